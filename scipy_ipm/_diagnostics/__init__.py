@@ -1,0 +1,1 @@
+"""Ways to look at a run: the log, the report, plots and the derivative check."""

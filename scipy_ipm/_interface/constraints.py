@@ -1,0 +1,128 @@
+"""Reading SciPy's three kinds of constraint into functions with limits."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from .._linalg.matrices import is_finite, require_memory
+from .._numbers import Array
+from .._problem.differences import SCHEMES, Differences
+from .._problem.function import Function
+from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
+from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
+from .limits import broadcast, read_limits, read_steps
+from .workers import serial_if_unpicklable
+
+KINDS = "a dict, LinearConstraint or NonlinearConstraint"
+
+
+class Constraint(NamedTuple):
+    function: Function
+    lower: Array
+    upper: Array
+    kept: Array
+
+
+def listed(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
+        return [constraints]
+    if isinstance(constraints, str) or not isinstance(constraints, Iterable):
+        raise TypeError(f"constraints must be {KINDS}, or a list of them; not {constraints!r:.80}")
+    return list(constraints)
+
+
+def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
+    if isinstance(given, Mapping):
+        return _from_dict(given, name, setting)
+    if isinstance(given, LinearConstraint):
+        function = _linear(given.A, name, setting.n)
+    elif isinstance(given, NonlinearConstraint):
+        function = _nonlinear(given, (), name, setting)
+    else:
+        raise TypeError(f"{name} must be {KINDS}, not {type(given).__name__}")
+    lower, upper = read_limits(given.lb, given.ub, function.size, name, "row")
+    kept = broadcast(given.keep_feasible, function.size, f"{name}.keep_feasible") != 0
+    return Constraint(function, lower, upper, kept & (lower < upper))
+
+
+def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constraint:
+    if "type" not in given:
+        raise KeyError(f"{name} has no 'type': give 'eq' or 'ineq'")
+    if not isinstance(given["type"], str):
+        raise TypeError(f"{name}['type'] must be 'eq' or 'ineq', not {given['type']!r}")
+    kind = given["type"].lower()
+    if kind not in ("eq", "ineq"):
+        raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {given['type']!r}")
+    if "fun" not in given:
+        raise ValueError(f"{name} has no 'fun'")
+    args = given.get("args", ())
+    if not isinstance(args, Iterable):
+        raise TypeError(f"{name}['args'] must be a sequence, not {args!r:.80}")
+    jac = given.get("jac")
+    if jac is None:  # An objective that takes complex x says nothing about this function.
+        jac = "3-point" if setting.scheme == "cs" else setting.scheme
+    equivalent = _DictConstraint(given["fun"], jac)
+    function = _nonlinear(equivalent, tuple(args), name, setting)
+    upper = np.full(function.size, 0.0 if kind == "eq" else np.inf)
+    return Constraint(function, np.zeros(function.size), upper, np.zeros(function.size, dtype=bool))
+
+
+class _DictConstraint(NamedTuple):
+    """A dict, with the attributes of the `NonlinearConstraint` that it stands for."""
+
+    fun: Any
+    jac: Any
+    hess: None = None
+    finite_diff_rel_step: None = None
+    finite_diff_jac_sparsity: None = None
+
+
+def _linear(given: Any, name: str, n: int) -> Function:
+    if not sparse.issparse(given):
+        given = np.atleast_2d(as_numbers(given, f"{name}.A"))
+    rows = given.shape[0] if given.ndim == 2 else 1
+    if given.shape[-1] != n:
+        raise ValueError(f"{name}.A must have {n} columns, as x0 has, not {given.shape[-1]}")
+    matrix = Matrices(f"{name}.A", (rows, n))(given)
+    if not is_finite(matrix):
+        raise ValueError(f"{name}.A must be finite")
+    return Function(name, rows, matrix.__matmul__, matrix)
+
+
+def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -> Function:
+    values = Values(UserCall(given.fun, args, f"{name}.fun", setting.errors), name)
+    first = values(setting.x0)  # The number of rows is known only now.
+    shape = (len(first), setting.n)
+    jacobian: Any
+    if callable(given.jac):
+        call = UserCall(given.jac, args, f"{name}.jac", setting.errors)
+        jacobian = exact_jacobian(call, call.name, shape)
+    else:
+        jacobian = _differences(given, shape, name, setting)
+    hess = None if is_default_bfgs(given.hess) else given.hess
+    hessian = read_hessian(hess, None, f"{name}.hess", not callable(given.jac), setting)
+    mapper = serial_if_unpicklable(setting.mapper)
+    function = Function(name, len(first), values, jacobian, hessian, mapper)
+    function.remember(setting.x0, first)
+    return function
+
+
+def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting) -> Differences:
+    scheme = setting.scheme if given.jac is None else given.jac
+    if not isinstance(scheme, str) or scheme not in SCHEMES:
+        raise ValueError(f"{name}.jac must be a callable or one of {SCHEMES}, not {scheme!r:.80}")
+    pattern = None
+    if given.finite_diff_jac_sparsity is None:
+        remedy = "Pass its sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
+        require_memory(*shape, f"Differencing {name}", remedy)
+    else:
+        pattern = as_pattern(given.finite_diff_jac_sparsity, f"{name}.finite_diff_jac_sparsity", shape)
+    own_step = read_steps(given.finite_diff_rel_step, setting.n, f"{name}.finite_diff_rel_step")
+    if own_step is not None:
+        return Differences(scheme, setting.box, pattern, own_step)
+    return Differences(scheme, setting.box, pattern, setting.relative_step, setting.absolute_step)

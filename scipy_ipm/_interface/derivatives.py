@@ -1,0 +1,103 @@
+"""Reading the forms that SciPy allows for `jac` and `hess`, for the objective and constraints."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import BFGS, HessianUpdateStrategy
+
+from .._linalg.hessian import Hessian
+from .._linalg.matrices import Matrix, Pattern, require_memory
+from .._numbers import Array
+from .._problem.differences import SCHEMES, Box, Differences
+from .._problem.function import Mapper, SecondDerivative, Strategy
+from .functions import Matrices, UserCall, checked_product
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every function of one call to `minimize` has in common."""
+
+    x0: Array
+    box: Box
+    errors: Any
+    """The caller's `np.geterr()`."""
+    mapper: Mapper
+    scheme: str
+    relative_step: Array | None
+    absolute_step: Array | None
+    hessian_pattern: Pattern | None
+
+    @property
+    def n(self) -> int:
+        return len(self.x0)
+
+
+class UserStrategy:
+    """A `HessianUpdateStrategy`, copied so that the user's own object is left as it was."""
+
+    def __init__(self, strategy: Any, n: int, name: str) -> None:
+        self._strategy, self._name = copy.copy(strategy), name
+        self._strategy.initialize(n, "hess")
+        self._matrices = Matrices(name, (n, n))
+
+    def update(self, step: Array, change: Array) -> None:
+        if change.any():  # SciPy's strategies warn of no change, and then ignore it.
+            self._strategy.update(step.copy(), change)
+
+    def hessian(self) -> Hessian:
+        try:
+            return Hessian(self._matrices(self._strategy.get_matrix()))
+        except NotImplementedError:
+            return Hessian(operator=checked_product(self._strategy.dot, self._name))
+
+
+def is_default_bfgs(hess: Any) -> bool:
+    """`NonlinearConstraint` puts one of these where the user gave no Hessian."""
+    if type(hess) is not BFGS:
+        return False
+    default = BFGS()
+    return all(
+        np.array_equal(getattr(hess, name), getattr(default, name))
+        for name in ("exception_strategy", "min_curvature", "init_scale")
+    )
+
+
+def exact_jacobian(
+    call: Callable[[Array], Any], name: str, shape: tuple[int, int]
+) -> Callable[[Array], Matrix]:
+    matrices = Matrices(name, shape)
+    return lambda x: matrices(call(x))
+
+
+def read_hessian(
+    hess: Any, args: tuple[Any, ...] | None, name: str, is_differenced: bool, setting: Setting
+) -> SecondDerivative | Differences | Strategy | None:
+    """`args` is None for a constraint, whose `hess` takes the multipliers in their place."""
+    n = setting.n
+    if hess is None:
+        if setting.hessian_pattern is None or is_differenced:
+            return None
+        hess = "2-point"
+    if isinstance(hess, HessianUpdateStrategy):
+        if type(hess).__module__.startswith("scipy."):
+            require_memory(n, n, name, "Leave it out, for a limited-memory approximation.")
+        return UserStrategy(hess, n, name)
+    if isinstance(hess, str) and hess in SCHEMES:
+        if is_differenced:
+            raise ValueError(
+                f"{name}={hess!r} differences the first derivative, so that must be a callable. "
+                "Give one, or leave the Hessian out for a quasi-Newton approximation"
+            )
+        return Differences(hess, setting.box, setting.hessian_pattern)
+    if not callable(hess):
+        raise ValueError(
+            f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "
+            f"not {hess!r:.80}"
+        )
+    call, matrices = UserCall(hess, args or (), name, setting.errors), Matrices(name, (n, n))
+    if args is None:
+        return lambda x, multipliers: matrices.hessian(call(x, multipliers))
+    return lambda x, _: matrices.hessian(call(x))

@@ -1,0 +1,133 @@
+"""Calling the user's functions: a copy of x goes in, and a checked copy of the answer comes out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.hessian import Hessian
+from .._linalg.matrices import Matrix, Pattern, SparseMatrix, from_scipy
+from .._numbers import Array
+
+
+def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
+    """A new float array, or an error that says whose value it was."""
+    try:
+        array = np.array(value)
+        if array.dtype == float or (allow_complex and array.dtype == complex):
+            return array
+        if array.dtype.kind == "O" and not any(item is None for item in array.flat):
+            return array.astype(float)
+        if array.dtype.kind in "biuf":
+            return array.astype(float)
+    except (TypeError, ValueError):
+        if isinstance(value, list | tuple):  # Scalars mixed with arrays of one element.
+            return np.concatenate([as_numbers(item, name, allow_complex).ravel() for item in value])
+    raise ValueError(f"{name} must be real numbers, not {value!r:.80}")
+
+
+class UserCall:
+    """A user's callable and its extra arguments, run under the caller's floating-point settings."""
+
+    def __init__(self, function: Any, args: tuple[Any, ...], name: str, errors: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, not {function!r:.80}")
+        self.function, self.name, self._args, self._errors = function, name, args, errors
+
+    def __call__(self, *arrays: Array) -> Any:
+        with np.errstate(**self._errors):
+            return self.function(*[array.copy() for array in arrays], *self._args)
+
+
+class Values:
+    """The values of `fun` or of a constraint, as a flat array whose length never changes."""
+
+    def __init__(self, call: Callable[[Array], Any], name: str, size: int | None = None) -> None:
+        self._call, self._name, self.size = call, name, size
+
+    def __call__(self, x: Array) -> Array:
+        values = as_numbers(self._call(x), f"the value of {self._name}", x.dtype == complex).ravel()
+        if self.size is None:
+            self.size = len(values)
+        if len(values) != self.size:
+            expected = "a single number" if self.size == 1 else f"{self.size} values on every call"
+            raise ValueError(f"{self._name} must return {expected}, but returned {len(values)}")
+        return values
+
+
+class ValueAndGradient:
+    """Splits a `fun` that returns both (`jac=True`), with one call for each point."""
+
+    def __init__(self, call: UserCall) -> None:
+        self._call = call
+        self._key, self._gradient = b"", None
+
+    def value(self, x: Array) -> Any:
+        both = self._call(x)
+        if not isinstance(both, tuple | list) or len(both) != 2:
+            raise ValueError("with jac=True, fun must return the pair (value, gradient)")
+        self._key, self._gradient = x.tobytes(), both[1]
+        return both[0]
+
+    def gradient(self, x: Array) -> Any:
+        if x.tobytes() != self._key:
+            self.value(x)
+        return self._gradient
+
+
+class Matrices:
+    """Checks and copies successive values of one derivative, sharing their pattern."""
+
+    def __init__(self, name: str, shape: tuple[int, int]) -> None:
+        self._name, self._shape = name, shape
+        self._pattern: Pattern | None = None
+
+    def __call__(self, value: Any) -> Matrix:
+        shape = self._shape
+        if not isinstance(value, np.ndarray) and sparse.issparse(value):
+            matrix = from_scipy(self._shaped(value), self._pattern)
+            self._pattern = matrix.pattern
+            return matrix
+        if isinstance(value, LinearOperator):
+            raise ValueError(f"{self._name} must be a dense or sparse matrix, not a LinearOperator")
+        array: Array = self._shaped(as_numbers(value, self._name, allow_complex=True))
+        return array if array.shape == shape else array.reshape(shape)
+
+    def _shaped(self, value: Any) -> Any:
+        shape = self._shape
+        if value.shape == shape:
+            return value
+        if np.prod(value.shape) == shape[0] * shape[1] and min(shape) <= 1:
+            return value.reshape(shape)
+        expected = shape[1:] if shape[0] == 1 else shape
+        raise ValueError(f"{self._name} must have shape {expected}, not {value.shape}")
+
+    def hessian(self, value: Any) -> Hessian:
+        if isinstance(value, LinearOperator):
+            return Hessian(operator=checked_product(self._shaped(value).matvec, self._name))
+        return Hessian(self(value))
+
+
+def checked_product(multiply: Callable[[Array], Any], name: str) -> Callable[[Array], Array]:
+    def product(vector: Array) -> Array:
+        result = as_numbers(multiply(vector.copy()), name).ravel()
+        if result.shape != vector.shape:
+            raise ValueError(f"{name} must give products of shape {vector.shape}, not {result.shape}")
+        return result
+
+    return product
+
+
+def as_pattern(value: Any, name: str, shape: tuple[int, int], symmetric: bool = False) -> Pattern:
+    """The positions of the nonzeros of a dense or sparse matrix."""
+    if not sparse.issparse(value):
+        value = np.atleast_2d(as_numbers(value, name))
+    if value.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {value.shape}")
+    marks = sparse.csr_array(value) != 0
+    marks = (marks + marks.T).tocsr() if symmetric else marks
+    marks.sum_duplicates()
+    matrix: SparseMatrix = from_scipy(marks)
+    return matrix.pattern

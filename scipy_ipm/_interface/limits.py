@@ -1,0 +1,81 @@
+"""Reading `x0`, `bounds`, and anything else that has one number for each variable or row."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from .._numbers import Array
+from .functions import as_numbers
+
+NO_LIMIT = 1e19  # As in most modelling systems, a limit this large means none.
+
+
+def read_start(x0: Any) -> Array:
+    x = np.atleast_1d(as_numbers(x0, "x0"))
+    if x.ndim != 1:
+        raise ValueError(f"'x0' must only have one dimension, not shape {x.shape}")
+    if not x.size:
+        raise ValueError("x0 must have at least one entry")
+    if not np.isfinite(x).all():
+        bad = np.flatnonzero(~np.isfinite(x))[0]
+        raise ValueError(f"x0 must be finite, but x0[{bad}] is {x[bad]}")
+    return x
+
+
+def broadcast(given: Any, size: int, name: str) -> Array:
+    values = as_numbers(given, name).ravel()
+    if len(values) == size:
+        return values
+    if len(values) != 1:
+        raise ValueError(f"{name} must be one number or have {size} entries, not {len(values)}")
+    return values.repeat(size)
+
+
+def read_steps(given: Any, n: int, name: str) -> Array | None:
+    if given is None:
+        return None
+    steps = np.abs(broadcast(given, n, name))
+    if not np.all((steps > 0) & np.isfinite(steps)):
+        raise ValueError(f"{name} must be finite and not zero")
+    return steps
+
+
+def read_limits(lb: Any, ub: Any, size: int, name: str, item: str) -> tuple[Array, Array]:
+    lower, upper = broadcast(lb, size, f"{name}.lb"), broadcast(ub, size, f"{name}.ub")
+    lower[~(lower > -NO_LIMIT)] = -np.inf  # NaN too is no limit.
+    upper[~(upper < NO_LIMIT)] = np.inf
+    impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if impossible.any():
+        k = impossible.argmax()
+        raise ValueError(
+            f"{name}: no value of {item} {k} lies between its lower bound {lower[k]} "
+            f"and its upper bound {upper[k]}"
+        )
+    return lower, upper
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _from_pairs(bounds, n)
+    lower, upper = read_limits(lb, ub, n, "bounds", "variable")
+    no_interior = np.nextafter(lower, upper) == upper
+    return lower, np.where(no_interior, lower, upper)
+
+
+def _from_pairs(bounds: Any, n: int) -> tuple[Any, Any]:
+    if not isinstance(bounds, Iterable):
+        raise TypeError(f"bounds must be a Bounds or (min, max) pairs, not {bounds!r:.80}")
+    lower, upper = [], []
+    for k, pair in enumerate(bounds):
+        try:
+            low, high = pair
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"bounds[{k}] must be a (min, max) pair, not {pair!r:.80}") from None
+        lower.append(-np.inf if low is None else low)
+        upper.append(np.inf if high is None else high)
+    if len(lower) not in (1, n):
+        raise ValueError(f"bounds must have {n} (min, max) pairs, as x0 has, not {len(lower)}")
+    return lower, upper

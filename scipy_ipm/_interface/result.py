@@ -1,0 +1,194 @@
+"""Building an `OptimizeResult` in the user's units, with trust-constr's fields and SLSQP's."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+from .._interior.iterate import Iterate
+from .._interior.monitor import Monitor, Record
+from .._interior.start import WarmStart
+from .._linalg.kkt import Tally
+from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
+from .._numbers import Array, largest
+from .._problem.model import Model
+from .functions import as_numbers
+
+LARGEST_DENSE_IDENTITY = 2000
+
+
+@dataclass
+class Results:
+    """Makes the states that a callback sees, and the final result."""
+
+    model: Model
+    has_bounds: bool
+    sparse_jacobian: bool | None
+    tally: Tally
+    started: float
+
+    def at(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
+        problem, point = monitor.problem, iterate.point
+        bounds, scale = problem.bounds, problem.objective_scale
+        on_x, n = bounds.index < problem.n, len(point.user_x)
+        side = np.where(bounds.sign[on_x] > 0, 0, n) + problem.free[bounds.index[on_x]]
+        bound_multipliers = np.zeros(2 * n)
+        bound_multipliers[side] = iterate.z[on_x] / scale
+        result = self._assemble(
+            point.user_x,
+            point.user_rows,
+            point.user_gradient,
+            point.user_jacobians,
+            problem.user_multipliers(iterate.y),
+            bound_multipliers.reshape(2, n),
+        )
+        result.update(
+            fun=point.user_fun.item(),
+            nit=monitor.nit,
+            niter=monitor.nit,
+            method=monitor.methods[-1],
+            methods=list(monitor.methods),
+            complementarity=iterate.complementarity / scale,
+            tr_radius=monitor.history[-1].tr_radius,
+            constr_penalty=iterate.penalty,
+            cg_stop_cond=iterate.cg_stop,
+            barrier_parameter=iterate.mu / scale if bounds.count else 0.0,
+            barrier_tolerance=iterate.barrier_tolerance / scale if bounds.count else 0.0,
+        )
+        return result
+
+    def without_iterating(self, x: Array, method: str) -> OptimizeResult:
+        """For a run that could not start. What is not known is NaN."""
+        model, n = self.model, len(x)
+        unknown = [_unknown_matrix((constraint.size, n)) for constraint in model.constraints]
+        rows = model.rows(x)
+        result = self._assemble(x, rows, np.full(n, np.nan), unknown, np.zeros(len(rows)), np.zeros((2, n)))
+        result.update(
+            fun=model.objective.value(x).item() if model.is_inside(x) else np.nan,
+            nit=0,
+            niter=0,
+            method=method,
+            methods=[method],
+            complementarity=0.0,
+            tr_radius=0.0,
+            constr_penalty=0.0,
+            cg_stop_cond=0,
+            barrier_parameter=0.0,
+            barrier_tolerance=0.0,
+        )
+        return result
+
+    def _assemble(
+        self,
+        x: Array,
+        rows: Array,
+        gradient: Array,
+        jacobians: list[Matrix],
+        v: Array,
+        bound_multipliers: Array,
+    ) -> OptimizeResult:
+        model, (z_lower, z_upper) = self.model, bound_multipliers
+        lagrangian_grad = gradient.copy()
+        for block, jacobian in zip(model.blocks, jacobians, strict=True):
+            lagrangian_grad += v[block] @ jacobian
+        fixed = model.box.lower == model.box.upper
+        z_lower[fixed] = np.maximum(lagrangian_grad[fixed], 0.0)
+        z_upper[fixed] = np.maximum(-lagrangian_grad[fixed], 0.0)
+        lagrangian_grad += z_upper - z_lower
+        lagrangian_grad[fixed] = 0.0
+
+        def by_block(values: Array, for_bounds: Array) -> list[Array]:
+            pieces = [values[block] for block in model.blocks] + [for_bounds] * self.has_bounds
+            return [piece.copy() for piece in pieces]
+
+        def counts(name: str) -> list[int]:
+            return [getattr(c, name) for c in model.constraints] + [0] * self.has_bounds
+
+        slack = np.minimum(rows - model.row_lower, model.row_upper - rows)
+        return OptimizeResult(
+            x=x.copy(),
+            grad=gradient.copy(),
+            lagrangian_grad=lagrangian_grad,
+            optimality=largest(lagrangian_grad),
+            constr_violation=largest(model.violation(rows)),
+            constr=by_block(rows, x),
+            jac=self._jacobians(jacobians, len(x)),
+            v=by_block(v, z_upper - z_lower),
+            multipliers=_slsqp_multipliers(model, v),
+            slacks=by_block(slack, np.minimum(x - model.box.lower, model.box.upper - x)),
+            constr_lb=by_block(model.row_lower, model.box.lower),
+            constr_ub=by_block(model.row_upper, model.box.upper),
+            lower_multipliers=z_lower,
+            upper_multipliers=z_upper,
+            has_bounds=self.has_bounds,
+            nfev=model.objective.nfev,
+            njev=model.objective.njev,
+            nhev=model.objective.nhev,
+            constr_nfev=counts("nfev"),
+            constr_njev=counts("njev"),
+            constr_nhev=counts("nhev"),
+            nfact=self.tally.factorizations,
+            cg_niter=self.tally.cg_iterations,
+            execution_time=time.perf_counter() - self.started,
+        )
+
+    def _jacobians(self, blocks: list[Matrix], n: int) -> list[Any]:
+        """All dense or all sparse, as trust-constr has them."""
+        as_sparse = self.sparse_jacobian
+        if as_sparse is None:
+            as_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)
+        if as_sparse:
+            jacobians = [b.to_scipy() if isinstance(b, SparseMatrix) else sparse.csr_array(b) for b in blocks]
+        else:
+            jacobians = [to_dense(block).copy() for block in blocks]
+        if self.has_bounds:
+            is_too_large = self.sparse_jacobian is None and n > LARGEST_DENSE_IDENTITY
+            identity = (np.ones(n), np.arange(n), np.arange(n + 1))
+            jacobians.append(sparse.csr_array(identity, (n, n)) if as_sparse or is_too_large else np.eye(n))
+        return jacobians
+
+
+def _unknown_matrix(shape: tuple[int, int]) -> Matrix:
+    if shape[0] * shape[1] <= LARGEST_DENSE_IDENTITY**2:
+        return np.full(shape, np.nan)
+    return from_scipy(sparse.csr_array(shape))
+
+
+def _slsqp_multipliers(model: Model, v: Array) -> Array:
+    """Equalities first. An object that has both kinds lists its inequalities after all others."""
+    equalities, inequalities, moved = [], [], []
+    for block in model.blocks:
+        lower, upper, own = model.row_lower[block], model.row_upper[block], v[block]
+        is_equality = lower == upper
+        equalities.append(-own[is_equality])
+        at_lower = -own[np.isfinite(lower) & ~is_equality]
+        at_upper = own[np.isfinite(upper) & ~is_equality]
+        signed = np.maximum(np.concatenate((at_lower, at_upper)), 0.0)
+        (moved if equalities[-1].size else inequalities).append(signed)
+    return np.concatenate([np.zeros(0), *equalities, *inequalities, *moved])
+
+
+def history_columns(history: list[Record]) -> dict[str, Array]:
+    columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
+    return {name: np.array(column) for name, column in zip(Record._fields, columns, strict=True)}
+
+
+def read_warm_start(earlier: Any, model: Model) -> WarmStart:
+    name = "option 'warm_start'"
+    try:
+        x, blocks, mu = earlier["x"], list(earlier["v"]), earlier.get("barrier_parameter", 0.0)
+    except (TypeError, KeyError, IndexError):
+        raise ValueError(f"{name} must be an earlier result, with fields x and v") from None
+    n, sizes = len(model.box.lower), [constraint.size for constraint in model.constraints]
+    if np.size(x) != n:
+        raise ValueError(f"{name} comes from a problem with {np.size(x)} variables, not {n}")
+    blocks = [np.nan_to_num(as_numbers(block, name).ravel()) for block in blocks]
+    has_bounds = earlier.get("has_bounds", len(blocks) > len(sizes))
+    on_bounds = blocks.pop() if has_bounds and blocks else np.zeros(n)
+    found = [len(block) for block in blocks]
+    if found != sizes or len(on_bounds) != n:
+        raise ValueError(f"{name} has multipliers for constraints of {found} rows, not {sizes}")
+    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu))

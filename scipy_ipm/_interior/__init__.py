@@ -1,0 +1,1 @@
+"""What the methods share: iterates, the start, restoration and the monitor."""

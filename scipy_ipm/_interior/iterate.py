@@ -1,0 +1,75 @@
+"""A primal-dual iterate, and a step from one."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._numbers import Array, largest
+from .._options import Options
+from .._problem.point import Point
+from .._problem.slack_form import SlackProblem
+
+CENTRALITY_LIMIT = 1e10  # No d z may be further than this factor from μ.
+
+
+class Iterate:
+    """A differentiated point with multipliers y for the rows and z > 0 for the bounds.
+
+    The Lagrangian is f + y' (c - s) - z' d, where d holds the distances to the bounds.
+    """
+
+    # What a method may say about itself, for the log and the result.
+    radius: float | None = None
+    penalty = 0.0
+    barrier_tolerance = 0.0
+    cg_stop = 0
+    is_restoring = False
+    is_saddle = False
+    """The method knows of negative curvature here, so that this is no place to stop."""
+
+    def __init__(self, problem: SlackProblem, point: Point, y: Array, z: Array, mu: float) -> None:
+        self.point, self.y, self.z, self.mu = point, y, z, mu
+        self.gradient = point.gradient + point.row_force(y) if len(y) else point.gradient
+        """Of the Lagrangian, without the bounds."""
+        self.dual_residual = self.gradient - problem.bounds.force(z) if len(z) else self.gradient
+        self.products = point.distance * z
+        self.dual_error = largest(self.dual_residual)
+        self.primal_error = largest(point.residual)
+        self.complementarity = largest(self.products)
+
+    @property
+    def gap(self) -> float:
+        """The mean of d z."""
+        return float(self.point.distance.dot(self.z)) / max(len(self.z), 1)
+
+    def error(self, mu: float = 0.0) -> float:
+        """The largest residual of the optimality conditions for the barrier problem."""
+        centrality = largest(self.products - mu) if mu else self.complementarity
+        return max(self.dual_error, self.primal_error, centrality)
+
+
+class Step(NamedTuple):
+    w: Array
+    y: Array
+    z: Array
+    distance: Array
+
+
+# A method yields its starting iterate, then one for each step, until it can find no step.
+Method: TypeAlias = Callable[[SlackProblem, Iterate, Options], Iterator[Iterate]]
+
+
+def to_boundary(values: Array, changes: Array, fraction: float) -> float:
+    """The longest step, up to 1, that uses at most `fraction` of any positive value."""
+    if not len(values):
+        return 1.0
+    rates = changes / values
+    fastest: float = -rates.item(rates.argmin())
+    return fraction / fastest if fastest > fraction else 1.0
+
+
+def near_centre(z: Array, point: Point, mu: float) -> Array:
+    """The multipliers, kept from straying without limit from μ / d."""
+    central = mu / point.distance
+    return np.minimum(np.maximum(z, central / CENTRALITY_LIMIT), central * CENTRALITY_LIMIT)

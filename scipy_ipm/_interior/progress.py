@@ -1,0 +1,51 @@
+"""Noticing that a method has stopped getting anywhere, long before the iteration limit."""
+
+import math
+from collections import deque
+
+from .._tune import T
+from .iterate import Iterate
+from .optimality import ACCEPTABLE
+
+TINY_STEP = 1e-13  # Relative to the variables.
+TINY_STEPS = 3
+PATIENCE_NEAR_SOLUTION = 8
+PATIENCE = 60
+JAM_WINDOW = 10
+JAM_BAND = 0.9
+
+
+class Progress:
+    """Watches one uninterrupted run of a method."""
+
+    def __init__(self) -> None:
+        self._least_error = self._least_objective = self._least_infeasibility = math.inf
+        self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
+        self._infeasibilities: deque[float] = deque(maxlen=T.get("jw", JAM_WINDOW))
+        self.reason = ""
+
+    def has_stalled(self, iterate: Iterate, error: float, step: float, is_feasible: bool) -> bool:
+        """`error` and `step` are relative."""
+        point = iterate.point
+        self._since_error_fell += 1
+        self._since_any_fell += 1
+        error = max(error, iterate.primal_error)
+        if error < 0.5 * self._least_error:
+            self._least_error, self._since_error_fell, self._since_any_fell = error, 0, 0
+        if point.infeasibility < 0.5 * self._least_infeasibility and not is_feasible:
+            self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
+            self._least_objective = point.objective
+        if point.objective < self._least_objective - 1e-4 * abs(point.objective):
+            self._least_objective, self._since_any_fell = point.objective, 0
+        self._tiny_steps = self._tiny_steps + 1 if step < TINY_STEP and self._since_error_fell else 0
+
+        recent = self._infeasibilities
+        recent.append(0.0 if is_feasible else point.infeasibility)
+        is_jammed = len(recent) == recent.maxlen and min(recent) > T.get("jb", JAM_BAND) * max(recent)
+        is_polished = error <= ACCEPTABLE and self._since_error_fell >= PATIENCE_NEAR_SOLUTION
+        return (
+            is_jammed
+            or is_polished
+            or self._tiny_steps >= TINY_STEPS
+            or self._since_any_fell >= T.get("pat", PATIENCE)
+        )

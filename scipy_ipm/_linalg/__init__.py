@@ -1,0 +1,1 @@
+"""The KKT system: assembly, factorisation, inertia and refinement. Knows no method."""

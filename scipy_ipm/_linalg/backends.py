@@ -1,0 +1,212 @@
+"""Three factorisations of the symmetric matrix K = [H + diag, J'; J, diag], each with inertia."""
+
+from typing import Any, Protocol
+
+import feral
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._numbers import Array
+from .assembly import Assembler
+from .matrices import Matrix, Pattern, SparseMatrix, is_finite, to_dense
+
+LAPACK_BLOCK = 64
+STATIC_PRIMAL_SHIFT = 1e-11  # qdldl does not pivot, so no diagonal entry may be zero.
+STATIC_DUAL_SHIFT = 1e-10
+HIGH_FILL_OPERATIONS = 1e9  # From here on feral's dense kernels repay its overheads.
+NEVER_HIGH_FILL_SIZE = 1400  # Even a full matrix of this size stays below that.
+
+
+class Backend(Protocol):
+    pivots: bool
+    """Whether the factorisation is stable for any symmetric matrix."""
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        """Take new blocks H and J."""
+
+    def factor(self, diagonal: Array) -> int | None:
+        """Factor K with `diagonal` added; count its negative eigenvalues, None if singular."""
+
+    def solve(self, rhs: Array) -> Array: ...
+
+    def multiply(self, vector: Array) -> Array:
+        """The product with the true K, for refinement."""
+
+
+class Lapack:
+    """Dense Bunch-Kaufman."""
+
+    pivots = True
+
+    def __init__(self, variables: int, rows: int) -> None:
+        self._n, size = variables, variables + rows
+        self.matrix = np.zeros((size, size))
+        self._diagonal = self.matrix.reshape(-1)[:: size + 1]
+        self._workspace = LAPACK_BLOCK * size
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        n, matrix = self._n, self.matrix
+        self._diagonal.fill(0.0)
+        matrix[:n, :n] = 0.0 if hessian is None else to_dense(hessian)
+        if n < len(matrix):
+            matrix[n:, :n] = jacobian = to_dense(jacobian)
+            matrix[:n, n:] = jacobian.T
+        self._own_diagonal = self._diagonal.copy()
+
+    def factor(self, diagonal: Array) -> int | None:
+        np.add(self._own_diagonal, diagonal, out=self._diagonal)
+        self._factors, self._order, info = lapack.dsytrf(self.matrix.T, 1, self._workspace)
+        if info:
+            return None
+        in_pairs = self._order < 0  # Each 2 by 2 pivot has one eigenvalue of either sign.
+        negative = (self._factors.diagonal() < 0) | in_pairs
+        return int(np.count_nonzero(negative) - np.count_nonzero(in_pairs) // 2)
+
+    def solve(self, rhs: Array) -> Array:
+        solution: Array = lapack.dsytrs(self._factors, self._order, rhs, 1)[0]
+        return solution
+
+    def multiply(self, vector: Array) -> Array:
+        product: Array = self.matrix.dot(vector)
+        return product
+
+
+class _Triangle:
+    """The lower triangle of K by rows, which is also its upper triangle by columns."""
+
+    def __init__(self, variables: int, rows: int) -> None:
+        self._n, size = variables, variables + rows
+        self._assemble = Assembler(
+            (size, size),
+            [
+                lambda i, j: (i, j),
+                lambda i, j: (np.where(j <= i, i, -1), j),
+                lambda i, j: (i + variables, j),
+            ],
+        )
+        identity = Pattern.from_keys((size, size), np.arange(size) * (size + 1))
+        self._empty_diagonal = SparseMatrix(identity, np.zeros(size))
+        self._analysed: Pattern | None = None
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        self.lower = self._assemble([self._empty_diagonal, hessian, jacobian])
+        self._diagonal_entries = self.lower.pattern.indptr[1:] - 1
+        self._own_diagonal = self.lower.values[self._diagonal_entries]
+
+    def multiply(self, vector: Array) -> Array:
+        product = self.lower @ vector
+        product += vector @ self.lower
+        product -= self._diagonal * vector
+        return product
+
+    def _add_diagonal(self, diagonal: Array) -> None:
+        self._diagonal = self._own_diagonal + diagonal
+        self.lower.values[self._diagonal_entries] = self._diagonal
+
+    def _feral_matrix(self) -> tuple[Any, Array]:
+        """K's pattern in feral's layout, and the order in which that wants the values."""
+        pattern = self.lower.pattern
+        numbered = SparseMatrix(pattern, np.arange(len(pattern.columns))).to_scipy().tocsc()
+        indptr, rows = numbered.indptr.astype(np.int64), numbered.indices.astype(np.int64)
+        return feral.CscMatrix(pattern.shape[0], indptr, rows, np.ones(len(rows))), numbered.data
+
+
+class Qdldl(_Triangle):
+    """Sparse LDL' without pivoting, of a slightly regularised K. Quickest when fill is low."""
+
+    pivots = False
+
+    def __init__(self, variables: int, rows: int) -> None:
+        super().__init__(variables, rows)
+        self._static_shift = np.repeat([STATIC_PRIMAL_SHIFT, -STATIC_DUAL_SHIFT], [variables, rows])
+
+    def factor(self, diagonal: Array) -> int | None:
+        self._add_diagonal(diagonal + self._static_shift)
+        pattern = self.lower.pattern
+        upper = pattern.transposed
+        upper.data = self.lower.values
+        try:
+            if pattern is self._analysed:
+                self._solver.update(upper, upper=True)
+            else:
+                self._solver: Any = qdldl.Solver(upper, upper=True)
+                self._analysed = pattern
+        except RuntimeError:  # The constructor reports a zero pivot; `update` does not.
+            return None
+        finally:
+            self._add_diagonal(diagonal)
+        pivots = self._solver.factors()[1]
+        if not is_finite(pivots) or np.count_nonzero(pivots) < len(pivots):
+            return None
+        return int(np.count_nonzero(pivots < 0))
+
+    def solve(self, rhs: Array) -> Array:
+        solution: Array = self._solver.solve(rhs)
+        return solution
+
+    def fill_is_high(self) -> bool:
+        """Whether the loaded pattern is better left to feral."""
+        pattern = self.lower.pattern
+        if pattern is self._analysed or pattern.shape[0] <= NEVER_HIGH_FILL_SIZE:
+            return False
+        if _envelope_operations(pattern) < HIGH_FILL_OPERATIONS:  # A cheap upper bound.
+            return False
+        analysis = feral.analyze(self._feral_matrix()[0], ordering="amd")
+        counts = np.asarray(analysis.col_counts, dtype=float)
+        return bool(counts @ counts > HIGH_FILL_OPERATIONS)
+
+
+def _envelope_operations(lower: Pattern) -> float:
+    """The work of factoring within a narrow envelope, dense rows and columns set aside."""
+    size = lower.shape[0]
+    rows, columns = lower.rows(), lower.columns
+    degree = np.diff(lower.indptr) + np.bincount(columns, minlength=size)
+    is_dense = degree > 10 * degree.mean()
+    kept = ~(is_dense[rows] | is_dense[columns])
+    rows, columns = rows[kept], columns[kept]
+    graph = sparse.csr_array((np.ones(len(rows), dtype=np.int8), (rows, columns)), lower.shape)
+    rank = np.empty(size, dtype=np.intp)
+    rank[reverse_cuthill_mckee(graph)] = np.arange(size)
+    rows, columns = rank[rows], rank[columns]
+    first = np.arange(size)
+    np.minimum.at(first, np.maximum(rows, columns), np.minimum(rows, columns))
+    counts = np.cumsum(np.bincount(first, minlength=size) - 1.0) + np.count_nonzero(is_dense)
+    return float(counts @ counts)
+
+
+class Feral(_Triangle):
+    """Sparse multifrontal LBL' with pivoting."""
+
+    pivots = True
+
+    def __init__(self, variables: int, rows: int) -> None:
+        super().__init__(variables, rows)
+        self._solver = feral.Solver(partial_singular_warning=False)
+
+    def factor(self, diagonal: Array) -> int | None:
+        self._add_diagonal(diagonal)
+        if self.lower.pattern is not self._analysed:
+            self._matrix, self._order = self._feral_matrix()
+            self._analysed = self.lower.pattern
+        self._matrix.set_values(self.lower.values[self._order])
+        try:
+            status, inertia = self._solver.factor(self._matrix)
+        except feral.FeralError:
+            return None
+        if status != feral.FactorStatus.SUCCESS or inertia.n_zero:
+            return None
+        return int(inertia.n_neg)
+
+    def solve(self, rhs: Array) -> Array:
+        solution: Array = self._solver.solve(rhs)
+        return solution
+
+
+BACKENDS: dict[str, type[Lapack | Qdldl | Feral]] = {
+    "lapack": Lapack,
+    "qdldl": Qdldl,
+    "feral": Feral,
+}

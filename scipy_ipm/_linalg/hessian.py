@@ -1,0 +1,38 @@
+"""A symmetric matrix that may come in pieces: stored, low-rank, and known only by products."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numbers import Array
+from .matrices import Matrix
+
+
+class LowRank(NamedTuple):
+    """The compact quasi-Newton form `identity * I - basis' middle^-1 basis`."""
+
+    identity: float
+    basis: Array  # One vector a row.
+    middle: Array
+
+    def correction(self, vector: Array) -> Array:
+        return np.asarray(np.linalg.solve(self.middle, self.basis @ vector) @ self.basis)
+
+
+@dataclass(slots=True)
+class Hessian:
+    """The sum of whichever pieces are present."""
+
+    matrix: Matrix | None = None
+    low_rank: LowRank | None = None
+    operator: Callable[[Array], Array] | None = None
+
+    def __matmul__(self, vector: Array) -> Array:
+        product = np.zeros(len(vector)) if self.matrix is None else self.matrix @ vector
+        if self.low_rank is not None:
+            product += self.low_rank.identity * vector - self.low_rank.correction(vector)
+        if self.operator is not None:
+            product += self.operator(vector)
+        return product

@@ -1,0 +1,221 @@
+"""The KKT system of the slack form, behind one interface.
+
+With w = (x, s), A = [J, -I] (slacks belong to the first rows) and positive diagonals Σ and D,
+
+    [H + λI + Σ   A'] [Δw]   [top   ]
+    [A           -D ] [Δy] = [bottom]
+
+The slacks are eliminated, so the matrix that is factored has one row for each x and each y.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numbers import EPS, Array, largest
+from .backends import BACKENDS, Backend, Feral, Lapack, Qdldl
+from .hessian import Hessian
+from .krylov import projected_solve, typical_curvature
+from .matrices import Matrix, count_entries, require_memory
+
+ALWAYS_DENSE_SIZE = 110
+DENSE_FRACTION = 0.2
+
+FIRST_SHIFT = 1e-4
+SMALLEST_SHIFT = 1e-20
+LARGEST_SHIFT = 1e30
+SHIFT_DECAY = 3.0
+SHIFT_GROWTH = 8.0
+BLIND_SHIFT_GROWTH = 100.0  # With no earlier shift to go by.
+RANK_SHIFT = 1e-9  # Added to D when rows are dependent.
+
+REFINEMENTS = 5
+ACCURATE = 1e-10  # Relative residuals.
+UNTRUSTWORTHY = 1e-6
+
+
+@dataclass
+class Tally:
+    """Work done, shared by all the systems of one run."""
+
+    factorizations: int = 0
+    cg_iterations: int = 0
+
+
+class KKTSystem:
+    """Holds one factorisation at a time, and the pattern analysis between them."""
+
+    def __init__(self, variables: int, slacks: int, rows: int, choice: str, tally: Tally) -> None:
+        self._n, self._slacks, self._m = variables, slacks, rows
+        self._choice, self.tally = choice, tally
+        self._backend: Backend | None = None
+        self._last_shift = 0.0
+        self._rank_deficient = False
+        self.shift = 0.0
+        """The λ of the current factorisation."""
+        self.negative_curvature: Array | None = None
+        """A direction in x that the last solve met, if H is an operator."""
+
+    def load(self, hessian: Hessian, jacobian: Matrix, sigma: Array, dual: Array | float) -> None:
+        """Set H, J, Σ and D."""
+        n = self._n
+        self._hessian, self._jacobian = hessian, jacobian
+        self._backend = self._backend or self._choose_backend()
+        self._backend.load(hessian.matrix, jacobian)
+        if self._may_change_backend() and self._backend.fill_is_high():  # type: ignore[attr-defined]
+            self._change_to_pivoting()
+        self.diagonal = diagonal = np.empty(n + self._m)
+        """What is added to the diagonal of [H, J'; J, 0] once the slacks are eliminated."""
+        diagonal[:n] = sigma[:n]
+        diagonal[n:] = -dual
+        if self._slacks:
+            self._slack_inverse = 1.0 / sigma[n:]
+            diagonal[n : n + self._slacks] -= self._slack_inverse
+        self._stand_in = 0.0
+        if hessian.operator is not None:
+            self._stand_in = typical_curvature(hessian.operator, n)
+        if hessian.low_rank is not None:
+            self._stand_in += hessian.low_rank.identity
+
+    def factor(self, shift: float = 0.0) -> bool:
+        """Factor with λ = `shift`. True if the inertia is that of a minimiser."""
+        excess = self._factor(shift)
+        if self._m and (excess is None or excess < 0) and not self._rank_deficient:
+            self._rank_deficient = True
+            excess = self._factor(shift)
+            self._rank_deficient = excess is not None  # Otherwise the rows were not to blame.
+        return excess == 0
+
+    def factor_convex(self, smallest_shift: float = 0.0) -> bool:
+        """Factor with the least λ found that gives the right inertia. False if none does."""
+        if self.factor(smallest_shift):
+            return True
+        last = self._last_shift
+        shift = max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else FIRST_SHIFT
+        shift = max(shift, SHIFT_GROWTH * smallest_shift)
+        while not self.factor(shift):
+            shift *= SHIFT_GROWTH if shift < 1e5 * last else BLIND_SHIFT_GROWTH
+            if shift > LARGEST_SHIFT:
+                return False
+        self._last_shift = shift
+        return True
+
+    def solve(self, top: Array, bottom: Array, refine: bool = True) -> tuple[Array, Array]:
+        """Return (Δw, Δy)."""
+        n, slacks = self._n, self._slacks
+        rhs = np.concatenate((top[:n], bottom))
+        if slacks:
+            rhs[n : n + slacks] += top[n:] * self._slack_inverse
+        if self._hessian.operator is not None:
+            solution = self._solve_by_products(rhs)
+        else:
+            solution = self._solve_refined(rhs) if refine else self._solve_once(rhs)
+        dy = solution[n:]
+        if not slacks:
+            return solution[:n], dy
+        return np.concatenate((solution[:n], (top[n:] + dy[:slacks]) * self._slack_inverse)), dy
+
+    def dense_matrix(self) -> Array | None:
+        """The matrix last factored, where that is all of the system and is dense."""
+        complete = self._hessian.low_rank is None and self._hessian.operator is None
+        return self._backend.matrix if complete and isinstance(self._backend, Lapack) else None
+
+    def _choose_backend(self) -> Backend:
+        size, choice = self._n + self._m, self._choice
+        if choice == "auto":
+            filled = count_entries(self._hessian.matrix) + 2 * count_entries(self._jacobian)
+            dense = size <= ALWAYS_DENSE_SIZE or filled >= DENSE_FRACTION * size**2
+            choice = "lapack" if dense else "qdldl"
+        if choice == "lapack" and size > ALWAYS_DENSE_SIZE:
+            require_memory(size, size, "linear_solver='lapack'", "Choose a sparse one.")
+        return BACKENDS[choice](self._n, self._m)
+
+    def _may_change_backend(self) -> bool:
+        return self._choice == "auto" and isinstance(self._backend, Qdldl)
+
+    def _change_to_pivoting(self) -> None:
+        self._backend = Feral(self._n, self._m)
+        self._backend.load(self._hessian.matrix, self._jacobian)
+
+    def _factor(self, shift: float) -> int | None:
+        """The number of negative eigenvalues beyond one a row; None if singular."""
+        assert self._backend is not None
+        self.shift, diagonal = shift, self.diagonal
+        if shift or self._stand_in or self._rank_deficient:
+            diagonal = diagonal.copy()
+            diagonal[: self._n] += shift + self._stand_in
+            diagonal[self._n :] -= RANK_SHIFT * self._rank_deficient
+        self.tally.factorizations += 1
+        negative = self._backend.factor(diagonal)
+        if negative is None:
+            return None
+        if self._hessian.low_rank is not None:
+            return self._prepare_low_rank(negative - self._m)
+        return negative - self._m
+
+    def _prepare_low_rank(self, excess: int) -> int | None:
+        """Woodbury's identity: K = K0 - E' M^-1 E has inertia In(K0) + In(T) - In(M)."""
+        assert self._backend is not None and self._hessian.low_rank is not None
+        _, basis, middle = self._hessian.low_rank
+        self._solved_basis = np.zeros((len(basis), self._n + self._m))
+        self._solved_basis[:, : self._n] = basis
+        for row in self._solved_basis:
+            row[:] = self._backend.solve(row)
+        self._capacitance = middle - basis @ self._solved_basis[:, : self._n].T
+        try:
+            self._capacitance = np.linalg.inv(capacitance := self._capacitance)
+            signs = np.linalg.eigvalsh(np.stack((capacitance, middle))) < 0
+        except np.linalg.LinAlgError:
+            return None
+        return excess + int(np.count_nonzero(signs[0]) - np.count_nonzero(signs[1]))
+
+    def _solve_once(self, rhs: Array) -> Array:
+        assert self._backend is not None
+        solution = self._backend.solve(rhs)
+        if self._hessian.low_rank is not None:
+            solution += (self._capacitance @ (self._solved_basis @ rhs)) @ self._solved_basis
+        return solution
+
+    def _multiply(self, vector: Array) -> Array:
+        assert self._backend is not None
+        product = self._backend.multiply(vector)
+        if self._hessian.low_rank is not None:
+            product[: self._n] -= self._hessian.low_rank.correction(vector[: self._n])
+        return product
+
+    def _solve_refined(self, rhs: Array) -> Array:
+        """Refine against the true matrix; give up on qdldl if that does not converge."""
+        solution = self._solve_once(rhs)
+        residual = rhs - self._multiply(solution)
+        error, size = largest(residual), largest(rhs)
+        for _ in range(REFINEMENTS):
+            if error <= ACCURATE * size:
+                return solution
+            refined = solution + self._solve_once(residual)
+            residual = rhs - self._multiply(refined)
+            before, error = error, largest(residual)
+            if not error < before:
+                error = before
+                break
+            solution = refined
+            if error > 0.5 * before:
+                break
+        allowed = UNTRUSTWORTHY * size + 1e3 * EPS * largest(solution)
+        if self._may_change_backend() and not error <= allowed < math.inf:
+            self._change_to_pivoting()
+            if self.factor_convex(self.shift):
+                return self._solve_refined(rhs)
+            return np.full(len(rhs), np.nan)
+        return solution
+
+    def _solve_by_products(self, rhs: Array) -> Array:
+        """Conjugate gradients, preconditioned by the factors with a multiple of I for H."""
+        operator, low_rank = self._hessian.operator, self._hessian.low_rank
+        assert operator is not None
+        stand_in = self._stand_in - (low_rank.identity if low_rank else 0.0)
+        solution, self.negative_curvature, iterations = projected_solve(
+            lambda x: operator(x) - stand_in * x, self._solve_refined, rhs, self._n
+        )
+        self.tally.cg_iterations += iterations
+        return solution

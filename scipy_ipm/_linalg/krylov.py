@@ -1,0 +1,59 @@
+"""Solving a KKT system whose Hessian is known only by its products."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._numbers import Array, length
+
+TOLERANCE = 1e-6  # On the preconditioned residual, relative to the first.
+MAX_ITERATIONS = 1000
+SMALLEST_CURVATURE = 1e-8
+
+
+def generic_direction(size: int) -> Array:
+    """A fixed vector with entries of size 0.5 to 1, unlikely to share a problem's symmetries."""
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, size)
+    return noise + np.copysign(0.5, noise)
+
+
+def typical_curvature(operator: Callable[[Array], Array], size: int) -> float:
+    """An estimate of the root mean square of the eigenvalues."""
+    direction = generic_direction(size)
+    return max(length(operator(direction)) / length(direction), SMALLEST_CURVATURE)
+
+
+def projected_solve(
+    remainder: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    rhs: Array,
+    variables: int,
+) -> tuple[Array, Array | None, int]:
+    """Solve (P + R) u = rhs, given solves with P and products with R, which acts on x alone.
+
+    P has the constraint rows of the true matrix, so every iterate satisfies them, and this is
+    CG on the Hessian condensed onto x. It stops early at negative curvature, where the iterate
+    still leads downhill. Returns u, that direction if there was one, and the iteration count.
+    """
+    n = variables
+    solution = precondition(rhs)
+    residual = np.zeros(len(rhs))
+    residual[:n] = -remainder(solution[:n])
+    direction, image = np.zeros(len(rhs)), np.zeros(n)  # image = P direction
+    fit, target = np.inf, 0.0
+    for iteration in range(MAX_ITERATIONS):
+        projected = precondition(residual)
+        previous_fit, fit = fit, float(residual[:n] @ projected[:n])
+        if not iteration:
+            target = TOLERANCE**2 * fit
+        if not fit > target:
+            break
+        direction = projected + fit / previous_fit * direction
+        image = residual[:n] + fit / previous_fit * image
+        product = image + remainder(direction[:n])
+        curvature = float(direction[:n] @ product)
+        if not curvature > 0:
+            return solution, direction[:n], iteration
+        solution += fit / curvature * direction
+        residual[:n] -= fit / curvature * product
+    return solution, None, iteration

@@ -1,0 +1,166 @@
+"""Matrices as the solver holds them: a NumPy array, or values on a shared sparsity pattern.
+
+Both kinds answer `A @ x` and `y @ A`. Building a `scipy.sparse` object costs more than a
+whole product with a small one, so each pattern builds its two once and lends them values.
+"""
+
+import os
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .._numbers import Array
+
+ASSUMED_MEMORY = 16 * 2**30  # Bytes, where the system does not say.
+DENSE_COPIES = 4  # Of one dense matrix, alive at once.
+
+
+class Pattern:
+    """The positions of the stored entries, by compressed rows."""
+
+    def __init__(self, shape: tuple[int, int], indptr: Array, columns: Array) -> None:
+        self.shape, self.indptr, self.columns = shape, indptr, columns
+
+    @classmethod
+    def from_keys(cls, shape: tuple[int, int], keys: Array) -> "Pattern":
+        """From the sorted, distinct indices of the entries in the flattened matrix."""
+        index_type = np.int32 if max(*shape, len(keys)) < 2**31 else np.int64
+        rows, columns = np.divmod(keys, max(shape[1], 1))
+        indptr = np.zeros(shape[0] + 1, dtype=index_type)
+        np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
+        return cls(shape, indptr, columns.astype(index_type))
+
+    def rows(self) -> Array:
+        return np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
+
+    def keys(self) -> Array:
+        return self.rows() * self.shape[1] + self.columns
+
+    @cached_property
+    def diagonal(self) -> tuple[Array, Array]:
+        """Which stored entries lie on the diagonal, and in which rows."""
+        entries = np.flatnonzero(self.rows() == self.columns)
+        return entries, self.columns[entries]
+
+    @cached_property
+    def mirror(self) -> Array:
+        """In a symmetric pattern with sorted rows, the entry opposite each entry."""
+        return self.columns.argsort(kind="stable")
+
+    @cached_property
+    def by_rows(self) -> Any:
+        values = np.empty(len(self.columns))
+        return sparse.csr_array((values, self.columns, self.indptr), shape=self.shape)
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.by_rows.T
+
+
+class SparseMatrix:
+    __slots__ = ("pattern", "values")
+    __array_ufunc__ = None  # Makes NumPy leave `y @ A` to `__rmatmul__`.
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern, self.values = pattern, values
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def __matmul__(self, vector: Array) -> Array:
+        matrix = self.pattern.by_rows
+        matrix.data = self.values
+        return np.asarray(matrix @ vector)
+
+    def __rmatmul__(self, vector: Array) -> Array:
+        matrix = self.pattern.transposed
+        matrix.data = self.values
+        return np.asarray(matrix @ vector)
+
+    def __abs__(self) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, np.abs(self.values))
+
+    def __mul__(self, factor: float) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, self.values * factor)
+
+    def diagonal(self) -> Array:
+        entries, rows = self.pattern.diagonal
+        return np.bincount(rows, self.values[entries], self.shape[0]).astype(float)
+
+    def to_scipy(self) -> Any:
+        parts = (self.values, self.pattern.columns, self.pattern.indptr)
+        return sparse.csr_array(parts, shape=self.shape, copy=True)
+
+
+Matrix: TypeAlias = Array | SparseMatrix
+
+
+def from_scipy(matrix: Any, known: Pattern | None = None) -> SparseMatrix:
+    """Copy a SciPy sparse matrix, sharing the `known` pattern if that is still its pattern."""
+    matrix = matrix.tocsr()
+    if not (
+        known is not None
+        and matrix.indices.tobytes() == known.columns.tobytes()
+        and matrix.indptr.tobytes() == known.indptr.tobytes()
+    ):
+        known = Pattern(matrix.shape, matrix.indptr.copy(), matrix.indices.copy())
+    return SparseMatrix(known, matrix.data.astype(np.promote_types(matrix.dtype, float)))
+
+
+def to_dense(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    lender = matrix.pattern.by_rows
+    lender.data = matrix.values
+    return np.asarray(lender.toarray())
+
+
+def entries(matrix: Matrix) -> Array:
+    """The stored values, flat."""
+    return matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.values
+
+
+def count_entries(matrix: Matrix | None) -> int:
+    if matrix is None:
+        return 0
+    return int(np.count_nonzero(matrix)) if isinstance(matrix, np.ndarray) else matrix.values.size
+
+
+def is_finite(matrix: Matrix) -> bool:
+    values = entries(matrix)
+    return np.count_nonzero(np.isfinite(values)) == values.size
+
+
+def row_sizes(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.abs(matrix).max(axis=1, initial=0.0))
+    sizes, indptr = np.zeros(matrix.shape[0]), matrix.pattern.indptr
+    filled = np.flatnonzero(np.diff(indptr))
+    if filled.size:
+        sizes[filled] = np.maximum.reduceat(np.abs(matrix.values), indptr[filled])
+    return sizes
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    spread = np.repeat(factors, np.diff(matrix.pattern.indptr))
+    return SparseMatrix(matrix.pattern, matrix.values * spread)
+
+
+def require_memory(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse a dense matrix that cannot fit, before any time is spent on filling it."""
+    needed = 8 * rows * columns
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        available = ASSUMED_MEMORY
+    if DENSE_COPIES * needed > available:
+        raise ValueError(
+            f"{what} needs a dense {rows} by {columns} matrix ({needed / 1e9:.0f} GB a copy), "
+            f"which is more than memory allows. {remedy}"
+        )

@@ -1,0 +1,23 @@
+"""The settings that reach the solver, already checked. `docs/options.md` describes each."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Options:
+    gtol: float = 1e-8
+    xtol: float = 1e-8
+    barrier_tol: float = 1e-8
+    maxiter: int = 1000
+    maxfun: float = math.inf
+    max_time: float = math.inf
+    verbose: int = 0
+    initial_barrier_parameter: float = 0.1
+    initial_barrier_tolerance: float | None = None
+    initial_tr_radius: float | None = None
+    initial_constr_penalty: float | None = None
+    linear_solver: str = "auto"
+    quasi_newton: str = "auto"
+    maxcor: int | None = None
+    primal_dual: bool = True

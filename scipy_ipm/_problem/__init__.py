@@ -1,0 +1,1 @@
+"""The slack form: its scaling, its evaluation and the derivatives the user left out."""

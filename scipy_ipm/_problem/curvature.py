@@ -1,0 +1,164 @@
+"""The Hessian of the Lagrangian, from whatever mix of exact and approximate parts there is."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+
+from .._linalg.assembly import Assembler, placement, positions
+from .._linalg.hessian import Hessian
+from .._linalg.kkt import ALWAYS_DENSE_SIZE
+from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
+from .._numbers import Array
+from .._options import Options
+from .differences import Differences
+from .function import Function, NotFiniteError, Strategy
+from .model import Model
+from .point import Point
+from .quasi_newton import choose_approximation
+
+LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
+ONE = np.ones(1)
+
+
+class Curvature:
+    """Parts are numbered as the constraints are, with the objective last."""
+
+    def __init__(self, model: Model, options: Options, scale: float) -> None:
+        self._model, self._scale = model, scale
+        self._functions = [*model.constraints, model.objective]
+        self._n, self._full_n = len(model.free), len(model.box.lower)
+        curved = [k for k, function in enumerate(self._functions) if not function.is_linear]
+        self._given = [k for k in curved if self._functions[k].hessian is not None]
+        self._missing = [k for k in curved if self._functions[k].hessian is None]
+        self._strategies = [
+            k for k in self._given if isinstance(self._functions[k].hessian, Strategy)
+        ]
+        self.is_exact = not self._missing and not self._strategies
+        self._approximation = None
+        if self._missing:
+            self._approximation = choose_approximation(self._n, bool(self._given), options)
+        self._assembler: Assembler | None = None
+        self._previous: Point | None = None
+        self.latest = Hessian()
+
+    def of_lagrangian(self, point: Point, multipliers: Array, products_only: bool) -> Hessian:
+        weights = [*(multipliers[block] for block in self._model.blocks), ONE]
+        if not self.is_exact:
+            self._learn(point, weights)
+        parts = {k: self._part(k, point, weights[k]) for k in self._given}
+        hessian = self._sum(parts)
+        if self._approximation is not None:
+            own = self._approximation.hessian()
+            hessian.low_rank = own.low_rank
+            if own.matrix is not None:
+                hessian.matrix = _dense_sum([hessian.matrix, own.matrix])
+        if hessian.operator and not products_only and self._n <= LARGEST_FORMED_OPERATOR:
+            formed = np.array([hessian.operator(unit) for unit in np.eye(self._n)])
+            if not is_finite(formed):
+                raise NotFiniteError("a Hessian product")
+            hessian.matrix = _dense_sum([hessian.matrix, (formed + formed.T) / 2])
+            hessian.operator = None
+        self.latest = hessian
+        return hessian
+
+    def of_rows(self, point: Point, multipliers: Array) -> Hessian:
+        parts = {
+            k: self._part(k, point, multipliers[block])
+            for k, block in enumerate(self._model.blocks)
+            if k in self._given and k not in self._strategies
+        }
+        return Hessian(self._sum(parts).matrix)
+
+    def restart(self) -> None:
+        """Forget what the approximation has learnt."""
+        if self._approximation is not None:
+            self._approximation.restart()
+
+    def _learn(self, point: Point, weights: list[Array]) -> None:
+        """Update the approximations with the step that led here, at the current multipliers."""
+        previous, self._previous = self._previous, point
+        if previous is None:
+            if self._approximation is not None:
+                self._approximation.begin(point.gradient[: self._n], point.w[: self._n])
+            return
+        step = point.user_x - previous.user_x
+        if not step.any():
+            return
+
+        def change(k: int) -> Array:
+            if k == len(point.user_jacobians):
+                return point.user_gradient - previous.user_gradient
+            return weights[k] @ point.user_jacobians[k] - weights[k] @ previous.user_jacobians[k]
+
+        for k in self._strategies:
+            self._functions[k].hessian.update(step, np.nan_to_num(change(k)))  # type: ignore[union-attr]
+        if self._approximation is not None:
+            free, total = self._model.free, sum(map(change, self._missing[1:]), change(self._missing[0]))
+            self._approximation.update(step[free], self._scale * total[free])
+
+    def _part(self, k: int, point: Point, weights: Array) -> Hessian:
+        function = self._functions[k]
+        source = function.hessian
+        if k in self._strategies:
+            return source.hessian()  # type: ignore[union-attr]
+        function.nhev += 1
+        if not isinstance(source, Differences):
+            return source(point.user_x, weights)  # type: ignore[misc, operator]
+        is_objective = function is self._model.objective
+        gradient = point.user_gradient if is_objective else weights @ point.user_jacobians[k]
+        return _differenced(function, source, point.user_x, weights, gradient)
+
+    def _sum(self, parts: dict[int, Hessian]) -> Hessian:
+        """Add the parts up, drop the fixed variables and scale."""
+        hessian = Hessian()
+        matrices = [parts[k].matrix if k in parts else None for k in self._given]
+        if any(matrix is not None for matrix in matrices):
+            hessian.matrix = self._add_matrices(matrices) * self._scale
+            if not is_finite(hessian.matrix):
+                culprit = next(
+                    (k for k, p in parts.items() if p.matrix is not None and not is_finite(p.matrix)),
+                    -1,
+                )
+                raise NotFiniteError(f"the Hessian of {self._functions[culprit].name}")
+        operators = [part.operator for part in parts.values() if part.operator is not None]
+        if operators:
+            hessian.operator = partial(self._apply, operators)
+        return hessian
+
+    def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix:
+        free = self._model.free
+        if self._full_n <= ALWAYS_DENSE_SIZE or any(isinstance(m, np.ndarray) for m in matrices):
+            total = _dense_sum(matrices)
+            return total if self._n == self._full_n else total.take(free, 0).take(free, 1)
+        if len(matrices) == 1 and matrices[0] is not None and self._n == self._full_n:
+            return matrices[0]
+        if self._assembler is None:
+            place = positions(free, self._full_n)
+            self._assembler = Assembler((self._n,) * 2, [placement(place, place)] * len(matrices))
+        return self._assembler(matrices)
+
+    def _apply(self, operators: list[Callable[[Array], Array]], vector: Array) -> Array:
+        full = np.zeros(self._full_n)
+        full[self._model.free] = vector
+        total = sum((operator(full) for operator in operators[1:]), operators[0](full))
+        return self._scale * total[self._model.free]
+
+
+def _dense_sum(matrices: Iterable[Matrix | None]) -> Array:
+    first, *others = (to_dense(matrix) for matrix in matrices if matrix is not None)
+    return sum(others, first)
+
+
+def _differenced(
+    function: Function, differences: Differences, x: Array, weights: Array, gradient: Array
+) -> Hessian:
+    """A Hessian from differences of gradients: a matrix if small or patterned, else products."""
+    gradients = partial(function.weighted_gradients, weights=weights)
+    if len(x) > LARGEST_FORMED_OPERATOR and differences.pattern is None:
+        return Hessian(operator=partial(differences.along, gradients, x, gradient))
+    matrix = differences.jacobian(gradients, x, gradient)
+    if isinstance(matrix, np.ndarray):
+        return Hessian((matrix + matrix.T) / 2)
+    mirrored = matrix.values[matrix.pattern.mirror]
+    return Hessian(SparseMatrix(matrix.pattern, (matrix.values + mirrored) / 2))

@@ -1,0 +1,213 @@
+"""Jacobians by differences that never leave the bounds."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._linalg.matrices import Matrix, Pattern, SparseMatrix
+from .._numbers import EPS, Array
+from .colouring import colour_columns, members
+
+Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Array]]
+
+SCHEMES = ("2-point", "3-point", "cs")
+DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-20}
+CENTRAL_STEP_RANGE = (1e-7, 0.05)
+SMALLEST_TYPICAL_SIZE = 1e-3
+RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
+HALVINGS = 60
+
+
+class Interior(NamedTuple):
+    """Where the objective may be called in feasible mode, and a point well within."""
+
+    contains: Callable[[Array], bool]
+    anchor: Array
+
+
+@dataclass(frozen=True)
+class Box:
+    """The bounds, and the size below which a variable counts as near zero."""
+
+    lower: Array
+    upper: Array
+    typical: Array
+
+    @classmethod
+    def around(cls, x0: Array, lower: Array, upper: Array) -> "Box":
+        hinted = np.where(x0 == 0, 1.0, np.maximum(np.abs(x0), SMALLEST_TYPICAL_SIZE))
+        return cls(lower, upper, np.minimum(np.minimum(hinted, 1.0), upper - lower))
+
+    def sizes(self, x: Array) -> Array:
+        return np.maximum(np.abs(x), self.typical)
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def fitted(self, x: Array, steps: Array) -> Array:
+        """The steps, turned round or shortened where they would cross a bound."""
+        above, below = self.upper - x, x - self.lower
+        room = np.where(steps > 0, above, below)
+        roomier_side = np.where(above >= below, 1.0, -1.0)
+        turned = roomier_side * np.minimum(np.abs(steps), np.maximum(above, below))
+        return np.where(np.abs(steps) <= room, steps, turned)
+
+
+class Differences:
+    """Forward differences become central when `adapt` is called. Fixed variables get NaN."""
+
+    def __init__(
+        self,
+        scheme: str,
+        box: Box,
+        pattern: Pattern | None = None,
+        relative_step: Array | None = None,
+        absolute_step: Array | None = None,
+    ) -> None:
+        self.scheme, self.box, self.pattern = scheme, box, pattern
+        self._given_relative, self._given_absolute = relative_step, absolute_step
+        self._relative = DEFAULT_STEPS[scheme]
+        self._free = np.flatnonzero(box.lower < box.upper)
+        self._groups: Iterable[Array | int] = self._free.tolist()
+        if pattern is not None:
+            colours = np.where(box.lower < box.upper, colour_columns(pattern), -1)
+            count = colours.max(initial=-1) + 1
+            pairs = zip(members(colours, count), members(colours[pattern.columns], count), strict=True)
+            filled = [pair for pair in pairs if pair[1].size]
+            self._groups, self._entries = [p[0] for p in filled], [p[1] for p in filled]
+            self._rows = pattern.rows()
+        self.steps = np.ones(len(box.lower))
+        """The size of each variable's last step."""
+        self.looks_rounded = False
+        """Whether the last steps changed nothing, or met only single-precision values."""
+
+    def jacobian(
+        self, evaluate: Evaluate, x: Array, value: Array, interior: Interior | None = None
+    ) -> Matrix:
+        steps = self._step_sizes(x)
+        if self.scheme == "cs":
+            moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]
+            return self._arrange(moved.imag / self._by_entry(steps))
+        targets = self._targets(x, steps)
+        if interior is not None:
+            base, targets = self._stay_inside(x, steps, interior)
+            if base is not x:
+                x, value = base, next(evaluate([base]))
+        moved = self._evaluate(evaluate, x, targets)
+        centre = value[:, None] if self.pattern is None else value[self._rows]
+        self.steps = np.abs(targets[0] - x)
+        a, change = self._by_entry(targets[0] - x), moved[0] - centre
+        self.looks_rounded = not change.any() or bool((moved[0].astype("f") == moved[0]).all())
+        if len(targets) == 1:
+            return self._arrange(change / a)
+        b = self._by_entry(targets[1] - x)  # The slope at x of the parabola through all three.
+        return self._arrange((change * (b / a) - (moved[1] - centre) * (a / b)) / (b - a))
+
+    def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
+        """The derivative in one direction. Components that would cross a bound go backwards."""
+        size = np.abs(direction / self._step_sizes(x)).max()
+        if not size:
+            return np.zeros(len(value))
+        step = direction / size
+        if self.scheme == "cs":
+            return next(evaluate([x + 1j * step])).imag * size
+        ahead, behind = self.box.clip(x + step), self.box.clip(x - step)
+        fits = ahead == x + step
+        if self.scheme == "3-point" and fits.all() and (behind == x - step).all():
+            return np.subtract(*evaluate([ahead, behind])) * (size / 2)
+        if fits.all():
+            return (next(evaluate([ahead])) - value) * size
+        return np.subtract(*evaluate([np.where(fits, ahead, x), np.where(fits, x, behind)])) * size
+
+    def adapt(self, noise: Array, variation: Array) -> bool:
+        """Take central steps that balance noise against truncation. True if they differ."""
+        if self.scheme == "cs":
+            return False
+        varies = variation > 0
+        relative_noise = (noise[varies] / variation[varies]).max(initial=0.0)
+        step = float(np.clip(np.cbrt(3 * relative_noise), *CENTRAL_STEP_RANGE))
+        is_given = self._given_relative is not None or self._given_absolute is not None
+        if self.scheme == "3-point" and (is_given or 1 / 3 < step / self._relative < 3):
+            return False
+        self.scheme, self._relative = "3-point", step
+        return True
+
+    def _step_sizes(self, x: Array) -> Array:
+        if self._given_absolute is not None:
+            return np.maximum(self._given_absolute, 4 * EPS * np.abs(x))
+        if self._given_relative is not None:
+            return self._given_relative * np.maximum(1.0, np.abs(x))
+        return self._relative * np.maximum(np.abs(x), np.maximum(self.box.typical, EPS))
+
+    def _targets(self, x: Array, steps: Array, two_sided: Array | bool = True) -> list[Array]:
+        """For each variable, the one or two values at which it is sampled."""
+        box = self.box
+        if self.scheme == "2-point":
+            ahead = x + steps
+            if two_sided is True and (ahead <= box.upper).all():
+                return [ahead]
+            return [box.clip(x + box.fitted(x, steps))]
+        reach = np.abs(steps)
+        central = two_sided & (box.lower <= x - reach) & (x + reach <= box.upper)
+        far = np.where(central, -steps, box.fitted(x, 2 * steps))
+        return [box.clip(x + np.where(central, steps, far / 2)), box.clip(x + far)]
+
+    def _stay_inside(self, x: Array, steps: Array, interior: Interior) -> tuple[Array, list[Array]]:
+        """Choose each variable's side. In a corner with neither, move the base point inwards."""
+
+        def outside(base: Array, targets: list[Array], columns: Array) -> Array:
+            fails = [
+                not all(interior.contains(_with(base, j, target)) for target in targets)
+                for j in columns
+            ]
+            return columns[np.array(fails, dtype=bool)]
+
+        inwards = interior.anchor - x
+        inwards /= max(1.0, np.abs(inwards / steps).max())
+        for retreat in RETREATS:
+            base = self.box.clip(x + retreat * inwards) if retreat else x
+            if retreat and not interior.contains(base):
+                base = x
+                break
+            signed, two_sided = steps.copy(), np.ones(len(x), dtype=bool)
+            stuck = outside(base, self._targets(base, signed, two_sided), self._free)
+            two_sided[stuck] = False
+            for _ in range(2):
+                signed[stuck] *= -1
+                stuck = outside(base, self._targets(base, signed, two_sided), stuck)
+            if not stuck.size:
+                return base, self._targets(base, signed, two_sided)
+        stuck = self._free
+        for _ in range(HALVINGS):
+            stuck = outside(base, self._targets(base, signed, two_sided), stuck)
+            signed[stuck] *= -0.5
+        return base, self._targets(base, signed, two_sided)
+
+    def _evaluate(self, evaluate: Evaluate, x: Array, targets: list[Array]) -> Array:
+        """For each target, the value that belongs to each entry of the Jacobian."""
+        values = evaluate(_with(x, group, target) for target in targets for group in self._groups)
+        if self.pattern is None:
+            return np.array(list(values)).reshape(len(targets), len(self._free), -1).swapaxes(1, 2)
+        moved = np.full((len(targets), len(self._rows)), np.nan, dtype=x.dtype)
+        for count, value in enumerate(values):
+            target, group = divmod(count, len(self._entries))
+            moved[target, self._entries[group]] = value[self._rows[self._entries[group]]]
+        return moved
+
+    def _by_entry(self, by_column: Array) -> Array:
+        return by_column[self._free if self.pattern is None else self.pattern.columns]
+
+    def _arrange(self, slopes: Array) -> Matrix:
+        if self.pattern is not None:
+            return SparseMatrix(self.pattern, slopes)
+        jacobian = np.full((len(slopes), len(self.steps)), np.nan)
+        jacobian[:, self._free] = slopes
+        return jacobian
+
+
+def _with(x: Array, group: Array | int, target: Array) -> Array:
+    moved = x.copy()
+    moved[group] = target[group]
+    return moved

@@ -1,0 +1,129 @@
+"""One of the user's functions with its derivatives: counted, cached, differenced if need be."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+
+from .._linalg.hessian import Hessian
+from .._linalg.matrices import Matrix, SparseMatrix, entries
+from .._numbers import EPS, SINGLE_EPS, Array
+from .differences import Box, Differences, Interior
+from .noise import measure_noise
+
+Mapper: TypeAlias = Callable[[Callable[[Array], Array], Iterable[Array]], Iterable[Array]]
+SecondDerivative: TypeAlias = Callable[[Array, Array], Hessian]
+
+
+class NotFiniteError(Exception):
+    """Names the function that is NaN or infinite where the solver cannot step around it."""
+
+
+@runtime_checkable
+class Strategy(Protocol):
+    """A quasi-Newton update that the user chose."""
+
+    def update(self, step: Array, change: Array) -> None: ...
+
+    def hessian(self) -> Hessian: ...
+
+
+class Function:
+    """A map from the full x to `size` values. The objective is one of size 1.
+
+    `jacobian` is a matrix for a linear function. `hessian` gives the weighted sum of the rows'
+    Hessians; None leaves the function to the solver's own quasi-Newton approximation.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        size: int,
+        value: Callable[[Array], Array],
+        jacobian: Callable[[Array], Matrix] | Differences | Matrix,
+        hessian: SecondDerivative | Differences | Strategy | None = None,
+        mapper: Mapper = map,
+    ) -> None:
+        self.name, self.size = name, size
+        self._value, self._jacobian, self._mapper = value, jacobian, mapper
+        self.hessian = hessian
+        self.is_linear = isinstance(jacobian, np.ndarray | SparseMatrix)
+        self.differences = jacobian if isinstance(jacobian, Differences) else None
+        self.nfev = self.njev = self.nhev = 0
+        self.precision = EPS
+        self.noise = np.zeros(size)
+        """The measured error of each value, where that has been needed."""
+        self._values: dict[bytes, Array] = {}
+        self._differentiated: tuple[bytes, Matrix] | None = None
+
+    def remember(self, x: Array, value: Array) -> None:
+        """Count and keep a value. Those at the iterate and at the last trial point are kept."""
+        self.nfev += 1
+        iterate = self._differentiated and self._differentiated[0]
+        self._values = {key: known for key, known in self._values.items() if key == iterate}
+        self._values[x.tobytes()] = value
+
+    def value(self, x: Array) -> Array:
+        if self.is_linear:
+            return self._value(x)
+        value = self._values.get(x.tobytes())
+        if value is None:
+            self.remember(x, value := self._value(x))
+        return value
+
+    def values(self, points: Iterable[Array]) -> Iterator[Array]:
+        for value in self._mapper(self._value, points):
+            self.nfev += 1
+            yield value
+
+    def jacobian(self, x: Array, value: Array, interior: Interior | None = None) -> Matrix:
+        if isinstance(self._jacobian, np.ndarray | SparseMatrix):
+            return self._jacobian
+        key = x.tobytes()
+        if self._differentiated is None or self._differentiated[0] != key:
+            self.njev += 1
+            if isinstance(self._jacobian, Differences):
+                jacobian = self._jacobian.jacobian(self.values, x, value, interior)
+            else:
+                jacobian = self._jacobian(x)
+            self._differentiated = key, jacobian
+        return self._differentiated[1]
+
+    def weighted_gradients(self, points: Iterable[Array], weights: Array) -> Iterator[Array]:
+        """For differencing the user's first derivatives into second ones."""
+        assert callable(self._jacobian)
+        for x in points:
+            self.njev += 1
+            yield weights @ self._jacobian(x)
+
+    def first_jacobian(self, x: Array, value: Array, interior: Interior | None) -> Matrix:
+        """The Jacobian at the start, taken again if the difference steps were lost in rounding."""
+        jacobian = self.jacobian(x, value, interior)
+        if self.differences is not None and self.differences.looks_rounded:
+            if np.any(entries(jacobian)):
+                self.precision = SINGLE_EPS
+            if self.sharpen(x, value, self.differences.box, interior):
+                return self.jacobian(x, value, interior)
+        return jacobian
+
+    def rounding(self, x: Array, value: Array, jacobian: Matrix) -> Array:
+        """The error to expect in each value. Rounding x alone causes |J| |x| times eps."""
+        spread = abs(jacobian)
+        if self.differences is not None:
+            np.nan_to_num(entries(spread), copy=False)  # Fixed variables are not differenced.
+        return self.noise + self.precision * (np.abs(value) + spread @ np.abs(x))
+
+    def sharpen(self, x: Array, value: Array, box: Box, interior: Interior | None) -> bool:
+        """Measure the noise at x and fit the difference steps to it. True if that was news."""
+        measured = measure_noise(self.values, x, value, box, interior)
+        if measured is None:
+            return False
+        noise, variation = measured
+        expected = self.noise + self.precision * np.abs(value)
+        is_news = bool(np.any(noise > 3 * expected))
+        self.noise = noise
+        if self.differences is not None:
+            floor = np.maximum(noise, self.precision * np.abs(value))
+            if self.differences.adapt(floor, variation):
+                self._differentiated, is_news = None, True
+        return is_news

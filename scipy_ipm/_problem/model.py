@@ -1,0 +1,65 @@
+"""The user's problem in the user's units, once SciPy's argument shapes are out of the way."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._numbers import Array
+from .differences import Box
+from .function import Function
+
+PUSH = 1e-2
+WARM_PUSH = 1e-14  # Only enough to be off the boundary.
+
+
+@dataclass
+class Model:
+    """min objective(x) for x in the box, subject to row_lower <= constraints(x) <= row_upper."""
+
+    objective: Function
+    constraints: list[Function]
+    box: Box
+    row_lower: Array
+    row_upper: Array
+    kept: Array
+    """The inequality rows that must hold wherever the objective is called."""
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """The rows of each constraint."""
+        ends = np.cumsum([0, *(constraint.size for constraint in self.constraints)]).tolist()
+        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    @cached_property
+    def free(self) -> Array:
+        return np.flatnonzero(self.box.lower < self.box.upper)
+
+    def rows(self, x: Array) -> Array:
+        values = [constraint.value(x) for constraint in self.constraints]
+        return values[0] if len(values) == 1 else np.concatenate([np.zeros(0), *values])
+
+    def violation(self, rows: Array) -> Array:
+        return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)
+
+    def is_inside(self, x: Array) -> bool:
+        """Whether x satisfies every kept row strictly."""
+        for constraint, block in zip(self.constraints, self.blocks, strict=True):
+            kept = self.kept[block]
+            if kept.any():
+                values = constraint.value(x)
+                inside = (self.row_lower[block] < values) & (values < self.row_upper[block])
+                if not inside[kept].all():
+                    return False
+        return True
+
+
+def push_inside(values: Array, lower: Array, upper: Array, fraction: float = PUSH) -> Array:
+    """The nearest values that keep a margin from both limits."""
+    width = upper - lower
+    margins = [
+        np.where(np.isfinite(limit), np.minimum(np.maximum(1.0, np.abs(limit)), width), 0.0)
+        for limit in (lower, upper)
+    ]
+    pushed = np.maximum(values, lower + fraction * margins[0])
+    return np.minimum(pushed, upper - fraction * margins[1])

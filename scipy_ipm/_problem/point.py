@@ -1,0 +1,110 @@
+"""A point of the slack form, and the bounds that it stays strictly inside."""
+
+import copy
+
+import numpy as np
+
+from .._linalg.matrices import Matrix
+from .._numbers import Array
+
+CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
+DAMPING_DISTANCE = 1e5
+
+
+class Bounds:
+    """All finite bounds on w = (x, s) as one vector, so that none needs a case of its own.
+
+    Bound k is at distance `sign[k] * (w[index[k]] - value[k])`, and has a multiplier z[k].
+    """
+
+    def __init__(self, lower: Array, upper: Array, start: Array) -> None:
+        self.lower, self.upper, self._variables = lower, upper, len(lower)
+        limits = np.concatenate((lower, upper))
+        finite = np.flatnonzero(np.isfinite(limits))
+        self.index, self.value = finite % max(len(lower), 1), limits[finite]
+        self.sign = np.where(finite < len(lower), 1.0, -1.0)
+        self.count = len(finite)
+        self.gap = np.maximum(np.spacing(np.abs(self.value)), CLOSEST)
+        """How close a variable can get."""
+        limits[finite] += self.sign * self.gap
+        self._inner_lower, self._inner_upper = limits[: len(lower)], limits[len(lower) :]
+        self.damping = 1.0 / np.maximum(DAMPING_DISTANCE, self.distance(start))
+        """A linear term that stops the barrier from driving a variable to infinity."""
+
+    def distance(self, w: Array) -> Array:
+        return self.sign * (w[self.index] - self.value)
+
+    def change(self, dw: Array) -> Array:
+        """The change in each distance."""
+        return self.sign * dw[self.index]
+
+    def total(self, values: Array) -> Array:
+        """For each variable, the sum over its bounds."""
+        if not self.count:
+            return np.zeros(self._variables)
+        return np.bincount(self.index, values, self._variables)
+
+    def force(self, multipliers: Array) -> Array:
+        """For each variable, the net push of its bounds."""
+        return self.total(self.sign * multipliers)
+
+    def clip(self, w: Array) -> Array:
+        """Undo any rounding that has put w on or past a bound."""
+        return np.minimum(np.maximum(w, self._inner_lower), self._inner_upper)
+
+
+class Point:
+    """Values at w, scaled unless marked as the user's. Derivatives are added once it is taken."""
+
+    __slots__ = (
+        "barrier",
+        "distance",
+        "gradient",
+        "infeasibility",
+        "jacobian",
+        "objective",
+        "residual",
+        "user_fun",
+        "user_gradient",
+        "user_jacobians",
+        "user_rows",
+        "user_x",
+        "w",
+    )
+    w: Array
+    objective: float
+    residual: Array
+    """c(x) - s for the inequality rows, which come first, then c(x) - b for the equalities."""
+    infeasibility: float
+    """The Euclidean norm of the residual."""
+    distance: Array
+    barrier: float
+    """The damped barrier, to be weighted by μ."""
+    gradient: Array
+    """With respect to w."""
+    jacobian: Matrix
+    """With respect to x."""
+    user_x: Array
+    user_fun: Array
+    user_rows: Array
+    user_gradient: Array
+    user_jacobians: list[Matrix]
+
+    def copy(self) -> "Point":
+        return copy.copy(self)
+
+    def barrier_objective(self, mu: float) -> float:
+        return self.objective + mu * self.barrier
+
+    def row_change(self, dw: Array) -> Array:
+        """A Δw, where A = [J, -I] is the Jacobian of the residual."""
+        n = self.jacobian.shape[1]
+        change = self.jacobian @ dw[:n]
+        change[: len(dw) - n] -= dw[n:]
+        return change
+
+    def row_force(self, y: Array) -> Array:
+        """A' y."""
+        force = y @ self.jacobian
+        slacks = len(self.w) - len(force)
+        return np.concatenate((force, -y[:slacks])) if slacks else force

@@ -1,0 +1,182 @@
+"""The problem that every method sees: min f(x) subject to c(x) - s = 0 and bounds on (x, s).
+
+Fixed variables and rows without limits are gone, equality rows have a constant for s, and the
+objective and the rows are scaled.
+"""
+
+import math
+
+import numpy as np
+
+from .._linalg.assembly import Assembler, placement, positions
+from .._linalg.hessian import Hessian
+from .._linalg.kkt import ALWAYS_DENSE_SIZE, KKTSystem, Tally
+from .._linalg.matrices import Matrix, is_finite, scale_rows, to_dense
+from .._numbers import EPS, Array, length
+from .._options import Options
+from .curvature import Curvature
+from .differences import Interior
+from .function import NotFiniteError
+from .model import PUSH, Model, push_inside
+from .point import Bounds, Point
+from .scaling import SMALLEST_OBJECTIVE_SLOPE, SMALLEST_ROW_SLOPE, scale_factors
+
+ROUNDING_MARGIN = 10.0
+
+
+class SlackProblem:
+    def __init__(
+        self, model: Model, x: Array, options: Options, tally: Tally, slack_push: float = PUSH
+    ) -> None:
+        self.model, self._options, self._tally = model, options, tally
+        self.free, self._fixed_x = model.free, x
+        is_equality = model.row_lower == model.row_upper
+        is_limited = np.isfinite(model.row_lower) | np.isfinite(model.row_upper)
+        inequalities = np.flatnonzero(is_limited & ~is_equality)
+        self.rows = np.concatenate((inequalities, np.flatnonzero(is_equality)))
+        """The user's row behind each of ours."""
+        self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.rows)
+        self.kept = np.flatnonzero(model.kept[inequalities])
+        self._interior = Interior(model.is_inside, x) if self.kept.size else None
+        self._assembler: Assembler | None = None
+        self._noise = (0.0, 0.0)
+
+        self._scale(x)
+        lower, upper = (
+            self.row_scale * limit[self.rows] for limit in (model.row_lower, model.row_upper)
+        )
+        self._equality_values = lower[self.slacks :]
+        lower, upper = lower[: self.slacks], upper[: self.slacks]
+        self._slack_centre = (lower + upper) / 2
+        values = (self.row_scale * model.rows(x)[self.rows])[: self.slacks]
+        w = np.concatenate((x[self.free], push_inside(values, lower, upper, slack_push)))
+        self.bounds = Bounds(
+            np.concatenate((model.box.lower[self.free], lower)),
+            np.concatenate((model.box.upper[self.free], upper)),
+            w,
+        )
+        start = self.evaluate(w)
+        if start is None or not self.differentiate(start):
+            raise NotFiniteError("the problem")
+        self.start = start
+        self.curvature = Curvature(model, options, self.objective_scale)
+        self.kkt = self.new_kkt_system()
+
+    def new_kkt_system(self) -> KKTSystem:
+        return KKTSystem(self.n, self.slacks, self.m, self._options.linear_solver, self._tally)
+
+    def evaluate(self, w: Array, adjust_slacks: bool = False) -> Point | None:
+        """The point at w; None where a value is not finite or a kept row does not hold."""
+        point, n, bounds = Point(), self.n, self.bounds
+        point.w = w = bounds.clip(w) if bounds.count else w
+        if n == len(self._fixed_x):
+            point.user_x = x = w[:n]
+        else:
+            point.user_x = x = self._fixed_x.copy()
+            x[self.free] = w[:n]
+        point.user_rows = self.model.rows(x)
+        point.residual = residual = point.user_rows[self.rows] * self.row_scale
+        if self.slacks:
+            slacks, values = w[n:], residual[: self.slacks]
+            if adjust_slacks:  # Feasible paper, (6.35): lowers both the barrier and the residual.
+                centre = self._slack_centre
+                floor = np.maximum(values, np.minimum(slacks, centre))
+                np.minimum(floor, np.maximum(slacks, centre), out=slacks)
+            if self.kept.size:  # Feasible paper, (3.6).
+                slacks[self.kept] = values[self.kept]
+            values -= slacks
+        residual[self.slacks :] -= self._equality_values
+        point.infeasibility = length(residual)
+        point.distance = distance = bounds.distance(w)
+        point.barrier = float(bounds.damping.dot(distance) - np.log(distance).sum())
+        if not math.isfinite(point.infeasibility + point.barrier):
+            return None
+        point.user_fun = self.model.objective.value(x)
+        point.objective = self.objective_scale * point.user_fun.item()
+        return point if math.isfinite(point.objective) else None
+
+    def differentiate(self, point: Point) -> bool:
+        """Add first derivatives to the point. False if they are not finite."""
+        model, x = self.model, point.user_x
+        gradient = model.objective.jacobian(x, point.user_fun, self._interior)
+        point.user_gradient = to_dense(gradient)[0]
+        point.gradient = np.zeros(len(point.w))
+        point.gradient[: self.n] = point.user_gradient[self.free] * self.objective_scale
+        point.user_jacobians = [
+            constraint.jacobian(x, point.user_rows[block])
+            for constraint, block in zip(model.constraints, model.blocks, strict=True)
+        ]
+        point.jacobian = scale_rows(self._stack(point.user_jacobians), self.row_scale)
+        return is_finite(point.gradient) and is_finite(point.jacobian)
+
+    def hessian(self, point: Point, y: Array, products_only: bool = False) -> Hessian:
+        """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""
+        return self.curvature.of_lagrangian(point, self.user_multipliers(y), products_only)
+
+    def row_hessian(self, point: Point, y: Array) -> Hessian:
+        """Of y' c(x), as far as the user has given it as a matrix."""
+        return self.curvature.of_rows(point, self.user_multipliers(y))
+
+    def user_multipliers(self, y: Array) -> Array:
+        multipliers = np.zeros(len(self.model.row_lower))
+        multipliers[self.rows] = y * self._multiplier_scale
+        return multipliers
+
+    def noise(self, point: Point) -> tuple[float, float]:
+        """The changes in the objective and in the infeasibility that may be only error."""
+        objective = self.model.objective.precision * abs(point.objective) + self._noise[0]
+        infeasibility = EPS * length(point.w) + self._noise[1]
+        return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
+
+    def sharpen(self, point: Point) -> Point | None:
+        """After a stall, measure the noise and refit the differences. The point again, if news."""
+        model, x = self.model, point.user_x
+        is_news = model.objective.sharpen(x, point.user_fun, model.box, self._interior)
+        for constraint, block in zip(model.constraints, model.blocks, strict=True):
+            if not constraint.is_linear:
+                is_news |= constraint.sharpen(x, point.user_rows[block], model.box, None)
+        self._update_noise()
+        again = point.copy()
+        return again if is_news and self.differentiate(again) else None
+
+    def _update_noise(self) -> None:
+        rows = np.concatenate([np.zeros(0), *(c.noise for c in self.model.constraints)])
+        objective = self.objective_scale * self.model.objective.noise.item()
+        self._noise = (objective, length(rows[self.rows] * self.row_scale))
+
+    def _scale(self, x: Array) -> None:
+        model, factors = self.model, []
+        for function in (*model.constraints, model.objective):
+            is_objective = function is model.objective
+            interior = self._interior if is_objective else None
+            value = function.value(x)
+            if not is_finite(value):
+                raise NotFiniteError(function.name)
+            jacobian = function.first_jacobian(x, value, interior)
+            smallest = SMALLEST_OBJECTIVE_SLOPE if is_objective else SMALLEST_ROW_SLOPE
+            factors.append(
+                scale_factors(function, x, value, jacobian, model.box, interior, smallest)
+            )
+            if not is_finite(1 / factors[-1] + factors[-1]):
+                raise NotFiniteError(f"the derivative of {function.name}")
+        self.objective_scale: float = factors.pop().item()
+        self.row_scale: Array = np.concatenate([np.zeros(0), *factors])[self.rows]
+        self._multiplier_scale = self.row_scale / self.objective_scale
+        self._update_noise()
+
+    def _stack(self, blocks: list[Matrix]) -> Matrix:
+        """The user's Jacobians as one, in our rows and columns."""
+        if not self.m:
+            return np.zeros((0, self.n))
+        is_small = self.n + self.m <= ALWAYS_DENSE_SIZE
+        if is_small or all(isinstance(block, np.ndarray) for block in blocks):
+            stacked = np.concatenate([to_dense(block) for block in blocks]).take(self.rows, 0)
+            return stacked if self.n == len(self._fixed_x) else stacked.take(self.free, 1)
+        if self._assembler is None:
+            row_of = positions(self.rows, len(self.model.row_lower))
+            column_of = positions(self.free, len(self._fixed_x))
+            self._assembler = Assembler(
+                (self.m, self.n),
+                [placement(row_of[block], column_of) for block in self.model.blocks],
+            )
+        return self._assembler(blocks)

@@ -1,0 +1,39 @@
+"""Why a run ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The ``status`` of a result. Values 0 to 4 mean what they do in trust-constr.
+
+    Attributes
+    ----------
+    LIMIT_REACHED : 0
+        ``maxiter``, ``maxfun`` or ``max_time`` was reached. This is not a success.
+    CONVERGED : 1
+        Success: optimality, violation and complementarity are within ``gtol``.
+    PRECISION_REACHED : 2
+        Success: feasible, and as stationary as rounding or differencing allows.
+    CALLBACK : 3
+        The callback asked to stop.
+    INFEASIBLE : 4
+        Stopped at a point that violates the constraints, and found no way to do better.
+    STALLED : 5
+        Feasible but not stationary, and no step makes progress.
+    NOT_FINITE : 6
+        A function or derivative is NaN or infinite where the solver needs it.
+    UNBOUNDED : 7
+        The objective keeps falling along feasible points that grow without limit.
+    """
+
+    LIMIT_REACHED = 0
+    CONVERGED = 1
+    PRECISION_REACHED = 2
+    CALLBACK = 3
+    INFEASIBLE = 4
+    STALLED = 5
+    NOT_FINITE = 6
+    UNBOUNDED = 7
+
+
+SUCCESSES = (Status.CONVERGED, Status.PRECISION_REACHED)
