@@ -79,7 +79,7 @@ def _solve_model(
                 start = cold_start(problem, problem.start, options.initial_barrier_parameter)
             else:
                 start = warm_start(problem, earlier)
-            monitor.methods.append(name)
+            monitor.enter(name, start)
             status, iterate = run(METHODS[name], start, monitor, options)
             if status not in (Status.STALLED, Status.INFEASIBLE):
                 break

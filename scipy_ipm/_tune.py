@@ -1,2 +1,1 @@
-import json, os
-T = json.loads(os.environ.get("TUNE", "{}"))
+T = {}

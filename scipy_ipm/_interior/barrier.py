@@ -1,6 +1,5 @@
 """Choosing the barrier parameter μ afresh at each iteration, with a monotone safety net."""
 
-import math
 from collections import deque
 
 from .._numbers import largest
@@ -10,75 +9,91 @@ from .._tune import T
 from .iterate import Iterate, Step, to_boundary
 from .newton import Newton
 
+BELOW_TOLERANCE = 100.0
+REMEMBERED_ERRORS = 4
+PROGRESS = 0.9999
+SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
+
 
 def smallest_mu(problem: SlackProblem, options: Options) -> float:
-    return max(options.gtol, 1e-14) * min(1.0, problem.objective_scale) / T.get("mufloor", 100)
-
-
-def boundary_fraction(mu: float) -> float:
-    return max(T.get("tau", 0.99), 1.0 - max(mu, 1e-8))
+    return max(options.gtol, 1e-14) * min(1.0, problem.objective_scale) / T.get("mufloor", BELOW_TOLERANCE)
 
 
 def centrality_rule(iterate: Iterate) -> float:
+    """LOQO's μ: the further the least product d z lies below their mean, the more centring."""
     gap = iterate.gap
-    xi = iterate.products.item(iterate.products.argmin()) / gap
+    xi = max(iterate.products.item(iterate.products.argmin()) / gap, 1e-3)
     return 0.1 * min(0.05 * (1 - xi) / xi, 2.0) ** 3 * gap
 
 
-class AdaptiveBarrier:
+class Predictor:
+    """The step for μ = 0. It shows how far μ can fall, and the second-order term of d z."""
+
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+        self._d, self._z = d, z = newton.iterate.point.distance, newton.iterate.z
+        self._step = step = newton.step(0.0, exactly=False)
+        primal, dual = to_boundary(d, step.distance, 1.0), to_boundary(z, step.z, 1.0)
+        self._length = min(primal, dual)
+        self._reached = float((d + primal * step.distance).dot(z + dual * step.z)) / len(z)
+
+    def mu(self) -> float:
+        """Mehrotra's choice, kept from running far ahead of the other residuals."""
+        iterate = self._newton.iterate
+        gap, lag = iterate.gap, min(max(iterate.dual_error, iterate.primal_error), 1e100)
+        restraint = min(T.get("smin", 0.1) * gap, T.get("sg", 0.03) * lag * min(1.0, lag) ** T.get("sp", 0.5))
+        return max(min(self._reached / gap, 1.0) ** 3 * gap, restraint)
+
+    def corrected(self, mu: float) -> Step | None:
+        """Mehrotra's corrector, unless it would be cut shorter than the predictor."""
+        step = self._newton.step(mu, self._length * self._step.distance * self._step.z)
+        length = min(to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0))
+        return step if length >= 0.9 * self._length else None
+
+
+class Barrier:
+    """μ is free while the optimality error keeps falling. When that stops, μ is held, and lowered
+    only as each barrier problem is solved, until the error has beaten its recent values again.
+    """
+
     def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
+        self.mu, self.is_free = start.mu, True
         self._floor = smallest_mu(problem, options)
-        self._ceiling = 1e3 * max(start.gap, start.mu)
-        self.mu = start.mu
-        self._errors: deque[float] = deque(maxlen=T.get("nref", 4))
-        self.is_monotone = False
-        self._problem = problem
+        self._ceiling = 1e3 * max(start.gap, start.mu, 1e-3)
+        self._errors: deque[float] = deque(maxlen=T.get("nref", REMEMBERED_ERRORS))
+        tolerance = options.initial_barrier_tolerance
+        self._tolerance = tolerance / options.initial_barrier_parameter if tolerance else SUBPROBLEM_TOLERANCE
 
-    def fall_back(self, iterate: Iterate) -> None:
-        self.is_monotone = True
-        self.mu = min(max(T.get("fb", 0.8) * iterate.gap, self._floor), self._ceiling)
+    @property
+    def tolerance(self) -> float:
+        return self._tolerance * self.mu
 
-    def step(self, newton: Newton) -> tuple[Step, bool]:
-        iterate = newton.iterate
-        z, d = iterate.z, iterate.point.distance
-        if not len(z):
-            self.mu = self._floor
-            return newton.step(0.0), False
+    def choose(self, newton: Newton, least: float = 0.0) -> Step | None:
+        """Set μ for this iteration, and return the corrected step towards it if there is one."""
+        iterate, errors = newton.iterate, self._errors
         error = iterate.dual_error + iterate.primal_error + iterate.gap
-        errors = self._errors
-        if len(errors) < errors.maxlen or error <= T.get("kred", 0.9999) * max(errors):
+        if len(errors) != errors.maxlen or error <= PROGRESS * max(errors):
             errors.append(error)
-            self.is_monotone = False
-        elif not self.is_monotone:
-            self.fall_back(iterate)
-        if self.is_monotone:
-            scale = max(1.0, (largest(iterate.y) + largest(z)) / 1000)
-            while self.mu > self._floor and iterate.error(self.mu) <= 10 * self.mu * scale:
-                self.mu = max(self._floor, min(0.2 * self.mu, self.mu**1.5))
-            return newton.step(self.mu), False
-        gap = iterate.gap
-        affine = newton.step(0.0, refine=False)
-        primal, dual = to_boundary(d, affine.distance, 1.0), to_boundary(z, affine.z, 1.0)
-        reached = float((d + primal * affine.distance) @ (z + dual * affine.z)) / len(z)
-        sigma = min(max(reached / gap, 0.0) ** T.get("pow", 3), T.get("smax", 1))
-        mu = sigma * gap
-        rule = T.get("rule", 0)
-        if rule == 1:
-            mu = centrality_rule(iterate)
-        if rule == 2:
-            mu = max(mu, centrality_rule(iterate))
-        if rule == 3:
-            mu = max(mu, min(gap, 1.0) ** 0.5 * centrality_rule(iterate))
-        infeas = max(iterate.dual_error * T.get("sd", 1), iterate.primal_error)
-        mu = max(mu, min(T.get("smin", 0.1) * gap, T.get("sg", 0.01) * min(infeas, infeas ** T.get("sp", 1))))
-        self.mu = mu = min(max(mu, self._floor), self._ceiling)
-        corr = T.get("corr", 1)
-        if not corr or (T.get("cshift", 1) and newton.kkt.shift):
-            return newton.step(mu), False
-        weight = 1.0 if corr == 1 else primal * dual if corr == 2 else min(primal, dual)
-        step = newton.step(mu, weight * affine.distance * affine.z)
-        if T.get("ccheck", 1):
-            p2, d2 = to_boundary(d, step.distance, 1.0), to_boundary(z, step.z, 1.0)
-            if min(p2, d2) < T.get("cc", 0.9) * min(primal, dual):
-                return newton.step(mu), False
-        return step, True
+            self.is_free = True
+        else:
+            self.hold(iterate)
+        if not self.is_free or not len(iterate.z):
+            self.lower_if_solved(iterate)
+            return None
+        predictor = Predictor(newton)
+        self.mu = min(max(predictor.mu(), least, self._floor), self._ceiling)
+        return predictor.corrected(self.mu)
+
+    def hold(self, iterate: Iterate) -> None:
+        if self.is_free:
+            self.mu = min(max(0.8 * iterate.gap, self._floor), self._ceiling)
+        self.is_free = False
+
+    def lower_if_solved(self, iterate: Iterate) -> None:
+        """Superlinearly, after Byrd, Liu and Nocedal."""
+        if not len(iterate.z):
+            self.mu = self._floor
+            return
+        size = max(1.0, (largest(iterate.y) + largest(iterate.z)) / 1e3)
+        while self.mu > self._floor and iterate.error(self.mu) <= self.tolerance * size:
+            self.mu = max(self._floor, min(0.2 * self.mu, self.mu**1.5))

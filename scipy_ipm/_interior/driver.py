@@ -9,16 +9,17 @@ from .._status import Status
 from .._tune import T
 from .iterate import Iterate, Method
 from .monitor import Monitor
-from .restoration import restore
-from .start import with_fitted_multipliers
+from .restoration import recentred, restore
+from .start import cold_start, with_fitted_multipliers
 
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
+RESTART_GAIN = 1e-3
 
 
 def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) -> tuple[Status, Iterate]:
     """The verdict, and the iterate that it is about."""
     problem, optimality = monitor.problem, monitor.optimality
-    target = math.inf
+    target = lowest = math.inf
     while True:
         status = _follow(method, iterate, monitor, options)
         iterate = monitor.latest
@@ -32,22 +33,28 @@ def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) ->
         if (sharper := problem.sharpen(iterate.point)) is not None:
             iterate = Iterate(problem, sharper, iterate.y, iterate.z, iterate.mu)
             continue
+        point, mu = recentred(problem, iterate.point) or iterate.point, iterate.mu
         if optimality.is_feasible(iterate):
-            return Status.STALLED, iterate
-
-        target = T.get("rgain", RESTORATION_GAIN) * min(target, iterate.point.infeasibility)
-        mu = iterate.mu
-        for iterate in restore(problem, iterate.point):
-            if (status := monitor.check(iterate)) is not None:
-                return status, iterate
-            if iterate.point.infeasibility <= target or optimality.is_feasible(iterate, 0.0):
-                break
+            if not iterate.point.objective < lowest - RESTART_GAIN * abs(iterate.point.objective):
+                return Status.STALLED, iterate
+            lowest = iterate.point.objective
         else:
-            if not optimality.is_feasible(iterate):
-                return Status.INFEASIBLE, iterate
-        point = iterate.point
-        mu = max(min(mu, 1.0), min(options.initial_barrier_parameter, T.get("rmu", 1e9) * point.infeasibility))
-        iterate = with_fitted_multipliers(problem, point, np.minimum(mu / point.distance, 1e3), mu)
+            target = T.get("rgain", RESTORATION_GAIN) * min(target, point.infeasibility)
+            for iterate in restore(problem, point):
+                if (status := monitor.check(iterate)) is not None:
+                    return status, iterate
+                if iterate.point.infeasibility <= target or optimality.is_feasible(iterate, 0.0):
+                    break
+            else:
+                if not optimality.is_feasible(iterate):
+                    return Status.INFEASIBLE, iterate
+            point = iterate.point
+        mu = max(min(mu, 1.0), T.get("rmu", 0.1))
+        problem.curvature.restart()
+        if T.get("rcold", 0):
+            iterate = cold_start(problem, point, mu)
+        else:
+            iterate = with_fitted_multipliers(problem, point, np.minimum(mu / point.distance, 1e3), mu)
 
 
 def _follow(method: Method, start: Iterate, monitor: Monitor, options: Options) -> Status:

@@ -73,3 +73,8 @@ def near_centre(z: Array, point: Point, mu: float) -> Array:
     """The multipliers, kept from straying without limit from μ / d."""
     central = mu / point.distance
     return np.minimum(np.maximum(z, central / CENTRALITY_LIMIT), central * CENTRALITY_LIMIT)
+
+
+def boundary_fraction(mu: float) -> float:
+    """How much of the way to a bound a step may go: more as μ falls, for a superlinear finish."""
+    return max(0.99, 1.0 - max(mu, 1e-8))

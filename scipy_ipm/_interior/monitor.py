@@ -62,13 +62,15 @@ class Monitor:
     def nit(self) -> int:
         return max(len(self.history) - 1, 0)
 
+    def enter(self, name: str, start: Iterate) -> None:
+        """A method takes over."""
+        self.methods.append(name)
+        if not self.history:
+            self._record(start, 0.0)
+
     def begin(self, iterate: Iterate) -> Status | None:
         """Look at the iterate from which a method starts or resumes. No step led to it."""
-        self._progress, self._small_steps = Progress(), 0
-        if self.history:
-            self.latest = iterate
-        else:
-            self._record(iterate, 0.0)
+        self._progress, self.latest = Progress(), iterate
         verdict = self._verdict(iterate)
         return self._limit_reached() if verdict is None else verdict
 

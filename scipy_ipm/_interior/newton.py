@@ -1,10 +1,25 @@
 """Newton's equations for the perturbed optimality conditions, with the z eliminated."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 from .._linalg.hessian import Hessian
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .iterate import Iterate, Step
+from .._tune import T
+from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
+from .start import checked
+
+CORRECTIONS = 2
+
+
+class Trial(NamedTuple):
+    """The point that `length` times `step` leads to."""
+
+    point: Point
+    step: Step
+    length: float
 
 
 class Newton:
@@ -16,8 +31,8 @@ class Newton:
     def __init__(
         self, problem: SlackProblem, iterate: Iterate, hessian: Hessian, dual: Array | float = 0.0
     ) -> None:
-        self.iterate, self.hessian = iterate, hessian
-        self.kkt, self._bounds = problem.kkt, problem.bounds
+        self.problem, self.iterate, self.hessian = problem, iterate, hessian
+        self.kkt, self.residual = problem.kkt, iterate.point.residual
         self._stiffness = iterate.z / iterate.point.distance
         self.sigma = problem.bounds.total(self._stiffness)
         self.kkt.load(hessian, iterate.point.jacobian, self.sigma, dual)
@@ -27,26 +42,73 @@ class Newton:
         mu: float,
         correction: Array | None = None,
         residual: Array | None = None,
-        refine: bool = True,
+        exactly: bool = True,
     ) -> Step:
         """The step that aims at d z = μ - `correction`, and removes `residual` from the rows."""
-        iterate, bounds = self.iterate, self._bounds
-        bottom = -(iterate.point.residual if residual is None else residual)
-        if not bounds.count:
-            dw, dy = self.kkt.solve(-iterate.gradient, bottom, refine)
-            return Step(dw, dy, iterate.z, iterate.z)
+        iterate, bounds = self.iterate, self.problem.bounds
+        bottom = -(self.residual if residual is None else residual)
+        if not mu or not bounds.count:
+            return self.complete(*self.kkt.solve(-iterate.gradient, bottom, exactly), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
-        top = bounds.force(target - mu * bounds.damping) - iterate.gradient if mu else -iterate.gradient
-        dw, dy = self.kkt.solve(top, bottom, refine)
-        change = bounds.change(dw)
-        return Step(dw, dy, target - iterate.z - self._stiffness * change, change)
+        top = bounds.force(target - mu * bounds.damping) - iterate.gradient
+        return self.complete(*self.kkt.solve(top, bottom, exactly), target - iterate.z)
 
-    def times(self, dw: Array) -> Array:
-        """(H + Σ) Δw, with no shift."""
-        product = self.sigma * dw
-        n = self.iterate.point.jacobian.shape[1]
-        product[:n] += self.hessian @ dw[:n]
-        return product
+    def complete(self, dw: Array, dy: Array, dz_at_rest: Array | float = 0.0) -> Step:
+        """Add the Δz that goes with Δw."""
+        if not self.problem.bounds.count:
+            return Step(dw, dy, self._stiffness, self._stiffness)
+        change = self.problem.bounds.change(dw)
+        return Step(dw, dy, dz_at_rest - self._stiffness * change, change)
+
+    def curvature(self, dw: Array) -> float:
+        """Δw' (H + Σ) Δw, with no shift."""
+        dx = dw[: self.problem.n]
+        return float(dw.dot(self.sigma * dw) + dx.dot(self.hessian @ dx))
+
+    def longest(self, step: Step, mu: float) -> float:
+        return to_boundary(self.iterate.point.distance, step.distance, boundary_fraction(mu))
+
+    def trials(self, step: Step, mu: float, count: int, follow: float = 1.0) -> Iterator[tuple[Trial, float]]:
+        """Backtrack from the longest step, with second-order corrections if that raised the residual.
+
+        With each trial comes the length by which to judge it, which a correction leaves as it was.
+        """
+        point, evaluate = self.iterate.point, self.problem.evaluate
+        alpha = self.longest(step, mu)
+        for attempt in range(count):
+            if (reached := evaluate(point.w + alpha * step.w, follow)) is not None:
+                yield Trial(reached, step, alpha), alpha
+                if not attempt and reached.infeasibility > max(point.infeasibility, 1e-14):
+                    for corrected in self.corrections(Trial(reached, step, alpha), mu, follow):
+                        yield corrected, alpha
+            alpha /= 2
+
+    def corrections(self, trial: Trial, mu: float, follow: float = 1.0) -> Iterator[Trial]:
+        """Steps that allow for the curvature of the rows, as seen at a rejected trial point."""
+        point, residual = self.iterate.point, self.residual
+        for _ in range(T.get("soc", CORRECTIONS)):
+            bend = trial.point.residual - point.residual - trial.length * point.row_change(trial.step.w)
+            residual = self.residual + bend / trial.length if T.get("socv", 0) else trial.length * residual + trial.point.residual + self.residual - point.residual
+            step = self.step(mu, residual=residual)
+            length = self.longest(step, mu)
+            reached = self.problem.evaluate(point.w + length * step.w, follow)
+            if reached is None:
+                return
+            before, trial = trial.point.infeasibility, Trial(reached, step, length)
+            yield trial
+            if reached.infeasibility > 0.99 * before:
+                return
+
+
+def advance(problem: SlackProblem, iterate: Iterate, trial: Trial, mu: float) -> Iterate:
+    """The iterate at an accepted trial point. The multipliers take their own longest step."""
+    point, step, length = trial
+    z = iterate.z
+    dual_length = to_boundary(z, step.z, boundary_fraction(mu))
+    if len(z):
+        z = near_centre(z + dual_length * step.z, point, mu)
+    y = iterate.y + max(length, dual_length) * step.y
+    return checked(problem, Iterate(problem, point, y, z, mu))
 
 
 def barrier_gradient(problem: SlackProblem, point: Point, mu: float) -> Array:

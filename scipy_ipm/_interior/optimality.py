@@ -7,6 +7,7 @@ from .._numbers import EPS, Array, largest
 from .._options import Options
 from .._problem.slack_form import SlackProblem
 from .._status import Status
+from .._tune import T
 from .iterate import Iterate
 
 ROUNDING_MARGIN = 10.0
@@ -62,6 +63,8 @@ class Optimality:
         noise = self._differencing_noise(iterate)
         if np.any(np.abs(iterate.dual_residual) > tolerance + self._rounding(iterate) + noise):
             return None
+        if not self._has_multipliers(iterate, slope):
+            return None
         if not self._can_trust(noise, slope):
             self.needs_sharper_differences = True
             return None
@@ -79,9 +82,16 @@ class Optimality:
             self._complementarity(iterate) <= allowed + largest(noise)
             and bool(np.all(np.abs(iterate.dual_residual) <= allowed + self._rounding(iterate) + noise))
             and self._can_trust(noise, slope)
+            and self._has_multipliers(iterate, slope)
             and self.is_feasible(iterate)
             and not self._is_still_falling(iterate)
         )
+
+    def _has_multipliers(self, iterate: Iterate, slope: float) -> bool:
+        """Multipliers that grow without limit end by cancelling any gradient in their rounding."""
+        if not len(iterate.y):
+            return True
+        return EPS * largest(np.abs(iterate.y) @ abs(iterate.point.jacobian)) <= T.get("hm", 20) * ACCEPTABLE * slope
 
     def _can_trust(self, noise: Array, slope: float) -> bool:
         """Forward differences must be good to the acceptable level; central ones, informative."""
@@ -114,7 +124,7 @@ class Optimality:
         if hessian is not None:
             terms[: problem.n] += abs(hessian) @ np.abs(point.w[: problem.n])
         slope = max(self._unit, largest(point.gradient))
-        return np.minimum(ROUNDING_MARGIN * EPS * terms, 10 * ACCEPTABLE * slope)
+        return np.minimum(ROUNDING_MARGIN * EPS * terms, 50 * ACCEPTABLE * slope)
 
     def _row_noise(self, iterate: Iterate) -> Array:
         model, point = self._problem.model, iterate.point

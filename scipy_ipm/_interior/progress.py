@@ -22,7 +22,6 @@ class Progress:
         self._least_error = self._least_objective = self._least_infeasibility = math.inf
         self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
         self._infeasibilities: deque[float] = deque(maxlen=T.get("jw", JAM_WINDOW))
-        self.reason = ""
 
     def has_stalled(self, iterate: Iterate, error: float, step: float, is_feasible: bool) -> bool:
         """`error` and `step` are relative."""

@@ -27,23 +27,22 @@ NUDGE = 1e-2
 
 def restore(problem: SlackProblem, point: Point) -> Iterator[Iterate]:
     """Yield ever more feasible iterates. Ends by itself only at a point of least violation."""
-    point = _moved(problem, point, 0.0) or point
     for is_last_descent in (False, True):
         for iterate in _descend(problem, point):
             point = iterate.point
             yield iterate
         if not is_last_descent:
             # Symmetry can hold every step on a saddle of the norm, where the gradients vanish.
-            point = _moved(problem, point, NUDGE) or point
+            point = recentred(problem, point, NUDGE) or point
 
 
-def _moved(problem: SlackProblem, point: Point, nudge: float) -> Point | None:
+def recentred(problem: SlackProblem, point: Point, nudge: float = 0.0) -> Point | None:
     """The point, freed from bounds that it has jammed against."""
     bounds, w = problem.bounds, point.w.copy()
     w[problem.n :] += point.residual[: problem.slacks]
     if nudge:
         w[: problem.n] += nudge * (1e-2 + np.abs(w[: problem.n])) * generic_direction(problem.n)
-    push = min(T.get("rpush", 1e-3), 1e-2 * point.infeasibility)
+    push = min(T.get("rpush", 1e-3), max(1e-2 * point.infeasibility, T.get("rpush0", 1e-6)))
     moved = problem.evaluate(push_inside(w, bounds.lower, bounds.upper, push))
     return moved if moved is not None and problem.differentiate(moved) else None
 
@@ -71,7 +70,7 @@ def _descend(problem: SlackProblem, point: Point) -> Iterator[Iterate]:
             return
         longest = alpha = to_boundary(point.distance, step.distance, TO_BOUNDARY)
         for _ in range(HALVINGS):
-            trial = problem.evaluate(point.w + alpha * step.w, adjust_slacks=True)
+            trial = problem.evaluate(point.w + alpha * step.w, T.get("rfollow", 1.0))
             if trial is not None:
                 change = trial.infeasibility - norm + mu * (trial.barrier - point.barrier)
                 if change <= ARMIJO * alpha * slope / 2 and problem.differentiate(trial):

@@ -30,7 +30,7 @@ def cold_start(problem: SlackProblem, point: Point, mu: float) -> Iterate:
     return with_fitted_multipliers(problem, point, z, mu)
 
 
-def with_fitted_multipliers(problem: SlackProblem, point: Point, z: Array, mu: float) -> Iterate:
+def with_fitted_multipliers(problem: SlackProblem, point: Point, z: Array, mu: float, limit=LARGEST_FIRST_MULTIPLIER) -> Iterate:
     """Take the least-squares y for these z, unless it is too large to believe."""
     y, unbalanced = np.zeros(problem.m), problem.bounds.force(z) - point.gradient
     y[: problem.slacks] = -unbalanced[problem.n :]
@@ -38,10 +38,18 @@ def with_fitted_multipliers(problem: SlackProblem, point: Point, z: Array, mu: f
         kkt = problem.kkt
         kkt.load(Hessian(), point.jacobian, np.ones(len(point.w)), 0.0)
         if kkt.factor():
-            fitted = kkt.solve(unbalanced, np.zeros(problem.m), refine=False)[1]
-            if largest(fitted) <= LARGEST_FIRST_MULTIPLIER:
+            fitted = kkt.solve(unbalanced, np.zeros(problem.m), exactly=False)[1]
+            if largest(fitted) <= limit:
                 y = fitted
     return Iterate(problem, point, y, z, mu)
+
+
+def checked(problem: SlackProblem, iterate: Iterate) -> Iterate:
+    """Refit y if it has run away: a large y makes a large Hessian, which makes y larger."""
+    if problem.m and iterate.dual_error > (k := T.get("yreset", 1e3)):
+        if iterate.dual_error > k * max(largest(iterate.point.gradient), largest(iterate.z) * T.get("yz", 1)):
+            return with_fitted_multipliers(problem, iterate.point, iterate.z, iterate.mu, np.inf)
+    return iterate
 
 
 def warm_start(problem: SlackProblem, earlier: WarmStart) -> Iterate:

@@ -10,12 +10,13 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._numbers import Array
+from .._tune import T
 from .assembly import Assembler
 from .matrices import Matrix, Pattern, SparseMatrix, is_finite, to_dense
 
 LAPACK_BLOCK = 64
 STATIC_PRIMAL_SHIFT = 1e-11  # qdldl does not pivot, so no diagonal entry may be zero.
-STATIC_DUAL_SHIFT = 1e-10
+STATIC_DUAL_SHIFT = 1e-13
 HIGH_FILL_OPERATIONS = 1e9  # From here on feral's dense kernels repay its overheads.
 NEVER_HIGH_FILL_SIZE = 1400  # Even a full matrix of this size stays below that.
 
@@ -121,7 +122,7 @@ class Qdldl(_Triangle):
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
-        self._static_shift = np.repeat([STATIC_PRIMAL_SHIFT, -STATIC_DUAL_SHIFT], [variables, rows])
+        self._static_shift = np.repeat([T.get("sps", STATIC_PRIMAL_SHIFT), -T.get("sds", STATIC_DUAL_SHIFT)], [variables, rows])
 
     def factor(self, diagonal: Array) -> int | None:
         self._add_diagonal(diagonal + self._static_shift)

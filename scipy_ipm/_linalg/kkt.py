@@ -8,16 +8,16 @@ With w = (x, s), A = [J, -I] (slacks belong to the first rows) and positive diag
 The slacks are eliminated, so the matrix that is factored has one row for each x and each y.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._numbers import EPS, Array, largest
+from .._numbers import Array, largest
+from .._tune import T
 from .backends import BACKENDS, Backend, Feral, Lapack, Qdldl
 from .hessian import Hessian
-from .krylov import projected_solve, typical_curvature
-from .matrices import Matrix, count_entries, require_memory
+from .krylov import projected_solve, refine, typical_curvature
+from .matrices import Matrix, count_entries, entries, require_memory
 
 ALWAYS_DENSE_SIZE = 110
 DENSE_FRACTION = 0.2
@@ -28,11 +28,12 @@ LARGEST_SHIFT = 1e30
 SHIFT_DECAY = 3.0
 SHIFT_GROWTH = 8.0
 BLIND_SHIFT_GROWTH = 100.0  # With no earlier shift to go by.
-RANK_SHIFT = 1e-9  # Added to D when rows are dependent.
+RANK_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while rows seem dependent.
 
-REFINEMENTS = 5
-ACCURATE = 1e-10  # Relative residuals.
-UNTRUSTWORTHY = 1e-6
+ACCURATE = 1e-9  # Relative residuals.
+ROWS_ACCURATE = 1e-5
+ROUNDING = 1e-13
+UNTRUSTWORTHY = 1e3  # Times those.
 
 
 @dataclass
@@ -51,15 +52,13 @@ class KKTSystem:
         self._choice, self.tally = choice, tally
         self._backend: Backend | None = None
         self._last_shift = 0.0
-        self._rank_deficient = False
         self.shift = 0.0
         """The λ of the current factorisation."""
-        self.negative_curvature: Array | None = None
-        """A direction in x that the last solve met, if H is an operator."""
 
     def load(self, hessian: Hessian, jacobian: Matrix, sigma: Array, dual: Array | float) -> None:
         """Set H, J, Σ and D."""
         n = self._n
+        self._rank_shift = 0.0
         self._hessian, self._jacobian = hessian, jacobian
         self._backend = self._backend or self._choose_backend()
         self._backend.load(hessian.matrix, jacobian)
@@ -81,10 +80,13 @@ class KKTSystem:
     def factor(self, shift: float = 0.0) -> bool:
         """Factor with λ = `shift`. True if the inertia is that of a minimiser."""
         excess = self._factor(shift)
-        if self._m and (excess is None or excess < 0) and not self._rank_deficient:
-            self._rank_deficient = True
-            excess = self._factor(shift)
-            self._rank_deficient = excess is not None  # Otherwise the rows were not to blame.
+        for rank_shift in T.get("rs", RANK_SHIFTS) if self._m else ():
+            if (excess is None or excess < 0) and rank_shift > self._rank_shift:
+                self._rank_shift = rank_shift
+                excess = self._factor(shift)
+            if excess is None:  # Singular even so, which is the Hessian's doing.
+                self._rank_shift = 0.0
+                break
         return excess == 0
 
     def factor_convex(self, smallest_shift: float = 0.0) -> bool:
@@ -93,6 +95,8 @@ class KKTSystem:
             return True
         last = self._last_shift
         shift = max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else FIRST_SHIFT
+        if self._hessian.matrix is not None:  # Far more than H itself is never needed.
+            shift = min(shift, max(largest(entries(self._hessian.matrix)), FIRST_SHIFT))
         shift = max(shift, SHIFT_GROWTH * smallest_shift)
         while not self.factor(shift):
             shift *= SHIFT_GROWTH if shift < 1e5 * last else BLIND_SHIFT_GROWTH
@@ -101,7 +105,7 @@ class KKTSystem:
         self._last_shift = shift
         return True
 
-    def solve(self, top: Array, bottom: Array, refine: bool = True) -> tuple[Array, Array]:
+    def solve(self, top: Array, bottom: Array, exactly: bool = True) -> tuple[Array, Array]:
         """Return (Δw, Δy)."""
         n, slacks = self._n, self._slacks
         rhs = np.concatenate((top[:n], bottom))
@@ -110,16 +114,18 @@ class KKTSystem:
         if self._hessian.operator is not None:
             solution = self._solve_by_products(rhs)
         else:
-            solution = self._solve_refined(rhs) if refine else self._solve_once(rhs)
+            solution = self._solve_refined(rhs, largest(bottom)) if exactly else self._solve_once(rhs)
         dy = solution[n:]
         if not slacks:
             return solution[:n], dy
         return np.concatenate((solution[:n], (top[n:] + dy[:slacks]) * self._slack_inverse)), dy
 
-    def dense_matrix(self) -> Array | None:
-        """The matrix last factored, where that is all of the system and is dense."""
-        complete = self._hessian.low_rank is None and self._hessian.operator is None
-        return self._backend.matrix if complete and isinstance(self._backend, Lapack) else None
+    def small_matrix(self) -> Array | None:
+        """The matrix last factored, where that is the whole system, dense and small."""
+        is_whole = self._hessian.low_rank is None and self._hessian.operator is None
+        if is_whole and isinstance(self._backend, Lapack) and self._n + self._m <= T.get("icsize", ALWAYS_DENSE_SIZE):
+            return self._backend.matrix
+        return None
 
     def _choose_backend(self) -> Backend:
         size, choice = self._n + self._m, self._choice
@@ -142,10 +148,10 @@ class KKTSystem:
         """The number of negative eigenvalues beyond one a row; None if singular."""
         assert self._backend is not None
         self.shift, diagonal = shift, self.diagonal
-        if shift or self._stand_in or self._rank_deficient:
+        if shift or self._stand_in or self._rank_shift:
             diagonal = diagonal.copy()
             diagonal[: self._n] += shift + self._stand_in
-            diagonal[self._n :] -= RANK_SHIFT * self._rank_deficient
+            diagonal[self._n :] -= self._rank_shift
         self.tally.factorizations += 1
         negative = self._backend.factor(diagonal)
         if negative is None:
@@ -184,28 +190,24 @@ class KKTSystem:
             product[: self._n] -= self._hessian.low_rank.correction(vector[: self._n])
         return product
 
-    def _solve_refined(self, rhs: Array) -> Array:
+    def _solve_refined(self, rhs: Array, row_size: float) -> Array:
         """Refine against the true matrix; give up on qdldl if that does not converge."""
-        solution = self._solve_once(rhs)
+        n, solution = self._n, self._solve_once(rhs)
+        if isinstance(self._backend, Lapack) and self._hessian.low_rank is None:
+            return solution  # Backward stable as it is.
         residual = rhs - self._multiply(solution)
-        error, size = largest(residual), largest(rhs)
-        for _ in range(REFINEMENTS):
-            if error <= ACCURATE * size:
-                return solution
-            refined = solution + self._solve_once(residual)
-            residual = rhs - self._multiply(refined)
-            before, error = error, largest(residual)
-            if not error < before:
-                error = before
-                break
-            solution = refined
-            if error > 0.5 * before:
-                break
-        allowed = UNTRUSTWORTHY * size + 1e3 * EPS * largest(solution)
-        if self._may_change_backend() and not error <= allowed < math.inf:
+        # The rows must be met relative to their own residual, which can be far the smaller.
+        rounding = ROUNDING * largest(solution[:n])
+        for_x = T.get("accx", ACCURATE) * largest(rhs[:n]) + rounding + ROUNDING * largest(solution[n:]) + 1e-300
+        for_rows = T.get("accy", ROWS_ACCURATE) * row_size + rounding + ROUNDING * (T.get("rfl", 1) + largest(rhs[n:]))
+        if largest(residual[:n]) <= for_x and largest(residual[n:]) <= for_rows:
+            return solution
+        weights = np.repeat([1 / for_x, 1 / for_rows], [n, self._m])
+        error = refine(solution, residual, weights, self._solve_once, self._multiply)
+        if self._may_change_backend() and not error <= T.get("untr", UNTRUSTWORTHY):
             self._change_to_pivoting()
             if self.factor_convex(self.shift):
-                return self._solve_refined(rhs)
+                return self._solve_refined(rhs, row_size)
             return np.full(len(rhs), np.nan)
         return solution
 
@@ -214,8 +216,15 @@ class KKTSystem:
         operator, low_rank = self._hessian.operator, self._hessian.low_rank
         assert operator is not None
         stand_in = self._stand_in - (low_rank.identity if low_rank else 0.0)
-        solution, self.negative_curvature, iterations = projected_solve(
-            lambda x: operator(x) - stand_in * x, self._solve_refined, rhs, self._n
-        )
-        self.tally.cg_iterations += iterations
-        return solution
+        while True:
+            solution, curvature, iterations = projected_solve(
+                lambda x: operator(x) - stand_in * x,
+                lambda residual: self._solve_refined(residual, 0.0),
+                rhs,
+                self._n,
+            )
+            self.tally.cg_iterations += iterations
+            # The factors cannot show the operator's inertia, so it is corrected here.
+            shift = max(FIRST_SHIFT * stand_in, 2 * (self.shift - curvature))
+            if curvature > 0 or not shift < LARGEST_SHIFT or not self.factor_convex(shift):
+                return solution

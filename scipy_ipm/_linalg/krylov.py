@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._numbers import Array, length
+from .._numbers import Array, largest, length
+from .._tune import T
 
 TOLERANCE = 1e-6  # On the preconditioned residual, relative to the first.
 MAX_ITERATIONS = 1000
 SMALLEST_CURVATURE = 1e-8
+REFINEMENTS = 10
 
 
 def generic_direction(size: int) -> Array:
@@ -23,17 +25,52 @@ def typical_curvature(operator: Callable[[Array], Array], size: int) -> float:
     return max(length(operator(direction)) / length(direction), SMALLEST_CURVATURE)
 
 
+def refine(
+    solution: Array,
+    residual: Array,
+    weights: Array,
+    solve: Callable[[Array], Array],
+    multiply: Callable[[Array], Array],
+) -> float:
+    """Improve `solution` in place until its weighted residual is below 1; return that residual.
+
+    Each correction is made orthogonal to the earlier ones (GCR). Plain refinement converges
+    slowly along the few directions that regularisation has distorted; this removes them.
+    """
+    residual = residual * weights
+    error = largest(residual)
+    earlier: list[tuple[Array, Array]] = []
+    while 1 < error < np.inf and len(earlier) < T.get("nref_", REFINEMENTS):
+        correction = solve(residual / weights)
+        image = multiply(correction) * weights
+        for old_correction, old_image in earlier:
+            overlap = image @ old_image
+            correction -= overlap * old_correction
+            image -= overlap * old_image
+        size = length(image)
+        if not 0 < size < np.inf:
+            break
+        earlier.append((correction / size, image / size))
+        amount = (residual @ image) / size**2
+        solution += amount * correction
+        residual -= amount * image
+        before, error = error, largest(residual)
+        if len(earlier) > 2 and error > 0.9 * before:
+            break
+    return error
+
+
 def projected_solve(
     remainder: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     rhs: Array,
     variables: int,
-) -> tuple[Array, Array | None, int]:
+) -> tuple[Array, float, int]:
     """Solve (P + R) u = rhs, given solves with P and products with R, which acts on x alone.
 
     P has the constraint rows of the true matrix, so every iterate satisfies them, and this is
-    CG on the Hessian condensed onto x. It stops early at negative curvature, where the iterate
-    still leads downhill. Returns u, that direction if there was one, and the iteration count.
+    CG on the Hessian condensed onto x. Returns u, the curvature at which it had to stop if that
+    was not positive (otherwise 1), and the iteration count.
     """
     n = variables
     solution = precondition(rhs)
@@ -53,7 +90,7 @@ def projected_solve(
         product = image + remainder(direction[:n])
         curvature = float(direction[:n] @ product)
         if not curvature > 0:
-            return solution, direction[:n], iteration
+            return solution, curvature / float(direction[:n] @ direction[:n]), iteration
         solution += fit / curvature * direction
         residual[:n] -= fit / curvature * product
-    return solution, None, iteration
+    return solution, 1.0, iteration

@@ -1,131 +1,100 @@
-"""LOQO."""
+"""LOQO (Benson, Shanno and Vanderbei, 2000): Newton steps with a line search."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._interior.barrier import AdaptiveBarrier, boundary_fraction
-from .._interior.iterate import Iterate, Step, near_centre, to_boundary
-from .._interior.newton import Newton, barrier_gradient
-from .._numbers import largest
+from .._interior.barrier import Barrier, centrality_rule
+from .._interior.iterate import Iterate, Step
+from .._interior.newton import Newton, Trial, advance, barrier_gradient
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .._tune import T
 
+TRIALS = 30
+ARMIJO = 1e-8
+SLACKS_FOLLOW = 0.1
+JAMMED_BELOW = 1e-4  # Section 5.
+JAMMED_RATE = 1e4
+
 
 def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
-    barrier = AdaptiveBarrier(problem, iterate, options)
-    search = LineSearch(problem, iterate, options)
+    barrier, search = Barrier(problem, iterate, options), LineSearch(problem, iterate, options)
     while True:
         yield iterate
-        newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))
-        if not newton.kkt.factor_convex():
+        newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))  # (7)
+        if not newton.kkt.factor_convex():  # H + λI
             return
-        step, is_corrected = barrier.step(newton)
-        found = search.along(newton, step, barrier.mu, 1 if is_corrected else 40)
-        if found is None and is_corrected:
-            found = search.along(newton, newton.step(barrier.mu), barrier.mu, 40)
-        if found is None and not barrier.is_monotone and len(iterate.z):
-            barrier.fall_back(iterate)
-            found = search.along(newton, newton.step(barrier.mu), barrier.mu, 40)
-        if found is None:
+        corrected = barrier.choose(newton, least=_centring(iterate))
+        trial = corrected and search.along(newton, corrected, barrier, trials=1)
+        trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
+        if trial is None and barrier.is_free:
+            barrier.hold(iterate)
+            trial = search.along(newton, newton.step(barrier.mu), barrier)
+        if trial is None:
             return
-        point, step, alpha = found
-        mu = barrier.mu
-        dual = to_boundary(iterate.z, step.z, boundary_fraction(mu))
         if T.get("dbg"):
-            print(f"      a={alpha:.1e} az={dual:.1e} shift={newton.kkt.shift:.1e} mono={barrier.is_monotone} corr={is_corrected} y={largest(iterate.y):.1e} th={point.infeasibility:.1e} rd={newton.kkt._rank_deficient} {type(newton.kkt._backend).__name__}")
-        z = near_centre(iterate.z + dual * step.z, point, mu)
-        ay = {0: alpha, 1: dual, 2: max(alpha, dual), 3: min(alpha, dual)}[T.get("ay", 0)]
-        y = iterate.y + ay * step.y
-        if T.get("shift", 1) and alpha < 1e-4:
-            point = shift_slacks(problem, iterate.point, point, step) or point
-        iterate = Iterate(problem, point, y, z, mu)
-        iterate.penalty = search.beta
+            print(f"      a={trial.length:.1e} shift={newton.kkt.shift:.1e} free={barrier.is_free} y={abs(iterate.y).max(initial=0):.1e} th={trial.point.infeasibility:.1e} rs={newton.kkt._rank_shift} b={search.beta:.0e} {type(newton.kkt._backend).__name__}")
+        iterate = advance(problem, iterate, shift_slacks(problem, iterate.point, trial), barrier.mu)
+        iterate.penalty, iterate.barrier_tolerance = search.beta, barrier.tolerance
 
 
-def shift_slacks(problem, before, point, step):
-    bounds = problem.bounds
-    jammed = (before.distance < 1e-4) & (-step.distance > 1e4 * before.distance)
+def _centring(iterate: Iterate) -> float:
+    """The centrality rule, faded out near the solution, where it would slow the finish."""
+    return T.get("cen", 1) * min(iterate.gap, 1.0) ** T.get("cenp", 0.5) * centrality_rule(iterate) if len(iterate.z) else 0.0
+
+
+def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
+    """Section 5: lift the slacks that jam the step by the harmonic mean of the other distances."""
+    if trial.length > 1 / JAMMED_RATE:
+        return trial
+    bounds, distance = problem.bounds, trial.point.distance
+    jammed = (before.distance < JAMMED_BELOW) & (-trial.step.distance > JAMMED_RATE * before.distance)
     jammed &= bounds.index >= problem.n
     if not jammed.any():
-        return None
-    others = point.distance[~jammed]
-    amount = len(others) / (1 / others).sum() if len(others) else 1.0
+        return trial
+    shift = 1.0 if jammed.all() else 1 / np.mean(1 / distance[~jammed])
     room = (bounds.upper - bounds.lower)[bounds.index] / 2
-    shifted = problem.evaluate(point.w + bounds.force(jammed * np.minimum(amount, room)))
-    return shifted if shifted is not None and problem.differentiate(shifted) else None
+    shifted = problem.evaluate(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
+    if shifted is None or not problem.differentiate(shifted):
+        return trial
+    return trial._replace(point=shifted)
 
 
 class LineSearch:
-    def __init__(self, problem, start, options):
+    """While μ is free, LOQO's later filter of one entry. While it is held, the merit function."""
+
+    def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
         self._problem = problem
         self.beta = options.initial_constr_penalty or 0.0
         size = max(1.0, start.point.infeasibility)
-        self._ceiling, self._small = T.get("thmax", 1e4) * size, 1e-4 * size
-        self._filter = []
-        self._mu = 0.0
+        self._nearly_feasible, self._hopeless = 1e-4 * size, 1e4 * size
 
-    def along(self, newton, step, mu, trials):
-        problem, point = self._problem, newton.iterate.point
-        if mu != self._mu and T.get("freset", 1):
-            self._filter, self._mu = [], mu
-        tau = boundary_fraction(mu)
-        alpha = to_boundary(point.distance, step.distance, tau)
-        slope = float(barrier_gradient(problem, point, mu) @ step.w)
-        if not math.isfinite(slope):
-            return None
-        theta = point.infeasibility
-        noise = problem.noise(point)
-        if theta > noise[1] and slope >= self.beta * theta**2:
-            self.beta = 10 * slope / theta**2
-        adjust = T.get("adj", 0)
-        for attempt in range(trials):
-            trial = problem.evaluate(point.w + alpha * step.w, adjust)
-            if self._accepts(point, trial, mu, alpha, slope, noise):
-                return trial, step, alpha
-            if attempt == 0 and trial is not None and trial.infeasibility >= theta and trial.infeasibility > noise[1]:
-                residual, length, last = point.residual, alpha, math.inf
-                for _ in range(T.get("soc", 2)):
-                    residual = length * residual + trial.residual
-                    last = trial.infeasibility
-                    second = newton.step(mu, residual=residual)
-                    length = to_boundary(point.distance, second.distance, tau)
-                    trial = problem.evaluate(point.w + length * second.w, adjust)
-                    if self._accepts(point, trial, mu, alpha, slope, noise):
-                        return trial, second, length
-                    if trial is None or trial.infeasibility > 0.99 * last:
-                        break
-            alpha /= 2
-            if theta > self._small and alpha < T.get("amin", 1e-6):
-                break
+    def along(self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS) -> Trial | None:
+        problem, point, mu = self._problem, newton.iterate.point, barrier.mu
+        slope = float(barrier_gradient(problem, point, mu).dot(step.w))
+        theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
+        if theta > theta_noise and slope >= self.beta * theta * theta:
+            self.beta = 10 * slope / (theta * theta)  # Makes the step lead down the merit function.
+        for trial, alpha in newton.trials(step, mu, trials, SLACKS_FOLLOW):
+            rise = trial.point.barrier_objective(mu) - point.barrier_objective(mu) - noise
+            new_theta = max(trial.point.infeasibility - theta_noise, 0.0)
+            if barrier.is_free:
+                accepted = self._passes_filter(theta, new_theta, rise, slope, alpha)
+            else:
+                rise += self.beta / 2 * (new_theta - theta) * (new_theta + theta)
+                accepted = rise <= ARMIJO * alpha * (slope - self.beta * theta * theta)
+            if accepted and new_theta <= self._hopeless and problem.differentiate(trial.point):
+                return trial
+            if alpha < 1e-6 and theta > self._nearly_feasible:
+                break  # Restoration will do better.
         return None
 
-    def _accepts(self, point, trial, mu, alpha, slope, noise):
-        if trial is None or trial.infeasibility > self._ceiling:
+    def _passes_filter(self, theta: float, new_theta: float, rise: float, slope: float, alpha: float) -> bool:
+        if new_theta > max(T.get("grow", 10) * theta, 1.0):
             return False
-        theta, phi = point.infeasibility, point.barrier_objective(mu)
-        new_theta, new_phi = trial.infeasibility - noise[1], trial.barrier_objective(mu) - noise[0]
-        for old_theta, f, b in self._filter:
-            if new_theta >= old_theta and new_phi >= f + mu * b:
-                return False
-        armijo = new_phi <= phi + 1e-8 * alpha * slope
-        is_f = slope < 0 and alpha * min(-slope, 1e100) ** 2.3 > theta**1.1
-        if is_f and theta <= self._small:
-            ok = armijo
-        else:
-            ok = (theta > noise[1] and new_theta <= (1 - 1e-5) * theta) or new_phi <= phi - 1e-8 * theta
-            if ok and T.get("omax", 5) and new_phi > phi + 10 ** T.get("omax", 5) * max(1.0, abs(phi)):
-                ok = False
-            if ok and T.get("grow", 0) and new_theta > max(T["grow"] * theta, T.get("growfloor", 1.0)):
-                ok = False
-        if T.get("merit", 0) and not ok:
-            merit_slope = slope - self.beta * theta**2
-            ok = new_phi + self.beta / 2 * new_theta**2 <= phi + self.beta / 2 * theta**2 + 1e-4 * alpha * merit_slope
-        if not ok or not self._problem.differentiate(trial):
-            return False
-        if not (is_f and armijo) and theta > noise[1]:
-            self._filter.append((theta, point.objective, point.barrier))
-        return True
+        promises_descent = slope < 0 and (alpha / (theta**1.1 + 1e-300)) ** (1 / 2.3) * -slope > 1
+        if promises_descent and theta <= self._nearly_feasible:
+            return rise <= ARMIJO * alpha * slope
+        return new_theta < (1 - 1e-5) * theta or rise <= -ARMIJO * theta

@@ -86,6 +86,8 @@ class Differences:
     def jacobian(
         self, evaluate: Evaluate, x: Array, value: Array, interior: Interior | None = None
     ) -> Matrix:
+        if not self._free.size:
+            return self._arrange(np.zeros((len(value), 0))) if self.pattern is None else SparseMatrix(self.pattern, np.full(len(self._rows), np.nan))
         steps = self._step_sizes(x)
         if self.scheme == "cs":
             moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]

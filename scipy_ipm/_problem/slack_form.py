@@ -14,6 +14,7 @@ from .._linalg.kkt import ALWAYS_DENSE_SIZE, KKTSystem, Tally
 from .._linalg.matrices import Matrix, is_finite, scale_rows, to_dense
 from .._numbers import EPS, Array, length
 from .._options import Options
+from .._tune import T
 from .curvature import Curvature
 from .differences import Interior
 from .function import NotFiniteError
@@ -65,7 +66,7 @@ class SlackProblem:
     def new_kkt_system(self) -> KKTSystem:
         return KKTSystem(self.n, self.slacks, self.m, self._options.linear_solver, self._tally)
 
-    def evaluate(self, w: Array, adjust_slacks: bool = False) -> Point | None:
+    def evaluate(self, w: Array, follow: float = 0.0) -> Point | None:
         """The point at w; None where a value is not finite or a kept row does not hold."""
         point, n, bounds = Point(), self.n, self.bounds
         point.w = w = bounds.clip(w) if bounds.count else w
@@ -78,10 +79,13 @@ class SlackProblem:
         point.residual = residual = point.user_rows[self.rows] * self.row_scale
         if self.slacks:
             slacks, values = w[n:], residual[: self.slacks]
-            if adjust_slacks:  # Feasible paper, (6.35): lowers both the barrier and the residual.
+            if follow:  # Feasible paper, (6.35): lowers both the barrier and the residual.
                 centre = self._slack_centre
                 floor = np.maximum(values, np.minimum(slacks, centre))
                 np.minimum(floor, np.maximum(slacks, centre), out=slacks)
+                if (k := follow) < 1:
+                    within = (values >= (1 - k) * bounds.lower[n:] + k * slacks) & (values <= (1 - k) * bounds.upper[n:] + k * slacks)
+                    np.copyto(slacks, values, where=within)
             if self.kept.size:  # Feasible paper, (3.6).
                 slacks[self.kept] = values[self.kept]
             values -= slacks

@@ -1,0 +1,87 @@
+"""Where K = [H, J'; J, -D] has too many negative eigenvalues: how to mend H, and which way is down.
+
+Section 4 of Forsgren and Gill (1998) for small dense systems, and inverse iteration for the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numbers import Array, largest, length
+from .kkt import KKTSystem
+from .krylov import generic_direction
+
+PIVOT_THRESHOLD = 0.64  # Bunch and Kaufman's.
+SMALLEST_EIGENVALUE = 1e-8
+INVERSE_ITERATIONS = 8
+
+
+class Modification(NamedTuple):
+    addition: Array
+    """To H. It makes H + J' D^-1 J positive definite: (4.5) and (4.6)."""
+    least_eigenvalue: float
+    """Of B22, before the change."""
+    forcing: Array
+    """The right-hand side for which the mended K gives the direction of negative curvature (4.9)."""
+
+
+def first_phase(matrix: Array, n: int) -> tuple[Array, Array]:
+    """Eliminate all of D by D- and HD-+ pivots, so that no curvature of H is lost among them.
+
+    Returns the variables that remain, and their Schur complement.
+    """
+    schur, remains = matrix.copy(), np.ones(n, dtype=bool)
+    for j in range(n, len(matrix)):
+        i = int(np.abs(schur[j, :n] * remains).argmax())
+        h, a, d = schur[i, i], schur[i, j] * remains[i], schur[j, j]
+        determinant = h * d - a * a
+        if -d >= PIVOT_THRESHOLD * abs(a) or determinant >= -a * a / 2:
+            schur -= schur[j, :, None] * (schur[j] / min(d, -1e-300))
+        else:
+            columns = schur[[i, j]]
+            schur -= columns.T @ (np.array([[d, -a], [-a, h]]) / determinant @ columns)
+            remains[i] = False
+    remaining = np.flatnonzero(remains)
+    return remaining, schur.take(remaining, 0).take(remaining, 1)
+
+
+def modify(matrix: Array, n: int) -> Modification | None:
+    """None if nothing remains to be mended. The second phase is an eigendecomposition."""
+    scale = np.ones(len(matrix))
+    scale[:n] = np.maximum(matrix.diagonal()[:n], 1.0) ** -0.5  # Stiff variables make bad pivots.
+    remaining, schur = first_phase(matrix * scale * scale[:, None], n)
+    if not remaining.size or not np.isfinite(schur).all():
+        return None
+    values, vectors = np.linalg.eigh(schur)
+    mended = np.maximum(np.abs(values), SMALLEST_EIGENVALUE * max(1.0, largest(values)))
+    directions = np.zeros((n, len(remaining)))
+    directions[remaining] = vectors / scale[remaining, None]
+    forcing = directions[:, 0] * mended[0] * np.sqrt(max(-values[0], 0.0))
+    return Modification((directions * (mended - values)) @ directions.T, float(values[0]), forcing)
+
+
+def inverse_iteration(kkt: KKTSystem, n: int, slacks: int, rows: int) -> tuple[float, Array]:
+    """From K factored with a shift: the least eigenvalue of H + J' D^-1 J, and a forcing as above.
+
+    Lanczos on the inverse, whose largest eigenvalue is 1 / (least eigenvalue + shift).
+    """
+    top, bottom = np.zeros(n + slacks), np.zeros(rows)
+    basis, images = [], []
+    vector = generic_direction(n)
+    for _ in range(min(n, INVERSE_ITERATIONS)):
+        size = length(vector)
+        for known in basis * 2:  # Twice is enough for orthogonality.
+            vector = vector - (vector @ known) * known
+        if not length(vector) > 1e-10 * size:
+            break
+        top[:n] = vector / length(vector)
+        basis.append(top[:n].copy())
+        images.append(vector := kkt.solve(top, bottom)[0][:n])
+    projected = np.array(basis) @ np.array(images).T
+    if not np.isfinite(projected).all():
+        return 0.0, np.zeros(n)
+    values, vectors = np.linalg.eigh((projected + projected.T) / 2)
+    if not values[-1] > 0:
+        return 0.0, np.zeros(n)
+    least = 1 / values[-1] - kkt.shift
+    return float(least), vectors[:, -1] @ np.array(basis) * np.sqrt(max(-least, 0.0)) / values[-1]
