@@ -23,7 +23,7 @@ def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) ->
     while True:
         status = _follow(method, iterate, monitor, options)
         iterate = monitor.latest
-        if status is Status.UNBOUNDED and not optimality.is_feasible(iterate):
+        if status is Status.UNBOUNDED and not optimality.is_feasible(iterate, excusable=math.inf):
             status, iterate = Status.STALLED, monitor.best
         if status is not Status.STALLED:
             return status, iterate
@@ -33,6 +33,8 @@ def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) ->
         if (sharper := problem.sharpen(iterate.point)) is not None:
             iterate = Iterate(problem, sharper, iterate.y, iterate.z, iterate.mu)
             continue
+        if T.get("relax", 1):
+            problem.relax()
         point, mu = recentred(problem, iterate.point) or iterate.point, iterate.mu
         if optimality.is_feasible(iterate):
             if not iterate.point.objective < lowest - RESTART_GAIN * abs(iterate.point.objective):

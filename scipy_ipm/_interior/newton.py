@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from .._linalg.hessian import Hessian
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .._tune import T
 from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
-from .start import checked
+from .start import checked, with_fitted_multipliers
 
 CORRECTIONS = 2
 
@@ -77,7 +79,8 @@ class Newton:
         alpha = self.longest(step, mu)
         for attempt in range(count):
             if (reached := evaluate(point.w + alpha * step.w, follow)) is not None:
-                yield Trial(reached, step, alpha), alpha
+                if not reached.is_wild_step_from(point):
+                    yield Trial(reached, step, alpha), alpha
                 if not attempt and reached.infeasibility > max(point.infeasibility, 1e-14):
                     for corrected in self.corrections(Trial(reached, step, alpha), mu, follow):
                         yield corrected, alpha
@@ -88,14 +91,15 @@ class Newton:
         point, residual = self.iterate.point, self.residual
         for _ in range(T.get("soc", CORRECTIONS)):
             bend = trial.point.residual - point.residual - trial.length * point.row_change(trial.step.w)
-            residual = self.residual + bend / trial.length if T.get("socv", 0) else trial.length * residual + trial.point.residual + self.residual - point.residual
+            residual = self.residual + bend / trial.length if T.get("socv", 1) else trial.length * residual + trial.point.residual + self.residual - point.residual
             step = self.step(mu, residual=residual)
             length = self.longest(step, mu)
             reached = self.problem.evaluate(point.w + length * step.w, follow)
             if reached is None:
                 return
             before, trial = trial.point.infeasibility, Trial(reached, step, length)
-            yield trial
+            if not reached.is_wild_step_from(point):
+                yield trial
             if reached.infeasibility > 0.99 * before:
                 return
 
@@ -108,7 +112,10 @@ def advance(problem: SlackProblem, iterate: Iterate, trial: Trial, mu: float) ->
     if len(z):
         z = near_centre(z + dual_length * step.z, point, mu)
     y = iterate.y + max(length, dual_length) * step.y
-    return checked(problem, Iterate(problem, point, y, z, mu))
+    following = Iterate(problem, point, y, z, mu)
+    if problem.kkt.shift and following.dual_error > T.get("refit", 1) * iterate.dual_error:
+        return with_fitted_multipliers(problem, point, z, mu, np.inf)
+    return checked(problem, following)
 
 
 def barrier_gradient(problem: SlackProblem, point: Point, mu: float) -> Array:

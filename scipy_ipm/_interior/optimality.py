@@ -38,12 +38,15 @@ class Optimality:
         rows = iterate.point.user_rows[self._problem.rows]
         return np.maximum(np.maximum(self._lower - rows, rows - self._upper), 0.0)
 
-    def is_feasible(self, iterate: Iterate, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
+    def is_feasible(self, iterate: Iterate, tolerance: float = ACCEPTABLE_VIOLATION, excusable: float = 5e-6) -> bool:
         """To the tolerance, or to the rounding errors of the rows."""
         excess = self.violations(iterate) - max(tolerance, self._gtol) / self._row_weights
         if not len(excess) or excess.max() <= 0:
             return True
-        return bool(np.all(excess <= ROUNDING_MARGIN * self._row_noise(iterate)[self._problem.rows]))
+        problem = self._problem
+        sizes = np.maximum(1 / problem.row_scale, np.abs(iterate.point.user_rows[problem.rows]))
+        noise = ROUNDING_MARGIN * self._row_noise(iterate)[problem.rows]
+        return bool(np.all(excess <= np.minimum(noise, excusable * sizes)))
 
     def relative_error(self, iterate: Iterate) -> float:
         slope = max(self._unit, largest(iterate.point.gradient))
@@ -91,7 +94,9 @@ class Optimality:
         """Multipliers that grow without limit end by cancelling any gradient in their rounding."""
         if not len(iterate.y):
             return True
-        return EPS * largest(np.abs(iterate.y) @ abs(iterate.point.jacobian)) <= T.get("hm", 20) * ACCEPTABLE * slope
+        point, allowed = iterate.point, max(50 * ACCEPTABLE, self._gtol) * slope
+        at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
+        return max(EPS * largest(np.abs(iterate.y) @ abs(point.jacobian)), at_stake) <= allowed
 
     def _can_trust(self, noise: Array, slope: float) -> bool:
         """Forward differences must be good to the acceptable level; central ones, informative."""

@@ -34,9 +34,9 @@ def with_fitted_multipliers(problem: SlackProblem, point: Point, z: Array, mu: f
     """Take the least-squares y for these z, unless it is too large to believe."""
     y, unbalanced = np.zeros(problem.m), problem.bounds.force(z) - point.gradient
     y[: problem.slacks] = -unbalanced[problem.n :]
-    if T.get("ls", 1) and not all(constraint.is_linear for constraint in problem.model.constraints) and problem.m:
+    if problem.m and (limit == np.inf or not all(constraint.is_linear for constraint in problem.model.constraints)):
         kkt = problem.kkt
-        kkt.load(Hessian(), point.jacobian, np.ones(len(point.w)), 0.0)
+        kkt.load(Hessian(), point.jacobian, 1 + T.get("lsw", 0) * problem.bounds.total(z / point.distance), 0.0)
         if kkt.factor():
             fitted = kkt.solve(unbalanced, np.zeros(problem.m), exactly=False)[1]
             if largest(fitted) <= limit:

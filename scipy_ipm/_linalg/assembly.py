@@ -38,6 +38,9 @@ class Assembler:
             self._sparsify(slot, piece) if isinstance(piece, np.ndarray) else piece
             for slot, piece in enumerate(pieces)
         ]
+        for slot, known in enumerate(self._sources):
+            if parts[slot] is None and known is not None:  # Zeros cost less than locating anew.
+                parts[slot] = SparseMatrix(known, np.zeros(len(known.columns)))
         sources = [part and part.pattern for part in parts]
         if sources != self._sources:
             self._locate(sources)

@@ -29,6 +29,7 @@ SHIFT_DECAY = 3.0
 SHIFT_GROWTH = 8.0
 BLIND_SHIFT_GROWTH = 100.0  # With no earlier shift to go by.
 RANK_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while rows seem dependent.
+HUGE_MULTIPLIERS = 1e11  # Relative to the right-hand side.
 
 ACCURATE = 1e-9  # Relative residuals.
 ROWS_ACCURATE = 1e-5
@@ -114,8 +115,12 @@ class KKTSystem:
         if self._hessian.operator is not None:
             solution = self._solve_by_products(rhs)
         else:
-            solution = self._solve_refined(rhs, largest(bottom)) if exactly else self._solve_once(rhs)
+            solution = self._solve_refined(rhs, bottom) if exactly else self._solve_once(rhs)
         dy = solution[n:]
+        if not self._rank_shift and dy.dot(dy) > T.get("huge", HUGE_MULTIPLIERS) ** 2 * rhs.dot(rhs):
+            self._rank_shift = T.get("rs", RANK_SHIFTS)[0]  # Rounding hid the dependence from the inertia.
+            if self.factor_convex(self.shift):
+                return self.solve(top, bottom, exactly)
         if not slacks:
             return solution[:n], dy
         return np.concatenate((solution[:n], (top[n:] + dy[:slacks]) * self._slack_inverse)), dy
@@ -190,7 +195,7 @@ class KKTSystem:
             product[: self._n] -= self._hessian.low_rank.correction(vector[: self._n])
         return product
 
-    def _solve_refined(self, rhs: Array, row_size: float) -> Array:
+    def _solve_refined(self, rhs: Array, bottom: Array) -> Array:
         """Refine against the true matrix; give up on qdldl if that does not converge."""
         n, solution = self._n, self._solve_once(rhs)
         if isinstance(self._backend, Lapack) and self._hessian.low_rank is None:
@@ -199,7 +204,7 @@ class KKTSystem:
         # The rows must be met relative to their own residual, which can be far the smaller.
         rounding = ROUNDING * largest(solution[:n])
         for_x = T.get("accx", ACCURATE) * largest(rhs[:n]) + rounding + ROUNDING * largest(solution[n:]) + 1e-300
-        for_rows = T.get("accy", ROWS_ACCURATE) * row_size + rounding + ROUNDING * (T.get("rfl", 1) + largest(rhs[n:]))
+        for_rows = T.get("accy", ROWS_ACCURATE) * largest(bottom) + rounding + ROUNDING * (T.get("rfl", 1) + largest(rhs[n:]))
         if largest(residual[:n]) <= for_x and largest(residual[n:]) <= for_rows:
             return solution
         weights = np.repeat([1 / for_x, 1 / for_rows], [n, self._m])
@@ -207,7 +212,7 @@ class KKTSystem:
         if self._may_change_backend() and not error <= T.get("untr", UNTRUSTWORTHY):
             self._change_to_pivoting()
             if self.factor_convex(self.shift):
-                return self._solve_refined(rhs, row_size)
+                return self._solve_refined(rhs, bottom)
             return np.full(len(rhs), np.nan)
         return solution
 
@@ -219,7 +224,7 @@ class KKTSystem:
         while True:
             solution, curvature, iterations = projected_solve(
                 lambda x: operator(x) - stand_in * x,
-                lambda residual: self._solve_refined(residual, 0.0),
+                lambda residual: self._solve_refined(residual, residual[self._n :]),
                 rhs,
                 self._n,
             )

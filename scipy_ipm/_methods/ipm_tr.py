@@ -104,8 +104,6 @@ def nonmonotone_step(newton: Newton, step: Step, mu: float, merit: Merit) -> Ite
     merit.cover(iterate.y + step.y, may_fall=True)
     ceiling = merit.ceiling(iterate.point, mu)
     for trial, _ in newton.trials(step, mu, 1, T.get("tfollow", 0.1)):
-        if trial.point.infeasibility > max(T.get("tgrow", 10) * iterate.point.infeasibility, 1.0):
-            continue
         if merit.at(trial.point, mu) < ceiling and problem.differentiate(trial.point):
             if T.get("dbg"):
                 print(f"      nm a={trial.length:.1e} shift={newton.kkt.shift:.0e} rho={merit.penalty:.1e}")
@@ -166,7 +164,7 @@ class TrustRegion:
                     second = problem.evaluate(point.w + total, follow=1.0)
                     if second is not None and merit.at(second, mu) - before < actual:
                         reached, actual = second, merit.at(second, mu) - before
-            if reached is not None and reached.infeasibility > max(T.get("tgrow", 10) * point.infeasibility, 1.0):
+            if reached is not None and reached.is_wild_step_from(point):
                 actual = math.inf
             is_accepted = reached is not None and actual <= 0 and problem.differentiate(reached)
             if T.get("dbg"):

@@ -42,7 +42,7 @@ def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[
 
 def _centring(iterate: Iterate) -> float:
     """The centrality rule, faded out near the solution, where it would slow the finish."""
-    return T.get("cen", 1) * min(iterate.gap, 1.0) ** T.get("cenp", 0.5) * centrality_rule(iterate) if len(iterate.z) else 0.0
+    return T.get("cen", 0) * min(iterate.gap, 1.0) ** T.get("cenp", 0.5) * centrality_rule(iterate) if len(iterate.z) else 0.0
 
 
 def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
@@ -92,8 +92,6 @@ class LineSearch:
         return None
 
     def _passes_filter(self, theta: float, new_theta: float, rise: float, slope: float, alpha: float) -> bool:
-        if new_theta > max(T.get("grow", 10) * theta, 1.0):
-            return False
         promises_descent = slope < 0 and (alpha / (theta**1.1 + 1e-300)) ** (1 / 2.3) * -slope > 1
         if promises_descent and theta <= self._nearly_feasible:
             return rise <= ARMIJO * alpha * slope

@@ -37,8 +37,6 @@ def nitro(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator
         if following is not None:
             trust.follow(iterate.point, following.point)
         else:
-            if T.get("hold", 1) and hessian.operator is None:
-                barrier.hold(iterate)
             barrier.lower_if_solved(iterate)
             following = trust.step(iterate, hessian, barrier.mu)
         if following is None:
@@ -73,7 +71,7 @@ class Merit:
         noise += self.penalty * row_noise + 1e-300
         actual = point.barrier_objective(self._mu) - trial.barrier_objective(self._mu)
         actual += self.penalty * (point.infeasibility - trial.infeasibility)
-        if trial.infeasibility > max(T.get("ngrow", 10) * point.infeasibility, 1.0):
+        if trial.is_wild_step_from(point):
             return -1.0
         return (actual + noise) / (predicted + noise) if predicted > -noise else -math.inf
 
@@ -90,7 +88,7 @@ def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | Non
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         bend = max(newton.curvature(step.w), 0.0) / 2
         predicted = merit.predict(point, mu, slope + bend, step.w) + bend
-        for trial, alpha in newton.trials(step, mu, trials, T.get("nfollow", 1.0)):
+        for trial, alpha in newton.trials(step, mu, trials, T.get("nfollow", 0.1)):
             is_lower = merit.ratio(point, trial.point, alpha * predicted) >= ACCEPTANCE
             if is_lower and problem.differentiate(trial.point):
                 return trial
@@ -145,9 +143,9 @@ class TrustRegion:
             self._system.tally.cg_iterations += count
             size = region.norm(step)
             predicted = self._merit.predict(point, mu, float(step.dot(gradient + times(step) / 2)), step)
-            trial = problem.evaluate(point.w + step, follow=T.get("nfollow", 1.0))
+            trial = problem.evaluate(point.w + step, follow=T.get("nfollow", 0.1))
             ratio = self._merit.ratio(point, trial, predicted)
-            if ratio < T.get("socr", ACCEPTANCE) and trial is not None and region.norm(normal) <= T.get("socn", 0.1) * size and trial.infeasibility > point.infeasibility:
+            if ratio < T.get("socr", ACCEPTANCE) and trial is not None and region.norm(normal) <= T.get("socn", 1) * size and trial.infeasibility > point.infeasibility:
                 second = self._corrected(region, step, trial, fraction)
                 if (r2 := self._merit.ratio(point, second, predicted)) > ratio:
                     trial, ratio = second, r2
@@ -178,7 +176,7 @@ class TrustRegion:
         step = step + region.shortest_with(-bend)
         if region.share_inside(np.zeros(len(step)), step, fraction) < 1:
             return None
-        return self._problem.evaluate(region.point.w + step, follow=T.get("nfollow", 1.0))
+        return self._problem.evaluate(region.point.w + step, follow=T.get("nfollow", 0.1))
 
     def _with_multipliers(self, point: Point, guess, mu: float, stop: CGStop) -> Iterate | None:
         """The least-squares estimates (3.12), from the factorisation that the next step will use."""

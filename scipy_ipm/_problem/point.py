@@ -6,6 +6,7 @@ import numpy as np
 
 from .._linalg.matrices import Matrix
 from .._numbers import Array
+from .._tune import T
 
 CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
 DAMPING_DISTANCE = 1e5
@@ -95,6 +96,12 @@ class Point:
 
     def barrier_objective(self, mu: float) -> float:
         return self.objective + mu * self.barrier
+
+    def is_wild_step_from(self, origin: "Point") -> bool:
+        """So much worse in one measure that no gain in the other makes up for it."""
+        return self.infeasibility > max(T.get("grow", 10) * origin.infeasibility, 1.0) or (
+            self.objective - origin.objective > T.get("omax", 100) * max(1.0, abs(origin.objective))
+        )
 
     def row_change(self, dw: Array) -> Array:
         """A Δw, where A = [J, -I] is the Jacobian of the residual."""

@@ -51,11 +51,11 @@ class SlackProblem:
         self._slack_centre = (lower + upper) / 2
         values = (self.row_scale * model.rows(x)[self.rows])[: self.slacks]
         w = np.concatenate((x[self.free], push_inside(values, lower, upper, slack_push)))
-        self.bounds = Bounds(
+        self._limits = (
             np.concatenate((model.box.lower[self.free], lower)),
             np.concatenate((model.box.upper[self.free], upper)),
-            w,
         )
+        self.bounds = Bounds(*self._limits, w)
         start = self.evaluate(w)
         if start is None or not self.differentiate(start):
             raise NotFiniteError("the problem")
@@ -142,6 +142,17 @@ class SlackProblem:
         self._update_noise()
         again = point.copy()
         return again if is_news and self.differentiate(again) else None
+
+    def relax(self) -> None:
+        """Widen the inequalities by half the tolerance, so that they surely have an interior.
+
+        Without one the multipliers may not exist. It is not done from the start, because a
+        solution is better strictly inside.
+        """
+        margin = np.zeros(len(self.start.w))
+        margin[self.n :] = self._options.gtol / 2 * np.minimum(1.0, self.row_scale[: self.slacks])
+        margin[self.n + self.kept] = 0.0
+        self.bounds = Bounds(self._limits[0] - margin, self._limits[1] + margin, self.start.w)
 
     def _update_noise(self) -> None:
         rows = np.concatenate([np.zeros(0), *(c.noise for c in self.model.constraints)])
