@@ -37,12 +37,13 @@ def translate(
     x0 = read_start(given.x0)
     n = len(x0)
     lower, upper = read_bounds(given.bounds, n)
+    box = Box.around(x0, lower, upper)
     x0 = push_inside(x0, lower, upper, PUSH if options.warm_start is None else WARM_PUSH)
     names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
     sparsity = options.finite_diff_hess_sparsity
     setting = Setting(
         x0,
-        Box.around(x0, lower, upper),
+        box,
         errors,
         mapper,
         given.jac if names_scheme else options.finite_diff_scheme,

@@ -12,7 +12,8 @@ from .._problem.slack_form import SlackProblem
 from .._status import Status
 from .iterate import Iterate
 from .optimality import ACCEPTABLE_VIOLATION, Optimality
-from .progress import Progress
+from .progress import TINY_STEP, Progress
+from .._tune import T
 
 NEARLY_FEASIBLE = 1e-6  # Among points this feasible, the best is the one with the lowest f.
 DIVERGENCE = 1e12  # Times the size of the start.
@@ -77,7 +78,7 @@ class Monitor:
     def check(self, iterate: Iterate) -> Status | None:
         """Count a step. STALLED asks the caller to recover if it can."""
         point, options = iterate.point, self._options
-        step = largest(point.user_x - self.latest.point.user_x)
+        step = largest(move := point.user_x - self.latest.point.user_x)
         size = largest(point.w)
         error_before = self.latest.error()
         if self._record(iterate, step):
@@ -99,7 +100,8 @@ class Monitor:
         rank = (0.0 if is_feasible else iterate.primal_error, error)
         if rank < self._closest_error:
             self.closest, self._closest_error = iterate, rank
-        stalled = self._progress.has_stalled(iterate, error, step / (1 + size), is_feasible)
+        is_tiny = step < TINY_STEP * (1 + size) or self.problem.model.is_below_resolution(move, T.get("res2", 100))
+        stalled = self._progress.has_stalled(iterate, error, is_tiny, is_feasible)
         return Status.STALLED if stalled else None
 
     def _verdict(self, iterate: Iterate) -> Status | None:

@@ -11,7 +11,7 @@ from .._tune import T
 from .iterate import Iterate
 
 ROUNDING_MARGIN = 10.0
-NOISE_MARGIN = 3.0
+NOISE_MARGIN = 5.0
 NEAR = 1e-3  # Relative error from which the noise floor is worth working out.
 ACCEPTABLE = 1e-6  # Relative error that passes once no step improves on it.
 ACCEPTABLE_VIOLATION = 1e-7
@@ -28,8 +28,7 @@ class Optimality:
         self._row_weights = np.maximum(1.0, problem.row_scale)
         self._lower = problem.model.row_lower[problem.rows]
         self._upper = problem.model.row_upper[problem.rows]
-        functions = (problem.model.objective, *problem.model.constraints)
-        self._differences = [f.differences for f in functions if f.differences is not None]
+        self._differences = problem.model.differences
         self._first_slope = max(largest(problem.start.gradient), 1.0)
         self.needs_sharper_differences = False
 
@@ -101,7 +100,7 @@ class Optimality:
     def _can_trust(self, noise: Array, slope: float) -> bool:
         """Forward differences must be good to the acceptable level; central ones, informative."""
         if any(differences.scheme == "2-point" for differences in self._differences):
-            return largest(noise) <= 10 * max(ACCEPTABLE, self._gtol) * slope
+            return largest(noise) <= T.get("trust", 20) * max(ACCEPTABLE, self._gtol) * slope
         return largest(noise) <= LOST_IN_NOISE * max(self._first_slope, slope)
 
     def _complementarity(self, iterate: Iterate) -> float:
@@ -157,7 +156,7 @@ class Optimality:
         if forward is not None and problem.curvature.latest.matrix is not None:
             curvature = np.abs(problem.curvature.latest.matrix.diagonal())
             noise[: problem.n] += forward.steps[problem.free] * curvature / 2  # Truncation.
-        return NOISE_MARGIN * noise
+        return T.get("nmg", NOISE_MARGIN) * noise
 
 
 def _nonzero(matrix: Matrix) -> Matrix:

@@ -8,7 +8,7 @@ from .iterate import Iterate
 from .optimality import ACCEPTABLE
 
 TINY_STEP = 1e-13  # Relative to the variables.
-TINY_STEPS = 3
+TINY_STEPS = 2
 PATIENCE_NEAR_SOLUTION = 8
 PATIENCE = 60
 JAM_WINDOW = 10
@@ -23,7 +23,7 @@ class Progress:
         self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
         self._infeasibilities: deque[float] = deque(maxlen=T.get("jw", JAM_WINDOW))
 
-    def has_stalled(self, iterate: Iterate, error: float, step: float, is_feasible: bool) -> bool:
+    def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, is_feasible: bool) -> bool:
         """`error` and `step` are relative."""
         point = iterate.point
         self._since_error_fell += 1
@@ -36,7 +36,7 @@ class Progress:
             self._least_objective = point.objective
         if point.objective < self._least_objective - 1e-4 * abs(point.objective):
             self._least_objective, self._since_any_fell = point.objective, 0
-        self._tiny_steps = self._tiny_steps + 1 if step < TINY_STEP and self._since_error_fell else 0
+        self._tiny_steps = self._tiny_steps + 1 if is_tiny and self._since_error_fell else 0
 
         recent = self._infeasibilities
         recent.append(0.0 if is_feasible else point.infeasibility)
@@ -45,6 +45,6 @@ class Progress:
         return (
             is_jammed
             or is_polished
-            or self._tiny_steps >= TINY_STEPS
+            or self._tiny_steps >= T.get("ts", TINY_STEPS)
             or self._since_any_fell >= T.get("pat", PATIENCE)
         )

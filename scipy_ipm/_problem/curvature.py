@@ -11,6 +11,7 @@ from .._linalg.kkt import ALWAYS_DENSE_SIZE
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array
 from .._options import Options
+from .._tune import T
 from .differences import Differences
 from .function import Function, NotFiniteError, Strategy
 from .model import Model
@@ -83,7 +84,8 @@ class Curvature:
                 self._approximation.begin(point.gradient[: self._n], point.w[: self._n])
             return
         step = point.user_x - previous.user_x
-        if not step.any():
+        if not step.any() or self._model.is_below_resolution(step, T.get("res", 30)):
+            self._previous = previous
             return
 
         def change(k: int) -> Array:

@@ -37,7 +37,8 @@ class Box:
 
     @classmethod
     def around(cls, x0: Array, lower: Array, upper: Array) -> "Box":
-        hinted = np.where(x0 == 0, 1.0, np.maximum(np.abs(x0), SMALLEST_TYPICAL_SIZE))
+        """A small start may mean small units, or only "about zero". Its root serves either."""
+        hinted = np.where(x0 == 0, 1.0, np.maximum(np.sqrt(np.abs(x0)), SMALLEST_TYPICAL_SIZE))
         return cls(lower, upper, np.minimum(np.minimum(hinted, 1.0), upper - lower))
 
     def sizes(self, x: Array) -> Array:

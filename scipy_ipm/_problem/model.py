@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numbers import Array
-from .differences import Box
+from .._numbers import Array, largest
+from .differences import Box, Differences
 from .function import Function
 
 PUSH = 1e-2
@@ -34,6 +34,19 @@ class Model:
     @cached_property
     def free(self) -> Array:
         return np.flatnonzero(self.box.lower < self.box.upper)
+
+    @cached_property
+    def differences(self) -> list[Differences]:
+        """Of the functions whose first derivatives are not given."""
+        functions = (self.objective, *self.constraints)
+        return [f.differences for f in functions if f.differences is not None]
+
+    def is_below_resolution(self, step: Array, margin: float) -> bool:
+        """Whether forward differences are too coarse to tell one end of a step from the other."""
+        for differences in self.differences:
+            if differences.scheme == "2-point":
+                return largest(step / differences.steps) < margin
+        return False
 
     def rows(self, x: Array) -> Array:
         values = [constraint.value(x) for constraint in self.constraints]
