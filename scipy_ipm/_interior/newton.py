@@ -78,13 +78,13 @@ class Newton:
         point, evaluate = self.iterate.point, self.problem.evaluate
         alpha = self.longest(step, mu)
         for attempt in range(count):
-            if (reached := evaluate(point.w + alpha * step.w, follow)) is not None:
+            if (reached := evaluate(point.w + alpha * step.w, follow if attempt < T.get("fatt", 3) else 1.0)) is not None:
                 if not reached.is_wild_step_from(point):
                     yield Trial(reached, step, alpha), alpha
                 if not attempt and reached.infeasibility > max(point.infeasibility, 1e-14):
                     for corrected in self.corrections(Trial(reached, step, alpha), mu, follow):
                         yield corrected, alpha
-            alpha /= 2
+            alpha /= T.get("wildcut", 8) if reached is None or (attempt and reached.is_wild_step_from(point)) else 2
 
     def corrections(self, trial: Trial, mu: float, follow: float = 1.0) -> Iterator[Trial]:
         """Steps that allow for the curvature of the rows, as seen at a rejected trial point."""

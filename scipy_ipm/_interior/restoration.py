@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
 from .._problem.model import push_inside
 from .._problem.point import Point
@@ -56,8 +57,15 @@ def _descend(problem: SlackProblem, point: Point) -> Iterator[Iterate]:
     iterate = _without_objective(problem, point, z, mu)
     while (norm := point.infeasibility) > 0:
         newton = Newton(problem, iterate, problem.row_hessian(point, iterate.y), norm * softness)
-        if not newton.kkt.factor_convex(damping):
-            return
+        if True:
+            newton.sigma[: problem.n] += damping / np.maximum(1.0, np.abs(point.w[: problem.n])) ** 2
+            newton.kkt.load(newton.hessian, point.jacobian, newton.sigma, norm * softness)
+        least = 0.0 if True else damping
+        if not newton.kkt.factor(least):
+            if True:
+                newton.kkt.load(Hessian(), point.jacobian, newton.sigma, norm * softness)
+            if not newton.kkt.factor_convex(least):
+                return
         no_residual = np.zeros(problem.m)
         while True:
             step = newton.step(mu, residual=no_residual)
@@ -70,7 +78,7 @@ def _descend(problem: SlackProblem, point: Point) -> Iterator[Iterate]:
             return
         longest = alpha = to_boundary(point.distance, step.distance, TO_BOUNDARY)
         for _ in range(HALVINGS):
-            trial = problem.evaluate(point.w + alpha * step.w, T.get("rfollow", 1.0))
+            trial = problem.evaluate(point.w + alpha * step.w, 0.1 if alpha == longest else 1.0)
             if trial is not None:
                 change = trial.infeasibility - norm + mu * (trial.barrier - point.barrier)
                 if change <= ARMIJO * alpha * slope / 2 and problem.differentiate(trial):

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numbers import Array, largest, length
+from .._tune import T
 from .kkt import KKTSystem
 from .krylov import generic_direction
 
 PIVOT_THRESHOLD = 0.64  # Bunch and Kaufman's.
-SMALLEST_EIGENVALUE = 1e-8
+SMALLEST_EIGENVALUE = 1e-13
 INVERSE_ITERATIONS = 8
 
 
@@ -50,10 +51,12 @@ def modify(matrix: Array, n: int) -> Modification | None:
     scale = np.ones(len(matrix))
     scale[:n] = np.maximum(matrix.diagonal()[:n], 1.0) ** -0.5  # Stiff variables make bad pivots.
     remaining, schur = first_phase(matrix * scale * scale[:, None], n)
-    if not remaining.size or not np.isfinite(schur).all():
+    if not remaining.size or not largest(schur.ravel()) < 1e150:
         return None
     values, vectors = np.linalg.eigh(schur)
-    mended = np.maximum(np.abs(values), SMALLEST_EIGENVALUE * max(1.0, largest(values)))
+    if not values[0] < -SMALLEST_EIGENVALUE * max(1.0, largest(values)):
+        return None
+    mended = np.maximum(np.abs(values), -values[0] * T.get("efl", 1e-2))
     directions = np.zeros((n, len(remaining)))
     directions[remaining] = vectors / scale[remaining, None]
     forcing = directions[:, 0] * mended[0] * np.sqrt(max(-values[0], 0.0))

@@ -12,4 +12,4 @@ METHODS: dict[str, Method] = {"nitro": nitro, "loqo": loqo, "ipm-tr": ipm_tr, "p
 
 
 def default_sequence(problem: SlackProblem) -> tuple[str, ...]:
-    return tuple(T.get("seq", "loqo").split())
+    return tuple(T.get("seq", "loqo nitro").split())

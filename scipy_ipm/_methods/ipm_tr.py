@@ -42,7 +42,7 @@ def ipm_tr(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterato
             if predictor is None:
                 mu = min(mu, error * min(1.0, error) ** (SUPERLINEAR - 1))
             else:
-                mu = max(min(T.get("mudec", 1) * mu, predictor.mu(), T.get("xi", 1e9) * min(error, 1e9) ** SUPERLINEAR), floor)  # (L5)
+                mu = max(min(T.get("mudec", 1) * mu, predictor.mu(), T.get("xi", 1) * min(error, 1e9) ** SUPERLINEAR), floor)  # (L5)
             step = (predictor and predictor.corrected(mu)) or newton.step(mu)
             following = nonmonotone_step(newton, step, mu, merit)
             if following is not None:
@@ -59,7 +59,7 @@ class Residual:
     def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
         self._rows = max(1.0, problem.m, _sum(start.point.residual))
         given = options.initial_barrier_tolerance
-        self.tolerance = given / options.initial_barrier_parameter if given else T.get("mc", 100.0)
+        self.tolerance = given / options.initial_barrier_parameter if given else T.get("mc", 1000.0)
         """M_c"""
 
     def at(self, iterate: Iterate, mu: float) -> float:

@@ -56,6 +56,7 @@ class Merit:
         self._errors = [start.error()]
         self._inner = 0.1
         self._age = 0
+        self.cut = 1.0
 
     def update_shifts(self, iterate: Iterate) -> None:
         """The outer iteration."""
@@ -66,9 +67,11 @@ class Merit:
             self.estimate = iterate.y
             primal = iterate.primal_error
             lag = self.softness * largest(iterate.y - self._last_y) if hasattr(self, "_last_y") else 0
-            if lag > T.get("lagf", 0.25) * primal > 0 and primal > T.get("lagp", 0.1) * self._last_primal:
+            if self.cut < T.get("cut", 0.3) and self.cut_by_rows:
+                self.softness = min(self.softness * T.get("up", 10), T.get("smax", 1e4))
+            elif lag > T.get("lagf", 0.25) * primal > 0 and primal > T.get("lagp", 0.1) * self._last_primal:
                 self.softness = max(self.softness / 10, 1e-14)
-            self.softness = max(min(self.softness, T.get("sf", 1) * error), 1e-14)
+            self.softness = max(min(self.softness, T.get("sf", 1) * error), 1e-14) if error < T.get("sfe", 1e-2) and self.cut > 0.5 else self.softness
             self._last_y, self._last_primal = iterate.y, primal
 
     def stiffness(self) -> Array | float:
@@ -144,6 +147,7 @@ def line_search(
     noise, row_noise = problem.noise(iterate.point)
     noise += row_noise * (largest(iterate.y) + (iterate.point.infeasibility + row_noise) / merit.softness)
     before = merit.at(iterate.point, iterate.y, iterate.z, mu) + noise
+    first = None
     for (point, taken, length), alpha in newton.trials(step, mu, trials, T.get("pfollow", 0.1)):
         wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
         longest = to_boundary(iterate.z, taken.z, boundary_fraction(mu))
@@ -159,6 +163,10 @@ def line_search(
             merit.softness = max(soft, T["flex"])
             ok = point.infeasibility <= max(10 * iterate.point.infeasibility, 1.0) and merit.at(point, y, z, mu) <= merit.at(iterate.point, iterate.y, iterate.z, mu) + ARMIJO * alpha * slope * 0
             merit.softness = soft
+        if first is None:
+            first = alpha
+            merit.cut_by_rows = point.infeasibility > iterate.point.infeasibility
+        merit.cut = alpha / first
         if ok and problem.differentiate(point):
             if T.get("dbg"):
                 print(f"      a={length:.1e} az={longest:.0e} sh={newton.kkt.shift:.0e} soft={merit.softness:.0e} neg={downhill is not None} y={largest(y):.0e}")
