@@ -42,6 +42,8 @@ class Predictor:
         iterate = self._newton.iterate
         gap, lag = iterate.gap, min(max(iterate.dual_error, iterate.primal_error), 1e100)
         restraint = min(T.get("smin", 0.1) * gap, T.get("sg", 0.03) * lag * min(1.0, lag) ** T.get("sp", 0.5))
+        if self._newton.kkt.shift:
+            restraint = max(restraint, T.get("ncv", 0) * gap)
         return max(min(self._reached / gap, 1.0) ** 3 * gap, restraint)
 
     def corrected(self, mu: float) -> Step | None:

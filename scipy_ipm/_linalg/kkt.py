@@ -95,12 +95,12 @@ class KKTSystem:
         if self.factor(smallest_shift):
             return True
         last = self._last_shift
-        shift = max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else FIRST_SHIFT
+        shift = max(SMALLEST_SHIFT, last / T.get("sdc", SHIFT_DECAY)) if last else T.get("fs", FIRST_SHIFT)
         if self._hessian.matrix is not None:  # Far more than H itself is never needed.
             shift = min(shift, max(largest(entries(self._hessian.matrix)), FIRST_SHIFT))
         shift = max(shift, SHIFT_GROWTH * smallest_shift)
         while not self.factor(shift):
-            shift *= SHIFT_GROWTH if shift < 1e5 * last else BLIND_SHIFT_GROWTH
+            shift *= T.get("sgr", 4) if shift < 1e5 * last else T.get("bg", 10)
             if shift > LARGEST_SHIFT:
                 return False
         self._last_shift = shift
