@@ -1,8 +1,21 @@
 """Interior-point methods behind the interface of `scipy.optimize.minimize`."""
 
+from ._diagnostics.derivative_check import check_derivatives
+from ._diagnostics.plots import plot_history
+from ._diagnostics.report import report
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
 from ._status import Status
 
 __version__ = "0.1.0"
 
-__all__ = ["Status", "ipm_tr", "loqo", "minimize", "nitro", "pdpb"]
+__all__ = [
+    "Status",
+    "check_derivatives",
+    "ipm_tr",
+    "loqo",
+    "minimize",
+    "nitro",
+    "pdpb",
+    "plot_history",
+    "report",
+]

@@ -9,24 +9,21 @@ from scipy.optimize import OptimizeResult
 from ._diagnostics.log import print_iteration, print_summary
 from ._interface.arguments import Arguments, translate
 from ._interface.callback import Callback, read_callback
-from ._interface.messages import describe_conflicts, find_conflicts, message
 from ._interface.options import InterfaceOptions
-from ._interface.result import Results, history_columns, read_warm_start
+from ._interface.result import Results
+from ._interface.warm_start import read_warm_start
 from ._interface.workers import worker_map
-from ._interior.driver import run
+from ._interior.driver import Outcome, run
 from ._interior.iterate import Iterate
 from ._interior.kept_rows import move_inside
 from ._interior.monitor import Monitor
 from ._interior.start import WarmStart, cold_start, warm_start
-from ._linalg.kkt import Tally
-from ._methods import METHODS, default_sequence
+from ._methods import METHODS, default_method
 from ._numbers import Array
 from ._options import Options
 from ._problem.function import NotFiniteError
-from ._problem.model import PUSH, WARM_PUSH
 from ._problem.slack_form import SlackProblem
 from ._status import SUCCESSES, Status
-from ._tune import T
 
 
 def solve(
@@ -38,7 +35,7 @@ def solve(
     with worker_map(extra.workers) as mapper, np.errstate(all="ignore"):
         model, x = translate(given, extra, mapper, errors)
         earlier = None if extra.warm_start is None else read_warm_start(extra.warm_start, model)
-        results = Results(model, given.bounds is not None, extra.sparse_jacobian, Tally(), started)
+        results = Results(model, given.bounds is not None, extra.sparse_jacobian, started)
         result = _solve_model(method, results, x, earlier, stop, options)
     if options.verbose:
         print_summary(result)
@@ -54,54 +51,60 @@ def _solve_model(
     options: Options,
 ) -> OptimizeResult:
     model, tally = results.model, results.tally
+    try:
+        if not model.is_inside(x):
+            x = move_inside(model, x, options, tally)
+            if not model.is_inside(x):
+                return results.unstarted(x, method, Status.INFEASIBLE)
+        problem = SlackProblem(model, x, options, tally, is_warm=earlier is not None)
+    except NotFiniteError as error:
+        return results.unstarted(x, method, Status.NOT_FINITE, f"{error} at the starting point")
 
     def observe(monitor: Monitor, iterate: Iterate) -> bool:
         if options.verbose >= 2:
             print_iteration(monitor.history[-1])
         if stop is None or not monitor.nit:
             return False
-        return stop(iterate.point.user_x, lambda: results.at(iterate, monitor))
+        return stop(iterate.point.user_x, lambda: results.state(iterate, monitor))
 
+    monitor = Monitor(problem, options, observe, results.started)
     try:
-        if not model.is_inside(x):
-            x = move_inside(model, x, options, tally)
-        if not model.is_inside(x):
-            return _finish(results.without_iterating(x, method or "loqo"), Status.INFEASIBLE, None)
-        problem = SlackProblem(model, x, options, tally, T.get("spush", PUSH) if earlier is None else WARM_PUSH)
+        status, iterate = _run_methods(method, monitor, earlier, options)
     except NotFiniteError as error:
-        result = results.without_iterating(x, method or "loqo")
-        return _finish(result, Status.NOT_FINITE, None, f"{error} at the starting point")
-
-    monitor = Monitor(problem, options, tally, observe, results.started)
-    try:
-        for name in (method,) if method else default_sequence(problem):
-            if earlier is None or monitor.methods:
-                start = cold_start(problem, problem.start, options.initial_barrier_parameter)
-            else:
-                start = warm_start(problem, earlier)
-            monitor.enter(name, start)
-            status, iterate = run(METHODS[name], start, monitor, options)
-            if status not in (Status.STALLED, Status.INFEASIBLE):
-                break
-        detail = monitor.limit
-    except NotFiniteError as error:
-        status, detail = Status.NOT_FINITE, str(error)
-    if status in (Status.STALLED, Status.LIMIT_REACHED, Status.NOT_FINITE):
-        iterate = monitor.best
-    return _finish(results.at(iterate, monitor), status, monitor, detail)
+        return results.final(monitor.best, monitor, Status.NOT_FINITE, str(error))
+    return results.final(iterate, monitor, status, monitor.limit)
 
 
-def _finish(
-    result: OptimizeResult, status: Status, monitor: Monitor | None, detail: str = ""
-) -> OptimizeResult:
-    result.conflicts = [np.zeros(0, dtype=int) for _ in result.v]
-    if status is Status.INFEASIBLE:
-        result.conflicts = find_conflicts(result)
-        detail = describe_conflicts(result)
-    result.update(
-        status=status,
-        success=status in SUCCESSES,
-        message=message(status, detail),
-        history=history_columns(monitor.history if monitor else []),
-    )
-    return result
+def _run_methods(
+    method: str | None, monitor: Monitor, earlier: WarmStart | None, options: Options
+) -> Outcome:
+    """The named method alone, or the default's choices in turn, on one monitor and one budget."""
+    problem, mu = monitor.problem, options.initial_barrier_parameter
+    start = cold_start(problem, mu) if earlier is None else warm_start(problem, earlier)
+    outcomes: list[Outcome] = []
+    name = method or default_method(problem, start, [], None)
+    while name is not None:
+        monitor.enter(name, start)
+        outcomes.append(last := run(METHODS[name], start, monitor, options))
+        name = (
+            None if method else default_method(problem, last.iterate, monitor.methods, last.status)
+        )
+        if name is not None and last.status in SUCCESSES:
+            start = last.iterate
+        elif name is not None:
+            problem.curvature.restart()
+            start = cold_start(problem, mu)
+    return _conclusion(outcomes, monitor)
+
+
+def _conclusion(outcomes: list[Outcome], monitor: Monitor) -> Outcome:
+    last = outcomes[-1]
+    if last.status in (Status.CALLBACK, Status.UNBOUNDED):
+        return last
+    if solved := [outcome for outcome in outcomes if outcome.status in SUCCESSES]:
+        return solved[-1]
+    if last.status is Status.LIMIT_REACHED:
+        return Outcome(last.status, monitor.best)
+    if monitor.optimality.is_feasible(monitor.best):
+        return Outcome(Status.STALLED, monitor.best)
+    return min(outcomes, key=lambda outcome: outcome.iterate.point.infeasibility)

@@ -10,7 +10,6 @@ from .._numbers import Array
 from .._problem.differences import SCHEMES, Box, Differences
 from .._problem.function import Function, Mapper
 from .._problem.model import PUSH, WARM_PUSH, Model, push_inside
-from .._tune import T
 from .constraints import listed, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
@@ -39,7 +38,7 @@ def translate(
     n = len(x0)
     lower, upper = read_bounds(given.bounds, n)
     box = Box.around(x0, lower, upper)
-    x0 = push_inside(x0, lower, upper, T.get("push", PUSH) if options.warm_start is None else WARM_PUSH)
+    x0 = push_inside(x0, lower, upper, PUSH if options.warm_start is None else WARM_PUSH)
     names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
     sparsity = options.finite_diff_hess_sparsity
     setting = Setting(

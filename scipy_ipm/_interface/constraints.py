@@ -121,7 +121,9 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
         remedy = "Pass its sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
         require_memory(*shape, f"Differencing {name}", remedy)
     else:
-        pattern = as_pattern(given.finite_diff_jac_sparsity, f"{name}.finite_diff_jac_sparsity", shape)
+        pattern = as_pattern(
+            given.finite_diff_jac_sparsity, f"{name}.finite_diff_jac_sparsity", shape
+        )
     own_step = read_steps(given.finite_diff_rel_step, setting.n, f"{name}.finite_diff_rel_step")
     if own_step is not None:
         return Differences(scheme, setting.box, pattern, own_step)

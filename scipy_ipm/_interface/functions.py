@@ -114,7 +114,9 @@ def checked_product(multiply: Callable[[Array], Any], name: str) -> Callable[[Ar
     def product(vector: Array) -> Array:
         result = as_numbers(multiply(vector.copy()), name).ravel()
         if result.shape != vector.shape:
-            raise ValueError(f"{name} must give products of shape {vector.shape}, not {result.shape}")
+            raise ValueError(
+                f"{name} must give products of shape {vector.shape}, not {result.shape}"
+            )
         return result
 
     return product

@@ -33,8 +33,12 @@ class InterfaceOptions:
 
 def _number(least: float, exclusive: bool = False) -> Reader:
     def read(name: str, value: Any) -> float:
-        number = value.item() if isinstance(value, np.ndarray | np.bool_) and value.size == 1 else value
-        if isinstance(number, Real) and (least < float(number) < math.inf if exclusive else least <= float(number)):
+        number = (
+            value.item() if isinstance(value, np.ndarray | np.bool_) and value.size == 1 else value
+        )
+        if isinstance(number, Real) and (
+            least < float(number) < math.inf if exclusive else least <= float(number)
+        ):
             return float(number)
         kind = f"a finite number above {least:g}" if exclusive else f"a number, at least {least:g}"
         raise ValueError(f"option {name!r} must be {kind}, not {value!r:.80}")
@@ -93,7 +97,9 @@ def read_options(options: Any, tol: Any) -> tuple[Options, InterfaceOptions]:
     given = {"tol": tol, **(options or {})}
     unknown = [str(name) for name in given if name not in READERS]
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     values = {
         name: READERS[name](name, value)
         for name, value in given.items()

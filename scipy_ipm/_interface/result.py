@@ -1,7 +1,7 @@
 """Building an `OptimizeResult` in the user's units, with trust-constr's fields and SLSQP's."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ from scipy.optimize import OptimizeResult
 
 from .._interior.iterate import Iterate
 from .._interior.monitor import Monitor, Record
-from .._interior.start import WarmStart
 from .._linalg.kkt import Tally
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
 from .._numbers import Array, largest
 from .._problem.model import Model
-from .functions import as_numbers
+from .._status import SUCCESSES, Status
+from .conflicts import describe_conflicts, find_conflicts
+from .messages import MESSAGES
 
 LARGEST_DENSE_IDENTITY = 2000
 
@@ -27,10 +28,10 @@ class Results:
     model: Model
     has_bounds: bool
     sparse_jacobian: bool | None
-    tally: Tally
     started: float
+    tally: Tally = field(default_factory=Tally)
 
-    def at(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
+    def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
         problem, point = monitor.problem, iterate.point
         bounds, scale = problem.bounds, problem.objective_scale
         on_x, n = bounds.index < problem.n, len(point.user_x)
@@ -60,18 +61,27 @@ class Results:
         )
         return result
 
-    def without_iterating(self, x: Array, method: str) -> OptimizeResult:
+    def final(
+        self, iterate: Iterate, monitor: Monitor, status: Status, detail: str
+    ) -> OptimizeResult:
+        return _concluded(self.state(iterate, monitor), status, detail, monitor.history)
+
+    def unstarted(
+        self, x: Array, method: str | None, status: Status, detail: str = ""
+    ) -> OptimizeResult:
         """For a run that could not start. What is not known is NaN."""
         model, n = self.model, len(x)
         unknown = [_unknown_matrix((constraint.size, n)) for constraint in model.constraints]
         rows = model.rows(x)
-        result = self._assemble(x, rows, np.full(n, np.nan), unknown, np.zeros(len(rows)), np.zeros((2, n)))
+        result = self._assemble(
+            x, rows, np.full(n, np.nan), unknown, np.zeros(len(rows)), np.zeros((2, n))
+        )
         result.update(
             fun=model.objective.value(x).item() if model.is_inside(x) else np.nan,
             nit=0,
             niter=0,
-            method=method,
-            methods=[method],
+            method=method or "loqo",
+            methods=[method or "loqo"],
             complementarity=0.0,
             tr_radius=0.0,
             constr_penalty=0.0,
@@ -79,7 +89,7 @@ class Results:
             barrier_parameter=0.0,
             barrier_tolerance=0.0,
         )
-        return result
+        return _concluded(result, status, detail, [])
 
     def _assemble(
         self,
@@ -141,13 +151,17 @@ class Results:
         if as_sparse is None:
             as_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)
         if as_sparse:
-            jacobians = [b.to_scipy() if isinstance(b, SparseMatrix) else sparse.csr_array(b) for b in blocks]
+            jacobians = [
+                b.to_scipy() if isinstance(b, SparseMatrix) else sparse.csr_array(b) for b in blocks
+            ]
         else:
             jacobians = [to_dense(block).copy() for block in blocks]
         if self.has_bounds:
             is_too_large = self.sparse_jacobian is None and n > LARGEST_DENSE_IDENTITY
             identity = (np.ones(n), np.arange(n), np.arange(n + 1))
-            jacobians.append(sparse.csr_array(identity, (n, n)) if as_sparse or is_too_large else np.eye(n))
+            jacobians.append(
+                sparse.csr_array(identity, (n, n)) if as_sparse or is_too_large else np.eye(n)
+            )
         return jacobians
 
 
@@ -159,7 +173,9 @@ def _unknown_matrix(shape: tuple[int, int]) -> Matrix:
 
 def _slsqp_multipliers(model: Model, v: Array) -> Array:
     """Equalities first. An object that has both kinds lists its inequalities after all others."""
-    equalities, inequalities, moved = [], [], []
+    equalities: list[Array] = []
+    inequalities: list[Array] = []
+    moved: list[Array] = []
     for block in model.blocks:
         lower, upper, own = model.row_lower[block], model.row_upper[block], v[block]
         is_equality = lower == upper
@@ -171,24 +187,23 @@ def _slsqp_multipliers(model: Model, v: Array) -> Array:
     return np.concatenate([np.zeros(0), *equalities, *inequalities, *moved])
 
 
-def history_columns(history: list[Record]) -> dict[str, Array]:
+def _concluded(
+    result: OptimizeResult, status: Status, detail: str, history: list[Record]
+) -> OptimizeResult:
+    result.conflicts = [np.zeros(0, dtype=int) for _ in result.v]
+    if status is Status.INFEASIBLE:
+        result.conflicts = find_conflicts(result)
+        detail = describe_conflicts(result)
     columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
-    return {name: np.array(column) for name, column in zip(Record._fields, columns, strict=True)}
+    result.history = dict(zip(Record._fields, map(np.array, columns), strict=True))
+    message = MESSAGES[status].format(detail=detail)
+    result.update(status=status, success=status in SUCCESSES, message=message)
+    return result
 
 
-def read_warm_start(earlier: Any, model: Model) -> WarmStart:
-    name = "option 'warm_start'"
-    try:
-        x, blocks, mu = earlier["x"], list(earlier["v"]), earlier.get("barrier_parameter", 0.0)
-    except (TypeError, KeyError, IndexError):
-        raise ValueError(f"{name} must be an earlier result, with fields x and v") from None
-    n, sizes = len(model.box.lower), [constraint.size for constraint in model.constraints]
-    if np.size(x) != n:
-        raise ValueError(f"{name} comes from a problem with {np.size(x)} variables, not {n}")
-    blocks = [np.nan_to_num(as_numbers(block, name).ravel()) for block in blocks]
-    has_bounds = earlier.get("has_bounds", len(blocks) > len(sizes))
-    on_bounds = blocks.pop() if has_bounds and blocks else np.zeros(n)
-    found = [len(block) for block in blocks]
-    if found != sizes or len(on_bounds) != n:
-        raise ValueError(f"{name} has multipliers for constraints of {found} rows, not {sizes}")
-    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu))
+def require_our_result(result: Any, name: str) -> None:
+    if not isinstance(result, dict) or not {"history", "conflicts", "methods"} <= result.keys():
+        raise TypeError(
+            f"{name} must be a result from one of scipy_ipm's own methods. "
+            "Those of SciPy's methods have no history and no slacks"
+        )

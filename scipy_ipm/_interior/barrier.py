@@ -1,22 +1,23 @@
 """Choosing the barrier parameter μ afresh at each iteration, with a monotone safety net."""
 
 from collections import deque
+from collections.abc import Callable
 
 from .._numbers import largest
 from .._options import Options
 from .._problem.slack_form import SlackProblem
-from .._tune import T
 from .iterate import Iterate, Step, to_boundary
 from .newton import Newton
 
 BELOW_TOLERANCE = 100.0
 REMEMBERED_ERRORS = 4
+LAG_SHARE = 0.03
 PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
 
 
 def smallest_mu(problem: SlackProblem, options: Options) -> float:
-    return max(options.gtol, 1e-14) * min(1.0, problem.objective_scale) / T.get("mufloor", BELOW_TOLERANCE)
+    return max(options.gtol, 1e-14) * min(1.0, problem.objective_scale) / BELOW_TOLERANCE
 
 
 def centrality_rule(iterate: Iterate) -> float:
@@ -41,9 +42,7 @@ class Predictor:
         """Mehrotra's choice, kept from running far ahead of the other residuals."""
         iterate = self._newton.iterate
         gap, lag = iterate.gap, min(max(iterate.dual_error, iterate.primal_error), 1e100)
-        restraint = min(T.get("smin", 0.1) * gap, T.get("sg", 0.03) * lag * min(1.0, lag) ** T.get("sp", 0.5))
-        if self._newton.kkt.shift:
-            restraint = max(restraint, T.get("ncv", 0) * gap)
+        restraint = min(0.1 * gap, LAG_SHARE * lag * min(1.0, lag) ** 0.5)
         return max(min(self._reached / gap, 1.0) ** 3 * gap, restraint)
 
     def corrected(self, mu: float) -> Step | None:
@@ -62,15 +61,19 @@ class Barrier:
         self.mu, self.is_free = start.mu, True
         self._floor = smallest_mu(problem, options)
         self._ceiling = 1e3 * max(start.gap, start.mu, 1e-3)
-        self._errors: deque[float] = deque(maxlen=T.get("nref", REMEMBERED_ERRORS))
+        self._errors: deque[float] = deque(maxlen=REMEMBERED_ERRORS)
         tolerance = options.initial_barrier_tolerance
-        self._tolerance = tolerance / options.initial_barrier_parameter if tolerance else SUBPROBLEM_TOLERANCE
+        self._tolerance = (
+            tolerance / options.initial_barrier_parameter if tolerance else SUBPROBLEM_TOLERANCE
+        )
 
     @property
     def tolerance(self) -> float:
         return self._tolerance * self.mu
 
-    def choose(self, newton: Newton, least: float = 0.0) -> Step | None:
+    def choose(
+        self, newton: Newton, least: Callable[[Iterate], float] | None = None
+    ) -> Step | None:
         """Set μ for this iteration, and return the corrected step towards it if there is one."""
         iterate, errors = newton.iterate, self._errors
         error = iterate.dual_error + iterate.primal_error + iterate.gap
@@ -83,7 +86,9 @@ class Barrier:
             self.lower_if_solved(iterate)
             return None
         predictor = Predictor(newton)
-        self.mu = min(max(predictor.mu(), least, self._floor), self._ceiling)
+        self.mu = min(
+            max(predictor.mu(), least(iterate) if least else 0.0, self._floor), self._ceiling
+        )
         return predictor.corrected(self.mu)
 
     def hold(self, iterate: Iterate) -> None:

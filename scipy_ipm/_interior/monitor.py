@@ -5,18 +5,18 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._linalg.kkt import Tally
 from .._numbers import largest
 from .._options import Options
 from .._problem.slack_form import SlackProblem
 from .._status import Status
 from .iterate import Iterate
 from .optimality import ACCEPTABLE_VIOLATION, Optimality
-from .progress import TINY_STEP, Progress
-from .._tune import T
+from .progress import Progress
 
-NEARLY_FEASIBLE = 1e-6  # Among points this feasible, the best is the one with the lowest f.
+TINY_STEP = 1e-13  # Relative to the variables.
+UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 DIVERGENCE = 1e12  # Times the size of the start.
+BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
 
 
 class Record(NamedTuple):
@@ -36,77 +36,101 @@ class Record(NamedTuple):
 
 
 class Monitor:
-    """`observe` sees each new record with its iterate, and returns True to stop the run."""
+    """`observe` is shown each iterate once it is recorded, and returns True to stop the run."""
+
+    latest: Iterate
+    best: Iterate
+    """The feasible iterate with the lowest objective; failing that, the least infeasible."""
+    closest: Iterate
+    """The feasible iterate that came nearest to being stationary."""
 
     def __init__(
         self,
         problem: SlackProblem,
         options: Options,
-        tally: Tally,
         observe: Callable[["Monitor", Iterate], bool],
         started: float,
     ) -> None:
-        self.problem, self.tally, self.started = problem, tally, started
-        self._options, self._observe = options, observe
-        self.optimality = Optimality(problem, options)
+        self.problem, self.optimality = problem, Optimality(problem, options)
+        self._options, self._observe, self._started = options, observe, started
         self.history: list[Record] = []
         self.methods: list[str] = []
         self.limit = ""
         """The option whose limit was reached."""
-        self._best_rank = self._closest_error = (math.inf, math.inf)
-        self.closest: Iterate | None = None
-        """The feasible iterate that came nearest to being stationary."""
-        limits = problem.bounds.value
-        self._far = DIVERGENCE * max(1.0, largest(problem.start.w), 1e-9 * largest(limits))
+        self._best_rank = self._closest_rank = (math.inf, math.inf)
 
     @property
     def nit(self) -> int:
-        return max(len(self.history) - 1, 0)
+        return len(self.history) - 1
 
     def enter(self, name: str, start: Iterate) -> None:
         """A method takes over."""
         self.methods.append(name)
         if not self.history:
+            self.closest = start
             self._record(start, 0.0)
 
     def begin(self, iterate: Iterate) -> Status | None:
         """Look at the iterate from which a method starts or resumes. No step led to it."""
         self._progress, self.latest = Progress(), iterate
-        verdict = self._verdict(iterate)
+        verdict = self.optimality.verdict(iterate)
         return self._limit_reached() if verdict is None else verdict
 
     def check(self, iterate: Iterate) -> Status | None:
         """Count a step. STALLED asks the caller to recover if it can."""
-        point, options = iterate.point, self._options
-        step = largest(move := point.user_x - self.latest.point.user_x)
-        size = largest(point.w)
-        error_before = self.latest.error()
+        before, point = self.latest, iterate.point
+        move = point.user_x - before.point.user_x
+        step, size = largest(move), largest(point.w[: self.problem.n])
         if self._record(iterate, step):
             return Status.CALLBACK
         if iterate.is_restoring:
             return self._limit_reached()
-        if (verdict := self._verdict(iterate)) is not None:
+        verdict = self.optimality.verdict(iterate)
+        if verdict is None and self._has_settled(before, iterate, step):
+            verdict = Status.PRECISION_REACHED
+        if verdict is None and (size > DIVERGENCE or point.objective < -(DIVERGENCE**2)):
+            verdict = self._divergence(before, iterate, size)
+        if verdict is not None and verdict is not Status.STALLED:
             return verdict
-        is_small = step < options.xtol and iterate.gap < options.barrier_tol * self.problem.objective_scale
-        if is_small and not iterate.is_saddle and iterate.error() > 0.1 * error_before:
-            if self.optimality.is_acceptable(iterate, min(options.xtol, options.barrier_tol)):
-                return Status.PRECISION_REACHED
-        if size > self._far or point.objective < -self._far**2:
-            return Status.UNBOUNDED
         if (limit := self._limit_reached()) is not None:
             return limit
-        is_feasible = self.history[-1].constr_violation <= ACCEPTABLE_VIOLATION
+
+        is_feasible = self._violation <= ACCEPTABLE_VIOLATION
         error = self.optimality.relative_error(iterate)
         rank = (0.0 if is_feasible else iterate.primal_error, error)
-        if rank < self._closest_error:
-            self.closest, self._closest_error = iterate, rank
-        is_tiny = step < TINY_STEP * (1 + size) or self.problem.model.is_below_resolution(move, T.get("res2", 100))
-        stalled = self._progress.has_stalled(iterate, error, is_tiny, is_feasible)
-        return Status.STALLED if stalled else None
+        if rank < self._closest_rank:
+            self.closest, self._closest_rank = iterate, rank
+        model = self.problem.model
+        is_tiny = step < TINY_STEP * (1 + size) or model.is_below_resolution(move, UNRESOLVED_STEP)
+        has_stalled = self._progress.has_stalled(iterate, error, is_tiny, is_feasible)
+        return Status.STALLED if has_stalled else verdict
 
-    def _verdict(self, iterate: Iterate) -> Status | None:
-        verdict = self.optimality.verdict(iterate)
-        return Status.STALLED if self.optimality.needs_sharper_differences else verdict
+    def _has_settled(self, before: Iterate, iterate: Iterate, step: float) -> bool:
+        """The test by `xtol` and `barrier_tol`, unless the error is still falling fast."""
+        options = self._options
+        return (
+            step < options.xtol
+            and iterate.gap < options.barrier_tol * self.problem.objective_scale
+            and iterate.error() > 0.1 * before.error()
+            and not iterate.is_saddle
+            and self.optimality.is_acceptable(iterate, min(options.xtol, options.barrier_tol))
+        )
+
+    def _divergence(self, before: Iterate, iterate: Iterate, size: float) -> Status | None:
+        start, point = self.problem.start, iterate.point
+        to_zero = abs(start.objective) / max(largest(start.gradient), 1.0)
+        far = max(
+            DIVERGENCE * max(1.0, largest(start.w[: self.problem.n])),
+            BEYOND_DATA * max(largest(self.problem.bounds.value), to_zero),
+        )
+        if size < far and point.objective > -far * far:
+            return None
+        is_falling = point.objective < before.point.objective
+        return (
+            Status.UNBOUNDED
+            if is_falling and self.optimality.is_on_course(iterate)
+            else Status.STALLED
+        )
 
     def _limit_reached(self) -> Status | None:
         options = self._options
@@ -114,15 +138,15 @@ class Monitor:
             self.limit = "maxiter"
         elif self.problem.model.objective.nfev >= options.maxfun:
             self.limit = "maxfun"
-        elif time.perf_counter() - self.started >= options.max_time:
+        elif time.perf_counter() - self._started >= options.max_time:
             self.limit = "max_time"
         return Status.LIMIT_REACHED if self.limit else None
 
     def _record(self, iterate: Iterate, step: float) -> bool:
         problem, point, scale = self.problem, iterate.point, self.problem.objective_scale
-        violation = largest(self.optimality.violations(iterate)) if problem.m else 0.0
+        violation, self._violation = self.optimality.worst_violations(iterate)
         self.latest = iterate
-        rank = (max(violation, NEARLY_FEASIBLE), point.objective)
+        rank = (max(self._violation, ACCEPTABLE_VIOLATION), point.objective)
         if rank <= self._best_rank:
             self.best, self._best_rank = iterate, rank
         self.history.append(

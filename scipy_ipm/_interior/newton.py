@@ -1,19 +1,19 @@
-"""Newton's equations for the perturbed optimality conditions, with the z eliminated."""
+"""Newton's equations for the perturbed optimality conditions, and trial points along a step."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
-
-import numpy as np
 
 from .._linalg.hessian import Hessian
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .._tune import T
 from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
-from .start import checked, with_fitted_multipliers
+from .multipliers import reviewed
 
 CORRECTIONS = 2
+BOLD_TRIALS = 3
+BACKTRACK = 2.0
+WILD_BACKTRACK = 8.0
 
 
 class Trial(NamedTuple):
@@ -27,16 +27,24 @@ class Trial(NamedTuple):
 class Newton:
     """Loads the problem's KKT system at an iterate. The caller factors it, then asks for steps.
 
-    `dual` is the D of the linearised rows, A Δw - D Δy = -residual.
+    The linearised rows read A Δw - D Δy = -residual, where D is `dual`. The z are eliminated,
+    which adds Σ to the Hessian; `proximal` is added with it.
     """
 
     def __init__(
-        self, problem: SlackProblem, iterate: Iterate, hessian: Hessian, dual: Array | float = 0.0
+        self,
+        problem: SlackProblem,
+        iterate: Iterate,
+        hessian: Hessian,
+        dual: Array | float = 0.0,
+        proximal: Array | None = None,
     ) -> None:
         self.problem, self.iterate, self.hessian = problem, iterate, hessian
         self.kkt, self.residual = problem.kkt, iterate.point.residual
         self._stiffness = iterate.z / iterate.point.distance
         self.sigma = problem.bounds.total(self._stiffness)
+        if proximal is not None:
+            self.sigma += proximal
         self.kkt.load(hessian, iterate.point.jacobian, self.sigma, dual)
 
     def step(
@@ -70,31 +78,36 @@ class Newton:
     def longest(self, step: Step, mu: float) -> float:
         return to_boundary(self.iterate.point.distance, step.distance, boundary_fraction(mu))
 
-    def trials(self, step: Step, mu: float, count: int, follow: float = 1.0) -> Iterator[tuple[Trial, float]]:
-        """Backtrack from the longest step, with second-order corrections if that raised the residual.
+    def trials(self, step: Step, mu: float, count: int) -> Iterator[tuple[Trial, float]]:
+        """Backtrack from the longest step, correcting that one if it raised the residual.
 
-        With each trial comes the length by which to judge it, which a correction leaves as it was.
+        With each trial comes the length by which to judge it, which a correction does not change.
         """
-        point, evaluate = self.iterate.point, self.problem.evaluate
-        alpha = self.longest(step, mu)
+        point, alpha = self.iterate.point, self.longest(step, mu)
         for attempt in range(count):
-            if (reached := evaluate(point.w + alpha * step.w, follow if attempt < T.get("fatt", 3) else 1.0)) is not None:
-                if not reached.is_wild_step_from(point):
-                    yield Trial(reached, step, alpha), alpha
-                if not attempt and reached.infeasibility > max(point.infeasibility, 1e-14):
-                    for corrected in self.corrections(Trial(reached, step, alpha), mu, follow):
-                        yield corrected, alpha
-            alpha /= T.get("wildcut", 8) if reached is None or (attempt and reached.is_wild_step_from(point)) else 2
+            reached = self.problem.reach(point.w + alpha * step.w, boldly=attempt < BOLD_TRIALS)
+            if reached is None:
+                alpha /= WILD_BACKTRACK
+                continue
+            is_wild = reached.is_wild_step_from(point)
+            if not is_wild:
+                yield Trial(reached, step, alpha), alpha
+            if (
+                not attempt
+                and reached.infeasibility > point.infeasibility + self.problem.noise(point)[1]
+            ):
+                for corrected in self._corrections(Trial(reached, step, alpha), mu):
+                    yield corrected, alpha
+            alpha /= WILD_BACKTRACK if is_wild and attempt else BACKTRACK
 
-    def corrections(self, trial: Trial, mu: float, follow: float = 1.0) -> Iterator[Trial]:
+    def _corrections(self, trial: Trial, mu: float) -> Iterator[Trial]:
         """Steps that allow for the curvature of the rows, as seen at a rejected trial point."""
-        point, residual = self.iterate.point, self.residual
-        for _ in range(T.get("soc", CORRECTIONS)):
-            bend = trial.point.residual - point.residual - trial.length * point.row_change(trial.step.w)
-            residual = self.residual + bend / trial.length if T.get("socv", 1) else trial.length * residual + trial.point.residual + self.residual - point.residual
-            step = self.step(mu, residual=residual)
+        point = self.iterate.point
+        for _ in range(CORRECTIONS):
+            bend = trial.point.bend_from(point)
+            step = self.step(mu, residual=self.residual + bend / trial.length)
             length = self.longest(step, mu)
-            reached = self.problem.evaluate(point.w + length * step.w, follow)
+            reached = self.problem.reach(point.w + length * step.w, boldly=True)
             if reached is None:
                 return
             before, trial = trial.point.infeasibility, Trial(reached, step, length)
@@ -112,10 +125,7 @@ def advance(problem: SlackProblem, iterate: Iterate, trial: Trial, mu: float) ->
     if len(z):
         z = near_centre(z + dual_length * step.z, point, mu)
     y = iterate.y + max(length, dual_length) * step.y
-    following = Iterate(problem, point, y, z, mu)
-    if problem.kkt.shift and following.dual_error > T.get("refit", 1) * iterate.dual_error:
-        return with_fitted_multipliers(problem, point, z, mu, np.inf)
-    return checked(problem, following)
+    return reviewed(problem, iterate, Iterate(problem, point, y, z, mu))
 
 
 def barrier_gradient(problem: SlackProblem, point: Point, mu: float) -> Array:

@@ -2,164 +2,149 @@
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, SparseMatrix
 from .._numbers import EPS, Array, largest
 from .._options import Options
 from .._problem.slack_form import SlackProblem
 from .._status import Status
-from .._tune import T
+from .floors import gradient_noise, gradient_rounding, row_noise
 from .iterate import Iterate
 
 ROUNDING_MARGIN = 10.0
 NOISE_MARGIN = 5.0
-NEAR = 1e-3  # Relative error from which the noise floor is worth working out.
-ACCEPTABLE = 1e-6  # Relative error that passes once no step improves on it.
+# Errors relative to the objective's slope:
+NEAR = 1e-3  # From here on the floors are worth working out.
+ACCEPTABLE = 1e-6  # Passes once no step improves on it.
+FORWARD_LIMIT = 2e-5  # Forward differences that are worse than this give way to central ones.
+ROUNDING_LIMIT = 5e-5  # Rounding excuses no more than this.
+LOST_IN_NOISE = 1e-2  # Central differences that are worse than this show nothing.
+# Violations:
 ACCEPTABLE_VIOLATION = 1e-7
-LOST_IN_NOISE = 1e-2  # Of the objective's slope at the start.
+EXCUSABLE_VIOLATION = 5e-6  # By rounding, relative to a row's size.
+ON_COURSE = 1e-3  # Of a row's terms, far out.
 FALLING = 1e-4
 
 
 class Optimality:
-    """Errors are measured against `unit`: the user's 1, or less for a tiny objective."""
+    """The tolerance is in the user's units, or tighter where those make a function tiny."""
 
     def __init__(self, problem: SlackProblem, options: Options) -> None:
         self._problem, self._gtol = problem, options.gtol
         self._unit = min(1.0, problem.objective_scale)
         self._row_weights = np.maximum(1.0, problem.row_scale)
+        self._has_tiny_rows = largest(self._row_weights) > 1
         self._lower = problem.model.row_lower[problem.rows]
         self._upper = problem.model.row_upper[problem.rows]
-        self._differences = problem.model.differences
         self._first_slope = max(largest(problem.start.gradient), 1.0)
-        self.needs_sharper_differences = False
-
-    def violations(self, iterate: Iterate) -> Array:
-        """For each row, in the user's units."""
-        rows = iterate.point.user_rows[self._problem.rows]
-        return np.maximum(np.maximum(self._lower - rows, rows - self._upper), 0.0)
-
-    def is_feasible(self, iterate: Iterate, tolerance: float = ACCEPTABLE_VIOLATION, excusable: float = 5e-6) -> bool:
-        """To the tolerance, or to the rounding errors of the rows."""
-        excess = self.violations(iterate) - max(tolerance, self._gtol) / self._row_weights
-        if not len(excess) or excess.max() <= 0:
-            return True
-        problem = self._problem
-        sizes = np.maximum(1 / problem.row_scale, np.abs(iterate.point.user_rows[problem.rows]))
-        noise = ROUNDING_MARGIN * self._row_noise(iterate)[problem.rows]
-        return bool(np.all(excess <= np.minimum(noise, excusable * sizes)))
-
-    def relative_error(self, iterate: Iterate) -> float:
-        slope = max(self._unit, largest(iterate.point.gradient))
-        return max(iterate.dual_error, iterate.complementarity) / slope
+        self._has_waited_to_be_inside = False
 
     def verdict(self, iterate: Iterate) -> Status | None:
-        self.needs_sharper_differences = False
-        slope = max(self._unit, largest(iterate.point.gradient))
-        near = max(NEAR, self._gtol) * (self._first_slope if self._differences else slope)
-        if iterate.is_saddle or max(iterate.dual_error, iterate.complementarity) > near:
+        """A success, STALLED if only sharper differences can tell, or None to go on."""
+        problem, slope = self._problem, self._slope(iterate)
+        near = max(NEAR, self._gtol) * (self._first_slope if problem.model.differences else slope)
+        if iterate.is_saddle or iterate.dual_error > near or iterate.complementarity > near:
             return None
-        if self._complementarity(iterate) > max(self._gtol, EPS) * slope:
+        allowed = max(self._gtol, EPS) * slope
+        if self._complementarity(iterate, allowed) > allowed or not self.is_feasible(iterate, 0.0):
             return None
-        if not self.is_feasible(iterate, 0.0) or self._is_still_falling(iterate):
+        tolerance, noise = self._gtol * self._unit, self._noise(iterate)
+        is_within = iterate.dual_error <= tolerance
+        if not is_within and not self._is_stationary(iterate, tolerance + noise):
             return None
-        tolerance = self._gtol * self._unit
-        noise = self._differencing_noise(iterate)
-        if np.any(np.abs(iterate.dual_residual) > tolerance + self._rounding(iterate) + noise):
-            return None
-        if not self._has_multipliers(iterate, slope):
+        if not self._is_credible(iterate):
             return None
         if not self._can_trust(noise, slope):
-            self.needs_sharper_differences = True
+            return Status.STALLED
+        if not self._has_waited_to_be_inside and self._violations(iterate)[: problem.slacks].any():
+            self._has_waited_to_be_inside = True  # One more step usually ends inside.
             return None
-        violation = largest(self.violations(iterate) * self._row_weights)
-        if iterate.dual_error <= tolerance and violation <= self._gtol:
-            return Status.CONVERGED
-        return Status.PRECISION_REACHED
+        is_within = is_within and self.worst_violations(iterate)[1] <= self._gtol
+        return Status.CONVERGED if is_within else Status.PRECISION_REACHED
 
     def is_acceptable(self, iterate: Iterate, tolerance: float = ACCEPTABLE) -> bool:
         """Whether an iterate on which no step improves counts as a solution."""
-        slope = max(self._unit, largest(iterate.point.gradient))
+        slope, noise = self._slope(iterate), self._noise(iterate)
         allowed = max(tolerance, ACCEPTABLE, self._gtol) * slope
-        noise = self._differencing_noise(iterate)
         return (
-            self._complementarity(iterate) <= allowed + largest(noise)
-            and bool(np.all(np.abs(iterate.dual_residual) <= allowed + self._rounding(iterate) + noise))
+            self._complementarity(iterate, allowed) <= allowed + largest(noise)
+            and self._is_stationary(iterate, allowed + noise)
             and self._can_trust(noise, slope)
-            and self._has_multipliers(iterate, slope)
             and self.is_feasible(iterate)
-            and not self._is_still_falling(iterate)
+            and self._is_credible(iterate)
         )
 
-    def _has_multipliers(self, iterate: Iterate, slope: float) -> bool:
-        """Multipliers that grow without limit end by cancelling any gradient in their rounding."""
-        if not len(iterate.y):
+    def is_feasible(self, iterate: Iterate, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
+        """To the tolerance, or to the rounding errors of the rows."""
+        problem, point, tolerance = self._problem, iterate.point, max(tolerance, self._gtol)
+        if self.worst_violations(iterate)[1] <= tolerance:
             return True
-        point, allowed = iterate.point, max(50 * ACCEPTABLE, self._gtol) * slope
-        at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
-        return max(EPS * largest(np.abs(iterate.y) @ abs(point.jacobian)), at_stake) <= allowed
+        sizes = np.maximum(1 / problem.row_scale, np.abs(point.user_rows[problem.rows]))
+        excuse = np.minimum(
+            ROUNDING_MARGIN * row_noise(problem, point), EXCUSABLE_VIOLATION * sizes
+        )
+        return bool(np.all(self._violations(iterate) <= tolerance / self._row_weights + excuse))
+
+    def is_on_course(self, iterate: Iterate) -> bool:
+        """Whether the violations of a diverging iterate are small beside the rows' terms."""
+        terms = row_noise(self._problem, iterate.point) / EPS
+        return bool(np.all(self._violations(iterate) <= ACCEPTABLE_VIOLATION + ON_COURSE * terms))
+
+    def worst_violations(self, iterate: Iterate) -> tuple[float, float]:
+        """In the user's units, and with tiny rows weighted up."""
+        if not self._problem.m:
+            return 0.0, 0.0
+        violations = self._violations(iterate)
+        worst = largest(violations)
+        return worst, largest(violations * self._row_weights) if self._has_tiny_rows else worst
+
+    def relative_error(self, iterate: Iterate) -> float:
+        return max(iterate.dual_error, iterate.complementarity) / self._slope(iterate)
+
+    def _slope(self, iterate: Iterate) -> float:
+        return max(self._unit, iterate.point.slope)
+
+    def _violations(self, iterate: Iterate) -> Array:
+        rows = iterate.point.user_rows[self._problem.rows]
+        return np.abs(rows - np.minimum(np.maximum(rows, self._lower), self._upper))
+
+    def _noise(self, iterate: Iterate) -> Array:
+        return NOISE_MARGIN * gradient_noise(self._problem, iterate)
+
+    def _is_stationary(self, iterate: Iterate, allowed: Array) -> bool:
+        limit = ROUNDING_LIMIT * self._slope(iterate)
+        excess = np.abs(iterate.dual_residual) - allowed
+        if excess.max(initial=0.0) > limit:
+            return False
+        return bool((excess <= ROUNDING_MARGIN * gradient_rounding(self._problem, iterate)).all())
 
     def _can_trust(self, noise: Array, slope: float) -> bool:
-        """Forward differences must be good to the acceptable level; central ones, informative."""
-        if any(differences.scheme == "2-point" for differences in self._differences):
-            return largest(noise) <= T.get("trust", 20) * max(ACCEPTABLE, self._gtol) * slope
+        if self._problem.model.forward_differences() is not None:
+            return largest(noise) <= max(FORWARD_LIMIT, self._gtol) * slope
         return largest(noise) <= LOST_IN_NOISE * max(self._first_slope, slope)
 
-    def _complementarity(self, iterate: Iterate) -> float:
+    def _complementarity(self, iterate: Iterate, allowed: float) -> float:
         """With the rows' own values for the slacks, and no blame for the last bit of a distance."""
-        problem, point = self._problem, iterate.point
+        problem, point, bounds = self._problem, iterate.point, self._problem.bounds
+        if not bounds.count or iterate.complementarity > 1e6 * allowed:
+            return iterate.complementarity
         w = point.w.copy()
         w[problem.n :] += point.residual[: problem.slacks]
-        room = problem.bounds.distance(w) - ROUNDING_MARGIN * problem.bounds.gap
-        return largest(np.maximum(np.minimum(room, np.maximum(point.distance, 1.0)), 0.0) * iterate.z)
+        room = np.minimum(bounds.distance(w) - ROUNDING_MARGIN * bounds.gap, point.distance + 1.0)
+        return largest(np.maximum(room, 0.0) * iterate.z)
 
-    def _is_still_falling(self, iterate: Iterate) -> bool:
-        """Far out, as in -log x, a slope below the tolerance can still lower f without limit."""
-        point = iterate.point
-        if largest(point.w) < 1 / FALLING:
-            return False
-        gain = max(largest(iterate.dual_residual * point.w), iterate.complementarity)
-        return gain > max(FALLING, self._gtol) * max(self._unit, abs(point.objective))
-
-    def _rounding(self, iterate: Iterate) -> Array:
-        """The part of each entry of the Lagrangian's gradient that rounding alone can cause."""
-        problem, point = self._problem, iterate.point
-        terms = np.abs(point.gradient) + problem.bounds.total(iterate.z)
-        terms[: problem.n] += np.abs(iterate.y) @ abs(point.jacobian)
-        hessian = problem.curvature.latest.matrix
-        if hessian is not None:
-            terms[: problem.n] += abs(hessian) @ np.abs(point.w[: problem.n])
-        slope = max(self._unit, largest(point.gradient))
-        return np.minimum(ROUNDING_MARGIN * EPS * terms, 50 * ACCEPTABLE * slope)
-
-    def _row_noise(self, iterate: Iterate) -> Array:
-        model, point = self._problem.model, iterate.point
-        pieces = zip(model.constraints, model.blocks, point.user_jacobians, strict=True)
-        noise = [c.rounding(point.user_x, point.user_rows[block], J) for c, block, J in pieces]
-        return np.concatenate([np.zeros(0), *noise])
-
-    def _differencing_noise(self, iterate: Iterate) -> Array:
-        """The same for the errors of differenced derivatives."""
-        problem, point, model = self._problem, iterate.point, self._problem.model
-        noise = np.zeros(len(point.w))
-        if not self._differences:
-            return noise
-        x, total = point.user_x, np.zeros(len(point.user_x))
-        if (differences := model.objective.differences) is not None and differences.scheme != "cs":
-            level = model.objective.rounding(x, point.user_fun, point.user_gradient[None])
-            total += level / differences.steps
-        multipliers = np.abs(problem.user_multipliers(iterate.y))
-        for c, block, jacobian in zip(model.constraints, model.blocks, point.user_jacobians, strict=True):
-            if c.differences is not None and c.differences.scheme != "cs":
-                level = c.rounding(x, point.user_rows[block], jacobian)
-                total += (multipliers[block] * level) @ _nonzero(jacobian) / c.differences.steps
-        noise[: problem.n] = problem.objective_scale * total[problem.free]
-        forward = next((d for d in self._differences if d.scheme == "2-point"), None)
-        if forward is not None and problem.curvature.latest.matrix is not None:
-            curvature = np.abs(problem.curvature.latest.matrix.diagonal())
-            noise[: problem.n] += forward.steps[problem.free] * curvature / 2  # Truncation.
-        return T.get("nmg", NOISE_MARGIN) * noise
-
-
-def _nonzero(matrix: Matrix) -> Matrix:
-    if isinstance(matrix, np.ndarray):
-        return (matrix != 0).astype(float)
-    return SparseMatrix(matrix.pattern, (matrix.values != 0).astype(float))
+    def _is_credible(self, iterate: Iterate) -> bool:
+        """Rules out two ways for the residuals to be small at a point that solves nothing."""
+        point, size = iterate.point, max(self._unit, abs(iterate.point.objective))
+        # Far out, as in -log x, a slope below the tolerance can still lower f without limit.
+        if largest(point.w) > 1 / FALLING:
+            gain = max(largest(iterate.dual_residual * point.w), iterate.complementarity)
+            if (
+                gain > max(FALLING, self._gtol) * size
+                and largest(point.gradient * point.w) < 1e3 * gain
+            ):
+                return False
+        # Multipliers that grow without limit end by cancelling any gradient in their rounding.
+        allowed = max(ROUNDING_LIMIT, self._gtol) * self._slope(iterate)
+        if not len(iterate.y):
+            return True
+        at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
+        return max(EPS * largest(np.abs(iterate.y) @ abs(point.jacobian)), at_stake) <= allowed

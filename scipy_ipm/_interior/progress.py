@@ -3,14 +3,13 @@
 import math
 from collections import deque
 
-from .._tune import T
 from .iterate import Iterate
 from .optimality import ACCEPTABLE
 
-TINY_STEP = 1e-13  # Relative to the variables.
 TINY_STEPS = 2
-PATIENCE_NEAR_SOLUTION = 8
-PATIENCE = 60
+PATIENCE_NEAR_SOLUTION = 8  # Iterations in which the error does not halve.
+PATIENCE = 60  # Iterations in which nothing improves.
+OBJECTIVE_GAIN = 1e-4
 JAM_WINDOW = 10
 JAM_BAND = 0.9
 
@@ -21,30 +20,25 @@ class Progress:
     def __init__(self) -> None:
         self._least_error = self._least_objective = self._least_infeasibility = math.inf
         self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
-        self._infeasibilities: deque[float] = deque(maxlen=T.get("jw", JAM_WINDOW))
+        self._infeasibilities: deque[float] = deque(maxlen=JAM_WINDOW)
 
     def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, is_feasible: bool) -> bool:
-        """`error` and `step` are relative."""
-        point = iterate.point
+        """`error` is the relative optimality error, and `is_tiny` speaks of the last step."""
+        point, error = iterate.point, max(error, iterate.primal_error)
         self._since_error_fell += 1
         self._since_any_fell += 1
-        error = max(error, iterate.primal_error)
         if error < 0.5 * self._least_error:
             self._least_error, self._since_error_fell, self._since_any_fell = error, 0, 0
         if point.infeasibility < 0.5 * self._least_infeasibility and not is_feasible:
             self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
             self._least_objective = point.objective
-        if point.objective < self._least_objective - 1e-4 * abs(point.objective):
+        if point.objective < self._least_objective - OBJECTIVE_GAIN * abs(point.objective):
             self._least_objective, self._since_any_fell = point.objective, 0
         self._tiny_steps = self._tiny_steps + 1 if is_tiny and self._since_error_fell else 0
 
         recent = self._infeasibilities
         recent.append(0.0 if is_feasible else point.infeasibility)
-        is_jammed = len(recent) == recent.maxlen and min(recent) > T.get("jb", JAM_BAND) * max(recent)
+        is_jammed = len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent)
         is_polished = error <= ACCEPTABLE and self._since_error_fell >= PATIENCE_NEAR_SOLUTION
-        return (
-            is_jammed
-            or is_polished
-            or self._tiny_steps >= T.get("ts", TINY_STEPS)
-            or self._since_any_fell >= T.get("pat", PATIENCE)
-        )
+        is_stuck = self._tiny_steps >= TINY_STEPS or self._since_any_fell >= PATIENCE
+        return is_jammed or is_polished or is_stuck

@@ -1,19 +1,25 @@
-"""The first iterate: from nothing, or from the multipliers of an earlier run."""
+"""The first iterate: from nothing, from an earlier result, or afresh after a stall."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.hessian import Hessian
+from .._linalg.krylov import generic_direction
 from .._numbers import Array, largest
+from .._problem.model import push_inside
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .._tune import T
 from .iterate import Iterate
+from .multipliers import fitted
 
-LARGEST_FIRST_PRODUCT = 1e3
-LARGEST_FIRST_MULTIPLIER = 1e3
+FIRST_MULTIPLIER = 10.0  # Times μ.
+LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
+LARGEST_BELIEVABLE = 1e3
 SMALLEST_WARM_BARRIER = 1e-12
+WARM_BARRIER_SHARE = 1e-2  # Of the residual that the change of problem has caused.
+RESTART_BARRIER = 0.1
+PUSH_RANGE = (1e-6, 1e-3)
 
 
 class WarmStart(NamedTuple):
@@ -25,38 +31,58 @@ class WarmStart(NamedTuple):
     mu: float
 
 
-def cold_start(problem: SlackProblem, point: Point, mu: float) -> Iterate:
-    z = np.minimum(T.get("z0", 10) * mu, T.get("dz0", 1e3) * mu / point.distance)
-    return with_fitted_multipliers(problem, point, z, mu)
+def cold_start(problem: SlackProblem, mu: float) -> Iterate:
+    point = problem.start
+    z = mu * np.minimum(FIRST_MULTIPLIER, LARGEST_FIRST_PRODUCT / point.distance)
+    return _with_row_multipliers(problem, point, z, mu)
 
 
-def with_fitted_multipliers(problem: SlackProblem, point: Point, z: Array, mu: float, limit=LARGEST_FIRST_MULTIPLIER) -> Iterate:
-    """Take the least-squares y for these z, unless it is too large to believe."""
-    y, unbalanced = np.zeros(problem.m), problem.bounds.force(z) - point.gradient
-    y[: problem.slacks] = -unbalanced[problem.n :]
-    if problem.m and (limit == np.inf or not all(constraint.is_linear for constraint in problem.model.constraints)):
-        kkt = problem.kkt
-        kkt.load(Hessian(), point.jacobian, 1 + T.get("lsw", 0) * problem.bounds.total(z / point.distance), 0.0)
-        if kkt.factor():
-            fitted = kkt.solve(unbalanced, np.zeros(problem.m), exactly=False)[1]
-            if largest(fitted) <= limit:
-                y = fitted
+def restart(problem: SlackProblem, point: Point) -> Iterate:
+    """Forget the multipliers and the curvature that led to a stall."""
+    problem.curvature.restart()
+    z = np.minimum(RESTART_BARRIER / point.distance, LARGEST_BELIEVABLE)
+    return _with_row_multipliers(problem, point, z, RESTART_BARRIER)
+
+
+def _with_row_multipliers(problem: SlackProblem, point: Point, z: Array, mu: float) -> Iterate:
+    """Only the Hessian depends on the first y, so linear rows need no fit."""
+    is_curved = problem.m and not all(c.is_linear for c in problem.model.constraints)
+    y = fitted(problem, point, z) if is_curved else None
+    if y is None or largest(y) > LARGEST_BELIEVABLE:
+        y = np.zeros(problem.m)
+        y[: problem.slacks] = -problem.bounds.force(z)[problem.n :]
     return Iterate(problem, point, y, z, mu)
 
 
-def checked(problem: SlackProblem, iterate: Iterate) -> Iterate:
-    """Refit y if it has run away: a large y makes a large Hessian, which makes y larger."""
-    if problem.m and iterate.dual_error > (k := T.get("yreset", 1e3)):
-        if iterate.dual_error > k * max(largest(iterate.point.gradient), largest(iterate.z) * T.get("yz", 1)):
-            return with_fitted_multipliers(problem, iterate.point, iterate.z, iterate.mu, np.inf)
-    return iterate
-
-
 def warm_start(problem: SlackProblem, earlier: WarmStart) -> Iterate:
-    """Resume, with μ raised only as far as the problem has changed since."""
-    point, bounds = problem.start, problem.bounds
-    y = earlier.row_multipliers[problem.rows] * problem.objective_scale / problem.row_scale
-    on_x = earlier.bound_multipliers[problem.free] * problem.objective_scale
-    z = np.maximum(-bounds.sign * np.concatenate((on_x, y[: problem.slacks]))[bounds.index], 0.0)
-    mu = max(earlier.mu * problem.objective_scale, SMALLEST_WARM_BARRIER)
+    """Resume, with μ raised only as far as the problem has changed since.
+
+    Each product d z is lifted to that μ through the smaller of its two factors, so that bounds
+    can still become active or inactive. If nothing has changed, nothing moves.
+    """
+    point, bounds, scale = problem.start, problem.bounds, problem.objective_scale
+    y = earlier.row_multipliers[problem.rows] * scale / problem.row_scale
+    signed = np.concatenate((earlier.bound_multipliers[problem.free] * scale, y[: problem.slacks]))
+    z = np.maximum(-bounds.sign * signed[bounds.index], 0.0)
+    resumed = Iterate(problem, point, y, z, 0.0)
+    change = min(max(resumed.dual_error, resumed.primal_error), 1.0)
+    mu = max(
+        earlier.mu * scale,
+        T.get("ws", WARM_BARRIER_SHARE) * change ** T.get("wp", 1),
+        SMALLEST_WARM_BARRIER,
+    )
+    width = (bounds.upper - bounds.lower)[bounds.index]
+    lift = np.minimum(mu / np.maximum(z, np.sqrt(mu)), width / 10) - point.distance
+    if np.any(lift > point.distance):
+        point = problem.move(point.w + bounds.force(np.maximum(lift, 0.0))) or point
     return Iterate(problem, point, y, np.maximum(z, mu / point.distance), mu)
+
+
+def recentred(problem: SlackProblem, point: Point, nudge: float = 0.0) -> Point:
+    """Off the bounds that the point has jammed against, with each slack at its row's value."""
+    w, n = point.w.copy(), problem.n
+    w[n:] += point.residual[: problem.slacks]
+    if nudge:
+        w[:n] += nudge * (nudge + np.abs(w[:n])) * generic_direction(n)
+    push = float(np.clip(1e-2 * point.infeasibility, *PUSH_RANGE))
+    return problem.move(push_inside(w, problem.bounds.lower, problem.bounds.upper, push)) or point

@@ -41,7 +41,7 @@ class Assembler:
         for slot, known in enumerate(self._sources):
             if parts[slot] is None and known is not None:  # Zeros cost less than locating anew.
                 parts[slot] = SparseMatrix(known, np.zeros(len(known.columns)))
-        sources = [part and part.pattern for part in parts]
+        sources = [None if part is None else part.pattern for part in parts]
         if sources != self._sources:
             self._locate(sources)
         count = len(self._pattern.columns)

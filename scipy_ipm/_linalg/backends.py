@@ -10,7 +10,6 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._numbers import Array
-from .._tune import T
 from .assembly import Assembler
 from .matrices import Matrix, Pattern, SparseMatrix, is_finite, to_dense
 
@@ -122,7 +121,7 @@ class Qdldl(_Triangle):
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
-        self._static_shift = np.repeat([T.get("sps", STATIC_PRIMAL_SHIFT), -T.get("sds", STATIC_DUAL_SHIFT)], [variables, rows])
+        self._static_shift = np.repeat([STATIC_PRIMAL_SHIFT, -STATIC_DUAL_SHIFT], [variables, rows])
 
     def factor(self, diagonal: Array) -> int | None:
         self._add_diagonal(diagonal + self._static_shift)

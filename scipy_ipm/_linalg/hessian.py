@@ -29,6 +29,11 @@ class Hessian:
     low_rank: LowRank | None = None
     operator: Callable[[Array], Array] | None = None
 
+    def diagonal(self) -> Array | float:
+        """Roughly: a low-rank correction and an operator are left out."""
+        stored = 0.0 if self.matrix is None else self.matrix.diagonal()
+        return stored + (self.low_rank.identity if self.low_rank else 0.0)
+
     def __matmul__(self, vector: Array) -> Array:
         product = np.zeros(len(vector)) if self.matrix is None else self.matrix @ vector
         if self.low_rank is not None:

@@ -1,6 +1,6 @@
 """Where K = [H, J'; J, -D] has too many negative eigenvalues: how to mend H, and which way is down.
 
-Section 4 of Forsgren and Gill (1998) for small dense systems, and inverse iteration for the rest.
+Section 4 of Forsgren and Gill (1998) for small dense systems, and Lanczos steps for the rest.
 """
 
 from typing import NamedTuple
@@ -8,22 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numbers import Array, largest, length
-from .._tune import T
 from .kkt import KKTSystem
 from .krylov import generic_direction
 
 PIVOT_THRESHOLD = 0.64  # Bunch and Kaufman's.
 SMALLEST_EIGENVALUE = 1e-13
-INVERSE_ITERATIONS = 8
+LEAST_MENDED = 1e-2  # Of the most negative eigenvalue's size, so that the step stays bounded.
+LANCZOS_STEPS = 12
+
+
+class Curvature(NamedTuple):
+    least: float
+    """The least eigenvalue found."""
+    forcing: Array
+    """The right-hand side from which the mended K gives the direction (4.9)."""
 
 
 class Modification(NamedTuple):
     addition: Array
     """To H. It makes H + J' D^-1 J positive definite: (4.5) and (4.6)."""
-    least_eigenvalue: float
-    """Of B22, before the change."""
-    forcing: Array
-    """The right-hand side for which the mended K gives the direction of negative curvature (4.9)."""
+    curvature: Curvature
 
 
 def first_phase(matrix: Array, n: int) -> tuple[Array, Array]:
@@ -46,7 +50,7 @@ def first_phase(matrix: Array, n: int) -> tuple[Array, Array]:
     return remaining, schur.take(remaining, 0).take(remaining, 1)
 
 
-def modify(matrix: Array, n: int) -> Modification | None:
+def mend(matrix: Array, n: int) -> Modification | None:
     """None if nothing remains to be mended. The second phase is an eigendecomposition."""
     scale = np.ones(len(matrix))
     scale[:n] = np.maximum(matrix.diagonal()[:n], 1.0) ** -0.5  # Stiff variables make bad pivots.
@@ -56,22 +60,26 @@ def modify(matrix: Array, n: int) -> Modification | None:
     values, vectors = np.linalg.eigh(schur)
     if not values[0] < -SMALLEST_EIGENVALUE * max(1.0, largest(values)):
         return None
-    mended = np.maximum(np.abs(values), -values[0] * T.get("efl", 1e-2))
+    mended = np.maximum(np.abs(values), -values[0] * LEAST_MENDED)
     directions = np.zeros((n, len(remaining)))
     directions[remaining] = vectors / scale[remaining, None]
-    forcing = directions[:, 0] * mended[0] * np.sqrt(max(-values[0], 0.0))
-    return Modification((directions * (mended - values)) @ directions.T, float(values[0]), forcing)
+    forcing = directions[:, 0] * mended[0] * np.sqrt(-values[0])
+    addition = (directions * (mended - values)) @ directions.T
+    return Modification(addition, Curvature(float(values[0]), forcing))
 
 
-def inverse_iteration(kkt: KKTSystem, n: int, slacks: int, rows: int) -> tuple[float, Array]:
-    """From K factored with a shift: the least eigenvalue of H + J' D^-1 J, and a forcing as above.
+def probe_curvature(kkt: KKTSystem) -> Curvature:
+    """From K factored with a shift: the least eigenvalue of H + J' D^-1 J, and its forcing.
 
     Lanczos on the inverse, whose largest eigenvalue is 1 / (least eigenvalue + shift).
     """
-    top, bottom = np.zeros(n + slacks), np.zeros(rows)
-    basis, images = [], []
-    vector = generic_direction(n)
-    for _ in range(min(n, INVERSE_ITERATIONS)):
+    n = kkt.variables
+    top, bottom = np.zeros(n + kkt.slacks), np.zeros(kkt.rows)
+    top[:n] = generic_direction(n)
+    vector = kkt.solve(top, bottom)[0][:n]  # With an operator, this is what settles the shift.
+    basis: list[Array] = []
+    images = []
+    for _ in range(min(n, LANCZOS_STEPS)):
         size = length(vector)
         for known in basis * 2:  # Twice is enough for orthogonality.
             vector = vector - (vector @ known) * known
@@ -81,10 +89,11 @@ def inverse_iteration(kkt: KKTSystem, n: int, slacks: int, rows: int) -> tuple[f
         basis.append(top[:n].copy())
         images.append(vector := kkt.solve(top, bottom)[0][:n])
     projected = np.array(basis) @ np.array(images).T
-    if not np.isfinite(projected).all():
-        return 0.0, np.zeros(n)
+    if not basis or not np.isfinite(projected).all():
+        return Curvature(0.0, np.zeros(n))
     values, vectors = np.linalg.eigh((projected + projected.T) / 2)
     if not values[-1] > 0:
-        return 0.0, np.zeros(n)
+        return Curvature(0.0, np.zeros(n))
     least = 1 / values[-1] - kkt.shift
-    return float(least), vectors[:, -1] @ np.array(basis) * np.sqrt(max(-least, 0.0)) / values[-1]
+    direction = vectors[:, -1] @ np.array(basis)
+    return Curvature(float(least), direction * np.sqrt(max(-least, 0.0)) / values[-1])

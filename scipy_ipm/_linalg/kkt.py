@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numbers import Array, largest
-from .._tune import T
 from .backends import BACKENDS, Backend, Feral, Lapack, Qdldl
 from .hessian import Hessian
 from .krylov import projected_solve, refine, typical_curvature
@@ -26,8 +25,8 @@ FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT = 1e-20
 LARGEST_SHIFT = 1e30
 SHIFT_DECAY = 3.0
-SHIFT_GROWTH = 8.0
-BLIND_SHIFT_GROWTH = 100.0  # With no earlier shift to go by.
+SHIFT_GROWTH = 4.0
+BLIND_SHIFT_GROWTH = 10.0  # With no earlier shift to go by.
 RANK_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while rows seem dependent.
 HUGE_MULTIPLIERS = 1e11  # Relative to the right-hand side.
 
@@ -49,29 +48,31 @@ class KKTSystem:
     """Holds one factorisation at a time, and the pattern analysis between them."""
 
     def __init__(self, variables: int, slacks: int, rows: int, choice: str, tally: Tally) -> None:
-        self._n, self._slacks, self._m = variables, slacks, rows
+        self.variables, self.slacks, self.rows = variables, slacks, rows
         self._choice, self.tally = choice, tally
         self._backend: Backend | None = None
         self._last_shift = 0.0
         self.shift = 0.0
         """The λ of the current factorisation."""
+        self.was_convex = False
+        """Whether the last system that had a Hessian needed no λ."""
 
     def load(self, hessian: Hessian, jacobian: Matrix, sigma: Array, dual: Array | float) -> None:
         """Set H, J, Σ and D."""
-        n = self._n
+        n = self.variables
         self._rank_shift = 0.0
         self._hessian, self._jacobian = hessian, jacobian
         self._backend = self._backend or self._choose_backend()
         self._backend.load(hessian.matrix, jacobian)
         if self._may_change_backend() and self._backend.fill_is_high():  # type: ignore[attr-defined]
             self._change_to_pivoting()
-        self.diagonal = diagonal = np.empty(n + self._m)
+        self.diagonal = diagonal = np.empty(n + self.rows)
         """What is added to the diagonal of [H, J'; J, 0] once the slacks are eliminated."""
         diagonal[:n] = sigma[:n]
         diagonal[n:] = -dual
-        if self._slacks:
+        if self.slacks:
             self._slack_inverse = 1.0 / sigma[n:]
-            diagonal[n : n + self._slacks] -= self._slack_inverse
+            diagonal[n : n + self.slacks] -= self._slack_inverse
         self._stand_in = 0.0
         if hessian.operator is not None:
             self._stand_in = typical_curvature(hessian.operator, n)
@@ -81,13 +82,15 @@ class KKTSystem:
     def factor(self, shift: float = 0.0) -> bool:
         """Factor with λ = `shift`. True if the inertia is that of a minimiser."""
         excess = self._factor(shift)
-        for rank_shift in T.get("rs", RANK_SHIFTS) if self._m else ():
+        for rank_shift in RANK_SHIFTS if self.rows else ():
             if (excess is None or excess < 0) and rank_shift > self._rank_shift:
                 self._rank_shift = rank_shift
                 excess = self._factor(shift)
             if excess is None:  # Singular even so, which is the Hessian's doing.
                 self._rank_shift = 0.0
                 break
+        if self._hessian.matrix is not None or self._hessian.operator is not None:
+            self.was_convex = excess == 0 and not shift
         return excess == 0
 
     def factor_convex(self, smallest_shift: float = 0.0) -> bool:
@@ -95,12 +98,12 @@ class KKTSystem:
         if self.factor(smallest_shift):
             return True
         last = self._last_shift
-        shift = max(SMALLEST_SHIFT, last / T.get("sdc", SHIFT_DECAY)) if last else T.get("fs", FIRST_SHIFT)
+        shift = max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else FIRST_SHIFT
         if self._hessian.matrix is not None:  # Far more than H itself is never needed.
             shift = min(shift, max(largest(entries(self._hessian.matrix)), FIRST_SHIFT))
         shift = max(shift, SHIFT_GROWTH * smallest_shift)
         while not self.factor(shift):
-            shift *= T.get("sgr", 4) if shift < 1e5 * last else T.get("bg", 10)
+            shift *= SHIFT_GROWTH if shift < 1e5 * last else BLIND_SHIFT_GROWTH
             if shift > LARGEST_SHIFT:
                 return False
         self._last_shift = shift
@@ -108,7 +111,7 @@ class KKTSystem:
 
     def solve(self, top: Array, bottom: Array, exactly: bool = True) -> tuple[Array, Array]:
         """Return (Δw, Δy)."""
-        n, slacks = self._n, self._slacks
+        n, slacks = self.variables, self.slacks
         rhs = np.concatenate((top[:n], bottom))
         if slacks:
             rhs[n : n + slacks] += top[n:] * self._slack_inverse
@@ -117,8 +120,8 @@ class KKTSystem:
         else:
             solution = self._solve_refined(rhs, bottom) if exactly else self._solve_once(rhs)
         dy = solution[n:]
-        if not self._rank_shift and dy.dot(dy) > T.get("huge", HUGE_MULTIPLIERS) ** 2 * rhs.dot(rhs):
-            self._rank_shift = T.get("rs", RANK_SHIFTS)[0]  # Rounding hid the dependence from the inertia.
+        if not self._rank_shift and dy.dot(dy) > HUGE_MULTIPLIERS**2 * rhs.dot(rhs):
+            self._rank_shift = RANK_SHIFTS[0]  # Rounding hid the dependence from the inertia.
             if self.factor_convex(self.shift):
                 return self.solve(top, bottom, exactly)
         if not slacks:
@@ -128,25 +131,29 @@ class KKTSystem:
     def small_matrix(self) -> Array | None:
         """The matrix last factored, where that is the whole system, dense and small."""
         is_whole = self._hessian.low_rank is None and self._hessian.operator is None
-        if is_whole and isinstance(self._backend, Lapack) and self._n + self._m <= T.get("icsize", ALWAYS_DENSE_SIZE):
+        if (
+            is_whole
+            and isinstance(self._backend, Lapack)
+            and self.variables + self.rows <= ALWAYS_DENSE_SIZE
+        ):
             return self._backend.matrix
         return None
 
     def _choose_backend(self) -> Backend:
-        size, choice = self._n + self._m, self._choice
+        size, choice = self.variables + self.rows, self._choice
         if choice == "auto":
             filled = count_entries(self._hessian.matrix) + 2 * count_entries(self._jacobian)
             dense = size <= ALWAYS_DENSE_SIZE or filled >= DENSE_FRACTION * size**2
             choice = "lapack" if dense else "qdldl"
         if choice == "lapack" and size > ALWAYS_DENSE_SIZE:
             require_memory(size, size, "linear_solver='lapack'", "Choose a sparse one.")
-        return BACKENDS[choice](self._n, self._m)
+        return BACKENDS[choice](self.variables, self.rows)
 
     def _may_change_backend(self) -> bool:
         return self._choice == "auto" and isinstance(self._backend, Qdldl)
 
     def _change_to_pivoting(self) -> None:
-        self._backend = Feral(self._n, self._m)
+        self._backend = Feral(self.variables, self.rows)
         self._backend.load(self._hessian.matrix, self._jacobian)
 
     def _factor(self, shift: float) -> int | None:
@@ -155,27 +162,27 @@ class KKTSystem:
         self.shift, diagonal = shift, self.diagonal
         if shift or self._stand_in or self._rank_shift:
             diagonal = diagonal.copy()
-            diagonal[: self._n] += shift + self._stand_in
-            diagonal[self._n :] -= self._rank_shift
+            diagonal[: self.variables] += shift + self._stand_in
+            diagonal[self.variables :] -= self._rank_shift
         self.tally.factorizations += 1
         negative = self._backend.factor(diagonal)
         if negative is None:
             return None
         if self._hessian.low_rank is not None:
-            return self._prepare_low_rank(negative - self._m)
-        return negative - self._m
+            return self._prepare_low_rank(negative - self.rows)
+        return negative - self.rows
 
     def _prepare_low_rank(self, excess: int) -> int | None:
         """Woodbury's identity: K = K0 - E' M^-1 E has inertia In(K0) + In(T) - In(M)."""
         assert self._backend is not None and self._hessian.low_rank is not None
         _, basis, middle = self._hessian.low_rank
-        self._solved_basis = np.zeros((len(basis), self._n + self._m))
-        self._solved_basis[:, : self._n] = basis
+        self._solved_basis = np.zeros((len(basis), self.variables + self.rows))
+        self._solved_basis[:, : self.variables] = basis
         for row in self._solved_basis:
             row[:] = self._backend.solve(row)
-        self._capacitance = middle - basis @ self._solved_basis[:, : self._n].T
+        capacitance = middle - basis @ self._solved_basis[:, : self.variables].T
         try:
-            self._capacitance = np.linalg.inv(capacitance := self._capacitance)
+            self._capacitance = np.linalg.inv(capacitance)
             signs = np.linalg.eigvalsh(np.stack((capacitance, middle))) < 0
         except np.linalg.LinAlgError:
             return None
@@ -192,24 +199,24 @@ class KKTSystem:
         assert self._backend is not None
         product = self._backend.multiply(vector)
         if self._hessian.low_rank is not None:
-            product[: self._n] -= self._hessian.low_rank.correction(vector[: self._n])
+            product[: self.variables] -= self._hessian.low_rank.correction(vector[: self.variables])
         return product
 
     def _solve_refined(self, rhs: Array, bottom: Array) -> Array:
         """Refine against the true matrix; give up on qdldl if that does not converge."""
-        n, solution = self._n, self._solve_once(rhs)
+        n, solution = self.variables, self._solve_once(rhs)
         if isinstance(self._backend, Lapack) and self._hessian.low_rank is None:
             return solution  # Backward stable as it is.
         residual = rhs - self._multiply(solution)
         # The rows must be met relative to their own residual, which can be far the smaller.
         rounding = ROUNDING * largest(solution[:n])
-        for_x = T.get("accx", ACCURATE) * largest(rhs[:n]) + rounding + ROUNDING * largest(solution[n:]) + 1e-300
-        for_rows = T.get("accy", ROWS_ACCURATE) * largest(bottom) + rounding + ROUNDING * (T.get("rfl", 1) + largest(rhs[n:]))
+        for_x = ACCURATE * largest(rhs[:n]) + rounding + ROUNDING * largest(solution[n:]) + 1e-300
+        for_rows = ROWS_ACCURATE * largest(bottom) + rounding + ROUNDING * (1 + largest(rhs[n:]))
         if largest(residual[:n]) <= for_x and largest(residual[n:]) <= for_rows:
             return solution
-        weights = np.repeat([1 / for_x, 1 / for_rows], [n, self._m])
+        weights = np.repeat([1 / for_x, 1 / for_rows], [n, self.rows])
         error = refine(solution, residual, weights, self._solve_once, self._multiply)
-        if self._may_change_backend() and not error <= T.get("untr", UNTRUSTWORTHY):
+        if self._may_change_backend() and not error <= UNTRUSTWORTHY:
             self._change_to_pivoting()
             if self.factor_convex(self.shift):
                 return self._solve_refined(rhs, bottom)
@@ -224,9 +231,9 @@ class KKTSystem:
         while True:
             solution, curvature, iterations = projected_solve(
                 lambda x: operator(x) - stand_in * x,
-                lambda residual: self._solve_refined(residual, residual[self._n :]),
+                lambda residual: self._solve_refined(residual, residual[self.variables :]),
                 rhs,
-                self._n,
+                self.variables,
             )
             self.tally.cg_iterations += iterations
             # The factors cannot show the operator's inertia, so it is corrected here.

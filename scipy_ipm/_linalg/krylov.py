@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._numbers import Array, largest, length
-from .._tune import T
 
 TOLERANCE = 1e-6  # On the preconditioned residual, relative to the first.
 MAX_ITERATIONS = 1000
@@ -22,7 +21,7 @@ def generic_direction(size: int) -> Array:
 def typical_curvature(operator: Callable[[Array], Array], size: int) -> float:
     """An estimate of the root mean square of the eigenvalues."""
     direction = generic_direction(size)
-    return max(length(operator(direction)) / length(direction), SMALLEST_CURVATURE)
+    return max(length(operator(direction)) / (length(direction) or 1.0), SMALLEST_CURVATURE)
 
 
 def refine(
@@ -40,7 +39,7 @@ def refine(
     residual = residual * weights
     error = largest(residual)
     earlier: list[tuple[Array, Array]] = []
-    while 1 < error < np.inf and len(earlier) < T.get("nref_", REFINEMENTS):
+    while 1 < error < np.inf and len(earlier) < REFINEMENTS:
         correction = solve(residual / weights)
         image = multiply(correction) * weights
         for old_correction, old_image in earlier:

@@ -123,6 +123,13 @@ def entries(matrix: Matrix) -> Array:
     return matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.values
 
 
+def with_entries(matrix: Matrix, values: Array) -> Matrix:
+    """A matrix of the same kind and pattern, with other stored values."""
+    if isinstance(matrix, np.ndarray):
+        return values.reshape(matrix.shape)
+    return SparseMatrix(matrix.pattern, values)
+
+
 def count_entries(matrix: Matrix | None) -> int:
     if matrix is None:
         return 0

@@ -1,8 +1,10 @@
 """The methods by name, and which of them run when the caller names none."""
 
-from .._interior.iterate import Method
+from collections.abc import Sequence
+
+from .._interior.iterate import Iterate, Method
 from .._problem.slack_form import SlackProblem
-from .._tune import T
+from .._status import SUCCESSES, Status
 from .ipm_tr import ipm_tr
 from .loqo import loqo
 from .nitro import nitro
@@ -11,5 +13,23 @@ from .pdpb import pdpb
 METHODS: dict[str, Method] = {"nitro": nitro, "loqo": loqo, "ipm-tr": ipm_tr, "pdpb": pdpb}
 
 
-def default_sequence(problem: SlackProblem) -> tuple[str, ...]:
-    return tuple(T.get("seq", "loqo nitro").split())
+def default_method(
+    problem: SlackProblem, iterate: Iterate, tried: Sequence[str], status: Status | None
+) -> str | None:
+    """The method to run next, given those already tried and how the last one ended.
+
+    loqo goes first, being the quickest with a Hessian matrix or with none; nitro does when a
+    large Hessian is known only by products. If one stalls or ends infeasible, the other starts
+    afresh. A solution that may be a saddle point goes to pdpb, which confirms it or moves on.
+    """
+    if status in SUCCESSES:
+        is_suspect = problem.curvature.is_exact and not problem.kkt.was_convex
+        return "pdpb" if is_suspect and "pdpb" not in tried else None
+    if status not in (None, Status.STALLED, Status.INFEASIBLE) or "pdpb" in tried:
+        return None
+    order = (
+        ("nitro", "loqo")
+        if problem.has_large_operator(iterate.point, iterate.y)
+        else ("loqo", "nitro")
+    )
+    return next((name for name in order if name not in tried), None)

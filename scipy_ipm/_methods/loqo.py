@@ -14,7 +14,6 @@ from .._tune import T
 
 TRIALS = 30
 ARMIJO = 1e-8
-SLACKS_FOLLOW = 0.1
 JAMMED_BELOW = 1e-4  # Section 5.
 JAMMED_RATE = 1e4
 
@@ -26,7 +25,10 @@ def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[
         newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))  # (7)
         if not newton.kkt.factor_convex():  # H + λI
             return
-        corrected = barrier.choose(newton, least=_centring(iterate))
+        # Mehrotra's probe trusts the model, so where that had to be mended LOQO's rule has a say.
+        corrected = barrier.choose(
+            newton, centrality_rule if newton.kkt.shift and T.get("cen", 1) else None
+        )
         trial = corrected and search.along(newton, corrected, barrier, trials=1)
         trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
         if trial is None and barrier.is_free:
@@ -34,15 +36,8 @@ def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[
             trial = search.along(newton, newton.step(barrier.mu), barrier)
         if trial is None:
             return
-        if T.get("dbg"):
-            print(f"      a={trial.length:.1e} shift={newton.kkt.shift:.1e} free={barrier.is_free} y={abs(iterate.y).max(initial=0):.1e} th={trial.point.infeasibility:.1e} rs={newton.kkt._rank_shift} b={search.beta:.0e} {type(newton.kkt._backend).__name__}")
         iterate = advance(problem, iterate, shift_slacks(problem, iterate.point, trial), barrier.mu)
         iterate.penalty, iterate.barrier_tolerance = search.beta, barrier.tolerance
-
-
-def _centring(iterate: Iterate) -> float:
-    """The centrality rule, faded out near the solution, where it would slow the finish."""
-    return T.get("cen", 0) * min(iterate.gap, 1.0) ** T.get("cenp", 0.5) * centrality_rule(iterate) if len(iterate.z) else 0.0
 
 
 def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
@@ -50,16 +45,16 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
     if trial.length > 1 / JAMMED_RATE:
         return trial
     bounds, distance = problem.bounds, trial.point.distance
-    jammed = (before.distance < JAMMED_BELOW) & (-trial.step.distance > JAMMED_RATE * before.distance)
+    jammed = (before.distance < JAMMED_BELOW) & (
+        -trial.step.distance > JAMMED_RATE * before.distance
+    )
     jammed &= bounds.index >= problem.n
     if not jammed.any():
         return trial
     shift = 1.0 if jammed.all() else 1 / np.mean(1 / distance[~jammed])
     room = (bounds.upper - bounds.lower)[bounds.index] / 2
-    shifted = problem.evaluate(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
-    if shifted is None or not problem.differentiate(shifted):
-        return trial
-    return trial._replace(point=shifted)
+    shifted = problem.move(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
+    return trial._replace(point=shifted or trial.point)
 
 
 class LineSearch:
@@ -71,13 +66,15 @@ class LineSearch:
         size = max(1.0, start.point.infeasibility)
         self._nearly_feasible, self._hopeless = 1e-4 * size, 1e4 * size
 
-    def along(self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS) -> Trial | None:
+    def along(
+        self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS
+    ) -> Trial | None:
         problem, point, mu = self._problem, newton.iterate.point, barrier.mu
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
         if theta > theta_noise and slope >= self.beta * theta * theta:
             self.beta = 10 * slope / (theta * theta)  # Makes the step lead down the merit function.
-        for trial, alpha in newton.trials(step, mu, trials, SLACKS_FOLLOW):
+        for trial, alpha in newton.trials(step, mu, trials):
             rise = trial.point.barrier_objective(mu) - point.barrier_objective(mu) - noise
             new_theta = max(trial.point.infeasibility - theta_noise, 0.0)
             if barrier.is_free:
@@ -91,7 +88,9 @@ class LineSearch:
                 break  # Restoration will do better.
         return None
 
-    def _passes_filter(self, theta: float, new_theta: float, rise: float, slope: float, alpha: float) -> bool:
+    def _passes_filter(
+        self, theta: float, new_theta: float, rise: float, slope: float, alpha: float
+    ) -> bool:
         promises_descent = slope < 0 and (alpha / (theta**1.1 + 1e-300)) ** (1 / 2.3) * -slope > 1
         if promises_descent and theta <= self._nearly_feasible:
             return rise <= ARMIJO * alpha * slope

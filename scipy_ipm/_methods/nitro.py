@@ -10,20 +10,24 @@ from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre
 from .._interior.newton import Newton, Trial, advance, barrier_gradient
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import typical_curvature
-from .._numbers import EPS, Array, largest, length
+from .._numbers import EPS, Array, length
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .._tune import T
-from .nitro_steps import CGStop, Region, normal_step, tangential_step
+from .nitro_steps import Region, normal_step, tangential_step
 
 NORMAL_SHARE = 0.8  # ζ
 PENALTY_SHARE = 0.3  # ρ
 ACCEPTANCE = 1e-8  # η
+LEAST_PENALTY = 1e-2
+CG_TOLERANCE = 0.1
+CURVATURE_SHARE = 0.01
 DIRECT_TRIALS = 3
+SHORTEST_DIRECT_STEP = 1e-5
 
 
 def nitro(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
+    """Algorithm III, with the factorised Newton step tried first where there is a matrix."""
     barrier, merit = Barrier(problem, iterate, options), Merit(problem, options)
     trust = TrustRegion(problem, options, merit)
     while True:
@@ -32,13 +36,13 @@ def nitro(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator
         yield iterate
         hessian = problem.hessian(iterate.point, iterate.y, products_only=True)
         following = None
-        if hessian.operator is None and options.primal_dual and T.get("direct", 1):
+        if hessian.operator is None and options.primal_dual:
             following = direct_step(Newton(problem, iterate, hessian), barrier, merit)
-        if following is not None:
-            trust.follow(iterate.point, following.point)
-        else:
+        if following is None:
             barrier.lower_if_solved(iterate)
             following = trust.step(iterate, hessian, barrier.mu)
+        else:
+            trust.follow(iterate.point, following.point)
         if following is None:
             return
         iterate = following
@@ -48,16 +52,13 @@ class Merit:
     """The merit function (2.8), and the penalty parameter procedure."""
 
     def __init__(self, problem: SlackProblem, options: Options) -> None:
-        self._problem = problem
-        self.penalty = self._least = options.initial_constr_penalty or T.get("nu0", 1e-2)
-        self._mu = math.nan
+        self._problem, self._mu = problem, math.nan
+        self.penalty = self._least = options.initial_constr_penalty or LEAST_PENALTY
 
     def predict(self, point: Point, mu: float, model: float, step: Array) -> float:
-        """pred of (3.49) for a step that changes the quadratic model by `model`."""
+        """pred of (3.49), for a step that changes the quadratic model by `model`."""
         if mu != self._mu:
-            self.penalty, self._mu = max(self._least, T.get("nudec", 0.1) * self.penalty), mu
-        elif T.get("nudec2", 1) < 1:
-            self.penalty = max(self._least, T["nudec2"] * self.penalty)
+            self.penalty, self._mu = max(self._least, self.penalty / 10), mu
         gain = point.infeasibility - length(point.residual + point.row_change(step))  # (3.50)
         if gain > self._problem.noise(point)[1]:
             self.penalty = max(self.penalty, model / ((1 - PENALTY_SHARE) * gain))  # (3.52)
@@ -65,51 +66,47 @@ class Merit:
 
     def ratio(self, point: Point, trial: Point | None, predicted: float) -> float:
         """ared / pred of (3.54). Where both are lost in noise it is near 1."""
-        if trial is None:
-            return -math.inf
         noise, row_noise = self._problem.noise(point)
         noise += self.penalty * row_noise + 1e-300
+        if trial is None or trial.is_wild_step_from(point) or not predicted > -noise:
+            return -math.inf
         actual = point.barrier_objective(self._mu) - trial.barrier_objective(self._mu)
         actual += self.penalty * (point.infeasibility - trial.infeasibility)
-        if trial.is_wild_step_from(point):
-            return -1.0
-        return (actual + noise) / (predicted + noise) if predicted > -noise else -math.inf
+        return (actual + noise) / (predicted + noise)
 
 
 def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | None:
-    """The factorised Newton step, if the model is convex and a few trials lower the merit."""
+    """The Newton step (3.2), if the model is convex and one of a few trials lowers the merit."""
     problem, point = newton.problem, newton.iterate.point
-    if not (newton.kkt.factor_convex() if T.get("dshift", 0) else newton.kkt.factor()):
+    if not newton.kkt.factor():
         return None
+    corrected, mu = barrier.choose(newton), barrier.mu
 
     def along(step: Step, trials: int) -> Trial | None:
-        if newton.longest(step, mu) < T.get("dmin", 1e-5):
+        if newton.longest(step, mu) < SHORTEST_DIRECT_STEP:
             return None
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         bend = max(newton.curvature(step.w), 0.0) / 2
         predicted = merit.predict(point, mu, slope + bend, step.w) + bend
-        for trial, alpha in newton.trials(step, mu, trials, T.get("nfollow", 0.1)):
+        for trial, alpha in newton.trials(step, mu, trials):
             is_lower = merit.ratio(point, trial.point, alpha * predicted) >= ACCEPTANCE
             if is_lower and problem.differentiate(trial.point):
                 return trial
         return None
 
-    corrected, mu = barrier.choose(newton), barrier.mu
-    trial = (corrected and along(corrected, 1)) or along(newton.step(mu), T.get("dtr", DIRECT_TRIALS))
-    if T.get("dbg") and trial:
-        print(f"      direct a={trial.length:.1e} free={barrier.is_free} nu={merit.penalty:.1e}")
-    return trial and advance(problem, newton.iterate, trial, mu)
+    trial = (corrected and along(corrected, 1)) or along(newton.step(mu), DIRECT_TRIALS)
+    return advance(problem, newton.iterate, trial, mu) if trial else None
 
 
 class TrustRegion:
-    """Algorithm III's inner iteration."""
+    """Algorithm III's inner iteration, with one factorisation of (3.56) for each point."""
 
     def __init__(self, problem: SlackProblem, options: Options, merit: Merit) -> None:
         self._problem, self._merit, self._primal_dual = problem, merit, options.primal_dual
         self.radius = options.initial_tr_radius or 1.0
         self._system = problem.new_kkt_system()
         self._region: Region | None = None
-        self._mu = self._softness = math.nan
+        self._mu = math.nan
 
     def follow(self, point: Point, reached: Point) -> None:
         """After a direct step, trust twice its length."""
@@ -123,71 +120,73 @@ class TrustRegion:
         if mu < self._mu:
             self.radius = max(5 * self.radius, 1.0)
         self._mu = mu
-        self._softness = max(mu, T.get("soft", 0) * typical_curvature(hessian.__matmul__, problem.n)) if T.get("soft", 0) else 0
+        z = iterate.z if self._primal_dual else mu / point.distance  # (3.11) or (3.1)
+        sigma = problem.bounds.total(z / point.distance)
+        # With μ in its place this is the paper's metric. H's own size preconditions CG far better.
+        unit = mu
+        if self._primal_dual:
+            unit = max(mu, CURVATURE_SHARE * typical_curvature(hessian.__matmul__, problem.n))
         region = self._region
-        if region is None or region.point is not point or self._softness:
-            region = self._region_at(point, iterate.z)
-        z = iterate.z if self._primal_dual else mu / point.distance
-        sigma = problem.bounds.total(z / point.distance)  # (3.11) or (3.1)
+        if region is None or region.point is not point:
+            region = self._region_at(point, z / point.distance / unit)
         gradient, fraction = barrier_gradient(problem, point, mu), boundary_fraction(mu)
-        tolerance = min(T.get("cgtol", 0.01), max(iterate.error(), 1e-8) ** 0.5)
+        tolerance = min(CG_TOLERANCE, math.sqrt(max(iterate.error(), 1e-8)))
 
         def times(step: Array) -> Array:
             product = sigma * step
             product[: problem.n] += hessian @ step[: problem.n]
             return product
 
+        is_first = True
         while region.is_factored and self.radius > EPS:
-            normal = normal_step(region, NORMAL_SHARE * self.radius, T.get("nfrac", 0.5) * fraction)
-            step, stop, count = tangential_step(region, gradient, times, normal, self.radius, fraction, tolerance)
-            self._system.tally.cg_iterations += count
-            size = region.norm(step)
-            predicted = self._merit.predict(point, mu, float(step.dot(gradient + times(step) / 2)), step)
-            trial = problem.evaluate(point.w + step, follow=T.get("nfollow", 0.1))
-            ratio = self._merit.ratio(point, trial, predicted)
-            if ratio < T.get("socr", ACCEPTANCE) and trial is not None and region.norm(normal) <= T.get("socn", 1) * size and trial.infeasibility > point.infeasibility:
-                second = self._corrected(region, step, trial, fraction)
-                if (r2 := self._merit.ratio(point, second, predicted)) > ratio:
-                    trial, ratio = second, r2
-            if T.get("dbg"):
-                print(f"      tr r={self.radius:.0e} |d|={size:.0e} |v|={region.norm(normal):.0e} {stop.name[:4]}{count} ratio={ratio:.1e} nu={self._merit.penalty:.0e}")
-            if ratio >= ACCEPTANCE and trial is not None and problem.differentiate(trial):
+            normal = normal_step(region, NORMAL_SHARE * self.radius, fraction / 2)
+            step, stop = tangential_step(
+                region, gradient, times, normal, self.radius, fraction, tolerance
+            )
+            model, size = float(step.dot(gradient + times(step) / 2)), region.norm(step)
+            trial, ratio = self._try(
+                region, step, self._merit.predict(point, mu, model, step), is_first
+            )
+            if trial is not None and ratio >= ACCEPTANCE and problem.differentiate(trial):
                 growth = 7 if ratio >= 0.9 else 2 if ratio >= 0.3 else 0  # (3.55)
                 self.radius = max(growth * size, self.radius)
-                guess = np.maximum(mu / point.distance - z / point.distance * problem.bounds.change(step), 0.01 * z)
-                return self._with_multipliers(trial, guess, mu, stop)
-            self.radius = min(size, self.radius) * min(0.5, max(0.1, 1 / (2 - min(ratio, 0.0))))
+                newton_z = (mu - z * problem.bounds.change(step)) / point.distance
+                z = np.maximum(newton_z, 0.01 * z) if self._primal_dual else mu / trial.distance
+                return self._with_multipliers(trial, z / trial.distance / unit, int(stop))
+            self.radius = min(self.radius, size) * max(0.1, 1 / (2 - min(0.0, ratio)))
+            is_first = False
         return None
 
-    def _region_at(self, point: Point, z) -> Region:
-        if self._softness:
-            metric = self._problem.bounds.total(z / point.distance / self._softness)
-        else:
-            metric = self._problem.bounds.total(point.distance**-2.0)  # (3.16)
+    def _try(
+        self, region: Region, step: Array, predicted: float, boldly: bool
+    ) -> tuple[Point | None, float]:
+        """The trial point and its ratio, after Procedure SOC if the step alone fails."""
+        problem, point = self._problem, region.point
+        trial = problem.reach(point.w + step, boldly)
+        ratio = self._merit.ratio(point, trial, predicted)
+        if ratio < ACCEPTANCE and trial is not None and trial.infeasibility > point.infeasibility:
+            step = step + region.shortest_with(-trial.bend_from(point))
+            if region.share_inside(np.zeros(len(step)), step, boundary_fraction(self._mu)) >= 1:
+                corrected = problem.reach(point.w + step, boldly)
+                if (better := self._merit.ratio(point, corrected, predicted)) > ratio:
+                    return corrected, better
+        return trial, ratio
+
+    def _region_at(self, point: Point, weights: Array) -> Region:
+        metric = self._problem.bounds.total(weights)
         metric[: self._problem.n] += 1.0
         self._region = Region(self._problem, point, metric, self._system)
         return self._region
 
-    def _corrected(self, region: Region, step: Array, trial: Point, fraction: float) -> Point | None:
-        """Procedure SOC."""
-        bend = trial.residual - region.point.residual - region.point.row_change(step)
-        kept = self._problem.kept
-        bend[kept] = (trial.w - region.point.w - step)[self._problem.n + kept]
-        step = step + region.shortest_with(-bend)
-        if region.share_inside(np.zeros(len(step)), step, fraction) < 1:
-            return None
-        return self._problem.evaluate(region.point.w + step, follow=T.get("nfollow", 0.1))
-
-    def _with_multipliers(self, point: Point, guess, mu: float, stop: CGStop) -> Iterate | None:
-        """The least-squares estimates (3.12), from the factorisation that the next step will use."""
-        problem, region = self._problem, self._region_at(point, guess)
+    def _with_multipliers(self, point: Point, weights: Array, cg_stop: int) -> Iterate | None:
+        """The least-squares estimates (3.12), from the factorisation that the next step uses."""
+        problem, region, mu = self._problem, self._region_at(point, weights), self._mu
         if not region.is_factored:
             return None
         projected, y = region.project(-barrier_gradient(problem, point, mu))
         central = mu / point.distance
-        weight = guess / point.distance / self._softness if self._softness else point.distance**-2.0
-        z = central - problem.bounds.change(projected) * weight
+        z = central - weights * problem.bounds.change(projected)
         z = near_centre(np.where(z > 0, z, central), point, mu)  # (3.14)
         iterate = Iterate(problem, point, y, z, mu)
-        iterate.cg_stop = int(stop)
+        iterate.cg_stop = cg_stop
         return iterate

@@ -17,6 +17,8 @@ from .._numbers import Array, length
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
+MAX_ITERATIONS = 1000
+
 
 class CGStop(IntEnum):
     """Why conjugate gradients stopped, numbered as in trust-constr."""
@@ -30,16 +32,21 @@ class CGStop(IntEnum):
 class Region:
     """The geometry at one point: the metric, the bounds, and the factored system (3.56)."""
 
-    def __init__(self, problem: SlackProblem, point: Point, metric: Array, system: KKTSystem) -> None:
+    def __init__(
+        self, problem: SlackProblem, point: Point, metric: Array, system: KKTSystem
+    ) -> None:
         self.problem, self.point, self.metric, self._system = problem, point, metric, system
-        system.load(Hessian(), point.jacobian, metric, 0.0)
-        self.is_factored = system.factor_convex()
+        if problem.m:
+            system.load(Hessian(), point.jacobian, metric, 0.0)
+        self.is_factored = not problem.m or system.factor_convex()
 
     def norm(self, step: Array) -> float:
         return math.sqrt(step.dot(self.metric * step))
 
     def project(self, gradient: Array) -> tuple[Array, Array]:
         """(3.57): the gradient in the metric, within the null space of A; and the multipliers."""
+        if not self.problem.m:
+            return gradient / self.metric, np.zeros(0)
         return self._system.solve(gradient, np.zeros(self.problem.m))
 
     def shortest_with(self, row_change: Array) -> Array:
@@ -81,7 +88,9 @@ def normal_step(region: Region, radius: float, fraction: float) -> Array:
         return origin
 
     def share(start: Array, direction: Array) -> float:
-        return min(region.reach(start, direction, radius), region.share_inside(start, direction, fraction))
+        return min(
+            region.reach(start, direction, radius), region.share_inside(start, direction, fraction)
+        )
 
     newton = region.shortest_with(-point.residual)  # (3.24)
     newton_share = share(origin, newton)
@@ -108,8 +117,8 @@ def tangential_step(
     radius: float,
     fraction: float,
     tolerance: float,
-) -> tuple[Array, CGStop, int]:
-    """The PCG procedure for (3.34)-(3.38). Returns the whole step, why CG stopped, and its count.
+) -> tuple[Array, CGStop]:
+    """The PCG procedure for (3.34)-(3.38). Returns the whole step, and why CG stopped.
 
     `times` multiplies by the model's Hessian. `tolerance` is relative to the first residual.
     """
@@ -136,7 +145,9 @@ def tangential_step(
         if region.share_inside(normal, step - normal, fraction) >= 1:
             last_inside = None
         elif last_inside is None:
-            last_inside = before + region.share_inside(before, step - before, fraction) * (step - before)
+            last_inside = before + region.share_inside(before, step - before, fraction) * (
+                step - before
+            )
         if stop is CGStop.CONVERGED:
             # Residual update (Gould, Hribar and Nocedal): carry on from the projected residual,
             # so that its part outside the null space cannot swamp the next projection.
@@ -146,7 +157,5 @@ def tangential_step(
     if last_inside is not None:
         shortened = normal + region.share_inside(normal, step - normal, fraction) * (step - normal)
         step = min((last_inside, shortened), key=lambda d: d.dot(gradient + times(d) / 2))
-    return step, stop, count
-
-
-MAX_ITERATIONS = 1000
+    problem.kkt.tally.cg_iterations += count
+    return step, stop

@@ -1,80 +1,76 @@
 """The primal-dual penalty-barrier method of Forsgren and Gill (1998), which seeks minimisers."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
+from .._interior.multipliers import reviewed
 from .._interior.newton import Newton
-from .._interior.start import checked
 from .._linalg.hessian import Hessian
-from .._linalg.inertia_control import inverse_iteration, modify
+from .._linalg.inertia_control import mend, probe_curvature
 from .._linalg.matrices import to_dense
 from .._numbers import Array, largest
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .._tune import T
 
 PROXIMITY = 1.0  # ν
 ARMIJO = 1e-4  # τ
 TRIALS = 30
+FIRST_PENALTY = 1e8
+SOFTNESS_RANGE = (1e-14, 1e4)
+DEEP_CUT = 0.3
+NEARLY_STATIONARY = 1e-2
 NEGLIGIBLE_CURVATURE = 1e-6
 
 
 def pdpb(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
+    """Algorithm 3.1. It factors before it yields, so that the monitor never stops at a saddle."""
     barrier, merit = Barrier(problem, iterate, options), Merit(problem, iterate, options)
     while True:
-        merit.update_shifts(iterate)
         newton, downhill = factor(problem, iterate, merit)
         iterate.is_saddle = downhill is not None
         iterate.penalty, iterate.barrier_tolerance = 1 / merit.softness, barrier.tolerance
         yield iterate
         if newton is None:
             return
-        corrected = barrier.choose(newton)
-        following = None
+        corrected, following = barrier.choose(newton), None
         if corrected is not None and downhill is None:
-            following = line_search(newton, corrected, None, merit, barrier.mu, trials=1)
-        following = following or line_search(newton, newton.step(barrier.mu), downhill, merit, barrier.mu)
+            following = merit.search(newton, corrected, None, barrier.mu, trials=1)
+        following = following or merit.search(newton, newton.step(barrier.mu), downhill, barrier.mu)
         if following is None and barrier.is_free:
             barrier.hold(iterate)
-            following = line_search(newton, newton.step(barrier.mu), downhill, merit, barrier.mu)
+            following = merit.search(newton, newton.step(barrier.mu), downhill, barrier.mu)
         if following is None:
             return
-        iterate = checked(problem, following)
+        before, iterate = iterate, reviewed(problem, iterate, following)
+        merit.shift_to(before, iterate)
 
 
 class Merit:
-    """M of (3.1), with the rows shifted by multiplier estimates and a μ of their own, `softness`."""
+    """M of (3.1). The rows are shifted by multiplier estimates and have their own μ: `softness`."""
 
     def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
-        self._problem = problem
-        self.softness = 1 / (options.initial_constr_penalty or T.get("pen0", 1e4))
-        self.estimate = start.y
-        self._errors = [start.error()]
-        self._inner = 0.1
-        self._age = 0
-        self.cut = 1.0
+        self._problem, self.estimate = problem, start.y
+        self.softness = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
+        self._was_cut_by_rows = False
 
-    def update_shifts(self, iterate: Iterate) -> None:
-        """The outer iteration."""
-        error = iterate.error()
-        self._age += 1
-        mode = T.get("om", 0)
-        if mode == 0:
-            self.estimate = iterate.y
-            primal = iterate.primal_error
-            lag = self.softness * largest(iterate.y - self._last_y) if hasattr(self, "_last_y") else 0
-            if self.cut < T.get("cut", 0.3) and self.cut_by_rows:
-                self.softness = min(self.softness * T.get("up", 10), T.get("smax", 1e4))
-            elif lag > T.get("lagf", 0.25) * primal > 0 and primal > T.get("lagp", 0.1) * self._last_primal:
-                self.softness = max(self.softness / 10, 1e-14)
-            self.softness = max(min(self.softness, T.get("sf", 1) * error), 1e-14) if error < T.get("sfe", 1e-2) and self.cut > 0.5 else self.softness
-            self._last_y, self._last_primal = iterate.y, primal
+    def shift_to(self, before: Iterate, iterate: Iterate) -> None:
+        """The outer iteration: new estimates, and a penalty that neither cuts steps nor lags."""
+        lag, residual = self.softness * largest(iterate.y - before.y), iterate.primal_error
+        if self._was_cut_by_rows:
+            self.softness *= 10
+        elif lag > residual / 4 > before.primal_error / 40:
+            self.softness /= 10
+        elif iterate.error() < NEARLY_STATIONARY:  # For a superlinear finish.
+            self.softness = min(self.softness, iterate.error())
+        self.softness = min(max(self.softness, SOFTNESS_RANGE[0]), SOFTNESS_RANGE[1])
+        self.estimate = iterate.y
 
-    def stiffness(self) -> Array | float:
+    def dual_diagonal(self) -> Array | float:
         """D of (2.11). A kept row has no residual to penalise."""
         if not self._problem.kept.size:
             return self.softness
@@ -83,92 +79,92 @@ class Merit:
         return dual
 
     def misfit(self, point: Point, y: Array) -> Array:
-        """D (π - y), where π is the multiplier that the penalty implies, (2.1)."""
-        return point.residual - self.stiffness() * (y - self.estimate)
+        """D (π - y), where π of (2.1) is the multiplier that the penalty implies."""
+        return point.residual - self.dual_diagonal() * (y - self.estimate)
 
     def at(self, point: Point, y: Array, z: Array, mu: float) -> float:
-        misfit, residual, products = self.misfit(point, y), point.residual, point.distance * z / mu
+        misfit, residual, ratios = self.misfit(point, y), point.residual, point.distance * z / mu
         penalty = (residual.dot(residual) + PROXIMITY * misfit.dot(misfit)) / (2 * self.softness)
-        off_centre = mu * (products - 1 - np.log(products)).sum()
-        return float(point.barrier_objective(mu) + self.estimate.dot(residual) + penalty + PROXIMITY * off_centre)
+        off_centre = PROXIMITY * mu * (ratios - 1 - np.log(ratios)).sum()
+        return float(
+            point.barrier_objective(mu) + self.estimate.dot(residual) + penalty + off_centre
+        )
 
     def slope(self, iterate: Iterate, step: Step, mu: float) -> float:
         """The gradient (3.2a) times a step."""
         point, z, bounds = iterate.point, iterate.z, self._problem.bounds
         misfit, central = self.misfit(point, iterate.y), mu / point.distance
-        rows = self.estimate + (point.residual + PROXIMITY * misfit) / self.softness
-        rows[self._problem.kept] = 0.0
+        by_row = self.estimate + (point.residual + PROXIMITY * misfit) / self.softness
         by_distance = mu * bounds.damping - central + PROXIMITY * (z - central)
         return float(
             point.gradient.dot(step.w)
-            + rows.dot(point.row_change(step.w))
+            + by_row.dot(point.row_change(step.w))
             + by_distance.dot(step.distance)
             + PROXIMITY * ((point.distance - mu / z).dot(step.z) - misfit.dot(step.y))
         )
 
+    def search(
+        self, newton: Newton, step: Step, downhill: Step | None, mu: float, trials: int = TRIALS
+    ) -> Iterate | None:
+        """Backtrack along s + d, in the primal and dual variables together."""
+        problem, iterate, start = self._problem, newton.iterate, newton.iterate.point
+        curvature = 0.0
+        if downhill is not None:
+            sign = -math.copysign(1.0, self.slope(iterate, downhill, mu))
+            step = Step(*(s + sign * d for s, d in zip(step, downhill, strict=True)))
+            curvature = min(newton.curvature(step.w), 0.0)
+        slope, longest = min(self.slope(iterate, step, mu), 0.0), newton.longest(step, mu)
+        noise, row_noise = problem.noise(start)
+        noise += row_noise * (
+            largest(iterate.y) + (start.infeasibility + row_noise) / self.softness
+        )
+        before, rows_rose = self.at(start, iterate.y, iterate.z, mu) + noise, False
+        for (point, taken, length), alpha in newton.trials(step, mu, trials):
+            rows_rose = rows_rose or point.infeasibility > start.infeasibility
+            wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
+            dual = to_boundary(iterate.z, taken.z, boundary_fraction(mu))
+            # The multipliers' own longest step if M allows it; otherwise the paper's common one.
+            for y_length, z_length in {
+                (max(length, dual), dual): 0,
+                (length, min(length, dual)): 0,
+            }:
+                y = iterate.y + y_length * taken.y
+                z = near_centre(iterate.z + z_length * taken.z, point, mu)
+                if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
+                    self._was_cut_by_rows = rows_rose and alpha < DEEP_CUT * longest
+                    return Iterate(problem, point, y, z, mu)
+        return None
 
-def factor(problem: SlackProblem, iterate: Iterate, merit: Merit) -> tuple[Newton | None, Step | None]:
-    """Factor (2.10), mended to (4.6) if need be. Also the direction of negative curvature, if any."""
+
+def factor(
+    problem: SlackProblem, iterate: Iterate, merit: Merit
+) -> tuple[Newton | None, Step | None]:
+    """Factor (2.10), mended to (4.6) if need be. Also a direction of negative curvature, if any."""
     hessian, kkt = problem.hessian(iterate.point, iterate.y), problem.kkt
-    newton = Newton(problem, iterate, hessian, merit.stiffness())
+    newton = Newton(problem, iterate, hessian, merit.dual_diagonal())
     newton.residual = merit.misfit(iterate.point, iterate.y)
-    if kkt.factor():
+    # Section 3.3: such a direction is needed only near a stationary point.
+    seeks_curvature = problem.curvature.is_exact and iterate.dual_error < NEARLY_STATIONARY
+    is_convex, mended = kkt.factor(), None
+    if is_convex and not (seeks_curvature and hessian.operator):
         return newton, None
-    matrix = kkt.small_matrix()
-    mend = None if matrix is None else modify(matrix, problem.n)
-    if mend is not None:
-        own = 0.0 if hessian.matrix is None else to_dense(hessian.matrix)
-        kkt.load(Hessian(own + mend.addition), iterate.point.jacobian, newton.sigma, merit.stiffness())
-    if not kkt.factor_convex():
-        return None, None
-    if not problem.curvature.is_exact or iterate.dual_error > T.get("near", 1e-2):
+    if not is_convex:
+        matrix = kkt.small_matrix()
+        mended = None if matrix is None else mend(matrix, problem.n)
+        if mended is not None:
+            own = 0.0 if hessian.matrix is None else to_dense(hessian.matrix)
+            kkt.load(
+                Hessian(own + mended.addition),
+                iterate.point.jacobian,
+                newton.sigma,
+                merit.dual_diagonal(),
+            )
+        if not kkt.factor_convex():
+            return None, None
+    if not seeks_curvature:
         return newton, None
-    if mend is not None:
-        least, forcing = mend.least_eigenvalue, mend.forcing
-    else:
-        least, forcing = inverse_iteration(kkt, problem.n, problem.slacks, problem.m)
+    least, forcing = mended.curvature if mended else probe_curvature(kkt)
     if least > -NEGLIGIBLE_CURVATURE:
         return newton, None
     top = np.concatenate((forcing, np.zeros(problem.slacks)))
     return newton, newton.complete(*kkt.solve(top, np.zeros(problem.m)))  # (4.9)
-
-
-def line_search(
-    newton: Newton, step: Step, downhill: Step | None, merit: Merit, mu: float, trials: int = TRIALS
-) -> Iterate | None:
-    """Algorithm 3.1's backtracking, in the primal and dual variables together."""
-    problem, iterate = newton.problem, newton.iterate
-    curvature = 0.0
-    if downhill is not None:
-        sign = -1.0 if merit.slope(iterate, downhill, mu) > 0 else 1.0
-        step = Step(*(s + sign * d for s, d in zip(step, downhill, strict=True)))
-        curvature = min(newton.curvature(step.w), 0.0)
-    slope = min(merit.slope(iterate, step, mu), 0.0)
-    noise, row_noise = problem.noise(iterate.point)
-    noise += row_noise * (largest(iterate.y) + (iterate.point.infeasibility + row_noise) / merit.softness)
-    before = merit.at(iterate.point, iterate.y, iterate.z, mu) + noise
-    first = None
-    for (point, taken, length), alpha in newton.trials(step, mu, trials, T.get("pfollow", 0.1)):
-        wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
-        longest = to_boundary(iterate.z, taken.z, boundary_fraction(mu))
-        y = iterate.y + max(length, longest) * taken.y if T.get("pay", 1) else iterate.y + length * taken.y
-        z = near_centre(iterate.z + longest * taken.z, point, mu)
-        ok = merit.at(point, y, z, mu) <= wanted
-        if not ok and T.get("pcommon", 1):
-            y = iterate.y + length * taken.y
-            z = near_centre(iterate.z + min(length, longest) * taken.z, point, mu)
-            ok = merit.at(point, y, z, mu) <= wanted
-        if not ok and T.get("flex", 0):
-            soft = merit.softness
-            merit.softness = max(soft, T["flex"])
-            ok = point.infeasibility <= max(10 * iterate.point.infeasibility, 1.0) and merit.at(point, y, z, mu) <= merit.at(iterate.point, iterate.y, iterate.z, mu) + ARMIJO * alpha * slope * 0
-            merit.softness = soft
-        if first is None:
-            first = alpha
-            merit.cut_by_rows = point.infeasibility > iterate.point.infeasibility
-        merit.cut = alpha / first
-        if ok and problem.differentiate(point):
-            if T.get("dbg"):
-                print(f"      a={length:.1e} az={longest:.0e} sh={newton.kkt.shift:.0e} soft={merit.softness:.0e} neg={downhill is not None} y={largest(y):.0e}")
-            return Iterate(problem, point, y, z, mu)
-    return None

@@ -1,5 +1,7 @@
 """Grouping the columns of a sparse Jacobian that one evaluation can difference together."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._linalg.matrices import Pattern, SparseMatrix
@@ -12,7 +14,7 @@ def colour_columns(pattern: Pattern) -> Array:
     starts, all_rows = by_columns.indptr.tolist(), by_columns.indices.tolist()
     used = [0] * pattern.shape[0]  # For each row, one bit for each colour it has.
     colours = []
-    for start, end in zip(starts, starts[1:], strict=False):
+    for start, end in pairwise(starts):
         rows, taken = all_rows[start:end], 0
         for row in rows:
             taken |= used[row]

@@ -11,7 +11,6 @@ from .._linalg.kkt import ALWAYS_DENSE_SIZE
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array
 from .._options import Options
-from .._tune import T
 from .differences import Differences
 from .function import Function, NotFiniteError, Strategy
 from .model import Model
@@ -19,6 +18,7 @@ from .point import Point
 from .quasi_newton import choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
+UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
 ONE = np.ones(1)
 
 
@@ -42,8 +42,12 @@ class Curvature:
         self._assembler: Assembler | None = None
         self._previous: Point | None = None
         self.latest = Hessian()
+        self._asked: tuple[Point, Array] | None = None
 
     def of_lagrangian(self, point: Point, multipliers: Array, products_only: bool) -> Hessian:
+        asked = self._asked
+        if asked is not None and asked[0] is point and np.array_equal(asked[1], multipliers):
+            return self.latest
         weights = [*(multipliers[block] for block in self._model.blocks), ONE]
         if not self.is_exact:
             self._learn(point, weights)
@@ -61,6 +65,8 @@ class Curvature:
             hessian.matrix = _dense_sum([hessian.matrix, (formed + formed.T) / 2])
             hessian.operator = None
         self.latest = hessian
+        if self._n > LARGEST_FORMED_OPERATOR:  # The default policy has a look before a method does.
+            self._asked = point, multipliers
         return hessian
 
     def of_rows(self, point: Point, multipliers: Array) -> Hessian:
@@ -73,6 +79,7 @@ class Curvature:
 
     def restart(self) -> None:
         """Forget what the approximation has learnt."""
+        self._previous = self._asked = None
         if self._approximation is not None:
             self._approximation.restart()
 
@@ -80,11 +87,9 @@ class Curvature:
         """Update the approximations with the step that led here, at the current multipliers."""
         previous, self._previous = self._previous, point
         if previous is None:
-            if self._approximation is not None:
-                self._approximation.begin(point.gradient[: self._n], point.w[: self._n])
             return
         step = point.user_x - previous.user_x
-        if not step.any() or self._model.is_below_resolution(step, T.get("res", 30)):
+        if not step.any() or self._model.is_below_resolution(step, UNRESOLVED_STEP):
             self._previous = previous
             return
 
@@ -96,7 +101,10 @@ class Curvature:
         for k in self._strategies:
             self._functions[k].hessian.update(step, np.nan_to_num(change(k)))  # type: ignore[union-attr]
         if self._approximation is not None:
-            free, total = self._model.free, sum(map(change, self._missing[1:]), change(self._missing[0]))
+            free, total = (
+                self._model.free,
+                sum(map(change, self._missing[1:]), change(self._missing[0])),
+            )
             self._approximation.update(step[free], self._scale * total[free])
 
     def _part(self, k: int, point: Point, weights: Array) -> Hessian:
@@ -119,7 +127,11 @@ class Curvature:
             hessian.matrix = self._add_matrices(matrices) * self._scale
             if not is_finite(hessian.matrix):
                 culprit = next(
-                    (k for k, p in parts.items() if p.matrix is not None and not is_finite(p.matrix)),
+                    (
+                        k
+                        for k, p in parts.items()
+                        if p.matrix is not None and not is_finite(p.matrix)
+                    ),
                     -1,
                 )
                 raise NotFiniteError(f"the Hessian of {self._functions[culprit].name}")

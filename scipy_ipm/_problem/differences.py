@@ -75,7 +75,9 @@ class Differences:
         if pattern is not None:
             colours = np.where(box.lower < box.upper, colour_columns(pattern), -1)
             count = colours.max(initial=-1) + 1
-            pairs = zip(members(colours, count), members(colours[pattern.columns], count), strict=True)
+            pairs = zip(
+                members(colours, count), members(colours[pattern.columns], count), strict=True
+            )
             filled = [pair for pair in pairs if pair[1].size]
             self._groups, self._entries = [p[0] for p in filled], [p[1] for p in filled]
             self._rows = pattern.rows()
@@ -88,7 +90,11 @@ class Differences:
         self, evaluate: Evaluate, x: Array, value: Array, interior: Interior | None = None
     ) -> Matrix:
         if not self._free.size:
-            return self._arrange(np.zeros((len(value), 0))) if self.pattern is None else SparseMatrix(self.pattern, np.full(len(self._rows), np.nan))
+            return (
+                self._arrange(np.zeros((len(value), 0)))
+                if self.pattern is None
+                else SparseMatrix(self.pattern, np.full(len(self._rows), np.nan))
+            )
         steps = self._step_sizes(x)
         if self.scheme == "cs":
             moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]

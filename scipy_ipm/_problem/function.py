@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias, runtime_checkable
 import numpy as np
 
 from .._linalg.hessian import Hessian
-from .._linalg.matrices import Matrix, SparseMatrix, entries
+from .._linalg.matrices import Matrix, SparseMatrix, entries, with_entries
 from .._numbers import EPS, SINGLE_EPS, Array
 from .differences import Box, Differences, Interior
 from .noise import measure_noise
@@ -108,9 +108,8 @@ class Function:
 
     def rounding(self, x: Array, value: Array, jacobian: Matrix) -> Array:
         """The error to expect in each value. Rounding x alone causes |J| |x| times eps."""
-        spread = abs(jacobian)
-        if self.differences is not None:
-            np.nan_to_num(entries(spread), copy=False)  # Fixed variables are not differenced.
+        # NaN marks a fixed variable, which is not differenced.
+        spread = with_entries(jacobian, np.fmax(np.abs(entries(jacobian)), 0.0))
         return self.noise + self.precision * (np.abs(value) + spread @ np.abs(x))
 
     def sharpen(self, x: Array, value: Array, box: Box, interior: Interior | None) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Model:
     def blocks(self) -> list[slice]:
         """The rows of each constraint."""
         ends = np.cumsum([0, *(constraint.size for constraint in self.constraints)]).tolist()
-        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @cached_property
     def free(self) -> Array:
@@ -41,12 +42,13 @@ class Model:
         functions = (self.objective, *self.constraints)
         return [f.differences for f in functions if f.differences is not None]
 
+    def forward_differences(self) -> Differences | None:
+        return next((d for d in self.differences if d.scheme == "2-point"), None)
+
     def is_below_resolution(self, step: Array, margin: float) -> bool:
         """Whether forward differences are too coarse to tell one end of a step from the other."""
-        for differences in self.differences:
-            if differences.scheme == "2-point":
-                return largest(step / differences.steps) < margin
-        return False
+        forward = self.forward_differences() if self.differences else None
+        return forward is not None and largest(step / forward.steps) < margin
 
     def rows(self, x: Array) -> Array:
         values = [constraint.value(x) for constraint in self.constraints]

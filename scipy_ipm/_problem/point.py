@@ -1,15 +1,14 @@
 """A point of the slack form, and the bounds that it stays strictly inside."""
 
-import copy
-
 import numpy as np
 
 from .._linalg.matrices import Matrix
 from .._numbers import Array
-from .._tune import T
 
 CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
 DAMPING_DISTANCE = 1e5
+WILD_INFEASIBILITY = 10.0  # Growth in one step.
+WILD_OBJECTIVE = 100.0
 
 
 class Bounds:
@@ -65,6 +64,7 @@ class Point:
         "jacobian",
         "objective",
         "residual",
+        "slope",
         "user_fun",
         "user_gradient",
         "user_jacobians",
@@ -83,6 +83,8 @@ class Point:
     """The damped barrier, to be weighted by μ."""
     gradient: Array
     """With respect to w."""
+    slope: float
+    """The largest entry of the gradient."""
     jacobian: Matrix
     """With respect to x."""
     user_x: Array
@@ -91,16 +93,13 @@ class Point:
     user_gradient: Array
     user_jacobians: list[Matrix]
 
-    def copy(self) -> "Point":
-        return copy.copy(self)
-
     def barrier_objective(self, mu: float) -> float:
         return self.objective + mu * self.barrier
 
     def is_wild_step_from(self, origin: "Point") -> bool:
         """So much worse in one measure that no gain in the other makes up for it."""
-        return self.infeasibility > max(T.get("grow", 10) * origin.infeasibility, 1.0) or (
-            self.objective - origin.objective > T.get("omax", 100) * max(1.0, abs(origin.objective))
+        return self.infeasibility > max(WILD_INFEASIBILITY * origin.infeasibility, 1.0) or (
+            self.objective - origin.objective > WILD_OBJECTIVE * max(1.0, abs(origin.objective))
         )
 
     def row_change(self, dw: Array) -> Array:
@@ -109,6 +108,10 @@ class Point:
         change = self.jacobian @ dw[:n]
         change[: len(dw) - n] -= dw[n:]
         return change
+
+    def bend_from(self, origin: "Point") -> Array:
+        """How far the rows have left their linearisation at `origin`."""
+        return self.residual - origin.residual - origin.row_change(self.w - origin.w)
 
     def row_force(self, y: Array) -> Array:
         """A' y."""

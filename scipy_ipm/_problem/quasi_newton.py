@@ -1,79 +1,77 @@
 """The solver's own approximations to the part of the Lagrangian's Hessian that is not given."""
 
+from typing import Protocol
+
 import numpy as np
 
 from .._linalg.hessian import Hessian, LowRank
-from .._numbers import Array, largest, length
-from .._tune import T
+from .._linalg.matrices import require_memory
+from .._numbers import Array, length
 from .._options import Options
 
+APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")
 LARGEST_DENSE = 400
 DEFAULT_PAIRS = 8
 POWELL_DAMPING = 0.2
+LEAST_SIZING = 0.3
 SR1_SKIP = 1e-8
 
 
-class DenseBFGS:
+class Approximation(Protocol):
+    def restart(self) -> None: ...
+
+    def update(self, step: Array, change: Array) -> None:
+        """Learn that this step changed the gradient by this much."""
+
+    def hessian(self) -> Hessian: ...
+
+
+class _Dense:
     def __init__(self, n: int) -> None:
         self._n = n
-        self._shape = np.ones(n)
-        self._sigma = 1.0
         self.restart()
 
     def restart(self) -> None:
-        self._matrix, self._updates = np.diag(self._sigma * self._shape), 0
-
-    def begin(self, gradient: Array, x: Array) -> None:
-        if T.get("vs", 0):
-            self._shape = np.maximum(np.abs(x), 1.0) ** -T["vs"]
-        if T.get("s0", 0):
-            self._sigma = max(T.get("s0min", 1e-2), T["s0"] * largest(gradient / self._shape / np.maximum(1.0, np.abs(x) if T.get("vs", 0) else largest(x))))
-        self.restart()
+        self._matrix, self._is_new = np.eye(self._n), True
 
     def hessian(self) -> Hessian:
         return Hessian(self._matrix)
 
-    def _size(self, step, change, curvature):
-        expected = float(step @ self._matrix @ step)
-        if not self._updates:
-            mode = T.get("init", 0)
-            other = float(change @ (change / self._matrix.diagonal()))
-            if mode == 0:
-                if curvature > 0:
-                    self._matrix = self._matrix * (curvature / expected)
-            elif mode == 1:
-                self._matrix = self._matrix * max(abs(curvature) / expected, 1e-4)
-            elif mode == 2:
-                self._matrix = self._matrix * max((other / expected) ** 0.5, 1e-4)
-            elif mode == 3:
-                self._matrix = self._matrix * max(T.get("im", 0.3) * abs(curvature) / expected, 1e-4)
-        elif T.get("ss", 0.3) and expected > 0 and curvature < T.get("sst", 1) * expected and (curvature > 0 or T.get("ssn", 1)):
-            self._matrix = self._matrix * max(curvature / expected, T.get("ss", 0.3))
-        self._updates += 1
+    def _take_first_size(self, step: Array, curvature: float) -> None:
+        if self._is_new and curvature > 0:
+            self._matrix = self._matrix * (curvature / step.dot(step))
+        self._is_new = False
+
+
+class DenseBFGS(_Dense):
+    """Damped, and shrunk when it overstates the curvature, which BFGS is slow to unlearn."""
 
     def update(self, step: Array, change: Array) -> None:
-        curvature = float(step @ change)
-        self._size(step, change, curvature)
-        image = self._matrix @ step
-        expected = float(step @ image)
-        if not expected > 0:
+        curvature, may_shrink = float(step.dot(change)), not self._is_new
+        self._take_first_size(step, curvature)
+        matrix, image = self._matrix, self._matrix.dot(step)
+        expected = float(step.dot(image))
+        if not 0 < expected < np.inf:
+            self.restart()
             return
+        if may_shrink and curvature < expected:
+            factor = max(curvature / expected, LEAST_SIZING)
+            matrix, image, expected = factor * matrix, factor * image, factor * expected
         change, curvature = _damped(change, curvature, image, expected)
-        self._matrix = (
-            self._matrix
-            + change[:, None] * (change / curvature)
-            - image[:, None] * (image / expected)
-        )
+        gained, lost = change[:, None] * (change / curvature), image[:, None] * (image / expected)
+        self._matrix = matrix + gained - lost
 
 
-class DenseSR1(DenseBFGS):
+class DenseSR1(_Dense):
+    """May be indefinite, as the missing part of a partly given Hessian often is."""
+
     def update(self, step: Array, change: Array) -> None:
-        curvature = float(step @ change)
-        if not self._updates:
-            self._size(step, change, curvature)
-        miss = change - self._matrix @ step
-        along = float(miss @ step)
-        if abs(along) > T.get("skip", SR1_SKIP) * length(miss) * length(step):
+        if self._is_new and not change.any():
+            self._matrix = np.zeros_like(self._matrix)
+        self._take_first_size(step, float(step.dot(change)))
+        miss = change - self._matrix.dot(step)
+        along = float(miss.dot(step))
+        if abs(along) > SR1_SKIP * length(miss) * length(step):
             self._matrix = self._matrix + miss[:, None] * (miss / along)
 
 
@@ -85,34 +83,33 @@ class LimitedBFGS:
         self.restart()
 
     def restart(self) -> None:
-        self._steps = self._changes = np.zeros((0, self._n))
         self._form = LowRank(1.0, np.zeros((0, self._n)), np.zeros((0, 0)))
-
-    def begin(self, gradient: Array, x: Array) -> None:
-        pass
 
     def hessian(self) -> Hessian:
         return Hessian(low_rank=self._form)
 
     def update(self, step: Array, change: Array) -> None:
-        size = length(step)
-        step, change = step / size, change / size
+        step, change = step / length(step), change / length(step)
         image = self.hessian() @ step
         expected, curvature = float(step @ image), float(step @ change)
-        if not expected > 0:
-            return self.restart()
-        if curvature <= 0 or len(self._steps):
+        if not 0 < expected < np.inf:
+            self.restart()
+            return
+        old_size, old_basis, _ = self._form
+        stored = len(old_basis) // 2
+        if stored or curvature <= 0:
             change, curvature = _damped(change, curvature, image, expected)
-        oldest = max(0, len(self._steps) + 1 - self._pairs)
-        self._steps = steps = np.vstack((self._steps[oldest:], step))
-        self._changes = changes = np.vstack((self._changes[oldest:], change))
-        curvature = curvature ** (1 - T.get("lp", 0.5)) * (float(change @ change) / curvature) ** T.get("lp", 0.5)
-        cross = steps @ changes.T
-        below = np.tril(cross, -1)
-        middle = np.block(
-            [[curvature * steps @ steps.T, below], [below.T, -np.diag(cross.diagonal())]]
-        )
-        self._form = LowRank(curvature, np.vstack((curvature * steps, changes)), middle)
+        size = length(change)  # The geometric mean of the two usual choices, s'y/s's and y'y/s'y.
+        oldest = max(0, stored + 1 - self._pairs)
+        kept_steps, kept_changes = old_basis[oldest:stored], old_basis[stored + oldest :]
+        basis = np.vstack((kept_steps, step * old_size, kept_changes, change))
+        steps = basis[: len(basis) // 2]
+        steps *= size / old_size
+        middle = np.zeros((len(basis), len(basis)))
+        top, k = steps @ basis.T / size, len(steps)
+        middle[:k, :k], middle[:k, k:] = top[:, :k], np.tril(top[:, k:], -1)
+        middle[k:, :k], middle[k:, k:] = middle[:k, k:].T, -np.diag(top[:, k:].diagonal())
+        self._form = LowRank(size, basis, middle)
 
 
 def _damped(change: Array, curvature: float, image: Array, expected: float) -> tuple[Array, float]:
@@ -123,13 +120,12 @@ def _damped(change: Array, curvature: float, image: Array, expected: float) -> t
     return weight * change + (1 - weight) * image, POWELL_DAMPING * expected
 
 
-def choose_approximation(n: int, is_partial: bool, options: Options) -> DenseBFGS | LimitedBFGS:
+def choose_approximation(n: int, is_partial: bool, options: Options) -> Approximation:
     choice = options.quasi_newton
-    if T.get("sr1") and n <= 400:
-        return DenseSR1(n)
     if choice == "auto":
         choice = "l-bfgs" if n > LARGEST_DENSE else "sr1" if is_partial else "bfgs"
     if choice == "l-bfgs":
-        return LimitedBFGS(n, options.maxcor or T.get("pairs", DEFAULT_PAIRS))
+        return LimitedBFGS(n, options.maxcor or DEFAULT_PAIRS)
+    if n > LARGEST_DENSE:
+        require_memory(n, n, f"quasi_newton={choice!r}", "Choose 'l-bfgs'.")
     return DenseSR1(n) if choice == "sr1" else DenseBFGS(n)
-APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")

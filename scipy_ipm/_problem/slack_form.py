@@ -4,6 +4,7 @@ Fixed variables and rows without limits are gone, equality rows have a constant 
 objective and the rows are scaled.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -12,22 +13,23 @@ from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.hessian import Hessian
 from .._linalg.kkt import ALWAYS_DENSE_SIZE, KKTSystem, Tally
 from .._linalg.matrices import Matrix, is_finite, scale_rows, to_dense
-from .._numbers import EPS, Array, length
+from .._numbers import EPS, Array, largest, length
 from .._options import Options
 from .._tune import T
-from .curvature import Curvature
+from .curvature import LARGEST_FORMED_OPERATOR, Curvature
 from .differences import Interior
 from .function import NotFiniteError
-from .model import PUSH, Model, push_inside
+from .model import PUSH, WARM_PUSH, Model, push_inside
 from .point import Bounds, Point
 from .scaling import SMALLEST_OBJECTIVE_SLOPE, SMALLEST_ROW_SLOPE, scale_factors
 
 ROUNDING_MARGIN = 10.0
+BOLD_SHARE = 0.1
 
 
 class SlackProblem:
     def __init__(
-        self, model: Model, x: Array, options: Options, tally: Tally, slack_push: float = PUSH
+        self, model: Model, x: Array, options: Options, tally: Tally, is_warm: bool = False
     ) -> None:
         self.model, self._options, self._tally = model, options, tally
         self.free, self._fixed_x = model.free, x
@@ -49,15 +51,21 @@ class SlackProblem:
         self._equality_values = lower[self.slacks :]
         lower, upper = lower[: self.slacks], upper[: self.slacks]
         self._slack_centre = (lower + upper) / 2
+        self._bold_limits = (1 - BOLD_SHARE) * lower, (1 - BOLD_SHARE) * upper
         values = (self.row_scale * model.rows(x)[self.rows])[: self.slacks]
-        w = np.concatenate((x[self.free], push_inside(values, lower, upper, slack_push)))
+        w = np.concatenate(
+            (
+                x[self.free],
+                push_inside(values, lower, upper, WARM_PUSH if is_warm else T.get("spush", PUSH)),
+            )
+        )
         self._limits = (
             np.concatenate((model.box.lower[self.free], lower)),
             np.concatenate((model.box.upper[self.free], upper)),
         )
         self.bounds = Bounds(*self._limits, w)
-        start = self.evaluate(w)
-        if start is None or not self.differentiate(start):
+        start = self.move(w)
+        if start is None:
             raise NotFiniteError("the problem")
         self.start = start
         self.curvature = Curvature(model, options, self.objective_scale)
@@ -66,8 +74,22 @@ class SlackProblem:
     def new_kkt_system(self) -> KKTSystem:
         return KKTSystem(self.n, self.slacks, self.m, self._options.linear_solver, self._tally)
 
-    def evaluate(self, w: Array, follow: float = 0.0) -> Point | None:
-        """The point at w; None where a value is not finite or a kept row does not hold."""
+    def reach(self, w: Array, boldly: bool = False) -> Point | None:
+        """The trial point at w, its slacks adjusted. None where it cannot be evaluated.
+
+        A slack moves to its row's value where that lowers both the barrier and the residual:
+        (6.35) of the feasible paper. `boldly`, it does so too where the row is well inside its
+        limits, at a small cost in the barrier, so that an inactive row's curvature cuts no step.
+        """
+        return self._evaluate(w, BOLD_SHARE if boldly else 1.0)
+
+    def move(self, w: Array) -> Point | None:
+        """The differentiated point at w, with the slacks as given."""
+        point = self._evaluate(w, None)
+        return point if point is not None and self.differentiate(point) else None
+
+    def _evaluate(self, w: Array, share: float | None) -> Point | None:
+        """Constraints come first, so that the objective is not called outside the kept rows."""
         point, n, bounds = Point(), self.n, self.bounds
         point.w = w = bounds.clip(w) if bounds.count else w
         if n == len(self._fixed_x):
@@ -79,13 +101,8 @@ class SlackProblem:
         point.residual = residual = point.user_rows[self.rows] * self.row_scale
         if self.slacks:
             slacks, values = w[n:], residual[: self.slacks]
-            if follow:  # Feasible paper, (6.35): lowers both the barrier and the residual.
-                centre = self._slack_centre
-                floor = np.maximum(values, np.minimum(slacks, centre))
-                np.minimum(floor, np.maximum(slacks, centre), out=slacks)
-                if (k := follow) < 1:
-                    within = (values >= (1 - k) * bounds.lower[n:] + k * slacks) & (values <= (1 - k) * bounds.upper[n:] + k * slacks)
-                    np.copyto(slacks, values, where=within)
+            if share is not None:
+                self._adjust(slacks, values, share)
             if self.kept.size:  # Feasible paper, (3.6).
                 slacks[self.kept] = values[self.kept]
             values -= slacks
@@ -99,6 +116,17 @@ class SlackProblem:
         point.objective = self.objective_scale * point.user_fun.item()
         return point if math.isfinite(point.objective) else None
 
+    def _adjust(self, slacks: Array, values: Array, share: float) -> None:
+        """In place. `share` is how much of its distance to a limit a slack must keep."""
+        centre = self._slack_centre
+        nearest = np.minimum(
+            np.maximum(values, np.minimum(slacks, centre)), np.maximum(slacks, centre)
+        )
+        if share < 1:
+            anchor, (lower, upper) = share * slacks, self._bold_limits
+            np.copyto(nearest, values, where=(lower + anchor < values) & (values < upper + anchor))
+        slacks[:] = nearest
+
     def differentiate(self, point: Point) -> bool:
         """Add first derivatives to the point. False if they are not finite."""
         model, x = self.model, point.user_x
@@ -111,11 +139,16 @@ class SlackProblem:
             for constraint, block in zip(model.constraints, model.blocks, strict=True)
         ]
         point.jacobian = scale_rows(self._stack(point.user_jacobians), self.row_scale)
-        return is_finite(point.gradient) and is_finite(point.jacobian)
+        point.slope = largest(point.gradient)
+        return point.slope < math.inf and is_finite(point.jacobian)
 
     def hessian(self, point: Point, y: Array, products_only: bool = False) -> Hessian:
         """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""
         return self.curvature.of_lagrangian(point, self.user_multipliers(y), products_only)
+
+    def has_large_operator(self, point: Point, y: Array) -> bool:
+        """Whether part of the Hessian is known only by products, and is too large to form."""
+        return self.n > LARGEST_FORMED_OPERATOR and self.hessian(point, y).operator is not None
 
     def row_hessian(self, point: Point, y: Array) -> Hessian:
         """Of y' c(x), as far as the user has given it as a matrix."""
@@ -140,7 +173,7 @@ class SlackProblem:
             if not constraint.is_linear:
                 is_news |= constraint.sharpen(x, point.user_rows[block], model.box, None)
         self._update_noise()
-        again = point.copy()
+        again = copy.copy(point)
         return again if is_news and self.differentiate(again) else None
 
     def relax(self) -> None:

@@ -1,0 +1,220 @@
+"""Checking the derivatives in a call to `minimize`, and naming the entries that are wrong."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._interface.arguments import Arguments, translate
+from .._interface.options import read_options
+from .._interior.kept_rows import move_inside
+from .._linalg.kkt import Tally
+from .._linalg.krylov import generic_direction
+from .._linalg.matrices import Matrix, entries, is_finite, with_entries
+from .._numbers import Array
+from .._problem.differences import Differences, Evaluate, Interior
+from .._problem.function import Function
+from .._problem.model import Model, push_inside
+from .._problem.noise import probe_step
+from .comparison import GROUPS, Comparison
+from .document import Document, Table
+
+SECOND_POINT = 0.1  # Its relative distance from x0. A start at 0 or 1 hides many mistakes.
+FOUND_AT_MOST = 100  # In one derivative at one point.
+LISTED_AT_MOST = 8  # For one derivative.
+
+
+class Mistake(NamedTuple):
+    """One wrong entry. `position` is (j,) in the gradient and (i, j) in a matrix."""
+
+    name: str
+    position: tuple[int, ...]
+    given: float
+    estimated: float
+    x: Array
+
+
+class DerivativeCheck(Document):
+    """What `check_derivatives` found. It is true if nothing is wrong."""
+
+    def __init__(self, found: dict[str, list[Mistake]], notes: list[str]) -> None:
+        self.checked = list(found)
+        self.mistakes = [mistake for mistakes in found.values() for mistake in mistakes]
+        self.ok = not self.mistakes
+        wrong = [name for name in found if found[name]]
+        right = [name for name in found if not found[name]]
+        headline = f"Wrong entries in {', '.join(wrong)}" if wrong else "No wrong entry found"
+        tables = [_table(name, found[name]) for name in wrong]
+        agreed = f"In agreement with differences: {', '.join(right)}." if right else ""
+        if not found:
+            headline = "No derivative was checked"
+        super().__init__(headline, [*tables, agreed, *dict.fromkeys(notes)])
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+def _table(name: str, mistakes: list[Mistake]) -> Table:
+    shown = mistakes[:LISTED_AT_MOST]
+    rows = [
+        (
+            f"{name}{list(m.position)}",
+            m.given,
+            m.estimated,
+            np.array2string(m.x, 999, 4, threshold=4, edgeitems=2),
+        )
+        for m in shown
+    ]
+    return Table(name, ("entry", "given", "differences", "at x"), rows, len(mistakes) - len(shown))
+
+
+def check_derivatives(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> DerivativeCheck:
+    """Compare the gradient, Jacobians and Hessians with differences, and name wrong entries.
+
+    It looks at `x0`, moved inside the bounds and any ``keep_feasible`` rows, and at one point
+    near it. An entry counts as wrong only if it differs by more than the differences' own error.
+
+    Parameters
+    ----------
+    fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
+        Exactly as for `minimize`. Nothing is solved.
+
+    Returns
+    -------
+    object
+        Print it, or leave it as the last line of a notebook cell. Its ``ok`` is true, as is the
+        object itself, if nothing is wrong. ``checked`` names the derivatives compared.
+        ``mistakes`` lists up to 100 entries for each derivative and point, each with ``name``,
+        ``position``, ``given``, ``estimated`` and ``x``.
+
+    Examples
+    --------
+    >>> from scipy_ipm import check_derivatives
+    >>> check = check_derivatives(lambda x: x @ x, [1, 2], jac=lambda x: [2 * x[0], x[1]])
+    >>> [(mistake.name, mistake.position) for mistake in check.mistakes]
+    [('jac', (1,))]
+    """
+    solver_options, extra = read_options(options, tol)
+    given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
+    errors = np.geterr()
+    with np.errstate(all="ignore"):
+        model, x = translate(given, dataclasses.replace(extra, warm_start=None), map, errors)
+        if not model.is_inside(x):
+            x = move_inside(model, x, solver_options, Tally())
+        checker = _Checker(model, x)
+        for point in checker.points():
+            for constraint in model.constraints:
+                checker.check(
+                    constraint, point, f"{constraint.name}.jac", f"{constraint.name}.hess"
+                )
+            checker.check(model.objective, point, "jac", "hessp" if hess is None else "hess")
+    return DerivativeCheck(checker.found, checker.notes)
+
+
+class _Checker:
+    def __init__(self, model: Model, x: Array) -> None:
+        self._model, self._x = model, x
+        self._interior = Interior(model.is_inside, x) if model.kept.any() else None
+        self.found: dict[str, list[Mistake]] = {}
+        self.notes: list[str] = []
+
+    def points(self) -> list[Array]:
+        box, x = self._model.box, self._x
+        step = probe_step(x, SECOND_POINT * box.sizes(x), box, self._interior)
+        if step is None:
+            return [x]
+        second = push_inside(x + step, box.lower, box.upper)
+        return [x, second] if self._model.is_inside(second) else [x]
+
+    def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:
+        is_objective = function is self._model.objective
+        if is_objective and not self._model.is_inside(x):
+            self.notes.append("fun was not checked: no point satisfies the keep_feasible rows.")
+            return
+        interior = self._interior if is_objective else None
+        is_trusted = not function.is_linear and function.differences is None
+        if is_trusted:
+            jacobian = function.jacobian(x, function.value(x))
+            self._compare(
+                first_name, function.values, _product(jacobian), x, interior, is_objective
+            )
+            is_trusted = not self.found.get(first_name)
+        if not callable(function.hessian):
+            return
+        weights = np.ones(1) if is_objective else generic_direction(function.size)
+        if not is_objective:
+            self.notes.append("A constraint's hess(x, v) is checked for one v of mixed signs.")
+        if is_trusted:
+            gradients: Evaluate = partial(function.weighted_gradients, weights=weights)
+        elif len(x) <= GROUPS:
+            gradients = partial(self._differenced_gradients, function, weights, interior)
+        else:
+            self.notes.append(f"{second_name} was not checked: that needs a correct {first_name}.")
+            return
+        hessian = function.hessian(x, weights)
+        claimed = hessian.__matmul__ if hessian.matrix is None else _product(hessian.matrix)
+        self._compare(second_name, gradients, claimed, x, interior, False)
+
+    def _differenced_gradients(
+        self, function: Function, weights: Array, interior: Interior | None, points: Iterable[Array]
+    ) -> Iterator[Array]:
+        differences = Differences("3-point", self._model.box)
+        for x in points:
+            gradient = weights @ differences.jacobian(
+                function.values, x, function.value(x), interior
+            )
+            yield np.where(self._model.box.lower < self._model.box.upper, gradient, 0.0)
+
+    def _compare(
+        self,
+        name: str,
+        evaluate: Evaluate,
+        claimed: Callable[[Array], Array],
+        x: Array,
+        interior: Interior | None,
+        is_vector: bool,
+    ) -> None:
+        comparison = Comparison(evaluate, claimed, x, self._model.box, interior)
+        if not comparison.is_possible:
+            if x is self._x:
+                self.notes.append(
+                    f"{name} was not checked at x0, where its function is not finite."
+                )
+            return
+        mistakes = self.found.setdefault(name, [])
+        known, is_free = (
+            {m.position for m in mistakes},
+            self._model.box.lower < self._model.box.upper,
+        )
+        is_hessian = not name.endswith("jac")
+        for row, column, given, estimated in islice(comparison.disagreements(), FOUND_AT_MOST):
+            position = (column,) if is_vector else (row, column)
+            if position not in known and (not is_hessian or is_free[row]):
+                mistakes.append(Mistake(name, position, given, estimated, x))
+
+
+def _product(matrix: Matrix) -> Callable[[Array], Array]:
+    """In which an entry that is not finite spoils only the products that use its column."""
+    if is_finite(matrix):
+        return matrix.__matmul__
+    values = entries(matrix)
+    good = with_entries(matrix, np.where(np.isfinite(values), values, 0.0))
+    bad = with_entries(matrix, 1.0 - np.isfinite(values))
+    return lambda vector: np.where(bad @ np.abs(vector) > 0, np.nan, good @ vector)

@@ -1,0 +1,228 @@
+"""Explaining a result: the verdict, the residuals, and what holds the solution in place."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._interface.conflicts import row_slopes
+from .._interface.result import require_our_result
+from .._numbers import Array, largest
+from .._status import Status
+from .document import Document, Table
+
+LISTED_AT_MOST = 12
+TOUCHING = 1e-7  # Distances to a limit, relative to the variables.
+TOO_FAR = 1e-3
+
+HEADLINES = {
+    Status.CONVERGED: "Solved",
+    Status.PRECISION_REACHED: "Solved to the precision available",
+    Status.LIMIT_REACHED: "Not solved: stopped at a limit",
+    Status.CALLBACK: "Not solved: stopped by the callback",
+    Status.INFEASIBLE: "Not solved: infeasible",
+    Status.STALLED: "Not solved: stalled",
+    Status.NOT_FINITE: "Not solved: a function is not finite",
+    Status.UNBOUNDED: "Not solved: unbounded",
+}
+ADVICE = {
+    Status.CONVERGED: (
+        "The point meets the first-order conditions for a local minimum. Unless the problem is "
+        "convex, another x0 may lead to a lower one."
+    ),
+    Status.PRECISION_REACHED: (
+        "The point is feasible, and as stationary as rounding and differencing allow. For more "
+        "digits, give exact derivatives and scale the variables to a similar size."
+    ),
+    Status.CALLBACK: "To go on from here, pass this result as the option warm_start.",
+}
+SHADOW_PRICES = (
+    "A shadow price is the change in the optimal objective for each unit by which that limit is "
+    "raised, while the same limits stay active. It is minus the multiplier in result.v."
+)
+
+
+def report(
+    result: OptimizeResult,
+    variable_names: Sequence[str] | None = None,
+    constraint_names: Sequence[str | Sequence[str]] | None = None,
+) -> Document:
+    """Explain a result, as text in a terminal and as HTML in a notebook.
+
+    Gives the verdict and what to try next, the residuals of the optimality conditions, and the
+    active constraints and bounds with their shadow prices; for an infeasible problem, those in
+    conflict. Long lists show their most important entries.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        From one of this package's methods.
+    variable_names : sequence of str, optional
+        One for each variable.
+    constraint_names : sequence, optional
+        For each constraint passed to `minimize`, a name or a list of names for its rows. One
+        flat list that names every row also works.
+
+    Returns
+    -------
+    object
+        Print it, or leave it as the last line of a notebook cell.
+
+    Examples
+    --------
+    >>> from scipy_ipm import minimize, report
+    >>> budget = {"type": "ineq", "fun": lambda x: 1 - x[0] - x[1]}
+    >>> result = minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2, [0, 0], constraints=budget)
+    >>> print(report(result, constraint_names=["budget"]))  # doctest: +ELLIPSIS
+    Solved...
+    """
+    require_our_result(result, "result")
+    rows = _Rows.of(result)
+    names = _Names(result, variable_names, constraint_names)
+    status = Status(result.status)
+    effort = (
+        f"Objective {result.fun:.10g} after {result.nit} iterations of "
+        f"{' then '.join(result.methods)}, with {result.nfev} function evaluations, "
+        f"in {result.execution_time:.2g} s."
+    )
+    residuals = [
+        ("optimality", result.optimality, "largest entry of the Lagrangian's gradient"),
+        ("violation", result.constr_violation, "furthest that a constraint is from its limits"),
+        ("complementarity", result.complementarity, "largest multiplier times its slack"),
+    ]
+    rounded = [(name, float(f"{size:.2g}"), meaning) for name, size, meaning in residuals]
+    parts: list[str | Table] = [
+        ADVICE.get(status, result.message.replace("`", "")),
+        effort,
+        Table("KKT residuals", ("residual", "size", "meaning"), rounded),
+    ]
+    if status is Status.INFEASIBLE:
+        parts.append(_conflicts(result, rows, names))
+    else:
+        parts += [_variables(result, names), *_active(result, rows, names)]
+    return Document(HEADLINES[status], parts)
+
+
+class _Rows(NamedTuple):
+    """The rows of all constraints, then the bounds, each field as one flat array."""
+
+    value: Array
+    lower: Array
+    upper: Array
+    slack: Array
+    multiplier: Array
+    slope: Array
+
+    @classmethod
+    def of(cls, result: OptimizeResult) -> "_Rows":
+        fields = (result.constr, result.constr_lb, result.constr_ub, result.slacks, result.v)
+        return cls(*(np.concatenate([np.zeros(0), *f]) for f in (*fields, row_slopes(result))))
+
+    def nearest_limit(self, k: int) -> tuple[str, float]:
+        if self.lower[k] == self.upper[k]:
+            return "=", self.lower[k]
+        if self.value[k] - self.lower[k] < self.upper[k] - self.value[k]:
+            return ">=", self.lower[k]
+        return "<=", self.upper[k]
+
+
+class _Names:
+    """Made on demand, since only a few of many rows are shown."""
+
+    def __init__(self, result: OptimizeResult, variables: Any, constraints: Any) -> None:
+        n, blocks = len(result.x), len(result.constr) - result.has_bounds
+        self._sizes = [len(block) for block in result.constr[:blocks]]
+        self.starts = np.cumsum([0, *self._sizes])
+        self.first_bound = int(self.starts[-1])
+        self._variables = None if variables is None else _listed(variables)
+        if self._variables is not None and len(self._variables) != n:
+            raise ValueError(f"variable_names must have {n} entries, not {len(self._variables)}")
+        defaults = [f"constraints[{k}]" for k in range(blocks)]
+        given = defaults if constraints is None else _listed(constraints)
+        if len(given) == self.first_bound != blocks:
+            given = [
+                given[start:end] for start, end in zip(self.starts, self.starts[1:], strict=False)
+            ]
+        if len(given) != blocks:
+            raise ValueError(
+                f"constraint_names must have one entry for each of the {blocks} constraints or "
+                f"for each of their {self.first_bound} rows, not {len(given)}"
+            )
+        self._constraints = [list(name) if np.ndim(name) else str(name) for name in given]
+        for k, (name, size) in enumerate(zip(self._constraints, self._sizes, strict=True)):
+            if isinstance(name, list) and len(name) != size:
+                raise ValueError(f"constraint_names[{k}] must name {size} rows, not {len(name)}")
+
+    def variable(self, j: int) -> str:
+        return f"x[{j}]" if self._variables is None else str(self._variables[j])
+
+    def row(self, k: int) -> str:
+        if k >= self.first_bound:
+            return self.variable(k - self.first_bound)
+        block = int(np.searchsorted(self.starts, k, side="right")) - 1
+        name, row = self._constraints[block], k - self.starts[block]
+        if isinstance(name, list):
+            return str(name[row])
+        return name if self._sizes[block] == 1 else f"{name} row {row}"
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _leading(chosen: Array, importance: Array) -> tuple[list[int], int]:
+    """All the chosen indices if they are few, else the most important; and how many are left."""
+    if len(chosen) > LISTED_AT_MOST:
+        chosen = chosen[np.argsort(-importance[chosen], kind="stable")]
+    return chosen[:LISTED_AT_MOST].tolist(), max(len(chosen) - LISTED_AT_MOST, 0)
+
+
+def _variables(result: OptimizeResult, names: _Names) -> Table:
+    shown, omitted = _leading(np.arange(len(result.x)), np.abs(result.x))
+    title = "Variables, largest first" if omitted else "Variables"
+    return Table(
+        title, ("name", "value"), [(names.variable(j), result.x[j]) for j in shown], omitted
+    )
+
+
+def _conflicts(result: OptimizeResult, rows: _Rows, names: _Names) -> Table:
+    blocks = zip(names.starts, result.conflicts, strict=False)
+    chosen = np.concatenate([np.zeros(0, dtype=int), *(start + found for start, found in blocks)])
+    shown, omitted = _leading(chosen, -rows.slack)
+    missed_by = np.maximum(-rows.slack, 0.0)
+    lines = [(names.row(k), rows.value[k], *rows.nearest_limit(k), missed_by[k]) for k in shown]
+    return Table("In conflict", ("name", "value", "", "limit", "missed by"), lines, omitted)
+
+
+def _active(result: OptimizeResult, rows: _Rows, names: _Names) -> list[str | Table]:
+    """An interior method ends with either the distance to a limit or its force near zero."""
+    with np.errstate(all="ignore"):
+        force = np.abs(rows.multiplier) * rows.slope
+        force /= max(largest(force), largest(np.nan_to_num(result.grad)))
+        distance = rows.slack / rows.slope
+        distance[names.first_bound :] /= np.maximum(1.0, np.abs(rows.value[names.first_bound :]))
+        distance[: names.first_bound] /= max(1.0, largest(result.x))
+    is_active = (rows.slack <= 0) | (distance < np.clip(np.nan_to_num(force), TOUCHING, TOO_FAR))
+    is_limited = np.isfinite(rows.lower) | np.isfinite(rows.upper)
+    is_bound = np.arange(len(force)) >= names.first_bound
+    parts: list[str | Table] = []
+    for kind, is_kind in (("constraints", ~is_bound), ("bounds", is_bound)):
+        shown, omitted = _leading(np.flatnonzero(is_active & is_kind), np.abs(rows.multiplier))
+        total = np.count_nonzero(is_limited & is_kind)
+        title = f"Active {kind}: {len(shown) + omitted} of {total}"
+        lines = [
+            (names.row(k), rows.value[k], *rows.nearest_limit(k), -rows.multiplier[k])
+            for k in shown
+        ]
+        if lines:
+            title += ", dearest first" if omitted else ""
+            parts.append(
+                Table(title, ("name", "value", "", "limit", "shadow price"), lines, omitted)
+            )
+        elif total:
+            parts.append(title)
+    if is_active.any():
+        caution = "" if result.success else " Away from a solution these are only estimates."
+        parts.append(SHADOW_PRICES + caution)
+    return parts

@@ -1,0 +1,27 @@
+"""Reading an earlier result as the option `warm_start`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._interior.start import WarmStart
+from .._problem.model import Model
+from .functions import as_numbers
+
+
+def read_warm_start(earlier: Any, model: Model) -> WarmStart:
+    name = "option 'warm_start'"
+    try:
+        x, blocks, mu = earlier["x"], list(earlier["v"]), earlier.get("barrier_parameter", 0.0)
+    except (TypeError, KeyError, IndexError):
+        raise ValueError(f"{name} must be an earlier result, with fields x and v") from None
+    n, sizes = len(model.box.lower), [constraint.size for constraint in model.constraints]
+    if np.size(x) != n:
+        raise ValueError(f"{name} comes from a problem with {np.size(x)} variables, not {n}")
+    blocks = [np.nan_to_num(as_numbers(block, name).ravel()) for block in blocks]
+    has_bounds = earlier.get("has_bounds", len(blocks) > len(sizes))
+    on_bounds = blocks.pop() if has_bounds and blocks else np.zeros(n)
+    found = [len(block) for block in blocks]
+    if found != sizes or len(on_bounds) != n:
+        raise ValueError(f"{name} has multipliers for constraints of {found} rows, not {sizes}")
+    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu))
