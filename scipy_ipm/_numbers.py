@@ -1,4 +1,4 @@
-"""Array types, machine constants and two norms that are cheap on short vectors."""
+"""Array types, machine constants and a few measures of a vector."""
 
 import math
 from typing import Any, TypeAlias
@@ -18,6 +18,11 @@ def largest(vector: Array) -> float:
         return 0.0
     sizes = np.abs(vector)
     return sizes.item(sizes.argmax())  # A third of the cost of `max` on short vectors.
+
+
+def is_single(values: Array) -> bool:
+    """Whether every value could have come from single precision."""
+    return bool((values.astype(np.float32) == values).all())
 
 
 def length(vector: Array) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix
-from .._numbers import EPS, Array
+from .._numbers import EPS, Array, is_single
 from .colouring import colour_columns, members
 
 Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Array]]
@@ -108,7 +108,7 @@ class Differences:
         centre = value[:, None] if self.pattern is None else value[self._rows]
         self.steps = np.abs(targets[0] - x)
         a, change = self._by_entry(targets[0] - x), moved[0] - centre
-        self.looks_rounded = not change.any() or bool((moved[0].astype("f") == moved[0]).all())
+        self.looks_rounded = not change.any() or is_single(moved[0])
         if len(targets) == 1:
             return self._arrange(change / a)
         b = self._by_entry(targets[1] - x)  # The slope at x of the parabola through all three.

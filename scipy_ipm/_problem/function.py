@@ -7,9 +7,9 @@ import numpy as np
 
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, SparseMatrix, entries, with_entries
-from .._numbers import EPS, SINGLE_EPS, Array
+from .._numbers import EPS, SINGLE_EPS, Array, is_single
 from .differences import Box, Differences, Interior
-from .noise import measure_noise
+from .noise import measure_noise, wide_probe
 
 Mapper: TypeAlias = Callable[[Callable[[Array], Array], Iterable[Array]], Iterable[Array]]
 SecondDerivative: TypeAlias = Callable[[Array, Array], Hessian]
@@ -99,12 +99,19 @@ class Function:
     def first_jacobian(self, x: Array, value: Array, interior: Interior | None) -> Matrix:
         """The Jacobian at the start, taken again if the difference steps were lost in rounding."""
         jacobian = self.jacobian(x, value, interior)
-        if self.differences is not None and self.differences.looks_rounded:
-            if np.any(entries(jacobian)):
-                self.precision = SINGLE_EPS
-            if self.sharpen(x, value, self.differences.box, interior):
-                return self.jacobian(x, value, interior)
-        return jacobian
+        if self.differences is None or not self.differences.looks_rounded:
+            return jacobian
+        # Round data can give round values, so single precision is confirmed at a wider step.
+        box = self.differences.box
+        probe = wide_probe(self.values, x, box, interior)
+        if probe is None or np.array_equal(probe.value, value):
+            return jacobian
+        if is_single(probe.value):
+            self.precision = SINGLE_EPS
+        elif np.any(np.abs(entries(jacobian)) > 0):
+            return jacobian
+        self.sharpen(x, value, box, interior)
+        return self.jacobian(x, value, interior)
 
     def rounding(self, x: Array, value: Array, jacobian: Matrix) -> Array:
         """The error to expect in each value. Rounding x alone causes |J| |x| times eps."""

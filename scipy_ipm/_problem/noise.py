@@ -20,6 +20,11 @@ class Noise(NamedTuple):
     """How much each value changes when the variables change by their own size."""
 
 
+class Probe(NamedTuple):
+    step: Array
+    value: Array
+
+
 def probe_step(x: Array, reach: Array, box: Box, interior: Interior | None) -> Array | None:
     """A step in no special direction, at most `reach` long, that stays where calls are allowed."""
     step = box.fitted(x, reach * generic_direction(len(x)))
@@ -35,6 +40,15 @@ def probe_step(x: Array, reach: Array, box: Box, interior: Interior | None) -> A
         if interior.contains(box.clip(x + step)):
             return step
     return None
+
+
+def wide_probe(evaluate: Evaluate, x: Array, box: Box, interior: Interior | None) -> Probe | None:
+    """One value at a distance that no rounding can hide. None if there is no room."""
+    step = probe_step(x, WIDE_STEP * box.sizes(x), box, interior)
+    if step is None or not step.any():
+        return None
+    (value,) = evaluate([box.clip(x + step)])
+    return Probe(step, value)
 
 
 def measure_noise(

@@ -6,7 +6,7 @@ from .._linalg.matrices import Matrix, SparseMatrix, row_sizes
 from .._numbers import Array
 from .differences import Box, Interior
 from .function import Function
-from .noise import WIDE_STEP, probe_step
+from .noise import WIDE_STEP, wide_probe
 
 LARGEST_SLOPE = 100.0
 SMALLEST_OBJECTIVE_SLOPE = 1.0
@@ -32,9 +32,9 @@ def scale_factors(
         jacobian = _without_columns(jacobian, is_free)
     slopes = row_sizes(jacobian)
     if not function.is_linear and slopes.min(initial=np.inf) < smallest:
-        step = probe_step(x, WIDE_STEP * box.sizes(x), box, interior)
-        if step is not None and step.any():
-            (probed,) = function.values([box.clip(x + step)])
+        probe = wide_probe(function.values, x, box, interior)
+        if probe is not None:
+            step, probed = probe
             bend = 2 * np.abs(probed - value - jacobian @ step) / (step @ step)
             reach = np.abs(step).max() / WIDE_STEP
             slopes = np.fmax(slopes, np.fmin(bend * reach, smallest))
