@@ -1,0 +1,167 @@
+"""Hard problems end in a solution or a true status. The first six are LOQO's failure modes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+import problems
+from problems import HS71_X, assert_solved, ball, hs71, linear, nearest, without_derivatives
+from scipy_ipm import Status, minimize
+
+EACH_LEVEL = pytest.mark.parametrize("derivatives", [0, 1, 2])
+
+
+def test_no_constraint_qualification(solve):
+    """Hock and Schittkowski's problem 13: the solution (1, 0) is a cusp and has no multipliers."""
+    cusp = NonlinearConstraint(
+        lambda x: (1 - x[0]) ** 3 - x[1],
+        0,
+        np.inf,
+        lambda x: [-3 * (1 - x[0]) ** 2, -1],
+        lambda x, v: np.diag([6 * v[0] * (1 - x[0]), 0]),
+    )
+    result = solve(**nearest([2, 0], x0=[-2, -2]), bounds=Bounds(0, np.inf), constraints=cusp)
+    assert_solved(result, [1, 0], atol=1e-2)
+
+
+@EACH_LEVEL
+def test_unbounded_optimal_face(solve, derivatives):
+    keywords = linear([1, 0], [3, 3]) | {"constraints": [LinearConstraint([1, 1], 2, np.inf)]}
+    result = solve(**without_derivatives(keywords, derivatives), bounds=Bounds([1, 0], np.inf))
+    assert result.success
+    assert result.x[0] == pytest.approx(1, abs=1e-7)
+    assert result.x[1] < 1e7
+
+
+@EACH_LEVEL
+def test_infeasible_returns_least_violation_and_names_the_conflict(solve, derivatives):
+    """The sum cannot reach 5 below the bounds on x[0] and x[1]. x[2] and the ball play no part."""
+    rows = [ball(0, 100), LinearConstraint([[0, 0, 1], [1, 1, 0]], [-1, 5], np.inf)]
+    keywords = without_derivatives(nearest([0, 0, 0]) | {"constraints": rows}, derivatives)
+    result = solve(**keywords, bounds=Bounds(-9, [1, 2, 9]))
+    assert (result.status, result.success) == (Status.INFEASIBLE, False)
+    assert result.nit < 150
+    assert result.constr_violation == pytest.approx(2, abs=1e-5)
+    assert [block.tolist() for block in result.conflicts] == [[], [1], [0, 1]]
+    assert "constraints[1] row 1, the upper bound on x[0], the upper bound on x[1]" in result.message
+
+
+@EACH_LEVEL
+def test_disjoint_discs(solve, derivatives):
+    discs = [ball(0, 1, np.array([-2, 0])), ball(0, 1, np.array([2, 0]))]
+    result = solve(**without_derivatives(linear([1, 1], [1, 3]) | {"constraints": discs}, derivatives))
+    assert result.status == Status.INFEASIBLE
+    assert result.nit < 200
+    assert_allclose(result.x, 0, atol=1e-2)
+
+
+def test_inconsistent_equalities(solve):
+    result = solve(**nearest([3, 0]), constraints=LinearConstraint([[1, 1], [1, 1]], [0, 2], [0, 2]))
+    assert result.status == Status.INFEASIBLE
+    assert result.x.sum() == pytest.approx(1, abs=1e-4)
+
+
+UNBOUNDED = {
+    "free": linear([1, -2], [0, 0]),
+    "concave": {"fun": lambda x: -x @ x, "x0": [1, 2], "jac": lambda x: -2 * x, "hess": lambda x: -2 * np.eye(2)},
+    "along an equality": linear([-1, 0], [0, 0]) | {"constraints": [LinearConstraint([1, -2], 1, 1)]},
+    "outside a disc": linear([1, 1], [2, 0]) | {"constraints": [ball(1, np.inf)]},
+}
+
+
+@EACH_LEVEL
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_unbounded(solve, name, derivatives):
+    result = solve(**without_derivatives(UNBOUNDED[name], derivatives))
+    assert (result.status, result.success) == (Status.UNBOUNDED, False)
+    assert result.nit < 200
+
+
+def test_a_slope_that_fades_is_not_a_solution(solve):
+    result = solve(lambda x: -np.log(x[0]), [1.0], jac=lambda x: -1 / x, bounds=[(0.5, None)])
+    assert not result.success
+
+
+def test_a_far_solution_is_not_called_unbounded(solve):
+    assert_solved(solve(**linear([-1], [0]), bounds=[(0, 1e15)]), [1e15], rtol=1e-8)
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_nonsmooth(solve, has_gradient):
+    kink = np.array([0.3, -0.7])
+    jac = (lambda x: np.sign(x - kink) * [1, 2]) if has_gradient else None
+    result = solve(lambda x: np.abs(x - kink) @ [1, 2], [2, 2], jac=jac, bounds=Bounds(-5, 5))
+    assert_allclose(result.x, kink, atol=1e-3)
+    assert result.nit < 600
+    assert result.success or (result.status == Status.STALLED and "not smooth" in result.message)
+
+
+@pytest.mark.parametrize("derivatives", [1, 2])
+def test_badly_scaled_variables(solve, derivatives):
+    units = np.array([1e-4, 1, 1e4, 1e2])
+    keywords = {
+        "fun": lambda u: problems.hs71_objective(u / units),
+        "x0": hs71()["x0"] * units,
+        "jac": lambda u: problems.hs71_gradient(u / units) / units,
+        "hess": lambda u: problems.hs71_hessian(u / units) / np.outer(units, units),
+        "bounds": Bounds(units, 5 * units),
+        "constraints": [
+            NonlinearConstraint(
+                lambda u: problems.hs71_rows(u / units),
+                [25, 40],
+                [np.inf, 40],
+                lambda u: problems.hs71_jacobian(u / units) / units,
+                lambda u, v: problems.hs71_row_hessian(u / units, v) / np.outer(units, units),
+            )
+        ],
+    }
+    assert_solved(solve(**without_derivatives(keywords, derivatives)), HS71_X * units, atol=0, rtol=1e-4)
+
+
+def test_underdetermined_regression(solve):
+    """Six coefficients and three observations: any exact fit will do."""
+    times, observed = np.array([0.0, 1.0, 2.0]), np.array([3.0, 1.5, 0.9])
+
+    def misfit(x):
+        return np.sum((np.exp(-np.outer(times, x[3:])) @ x[:3] - observed) ** 2)
+
+    result = solve(misfit, [1, 0.5, 0.2, 0.1, 1, 2], bounds=Bounds(0, np.inf))
+    assert result.success
+    assert result.fun < 1e-10
+
+
+@EACH_LEVEL
+@pytest.mark.parametrize("huge", [1e9, 1e20])
+def test_huge_bounds_that_mean_free(solve, huge, derivatives):
+    keywords = without_derivatives(nearest([3, 4]) | {"constraints": [ball(-huge, 4)]}, derivatives)
+    result = solve(**keywords, bounds=Bounds(-huge, huge))
+    assert_solved(result, [1.2, 1.6])
+    assert result.nit < 25
+
+
+def test_a_wrong_gradient_stalls_and_points_to_the_check(solve):
+    result = solve(**nearest([1, 2]) | {"jac": lambda x: 2 * (x - [1, -2])})
+    assert result.status == Status.STALLED
+    assert "check_derivatives" in result.message
+    assert result.fun == result.history["fun"].min()
+
+
+def test_a_tiny_objective_does_not_pass_at_its_start(solve):
+    assert_solved(solve(lambda x: 1e-12 * np.sum((x - [1, 2]) ** 2), [0, 0]), [1, 2])
+
+
+def test_a_start_at_the_wrong_corner_does_not_pass(solve):
+    assert_solved(solve(**linear([-1, -1], [0, 0]), bounds=Bounds(0, 1, keep_feasible=True)), [1, 1])
+
+
+def test_default_hands_over_within_one_budget():
+    keywords = nearest([0, 0]) | {"constraints": [ball(0, 1, 3.0), ball(0, 1, -3.0)]}
+    alone, shown = minimize(**keywords, method="loqo"), []
+    both = minimize(**keywords, callback=lambda x, state: shown.append(state.nit))
+    assert (alone.methods, both.methods, both.method) == (["loqo"], ["loqo", "nitro"], "nitro")
+    assert shown == both.history["nit"][1:].tolist() == list(range(1, both.nit + 1))
+    assert both.history["method"].tolist() == ["loqo"] * (alone.nit + 1) + ["nitro"] * (both.nit - alone.nit)
+    assert both.nfev > alone.nfev
+    limited = minimize(**keywords, options={"maxiter": alone.nit + 2})
+    assert (limited.nit, limited.methods) == (alone.nit + 2, ["loqo", "nitro"])
