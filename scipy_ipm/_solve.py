@@ -17,7 +17,8 @@ from ._interior.driver import Outcome, run
 from ._interior.iterate import Iterate
 from ._interior.kept_rows import move_inside
 from ._interior.monitor import Monitor
-from ._interior.start import WarmStart, cold_start, warm_start
+from ._interior.start import cold_start
+from ._interior.warm_start import WarmStart, warm_start
 from ._methods import METHODS, default_method
 from ._numbers import Array
 from ._options import Options

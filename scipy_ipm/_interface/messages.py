@@ -10,7 +10,7 @@ MESSAGES = {
     Status.CALLBACK: "`callback` raised `StopIteration`.",
     Status.LIMIT_REACHED: (
         "The limit `{detail}` was reached; this is the best point seen. Raise the limit, or go on "
-        "from here with the option `warm_start`."
+        "from here: pass its `x` as `x0`, and the result as the option `warm_start`."
     ),
     Status.INFEASIBLE: (
         "The constraints could not be satisfied: the problem appears infeasible, at least near "

@@ -64,7 +64,9 @@ class Results:
     def final(
         self, iterate: Iterate, monitor: Monitor, status: Status, detail: str
     ) -> OptimizeResult:
-        return _concluded(self.state(iterate, monitor), status, detail, monitor.history)
+        result = self.state(iterate, monitor)
+        result.hess_approx = monitor.problem.curvature.learnt()
+        return _concluded(result, status, detail, monitor.history)
 
     def unstarted(
         self, x: Array, method: str | None, status: Status, detail: str = ""
@@ -88,6 +90,7 @@ class Results:
             cg_stop_cond=0,
             barrier_parameter=0.0,
             barrier_tolerance=0.0,
+            hess_approx=None,
         )
         return _concluded(result, status, detail, [])
 

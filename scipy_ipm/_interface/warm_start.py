@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._interior.start import WarmStart
+from .._interior.warm_start import WarmStart
 from .._problem.model import Model
 from .functions import as_numbers
 
@@ -24,4 +24,6 @@ def read_warm_start(earlier: Any, model: Model) -> WarmStart:
     found = [len(block) for block in blocks]
     if found != sizes or len(on_bounds) != n:
         raise ValueError(f"{name} has multipliers for constraints of {found} rows, not {sizes}")
-    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu))
+    learnt = earlier.get("hess_approx")
+    learnt = as_numbers(learnt, name) if np.shape(learnt) == (n, n) else None
+    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu), learnt)

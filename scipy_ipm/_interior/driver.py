@@ -9,9 +9,11 @@ from .iterate import Iterate, Method
 from .monitor import Monitor
 from .restoration import restore
 from .start import recentred, restart
+from .warm_start import predict
 
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
+RUNAWAY = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 
 
 class Outcome(NamedTuple):
@@ -44,7 +46,8 @@ def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) ->
         if optimality.is_feasible(iterate):
             objective = iterate.point.objective
             if not objective < lowest - RESTART_GAIN * abs(objective):
-                return Outcome(Status.STALLED, iterate)
+                has_run_away = objective < -RUNAWAY and monitor.is_far_out(iterate, RUNAWAY)
+                return Outcome(Status.UNBOUNDED if has_run_away else Status.STALLED, iterate)
             lowest = objective
         else:
             target = RESTORATION_GAIN * min(target, point.infeasibility)
@@ -63,6 +66,8 @@ def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) ->
 def _follow(method: Method, start: Iterate, monitor: Monitor, options: Options) -> Status:
     iterates = method(monitor.problem, start, options)
     status = monitor.begin(next(iterates))
+    if status is None and start.is_warm and (predicted := predict(monitor.problem, start)):
+        iterates = method(monitor.problem, predicted, options)  # Its start counts as a step.
     while status is None:
         iterate = next(iterates, None)
         status = Status.STALLED if iterate is None else monitor.check(iterate)

@@ -25,6 +25,7 @@ class Iterate:
     barrier_tolerance = 0.0
     cg_stop = 0
     is_restoring = False
+    is_warm = False
     is_saddle = False
     """The method knows of negative curvature here, so that this is no place to stop."""
 

@@ -89,7 +89,7 @@ class Monitor:
         if verdict is None and self._has_settled(before, iterate, step):
             verdict = Status.PRECISION_REACHED
         if verdict is None and (size > DIVERGENCE or point.objective < -(DIVERGENCE**2)):
-            verdict = self._divergence(before, iterate, size)
+            verdict = self._divergence(before, iterate)
         if verdict is not None and verdict is not Status.STALLED:
             return verdict
         if (limit := self._limit_reached()) is not None:
@@ -116,21 +116,22 @@ class Monitor:
             and self.optimality.is_acceptable(iterate, min(options.xtol, options.barrier_tol))
         )
 
-    def _divergence(self, before: Iterate, iterate: Iterate, size: float) -> Status | None:
-        start, point = self.problem.start, iterate.point
-        to_zero = abs(start.objective) / max(largest(start.gradient), 1.0)
+    def _divergence(self, before: Iterate, iterate: Iterate) -> Status | None:
+        if not self.is_far_out(iterate, DIVERGENCE):
+            return None
+        is_falling = iterate.point.objective < before.point.objective
+        is_unbounded = is_falling and self.optimality.is_on_course(iterate)
+        return Status.UNBOUNDED if is_unbounded else Status.STALLED
+
+    def is_far_out(self, iterate: Iterate, factor: float) -> bool:
+        """Whether x or f lies beyond the start by this factor, and beyond all of the data."""
+        start, point, n = self.problem.start, iterate.point, self.problem.n
+        to_zero = abs(start.objective) / max(start.slope, 1.0)
         far = max(
-            DIVERGENCE * max(1.0, largest(start.w[: self.problem.n])),
+            factor * max(1.0, largest(start.w[:n])),
             BEYOND_DATA * max(largest(self.problem.bounds.value), to_zero),
         )
-        if size < far and point.objective > -far * far:
-            return None
-        is_falling = point.objective < before.point.objective
-        return (
-            Status.UNBOUNDED
-            if is_falling and self.optimality.is_on_course(iterate)
-            else Status.STALLED
-        )
+        return largest(point.w[:n]) >= far or point.objective <= -far * far
 
     def _limit_reached(self) -> Status | None:
         options = self._options

@@ -52,7 +52,7 @@ class Optimality:
             return None
         if not self._is_credible(iterate):
             return None
-        if not self._can_trust(noise, slope):
+        if not self._can_trust(iterate, noise):
             return Status.STALLED
         if not self._has_waited_to_be_inside and self._violations(iterate)[: problem.slacks].any():
             self._has_waited_to_be_inside = True  # One more step usually ends inside.
@@ -67,7 +67,7 @@ class Optimality:
         return (
             self._complementarity(iterate, allowed) <= allowed + largest(noise)
             and self._is_stationary(iterate, allowed + noise)
-            and self._can_trust(noise, slope)
+            and self._can_trust(iterate, noise)
             and self.is_feasible(iterate)
             and self._is_credible(iterate)
         )
@@ -116,10 +116,17 @@ class Optimality:
             return False
         return bool((excess <= ROUNDING_MARGIN * gradient_rounding(self._problem, iterate)).all())
 
-    def _can_trust(self, noise: Array, slope: float) -> bool:
-        if self._problem.model.forward_differences() is not None:
+    def _can_trust(self, iterate: Iterate, noise: Array) -> bool:
+        problem, point, slope = self._problem, iterate.point, self._slope(iterate)
+        if not problem.model.differences:
+            return True
+        if problem.model.forward_differences() is not None:
             return largest(noise) <= max(FORWARD_LIMIT, self._gtol) * slope
-        return largest(noise) <= LOST_IN_NOISE * max(self._first_slope, slope)
+        # The first slope may itself have been noise, so only the change in f can vouch for it.
+        change = abs(point.objective - problem.start.objective) - problem.noise(point)[0]
+        distance = largest(point.user_x - problem.start.user_x)
+        seen = min(self._first_slope, change / distance) if distance else 0.0
+        return largest(noise) <= LOST_IN_NOISE * max(seen, slope)
 
     def _complementarity(self, iterate: Iterate, allowed: float) -> float:
         """With the rows' own values for the slacks, and no blame for the last bit of a distance."""

@@ -162,12 +162,12 @@ class TrustRegion:
     ) -> tuple[Point | None, float]:
         """The trial point and its ratio, after Procedure SOC if the step alone fails."""
         problem, point = self._problem, region.point
-        trial = problem.reach(point.w + step, boldly)
+        trial = problem.reach(point.w + step, boldly, self._system)
         ratio = self._merit.ratio(point, trial, predicted)
         if ratio < ACCEPTANCE and trial is not None and trial.infeasibility > point.infeasibility:
             step = step + region.shortest_with(-trial.bend_from(point))
             if region.share_inside(np.zeros(len(step)), step, boundary_fraction(self._mu)) >= 1:
-                corrected = problem.reach(point.w + step, boldly)
+                corrected = problem.reach(point.w + step, boldly, self._system)
                 if (better := self._merit.ratio(point, corrected, predicted)) > ratio:
                     return corrected, better
         return trial, ratio

@@ -15,7 +15,7 @@ from .differences import Differences
 from .function import Function, NotFiniteError, Strategy
 from .model import Model
 from .point import Point
-from .quasi_newton import choose_approximation
+from .quasi_newton import Dense, choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
@@ -82,6 +82,19 @@ class Curvature:
         self._previous = self._asked = None
         if self._approximation is not None:
             self._approximation.restart()
+
+    def learnt(self) -> Array | None:
+        """The dense approximation, if there is one, in the user's variables and units."""
+        if not isinstance(self._approximation, Dense):
+            return None
+        full = np.zeros((self._full_n, self._full_n))
+        full[np.ix_(self._model.free, self._model.free)] = self._approximation.matrix / self._scale
+        return full
+
+    def resume(self, learnt: Array) -> None:
+        if isinstance(self._approximation, Dense):
+            free = self._model.free
+            self._approximation.resume(self._scale * learnt.take(free, 0).take(free, 1))
 
     def _learn(self, point: Point, weights: list[Array]) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""

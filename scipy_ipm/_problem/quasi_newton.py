@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from .._linalg.hessian import Hessian, LowRank
-from .._linalg.matrices import require_memory
+from .._linalg.matrices import is_finite, require_memory
 from .._numbers import Array, length
 from .._options import Options
 
@@ -26,30 +26,34 @@ class Approximation(Protocol):
     def hessian(self) -> Hessian: ...
 
 
-class _Dense:
+class Dense:
     def __init__(self, n: int) -> None:
         self._n = n
         self.restart()
 
     def restart(self) -> None:
-        self._matrix, self._is_new = np.eye(self._n), True
+        self.matrix, self._is_new = np.eye(self._n), True
+
+    def resume(self, matrix: Array) -> None:
+        if is_finite(matrix):
+            self.matrix, self._is_new = matrix, False
 
     def hessian(self) -> Hessian:
-        return Hessian(self._matrix)
+        return Hessian(self.matrix)
 
     def _take_first_size(self, step: Array, curvature: float) -> None:
         if self._is_new and curvature > 0:
-            self._matrix = self._matrix * (curvature / step.dot(step))
+            self.matrix = self.matrix * (curvature / step.dot(step))
         self._is_new = False
 
 
-class DenseBFGS(_Dense):
+class DenseBFGS(Dense):
     """Damped, and shrunk when it overstates the curvature, which BFGS is slow to unlearn."""
 
     def update(self, step: Array, change: Array) -> None:
         curvature, may_shrink = float(step.dot(change)), not self._is_new
         self._take_first_size(step, curvature)
-        matrix, image = self._matrix, self._matrix.dot(step)
+        matrix, image = self.matrix, self.matrix.dot(step)
         expected = float(step.dot(image))
         if not 0 < expected < np.inf:
             self.restart()
@@ -59,20 +63,20 @@ class DenseBFGS(_Dense):
             matrix, image, expected = factor * matrix, factor * image, factor * expected
         change, curvature = _damped(change, curvature, image, expected)
         gained, lost = change[:, None] * (change / curvature), image[:, None] * (image / expected)
-        self._matrix = matrix + gained - lost
+        self.matrix = matrix + gained - lost
 
 
-class DenseSR1(_Dense):
+class DenseSR1(Dense):
     """May be indefinite, as the missing part of a partly given Hessian often is."""
 
     def update(self, step: Array, change: Array) -> None:
         if self._is_new and not change.any():
-            self._matrix = np.zeros_like(self._matrix)
+            self.matrix = np.zeros_like(self.matrix)
         self._take_first_size(step, float(step.dot(change)))
-        miss = change - self._matrix.dot(step)
+        miss = change - self.matrix.dot(step)
         along = float(miss.dot(step))
         if abs(along) > SR1_SKIP * length(miss) * length(step):
-            self._matrix = self._matrix + miss[:, None] * (miss / along)
+            self.matrix = self.matrix + miss[:, None] * (miss / along)
 
 
 class LimitedBFGS:

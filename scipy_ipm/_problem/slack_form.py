@@ -25,6 +25,8 @@ from .scaling import SMALLEST_OBJECTIVE_SLOPE, SMALLEST_ROW_SLOPE, scale_factors
 
 ROUNDING_MARGIN = 10.0
 BOLD_SHARE = 0.1
+KEPT_SHARE = 0.25
+KEPT_CORRECTIONS = 4
 
 
 class SlackProblem:
@@ -74,14 +76,46 @@ class SlackProblem:
     def new_kkt_system(self) -> KKTSystem:
         return KKTSystem(self.n, self.slacks, self.m, self._options.linear_solver, self._tally)
 
-    def reach(self, w: Array, boldly: bool = False) -> Point | None:
+    def reach(self, w: Array, boldly: bool = False, system: KKTSystem | None = None) -> Point | None:
         """The trial point at w, its slacks adjusted. None where it cannot be evaluated.
 
         A slack moves to its row's value where that lowers both the barrier and the residual:
         (6.35) of the feasible paper. `boldly`, it does so too where the row is well inside its
         limits, at a small cost in the barrier, so that an inactive row's curvature cuts no step.
+        `system` is the factorisation behind the step, if that is not the problem's own.
         """
-        return self._evaluate(w, BOLD_SHARE if boldly else 1.0)
+        inside = self._within_kept_rows(w, system or self.kkt) if self.kept.size else w
+        return None if inside is None else self._evaluate(inside, BOLD_SHARE if boldly else 1.0)
+
+    def _within_kept_rows(self, w: Array, system: KKTSystem) -> Array | None:
+        """Correct w for the kept rows' curvature, until they are about as far inside as planned.
+
+        Otherwise steps end at a curved boundary, and from there can only creep along it.
+        """
+        bounds, slacks = self.bounds, self.n + self.kept
+        wanted, miss, last = KEPT_SHARE * bounds.distance(w), np.zeros(self.m), math.inf
+        for _ in range(KEPT_CORRECTIONS + 1):
+            if miss.any():
+                w = w + system.solve(np.zeros(len(w)), miss)[0]
+            if not is_finite(w):
+                return None
+            reset = bounds.clip(w)
+            rows = self.model.rows(self._user_x(reset))
+            reset[slacks] = rows[self.rows[self.kept]] * self.row_scale[self.kept]
+            if np.all(bounds.distance(reset) >= wanted):
+                return reset
+            miss[self.kept] = (w - reset)[slacks]
+            if not 0 < largest(miss) < last:
+                return None
+            last = largest(miss)
+        return None
+
+    def _user_x(self, w: Array) -> Array:
+        if self.n == len(self._fixed_x):
+            return w[: self.n]
+        x = self._fixed_x.copy()
+        x[self.free] = w[: self.n]
+        return x
 
     def move(self, w: Array) -> Point | None:
         """The differentiated point at w, with the slacks as given."""
@@ -92,11 +126,7 @@ class SlackProblem:
         """Constraints come first, so that the objective is not called outside the kept rows."""
         point, n, bounds = Point(), self.n, self.bounds
         point.w = w = bounds.clip(w) if bounds.count else w
-        if n == len(self._fixed_x):
-            point.user_x = x = w[:n]
-        else:
-            point.user_x = x = self._fixed_x.copy()
-            x[self.free] = w[:n]
+        point.user_x = x = self._user_x(w)
         point.user_rows = self.model.rows(x)
         point.residual = residual = point.user_rows[self.rows] * self.row_scale
         if self.slacks:

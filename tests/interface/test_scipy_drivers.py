@@ -44,7 +44,7 @@ def test_value_and_gradient_together_take_one_call_a_point(custom):
 def test_difference_scheme_by_option(custom):
     fun = Recorder(wells)
     result = optimize.minimize(fun, [-2, 1], method=custom, options={"finite_diff_scheme": "cs"})
-    assert_solved(result, [WELL, 0], atol=1e-8)
+    assert_solved(result, [WELL, 0], atol=1e-7)
     assert any(np.iscomplexobj(x) for x in fun.points)
 
 

@@ -1,0 +1,83 @@
+"""Resuming from an earlier result, and predicting how its active set has changed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numbers import Array
+from .._problem.point import Point
+from .._problem.slack_form import SlackProblem
+from .iterate import Iterate
+
+SMALLEST_BARRIER = 1e-12
+BARRIER_SHARE = 1e-2  # Of the squared residual that the change of problem has caused.
+STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and for any other.
+GUESSES = 10
+
+
+class WarmStart(NamedTuple):
+    """In the user's units."""
+
+    row_multipliers: Array
+    bound_multipliers: Array
+    """Positive at an upper bound, negative at a lower."""
+    mu: float
+    quasi_newton: Array | None
+
+
+def warm_start(problem: SlackProblem, earlier: WarmStart) -> Iterate:
+    bounds, scale = problem.bounds, problem.objective_scale
+    y = earlier.row_multipliers[problem.rows] * scale / problem.row_scale
+    signed = np.concatenate((earlier.bound_multipliers[problem.free] * scale, y[: problem.slacks]))
+    z = np.maximum(-bounds.sign * signed[bounds.index], 0.0)
+    if earlier.quasi_newton is not None:
+        problem.curvature.resume(earlier.quasi_newton)
+    start = _lifted(problem, Iterate(problem, problem.start, y, z, earlier.mu * scale))
+    start.is_warm = True
+    return start
+
+
+def predict(problem: SlackProblem, start: Iterate) -> Iterate | None:
+    """One step to the solution of the local quadratic model, if that lowers the residuals.
+
+    An interior step stops at the first bound in its way. Here each guess at the active bounds
+    takes a factorisation and no evaluation, and the bounds that its step crosses are the next.
+    """
+    point, bounds, kkt = start.point, problem.bounds, problem.kkt
+    hessian, is_active = problem.hessian(point, start.y), start.z > point.distance
+    for _ in range(GUESSES):
+        stiffness = np.where(is_active, STIFF, 0.0)
+        kkt.load(hessian, point.jacobian, bounds.total(stiffness) + LOOSE, 0.0)
+        if not kkt.factor():
+            return None
+        force = bounds.force(is_active * start.z - stiffness * point.distance)
+        dw, dy = kkt.solve(force - start.gradient, -point.residual)
+        distance = point.distance + bounds.change(dw)
+        z = is_active * start.z - stiffness * distance
+        guess, is_active = is_active, np.where(is_active, z > 0, distance < 0)
+        if np.array_equal(guess, is_active):
+            reached = _inside(problem, point.w + dw, distance, z, SMALLEST_BARRIER)
+            following = reached and Iterate(problem, reached, start.y + dy, z, 0.0)
+            is_better = following is not None and following.error() < start.error()
+            return _lifted(problem, following) if following and is_better else None
+    return None
+
+
+def _lifted(problem: SlackProblem, iterate: Iterate) -> Iterate:
+    """With μ raised only as far as the residuals ask. If they are zero, nothing moves."""
+    point, z = iterate.point, iterate.z
+    mu = max(iterate.mu, BARRIER_SHARE * min(iterate.error(), 1.0) ** 2, SMALLEST_BARRIER)
+    if np.any(2 * point.distance < _least_distance(problem, z, mu)):
+        point = _inside(problem, point.w, point.distance, z, mu) or point
+    return Iterate(problem, point, iterate.y, np.maximum(z, mu / point.distance), mu)
+
+
+def _least_distance(problem: SlackProblem, z: Array, mu: float) -> Array:
+    """Each d z is lifted to μ through its smaller factor, so that a bound can still change sides."""
+    width = (problem.bounds.upper - problem.bounds.lower)[problem.bounds.index]
+    return np.minimum(mu / np.maximum(z, np.sqrt(mu)), width / 10)
+
+
+def _inside(problem: SlackProblem, w: Array, distance: Array, z: Array, mu: float) -> Point | None:
+    lift = np.maximum(_least_distance(problem, z, mu) - distance, 0.0)
+    return problem.move(w + problem.bounds.force(lift))
