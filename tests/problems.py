@@ -200,7 +200,9 @@ def banded(n):
         "jac": lambda u: u + u**3 - pull,
         "hess": lambda u: sparse.diags_array(1 + 3 * u**2),
         "bounds": Bounds(0, np.inf),
-        "constraints": [NonlinearConstraint(rows, -np.inf, rows(x) + (v == 0), jacobian, row_hessian)],
+        "constraints": [
+            NonlinearConstraint(rows, -np.inf, rows(x) + (v == 0), jacobian, row_hessian)
+        ],
     }
     return Planted(keywords, x, v, np.zeros(n))
 

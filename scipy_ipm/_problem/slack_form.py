@@ -76,7 +76,9 @@ class SlackProblem:
     def new_kkt_system(self) -> KKTSystem:
         return KKTSystem(self.n, self.slacks, self.m, self._options.linear_solver, self._tally)
 
-    def reach(self, w: Array, boldly: bool = False, system: KKTSystem | None = None) -> Point | None:
+    def reach(
+        self, w: Array, boldly: bool = False, system: KKTSystem | None = None
+    ) -> Point | None:
         """The trial point at w, its slacks adjusted. None where it cannot be evaluated.
 
         A slack moves to its row's value where that lowers both the barrier and the residual:

@@ -26,7 +26,9 @@ def in_the_disc(x0, derivatives=2):
 
 
 @pytest.mark.parametrize("derivatives", [0, 1, 2])
-@pytest.mark.parametrize("x0", [[0, 0], [-1, 0], [0.6, 0.8], [30, -50]], ids=["in", "on", "at", "out"])
+@pytest.mark.parametrize(
+    "x0", [[0, 0], [-1, 0], [0.6, 0.8], [30, -50]], ids=["in", "on", "at", "out"]
+)
 def test_any_start(solve, x0, derivatives):
     assert_solved(solve(**in_the_disc(x0, derivatives)), [0.6, 0.8])
 

@@ -59,7 +59,9 @@ def test_operators_with_constraints(solve):
     (rows,) = problem.keywords["constraints"]
     hess, row_hess = problem.keywords["hess"], rows.hess
     rows.hess = lambda x, v: aslinearoperator(row_hess(x, v))
-    assert_solved(solve(**problem.keywords | {"hess": lambda x: aslinearoperator(hess(x))}), problem.x)
+    assert_solved(
+        solve(**problem.keywords | {"hess": lambda x: aslinearoperator(hess(x))}), problem.x
+    )
 
 
 def test_a_dense_row_and_a_dependent_one(solve):

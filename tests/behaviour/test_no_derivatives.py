@@ -9,7 +9,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint, rosen
 
-from problems import HS71_X, Recorder, assert_solved, ball, banded, hs71, hs71_objective, hs71_rows, nearest
+from problems import (
+    HS71_X,
+    Recorder,
+    assert_solved,
+    ball,
+    banded,
+    hs71,
+    hs71_objective,
+    hs71_rows,
+    nearest,
+)
 from scipy_ipm import minimize
 
 
@@ -125,6 +135,11 @@ def test_workers_as_a_pool_with_a_constraint_that_cannot_be_sent():
 @pytest.mark.filterwarnings("ignore")
 def test_workers_as_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         assert_same_run(minimize(**hs71(0), options={"workers": client.map}))

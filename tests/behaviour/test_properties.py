@@ -63,12 +63,16 @@ def test_same_answer_after_duplicating_rows(solve, seed, derivatives):
     problem = planted(seed, copies=2)
     result = solve(**without_derivatives(problem.keywords, derivatives))
     assert_solved(result, problem.x, atol=1e-5)
-    assert_allclose(np.concatenate(result.v[:2]) + np.concatenate(result.v[2:4]), problem.v, atol=1e-4)
+    assert_allclose(
+        np.concatenate(result.v[:2]) + np.concatenate(result.v[2:4]), problem.v, atol=1e-4
+    )
 
 
 @given(SEEDS)
 def test_same_iterates_from_dense_and_sparse_input(solve, seed):
-    dense, compressed = (solve(**planted(seed, form=form).keywords) for form in (np.asarray, sparse.csr_array))
+    dense, compressed = (
+        solve(**planted(seed, form=form).keywords) for form in (np.asarray, sparse.csr_array)
+    )
     assert_allclose(dense.history["fun"], compressed.history["fun"], atol=1e-9)
     assert_allclose(dense.x, compressed.x, atol=1e-9)
 
@@ -82,7 +86,9 @@ def test_never_a_call_outside_the_bounds(solve, seed, scheme, width):
     curved, flat = keywords["constraints"]
     fun, rows = Recorder(keywords["fun"]), Recorder(curved.fun)
     constraints = [NonlinearConstraint(rows, curved.lb, curved.ub, jac=scheme), flat]
-    result = solve(fun, keywords["x0"], jac=scheme, bounds=Bounds(lower, upper), constraints=constraints)
+    result = solve(
+        fun, keywords["x0"], jac=scheme, bounds=Bounds(lower, upper), constraints=constraints
+    )
     points = np.array([*fun.points, *rows.points, result.x])
     assert_array_equal(points, np.clip(points, lower, upper))
     assert_solved(result, problem.x, atol=1e-4)
@@ -94,7 +100,10 @@ def test_planted_infeasible(solve, seed, derivatives, gap):
     problem, rng = planted(seed), np.random.default_rng(seed)
     normal = rng.normal(size=len(problem.x))
     normal /= np.linalg.norm(normal)
-    apart = [ball(-np.inf, 1, problem.x), LinearConstraint(normal, normal @ problem.x + 1 + gap, np.inf)]
+    apart = [
+        ball(-np.inf, 1, problem.x),
+        LinearConstraint(normal, normal @ problem.x + 1 + gap, np.inf),
+    ]
     problem.keywords["constraints"] += apart
     result = solve(**without_derivatives(problem.keywords, derivatives))
     assert result.status == Status.INFEASIBLE
@@ -112,7 +121,10 @@ def test_planted_unbounded(solve, seed, derivatives):
     rows *= np.sign(rows @ ray)[:, None]
     cost -= (cost @ ray + 1) * ray / (ray @ ray)
     keywords = linear(cost, rng.normal(size=n))
-    keywords |= {"bounds": Bounds(0, np.inf), "constraints": [LinearConstraint(rows, rows @ inside - 1)]}
+    keywords |= {
+        "bounds": Bounds(0, np.inf),
+        "constraints": [LinearConstraint(rows, rows @ inside - 1)],
+    }
     result = solve(**without_derivatives(keywords, derivatives))
     assert result.status == Status.UNBOUNDED
     assert result.nit < 300
@@ -131,7 +143,10 @@ def test_planted_degenerate(solve, seed, derivatives):
 def test_planted_nan_region(solve, seed, derivatives, poison, hides_the_answer):
     """The objective exists only in a ball around the start. The verdict is true either way."""
     problem = planted(seed)
-    keywords, bounds = without_derivatives(problem.keywords, derivatives), problem.keywords["bounds"]
+    keywords, bounds = (
+        without_derivatives(problem.keywords, derivatives),
+        problem.keywords["bounds"],
+    )
     start, fun = np.clip(keywords["x0"], bounds.lb, bounds.ub), keywords["fun"]
     radius = np.linalg.norm(problem.x - start) * (0.6 if hides_the_answer else 1.5) + 0.1
     keywords["fun"] = lambda x: fun(x) if np.linalg.norm(x - start) < radius else poison

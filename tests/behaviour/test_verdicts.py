@@ -44,28 +44,40 @@ def test_infeasible_returns_least_violation_and_names_the_conflict(solve, deriva
     assert result.nit < 150
     assert result.constr_violation == pytest.approx(2, abs=1e-5)
     assert [block.tolist() for block in result.conflicts] == [[], [1], [0, 1]]
-    assert "constraints[1] row 1, the upper bound on x[0], the upper bound on x[1]" in result.message
+    assert (
+        "constraints[1] row 1, the upper bound on x[0], the upper bound on x[1]" in result.message
+    )
 
 
 @EACH_LEVEL
 def test_disjoint_discs(solve, derivatives):
     discs = [ball(0, 1, np.array([-2, 0])), ball(0, 1, np.array([2, 0]))]
-    result = solve(**without_derivatives(linear([1, 1], [1, 3]) | {"constraints": discs}, derivatives))
+    result = solve(
+        **without_derivatives(linear([1, 1], [1, 3]) | {"constraints": discs}, derivatives)
+    )
     assert result.status == Status.INFEASIBLE
     assert result.nit < 200
     assert_allclose(result.x, 0, atol=1e-2)
 
 
 def test_inconsistent_equalities(solve):
-    result = solve(**nearest([3, 0]), constraints=LinearConstraint([[1, 1], [1, 1]], [0, 2], [0, 2]))
+    result = solve(
+        **nearest([3, 0]), constraints=LinearConstraint([[1, 1], [1, 1]], [0, 2], [0, 2])
+    )
     assert result.status == Status.INFEASIBLE
     assert result.x.sum() == pytest.approx(1, abs=1e-4)
 
 
 UNBOUNDED = {
     "free": linear([1, -2], [0, 0]),
-    "concave": {"fun": lambda x: -x @ x, "x0": [1, 2], "jac": lambda x: -2 * x, "hess": lambda x: -2 * np.eye(2)},
-    "along an equality": linear([-1, 0], [0, 0]) | {"constraints": [LinearConstraint([1, -2], 1, 1)]},
+    "concave": {
+        "fun": lambda x: -x @ x,
+        "x0": [1, 2],
+        "jac": lambda x: -2 * x,
+        "hess": lambda x: -2 * np.eye(2),
+    },
+    "along an equality": linear([-1, 0], [0, 0])
+    | {"constraints": [LinearConstraint([1, -2], 1, 1)]},
     "outside a disc": linear([1, 1], [2, 0]) | {"constraints": [ball(1, np.inf)]},
 }
 
@@ -116,7 +128,9 @@ def test_badly_scaled_variables(solve, derivatives):
             )
         ],
     }
-    assert_solved(solve(**without_derivatives(keywords, derivatives)), HS71_X * units, atol=0, rtol=1e-4)
+    assert_solved(
+        solve(**without_derivatives(keywords, derivatives)), HS71_X * units, atol=0, rtol=1e-4
+    )
 
 
 def test_underdetermined_regression(solve):
@@ -152,7 +166,9 @@ def test_a_tiny_objective_does_not_pass_at_its_start(solve):
 
 
 def test_a_start_at_the_wrong_corner_does_not_pass(solve):
-    assert_solved(solve(**linear([-1, -1], [0, 0]), bounds=Bounds(0, 1, keep_feasible=True)), [1, 1])
+    assert_solved(
+        solve(**linear([-1, -1], [0, 0]), bounds=Bounds(0, 1, keep_feasible=True)), [1, 1]
+    )
 
 
 def test_default_hands_over_within_one_budget():
@@ -161,7 +177,9 @@ def test_default_hands_over_within_one_budget():
     both = minimize(**keywords, callback=lambda x, state: shown.append(state.nit))
     assert (alone.methods, both.methods, both.method) == (["loqo"], ["loqo", "nitro"], "nitro")
     assert shown == both.history["nit"][1:].tolist() == list(range(1, both.nit + 1))
-    assert both.history["method"].tolist() == ["loqo"] * (alone.nit + 1) + ["nitro"] * (both.nit - alone.nit)
+    assert both.history["method"].tolist() == ["loqo"] * (alone.nit + 1) + ["nitro"] * (
+        both.nit - alone.nit
+    )
     assert both.nfev > alone.nfev
     limited = minimize(**keywords, options={"maxiter": alone.nit + 2})
     assert (limited.nit, limited.methods) == (alone.nit + 2, ["loqo", "nitro"])

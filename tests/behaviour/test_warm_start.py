@@ -34,7 +34,10 @@ def horizon(k, previous):
     ahead, now = sparse.eye_array(steps, steps + 1, k=1), sparse.eye_array(steps, steps + 1)
     dynamics = sparse.block_array([[ahead - now, -dt * now, None], [None, ahead - now, -dt * now]])
     weights = np.repeat([1.0, 0.1, 0.05], steps + 1)
-    lower, upper = -np.repeat([np.inf, 1.0, 1.0], steps + 1), np.repeat([np.inf, 1.0, 1.0], steps + 1)
+    lower, upper = (
+        -np.repeat([np.inf, 1.0, 1.0], steps + 1),
+        np.repeat([np.inf, 1.0, 1.0], steps + 1),
+    )
     state = [0, steps + 1]
     lower[state] = upper[state] = [2.0, 0.0] if previous is None else previous.x[[1, steps + 2]]
     return {
@@ -82,7 +85,9 @@ def test_a_result_of_trust_constr_serves(solve):
 
 def test_a_changed_active_set(solve):
     earlier = solve(**nearest([2, 0.5]), bounds=Bounds(0, 1))
-    result = solve(**nearest([0.5, -3], earlier.x), bounds=Bounds(0, 1), options={"warm_start": earlier})
+    result = solve(
+        **nearest([0.5, -3], earlier.x), bounds=Bounds(0, 1), options={"warm_start": earlier}
+    )
     assert_solved(result, [0.5, 0])
     assert_allclose(result.v[0], [0, -6], atol=1e-6)
 

@@ -63,7 +63,11 @@ CASES = [
     ({"options": {"linear_solver": "ma57"}}, ValueError, "linear_solver.*qdldl"),
     ({"options": {"workers": 0}}, ValueError, "workers"),
     ({"options": {"eps": [1, 2, 3]}}, ValueError, "eps"),
-    ({"options": {"finite_diff_hess_sparsity": np.eye(3)}}, ValueError, "finite_diff_hess_sparsity"),
+    (
+        {"options": {"finite_diff_hess_sparsity": np.eye(3)}},
+        ValueError,
+        "finite_diff_hess_sparsity",
+    ),
 ]
 
 

@@ -8,7 +8,9 @@ from scipy_ipm import Status, minimize
 
 def test_one_call_after_each_step_with_fresh_state(solve):
     states = []
-    result = solve(**hs71(), callback=lambda *, intermediate_result: states.append(intermediate_result))
+    result = solve(
+        **hs71(), callback=lambda *, intermediate_result: states.append(intermediate_result)
+    )
     assert [state.nit for state in states] == list(range(1, result.nit + 1))
     assert [state.fun for state in states] == [hs71_objective(state.x) for state in states]
     assert_array_equal(states[-1].v[0], result.v[0])

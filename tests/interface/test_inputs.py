@@ -8,22 +8,39 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.optimize import BFGS, SR1, Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+from scipy.optimize import (
+    BFGS,
+    SR1,
+    Bounds,
+    HessianUpdateStrategy,
+    LinearConstraint,
+    NonlinearConstraint,
+)
 from scipy.sparse.linalg import aslinearoperator
 
 import problems
 from problems import HS71_X, Recorder, assert_solved, ball, hs71, nearest
 from scipy_ipm import minimize
 
-SPARSE_FORMATS = [sparse.csr_array, sparse.csc_matrix, sparse.coo_array, sparse.lil_array, sparse.dia_array]
+SPARSE_FORMATS = [
+    sparse.csr_array,
+    sparse.csc_matrix,
+    sparse.coo_array,
+    sparse.lil_array,
+    sparse.dia_array,
+]
 
 
 def test_signature_is_scipys():
-    ours, theirs = (inspect.signature(f).parameters.values() for f in (minimize, scipy.optimize.minimize))
+    ours, theirs = (
+        inspect.signature(f).parameters.values() for f in (minimize, scipy.optimize.minimize)
+    )
     assert [(p.name, p.default) for p in ours] == [(p.name, p.default) for p in theirs]
 
 
-@pytest.mark.parametrize(("given", "name"), [("LOQO", "loqo"), ("IPM-TR", "ipm-tr"), ("ipm_tr", "ipm-tr")])
+@pytest.mark.parametrize(
+    ("given", "name"), [("LOQO", "loqo"), ("IPM-TR", "ipm-tr"), ("ipm_tr", "ipm-tr")]
+)
 def test_method_names_ignore_case(given, name):
     assert minimize(**nearest([1.0]), method=given).method == name
 
@@ -60,7 +77,13 @@ def test_args_reach_the_objective_but_not_the_constraints(args):
         hessp=lambda x, p, target: 2 * p,
         constraints=[
             {"type": "ineq", "fun": lambda x: 0.5 - x[0]},
-            {"type": "EQ", "fun": lambda x, a, b: x[1] - a * b, "args": [2, 3], "jac": None, "hess": 0},
+            {
+                "type": "EQ",
+                "fun": lambda x, a, b: x[1] - a * b,
+                "args": [2, 3],
+                "jac": None,
+                "hess": 0,
+            },
         ],
     )
     assert_solved(result, [0.5, 6.0])
@@ -92,7 +115,9 @@ def test_forms_of_hessians(solve, form):
 
 
 def test_scalar_hessian():
-    assert_solved(minimize(lambda x: (x - 2) ** 2, 0, jac=lambda x: 2 * (x - 2), hess=lambda x: 2), [2])
+    assert_solved(
+        minimize(lambda x: (x - 2) ** 2, 0, jac=lambda x: 2 * (x - 2), hess=lambda x: 2), [2]
+    )
 
 
 @pytest.mark.parametrize("hess", ["2-point", "3-point", "cs", SR1(), BFGS(init_scale=2.0)])
@@ -153,9 +178,15 @@ def test_forms_of_bounds(bounds):
     assert_solved(minimize(**nearest([3, -3]), bounds=bounds()), [1, 0])
 
 
-@pytest.mark.parametrize("collect", [list, tuple, iter, lambda items: np.array(items, dtype=object)])
+@pytest.mark.parametrize(
+    "collect", [list, tuple, iter, lambda items: np.array(items, dtype=object)]
+)
 def test_collections_of_constraints(collect):
-    items = [{"type": "ineq", "fun": lambda x: 1 - x[0]}, LinearConstraint([0, 1, 0], 2, 2), ball(0, 14)]
+    items = [
+        {"type": "ineq", "fun": lambda x: 1 - x[0]},
+        LinearConstraint([0, 1, 0], 2, 2),
+        ball(0, 14),
+    ]
     assert_solved(minimize(**nearest([5, 5, 5]), constraints=collect(items)), [1, 2, 3])
 
 
@@ -166,7 +197,9 @@ def test_forms_of_linear_constraints(form):
     assert_solved(minimize(**nearest([0, 0]), constraints=rows), [0.5, 1.5])
 
 
-@pytest.mark.parametrize("constraints", [None, [], {"type": "ineq", "fun": lambda x: []}, ball(-np.inf, np.inf)])
+@pytest.mark.parametrize(
+    "constraints", [None, [], {"type": "ineq", "fun": lambda x: []}, ball(-np.inf, np.inf)]
+)
 def test_constraints_that_constrain_nothing(solve, constraints):
     assert_solved(solve(**nearest([1, 2]), constraints=constraints), [1, 2])
 
@@ -201,9 +234,14 @@ def test_nothing_of_the_users_is_changed(solve):
         scribbling(problems.hs71_rows), [25, 40], [np.inf, 40], scribbling(problems.hs71_jacobian)
     )
     bounds, strategy, options = Bounds(1, 5), SR1(), {"maxiter": 200}
-    x0, before = np.array([1, 5, 5, 1]), copy.deepcopy([vars(bounds), vars(strategy), vars(rows.hess)])
+    x0, before = (
+        np.array([1, 5, 5, 1]),
+        copy.deepcopy([vars(bounds), vars(strategy), vars(rows.hess)]),
+    )
     fun, jac = scribbling(problems.hs71_objective), scribbling(problems.hs71_gradient)
-    result = solve(fun, x0, jac=jac, hess=strategy, bounds=bounds, constraints=rows, options=options)
+    result = solve(
+        fun, x0, jac=jac, hess=strategy, bounds=bounds, constraints=rows, options=options
+    )
     assert_solved(result, HS71_X)
     np.testing.assert_equal([vars(bounds), vars(strategy), vars(rows.hess)], before)
     assert (x0.tolist(), rows.lb, options) == ([1, 5, 5, 1], [25, 40], {"maxiter": 200})

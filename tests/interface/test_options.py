@@ -100,7 +100,9 @@ def test_printing(capfd, options, has_summary, has_table):
 
 def test_the_table_is_printed_as_the_run_goes(capsys):
     lines = []
-    minimize(**hs71(), options={"verbose": 2}, callback=lambda x: lines.append(capsys.readouterr().out))
+    minimize(
+        **hs71(), options={"verbose": 2}, callback=lambda x: lines.append(capsys.readouterr().out)
+    )
     assert lines[2].split()[0] == "3"
 
 
@@ -120,7 +122,9 @@ def test_sparse_jacobian(as_sparse):
     assert [sparse.issparse(block) for block in result.jac] == [as_sparse] * 2
 
 
-@pytest.mark.parametrize(("backend", "derivatives"), list(itertools.product(["lapack", "qdldl", "feral"], [1, 2])))
+@pytest.mark.parametrize(
+    ("backend", "derivatives"), list(itertools.product(["lapack", "qdldl", "feral"], [1, 2]))
+)
 def test_each_linear_solver(solve, backend, derivatives):
     assert_solved(solve(**hs71(derivatives), options={"linear_solver": backend}), HS71_X)
 
@@ -132,7 +136,9 @@ def test_each_quasi_newton_update(solve, update):
 
 def test_maxcor_matters_only_with_limited_memory():
     def path(update, maxcor):
-        return minimize(**VALLEY, options={"quasi_newton": update, "maxcor": maxcor}).history["fun"][:10]
+        return minimize(**VALLEY, options={"quasi_newton": update, "maxcor": maxcor}).history[
+            "fun"
+        ][:10]
 
     assert_array_equal(path("bfgs", 2), path("bfgs", 20))
     assert not np.array_equal(path("l-bfgs", 2), path("l-bfgs", 20))

@@ -54,7 +54,9 @@ def test_counts(solve):
     result = solve(**hs71() | {"fun": fun, "jac": jac, "hess": hess, "constraints": constraints})
     counts = [len(call.points) for call in calls]
     assert [result.nfev, result.njev, result.nhev] == counts[:3]
-    assert [result.constr_nfev, result.constr_njev, result.constr_nhev] == [[k, 0, 0] for k in counts[3:]]
+    assert [result.constr_nfev, result.constr_njev, result.constr_nhev] == [
+        [k, 0, 0] for k in counts[3:]
+    ]
 
 
 def test_multipliers_are_in_slsqps_order_and_sign(solve):

@@ -50,13 +50,20 @@ def test_difference_scheme_by_option(custom):
 
 def test_basinhopping(custom):
     local = {"method": custom, "bounds": BOX, "constraints": FLOOR}
-    result = optimize.basinhopping(wells, [1, 1], niter=12, stepsize=2.5, minimizer_kwargs=local, seed=1)
+    result = optimize.basinhopping(
+        wells, [1, 1], niter=12, stepsize=2.5, minimizer_kwargs=local, seed=1
+    )
     assert_allclose(result.x, [WELL, 0.5], atol=1e-6)
 
 
 def test_shgo(custom):
     result = optimize.shgo(
-        wells, BOX, constraints=FLOOR, n=32, sampling_method="sobol", minimizer_kwargs={"method": custom}
+        wells,
+        BOX,
+        constraints=FLOOR,
+        n=32,
+        sampling_method="sobol",
+        minimizer_kwargs={"method": custom},
     )
     assert_allclose(result.x, [WELL, 0.5], atol=1e-6)
 
@@ -70,5 +77,7 @@ def test_dual_annealing(custom):
 @pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.17.0", reason="no callable polish")
 def test_differential_evolution(custom):
     for polish in (custom, scipy_ipm.minimize):
-        result = optimize.differential_evolution(wells, BOX, constraints=FLOOR, tol=0.5, polish=polish, seed=1)
+        result = optimize.differential_evolution(
+            wells, BOX, constraints=FLOOR, tol=0.5, polish=polish, seed=1
+        )
         assert_solved(result, [WELL, 0.5])
