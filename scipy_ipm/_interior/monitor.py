@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._numbers import largest
 from .._options import Options
 from .._problem.slack_form import SlackProblem
@@ -13,7 +15,7 @@ from .iterate import Iterate
 from .optimality import ACCEPTABLE_VIOLATION, Optimality
 from .progress import Progress
 
-TINY_STEP = 1e-13  # Relative to the variables.
+TINY_STEP = 1e-13  # Relative to each variable.
 UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 DIVERGENCE = 1e12  # Times the size of the start.
 BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
@@ -101,7 +103,10 @@ class Monitor:
         if rank < self._closest_rank:
             self.closest, self._closest_rank = iterate, rank
         model = self.problem.model
-        is_tiny = step < TINY_STEP * (1 + size) or model.is_below_resolution(move, UNRESOLVED_STEP)
+        is_tiny = (
+            step < TINY_STEP * (1 + size)
+            and bool(np.all(np.abs(move) <= TINY_STEP * model.box.sizes(point.user_x)))
+        ) or model.is_below_resolution(move, UNRESOLVED_STEP)
         has_stalled = self._progress.has_stalled(iterate, error, is_tiny, is_feasible)
         return Status.STALLED if has_stalled else verdict
 

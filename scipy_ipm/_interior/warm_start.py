@@ -69,11 +69,11 @@ def _lifted(problem: SlackProblem, iterate: Iterate) -> Iterate:
     mu = max(iterate.mu, BARRIER_SHARE * min(iterate.error(), 1.0) ** 2, SMALLEST_BARRIER)
     if np.any(2 * point.distance < _least_distance(problem, z, mu)):
         point = _inside(problem, point.w, point.distance, z, mu) or point
-    return Iterate(problem, point, iterate.y, np.maximum(z, mu / point.distance), mu)
+    return Iterate(problem, point, iterate.y, np.maximum(z, mu / point.distance / 2), mu)
 
 
 def _least_distance(problem: SlackProblem, z: Array, mu: float) -> Array:
-    """Each d z is lifted to μ through its smaller factor, so that a bound can still change sides."""
+    """Each d z is lifted to μ through its smaller factor, so that a bound can change sides."""
     width = (problem.bounds.upper - problem.bounds.lower)[problem.bounds.index]
     return np.minimum(mu / np.maximum(z, np.sqrt(mu)), width / 10)
 

@@ -42,9 +42,9 @@ def test_value_and_gradient_together_take_one_call_a_point(custom):
 
 
 def test_difference_scheme_by_option(custom):
-    fun = Recorder(wells)
+    fun = Recorder(lambda x: np.sum(np.exp(x) - 2 * x))
     result = optimize.minimize(fun, [-2, 1], method=custom, options={"finite_diff_scheme": "cs"})
-    assert_solved(result, [WELL, 0], atol=1e-7)
+    assert_solved(result, np.log([2, 2]), atol=1e-8)
     assert any(np.iscomplexobj(x) for x in fun.points)
 
 
