@@ -83,6 +83,7 @@ def projected_solve(
         if not iteration:
             target = TOLERANCE**2 * fit
         if not fit > target:
+            solution += projected  # What is left lies along the rows, and belongs to y.
             break
         direction = projected + fit / previous_fit * direction
         image = residual[:n] + fit / previous_fit * image

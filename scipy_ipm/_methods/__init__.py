@@ -20,10 +20,12 @@ def default_method(
 
     loqo goes first, being the quickest with a Hessian matrix or with none; nitro does when a
     large Hessian is known only by products. If one stalls or ends infeasible, the other starts
-    afresh. A solution that may be a saddle point goes to pdpb, which confirms it or moves on.
+    afresh. If the Hessian is an exact matrix that was not seen to be convex at the solution, pdpb
+    confirms the point or moves on from the saddle.
     """
     if status in SUCCESSES:
-        is_suspect = problem.curvature.is_exact and not problem.kkt.was_convex
+        has_matrix = problem.curvature.is_exact and problem.curvature.latest.operator is None
+        is_suspect = has_matrix and not problem.kkt.was_convex
         return "pdpb" if is_suspect and "pdpb" not in tried else None
     if status not in (None, Status.STALLED, Status.INFEASIBLE) or "pdpb" in tried:
         return None

@@ -1,0 +1,78 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from problems import Recorder
+from scipy_ipm._linalg.matrices import from_scipy, to_dense
+from scipy_ipm._problem.colouring import colour_columns
+from scipy_ipm._problem.differences import Box, Differences
+from scipy_ipm._problem.noise import measure_noise
+
+SEEDS = st.integers(0, 2**32 - 1)
+N = 8
+ACCURACY = {"2-point": 1e-5, "3-point": 1e-7, "cs": 1e-14}
+
+
+def links(x):
+    return np.sin(x[:-1]) * np.exp(x[1:])
+
+
+def links_jacobian(x):
+    diagonals = [np.cos(x[:-1]) * np.exp(x[1:]), links(x)]
+    return sparse.diags_array(diagonals, offsets=[0, 1], shape=(N - 1, N))
+
+
+def touching_box(rng, x):
+    """Each variable is free, or exactly at one of its bounds."""
+    side = rng.integers(3, size=N)
+    return Box.around(x, np.where(side == 1, x, -np.inf), np.where(side == 2, x, np.inf))
+
+
+@pytest.mark.parametrize("scheme", ACCURACY)
+@given(seed=SEEDS, is_coloured=st.booleans())
+def test_jacobian_to_the_order_of_the_scheme_inside_the_box(scheme, seed, is_coloured):
+    rng = np.random.default_rng(seed)
+    x, function = rng.uniform(0.2, 1, N), Recorder(links)
+    box, exact = touching_box(rng, x), links_jacobian(x)
+    differences = Differences(scheme, box, from_scipy(exact).pattern if is_coloured else None)
+    jacobian = differences.jacobian(partial(map, function), x, links(x))
+    assert_allclose(to_dense(jacobian), exact.toarray(), atol=ACCURACY[scheme])
+    points = np.real(function.points)
+    assert_array_equal(points, box.clip(points))
+    assert len(points) == (2 if is_coloured else N) * (2 if scheme == "3-point" else 1)
+
+
+@pytest.mark.parametrize("scheme", ACCURACY)
+@given(seed=SEEDS)
+def test_directional_derivative_inside_the_box(scheme, seed):
+    rng = np.random.default_rng(seed)
+    x, direction, function = rng.uniform(0.2, 1, N), rng.normal(size=N), Recorder(links)
+    box = touching_box(rng, x)
+    slope = Differences(scheme, box).along(partial(map, function), x, links(x), direction)
+    assert_allclose(slope, links_jacobian(x) @ direction, atol=1e-4)
+    assert_array_equal(np.real(function.points), box.clip(np.real(function.points)))
+
+
+@given(SEEDS)
+def test_no_row_has_two_columns_of_one_colour(seed):
+    marks = np.random.default_rng(seed).random((30, 40)) < 0.1
+    colours = colour_columns(from_scipy(sparse.csr_array(marks)).pattern)
+    assert (marks @ np.eye(40)[colours]).max() == 1
+    assert colours.max() <= (marks.T @ marks).sum(axis=1).max()  # The greedy bound.
+
+
+@pytest.mark.parametrize("level", [1e-10, 1e-6, 1e-3])
+def test_measures_the_noise_level(level):
+    rng, x = np.random.default_rng(0), np.full(N, 0.5)
+
+    def noisy(point):
+        return links(point) + level * rng.normal(size=N - 1)
+
+    box = Box.around(x, np.zeros(N), np.ones(N))
+    measured = measure_noise(partial(map, noisy), x, noisy(x), box, None)
+    assert level / 2 < np.median(measured.level) < 2 * level

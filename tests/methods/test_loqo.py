@@ -1,0 +1,54 @@
+"""The example of Wächter and Biegler, on which a plain interior method jams near x = -1."""
+
+from importlib import import_module
+from itertools import islice
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, NonlinearConstraint
+
+from problems import assert_solved, first_iterate, linear
+
+loqo_module = import_module("scipy_ipm._methods.loqo")
+
+
+def with_equalities():
+    """(14)."""
+    rows = NonlinearConstraint(
+        lambda x: [x[0] ** 2 - x[1], x[0] - x[2]],
+        1,
+        1,
+        jac=lambda x: [[2 * x[0], -1, 0], [1, 0, -1]],
+        hess=lambda x, v: np.diag([2 * v[0], 0, 0]),
+    )
+    return linear([1, 0, 0], [-2, 3, 1]) | {"bounds": Bounds([-np.inf, 0, 0]), "constraints": rows}
+
+
+def with_inequalities():
+    """(15)."""
+    rows = NonlinearConstraint(
+        lambda x: [x[0] ** 2, x[0]],
+        1,
+        np.inf,
+        jac=lambda x: [[2 * x[0]], [1]],
+        hess=lambda x, v: [[2 * v[0]]],
+    )
+    return linear([1], [-2]) | {"constraints": rows}
+
+
+@pytest.mark.parametrize(("form", "x"), [(with_equalities, [1, 0, 0]), (with_inequalities, [1])])
+def test_reaches_the_solution(solve, form, x):
+    assert_solved(solve(**form()), x)
+
+
+def bare_path():
+    """The method alone, with no restoration to rescue it."""
+    with np.errstate(all="ignore"):
+        iterates = loqo_module.loqo(*first_iterate(**with_inequalities()))
+        return [iterate.point.user_x[0] for iterate in islice(iterates, 40)]
+
+
+def test_the_shift_is_what_frees_the_jam(monkeypatch):
+    assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
+    monkeypatch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
+    assert bare_path()[-1] == pytest.approx(-1, abs=0.05)
