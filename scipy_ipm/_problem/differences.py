@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix
-from .._numbers import EPS, Array, is_single
+from .._numbers import EPS, Array, is_single, length
 from .colouring import colour_columns, members
 
 Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Array]]
@@ -90,29 +90,36 @@ class Differences:
         self, evaluate: Evaluate, x: Array, value: Array, interior: Interior | None = None
     ) -> Matrix:
         if not self._free.size:
-            return (
-                self._arrange(np.zeros((len(value), 0)))
-                if self.pattern is None
-                else SparseMatrix(self.pattern, np.full(len(self._rows), np.nan))
-            )
+            shape = (len(value), 0) if self.pattern is None else len(self._rows)
+            return self._arrange(np.full(shape, np.nan))
         steps = self._step_sizes(x)
         if self.scheme == "cs":
             moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]
             return self._arrange(moved.imag / self._by_entry(steps))
-        targets = self._targets(x, steps)
-        if interior is not None:
-            base, targets = self._stay_inside(x, steps, interior)
-            if base is not x:
-                x, value = base, next(evaluate([base]))
+        if interior is None:
+            return self._arrange(self._slopes(evaluate, x, value, self._targets(x, steps)))
+        base, targets = self._stay_inside(x, steps, interior)
+        if base is x:
+            return self._arrange(self._slopes(evaluate, x, value, targets))
+        slopes = self._slopes(evaluate, base, next(evaluate([base])), targets)
+        further = self.box.clip(2 * base - x)
+        if self.scheme == "3-point" and interior.contains(further):
+            # The retreat costs first-order accuracy. Extrapolating back to x restores the second.
+            further, targets = self._stay_inside(further, steps, interior)
+            beyond = self._slopes(evaluate, further, next(evaluate([further])), targets)
+            slopes += (slopes - beyond) * (length(base - x) / (length(further - base) or np.inf))
+        return self._arrange(slopes)
+
+    def _slopes(self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]) -> Array:
         moved = self._evaluate(evaluate, x, targets)
         centre = value[:, None] if self.pattern is None else value[self._rows]
         self.steps = np.abs(targets[0] - x)
         a, change = self._by_entry(targets[0] - x), moved[0] - centre
         self.looks_rounded = not change.any() or is_single(moved[0])
         if len(targets) == 1:
-            return self._arrange(change / a)
+            return change / a
         b = self._by_entry(targets[1] - x)  # The slope at x of the parabola through all three.
-        return self._arrange((change * (b / a) - (moved[1] - centre) * (a / b)) / (b - a))
+        return (change * (b / a) - (moved[1] - centre) * (a / b)) / (b - a)
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
         """The derivative in one direction. Components that would cross a bound go backwards."""

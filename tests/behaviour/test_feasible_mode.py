@@ -70,6 +70,14 @@ def test_differences_in_a_narrow_corner(solve):
     assert_solved(solve(fun, [1, 1], constraints=LinearConstraint(rows, 0, np.inf, True)), [0, 0])
 
 
+def test_central_differences_stay_second_order_in_a_corner(solve):
+    rows = np.array([[1.05, -1.0], [-1.0, 1.05]])
+    fun = guarded(nearest([-1, -1])["fun"], lambda x: np.all(rows @ x >= 0))
+    result = solve(fun, [1, 1], jac="3-point", constraints=LinearConstraint(rows, 0, np.inf, True))
+    assert_solved(result, [0, 0])
+    assert result.grad == pytest.approx([2, 2], abs=1e-6)
+
+
 def test_kept_rows_that_cannot_hold(solve):
     apart = NonlinearConstraint(lambda x: [x[0], -x[0]], 1, np.inf, keep_feasible=True)
     result = solve(guarded(sum, lambda x: False), [0.3, 0], constraints=apart)

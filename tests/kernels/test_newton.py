@@ -24,7 +24,7 @@ def test_step_solves_the_full_linearised_conditions(seed):
         newton.hessian.matrix + newton.kkt.shift * np.eye(problem.n), (0, problem.slacks)
     )
     force = (iterate.y + step.y) @ rows - (iterate.z + step.z - mu * bounds.damping) @ normals
-    atol = 1e-8 * max(1.0, np.abs(step.y).max())
+    atol = 1e-8 * max(1.0, np.abs(step.y).max(initial=0))
     assert_allclose(point.gradient + hessian @ step.w + force, 0, atol=atol)
     assert_allclose(point.residual + rows @ step.w, 0, atol=atol)
     products = point.distance * (iterate.z + step.z) + iterate.z * (normals @ step.w)
