@@ -5,19 +5,26 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dasum, idamax
 
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
+SHORT = 4096  # Up to here a direct BLAS call costs far less than NumPy's, and starts no threads.
 
 
 def largest(vector: Array) -> float:
     """The maximum norm: 0 for an empty vector, NaN if any entry is."""
-    if not vector.size:
-        return 0.0
-    sizes = np.abs(vector)
-    return sizes.item(sizes.argmax())  # A third of the cost of `max` on short vectors.
+    if not 0 < len(vector) <= SHORT:
+        return float(np.abs(vector).max()) if len(vector) else 0.0
+    total = dasum(vector)  # Unlike idamax, it never passes over a NaN.
+    return abs(vector.item(idamax(vector))) if total < math.inf else total
+
+
+def absolute_sum(vector: Array) -> float:
+    """The sum norm."""
+    return dasum(vector) if 0 < len(vector) <= SHORT else float(np.abs(vector).sum())
 
 
 def is_single(values: Array) -> bool:

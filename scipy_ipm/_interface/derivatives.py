@@ -35,7 +35,7 @@ class Setting:
         return len(self.x0)
 
 
-class UserStrategy:
+class UserStrategy(Strategy):
     """A `HessianUpdateStrategy`, copied so that the user's own object is left as it was."""
 
     def __init__(self, strategy: Any, n: int, name: str) -> None:

@@ -1,5 +1,7 @@
 """Calling the user's functions: a copy of x goes in, and a checked copy of the answer comes out."""
 
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -35,10 +37,15 @@ class UserCall:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {function!r:.80}")
         self.function, self.name, self._args, self._errors = function, name, args, errors
+        self._guarded = np.errstate(**errors)(operator.call)
 
-    def __call__(self, *arrays: Array) -> Any:
-        with np.errstate(**self._errors):
-            return self.function(*[array.copy() for array in arrays], *self._args)
+    def __call__(self, x: Array, vector: Array | None = None) -> Any:
+        if vector is None:
+            return self._guarded(self.function, x.copy(), *self._args)
+        return self._guarded(self.function, x.copy(), vector.copy(), *self._args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserCall, (self.function, self._args, self.name, self._errors)
 
 
 class Values:
@@ -46,9 +53,10 @@ class Values:
 
     def __init__(self, call: Callable[[Array], Any], name: str, size: int | None = None) -> None:
         self._call, self._name, self.size = call, name, size
+        self._label = f"the value of {name}"
 
     def __call__(self, x: Array) -> Array:
-        values = as_numbers(self._call(x), f"the value of {self._name}", x.dtype == complex).ravel()
+        values = as_numbers(self._call(x), self._label, x.dtype == complex).ravel()
         if self.size is None:
             self.size = len(values)
         if len(values) != self.size:
@@ -85,21 +93,21 @@ class Matrices:
         self._pattern: Pattern | None = None
 
     def __call__(self, value: Any) -> Matrix:
-        shape = self._shape
-        if not isinstance(value, np.ndarray) and sparse.issparse(value):
+        if type(value) is np.ndarray and value.dtype == float:  # The usual case, made quick.
+            return self._shaped(value.copy())
+        if sparse.issparse(value):
             matrix = from_scipy(self._shaped(value), self._pattern)
             self._pattern = matrix.pattern
             return matrix
         if isinstance(value, LinearOperator):
             raise ValueError(f"{self._name} must be a dense or sparse matrix, not a LinearOperator")
-        array: Array = self._shaped(as_numbers(value, self._name, allow_complex=True))
-        return array if array.shape == shape else array.reshape(shape)
+        return self._shaped(as_numbers(value, self._name, allow_complex=True))
 
     def _shaped(self, value: Any) -> Any:
         shape = self._shape
         if value.shape == shape:
             return value
-        if np.prod(value.shape) == shape[0] * shape[1] and min(shape) <= 1:
+        if math.prod(value.shape) == shape[0] * shape[1] and min(shape) <= 1:
             return value.reshape(shape)
         expected = shape[1:] if shape[0] == 1 else shape
         raise ValueError(f"{self._name} must have shape {expected}, not {value.shape}")

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._numbers import Array, largest
+from .._numbers import Array, absolute_sum, largest
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
@@ -38,11 +38,8 @@ class Iterate:
         self.dual_error = largest(self.dual_residual)
         self.primal_error = largest(point.residual)
         self.complementarity = largest(self.products)
-
-    @property
-    def gap(self) -> float:
+        self.gap = absolute_sum(self.products) / len(z) if len(z) else 0.0
         """The mean of d z."""
-        return float(self.point.distance.dot(self.z)) / max(len(self.z), 1)
 
     def error(self, mu: float = 0.0) -> float:
         """The largest residual of the optimality conditions for the barrier problem."""

@@ -61,9 +61,12 @@ class Lapack:
         self._factors, self._order, info = lapack.dsytrf(self.matrix.T, 1, self._workspace)
         if info:
             return None
-        in_pairs = self._order < 0  # Each 2 by 2 pivot has one eigenvalue of either sign.
-        negative = (self._factors.diagonal() < 0) | in_pairs
-        return int(np.count_nonzero(negative) - np.count_nonzero(in_pairs) // 2)
+        halves = 0  # Each 2 by 2 pivot, marked in `order`, has one eigenvalue of either sign.
+        for pivot, order in zip(
+            self._factors.diagonal().tolist(), self._order.tolist(), strict=True
+        ):
+            halves += 1 if order < 0 else 2 if pivot < 0 else 0
+        return halves // 2
 
     def solve(self, rhs: Array) -> Array:
         solution: Array = lapack.dsytrs(self._factors, self._order, rhs, 1)[0]

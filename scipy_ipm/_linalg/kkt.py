@@ -62,7 +62,8 @@ class KKTSystem:
         n = self.variables
         self._rank_shift = 0.0
         self._hessian, self._jacobian = hessian, jacobian
-        self._backend = self._backend or self._choose_backend()
+        if self._backend is None or (self._may_change_backend() and self._is_dense()):
+            self._backend = self._choose_backend()
         self._backend.load(hessian.matrix, jacobian)
         if self._may_change_backend() and self._backend.fill_is_high():  # type: ignore[attr-defined]
             self._change_to_pivoting()
@@ -142,12 +143,14 @@ class KKTSystem:
     def _choose_backend(self) -> Backend:
         size, choice = self.variables + self.rows, self._choice
         if choice == "auto":
-            filled = count_entries(self._hessian.matrix) + 2 * count_entries(self._jacobian)
-            dense = size <= ALWAYS_DENSE_SIZE or filled >= DENSE_FRACTION * size**2
-            choice = "lapack" if dense else "qdldl"
+            choice = "lapack" if size <= ALWAYS_DENSE_SIZE or self._is_dense() else "qdldl"
         if choice == "lapack" and size > ALWAYS_DENSE_SIZE:
             require_memory(size, size, "linear_solver='lapack'", "Choose a sparse one.")
         return BACKENDS[choice](self.variables, self.rows)
+
+    def _is_dense(self) -> bool:
+        filled = count_entries(self._hessian.matrix) + 2 * count_entries(self._jacobian)
+        return filled >= DENSE_FRACTION * (self.variables + self.rows) ** 2
 
     def _may_change_backend(self) -> bool:
         return self._choice == "auto" and isinstance(self._backend, Qdldl)

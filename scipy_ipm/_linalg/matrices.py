@@ -4,6 +4,7 @@ Both kinds answer `A @ x` and `y @ A`. Building a `scipy.sparse` object costs mo
 whole product with a small one, so each pattern builds its two once and lends them values.
 """
 
+import math
 import os
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -11,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._numbers import Array
+from .._numbers import Array, absolute_sum
 
 ASSUMED_MEMORY = 16 * 2**30  # Bytes, where the system does not say.
 DENSE_COPIES = 4  # Of one dense matrix, alive at once.
@@ -137,8 +138,8 @@ def count_entries(matrix: Matrix | None) -> int:
 
 
 def is_finite(matrix: Matrix) -> bool:
-    values = entries(matrix)
-    return np.count_nonzero(np.isfinite(values)) == values.size
+    values = matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.values
+    return absolute_sum(values) < math.inf or bool(np.isfinite(values).all())
 
 
 def row_sizes(matrix: Matrix) -> Array:

@@ -1,7 +1,8 @@
 """One of the user's functions with its derivatives: counted, cached, differenced if need be."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,18 +14,20 @@ from .noise import measure_noise, wide_probe
 
 Mapper: TypeAlias = Callable[[Callable[[Array], Array], Iterable[Array]], Iterable[Array]]
 SecondDerivative: TypeAlias = Callable[[Array, Array], Hessian]
+MATRIX_TYPES = (np.ndarray, SparseMatrix)
 
 
 class NotFiniteError(Exception):
     """Names the function that is NaN or infinite where the solver cannot step around it."""
 
 
-@runtime_checkable
-class Strategy(Protocol):
+class Strategy(ABC):
     """A quasi-Newton update that the user chose."""
 
+    @abstractmethod
     def update(self, step: Array, change: Array) -> None: ...
 
+    @abstractmethod
     def hessian(self) -> Hessian: ...
 
 
@@ -47,29 +50,31 @@ class Function:
         self.name, self.size = name, size
         self._value, self._jacobian, self._mapper = value, jacobian, mapper
         self.hessian = hessian
-        self.is_linear = isinstance(jacobian, np.ndarray | SparseMatrix)
+        self.is_linear = isinstance(jacobian, MATRIX_TYPES)
         self.differences = jacobian if isinstance(jacobian, Differences) else None
         self.nfev = self.njev = self.nhev = 0
         self.precision = EPS
         self.noise = np.zeros(size)
         """The measured error of each value, where that has been needed."""
-        self._values: dict[bytes, Array] = {}
-        self._differentiated: tuple[bytes, Matrix] | None = None
+        self._at_trial = self._at_iterate = (b"", self.noise)
+        """The bytes of x and the value there, for the last x evaluated and differentiated."""
+        self._last_jacobian: Matrix | None = None
 
     def remember(self, x: Array, value: Array) -> None:
-        """Count and keep a value. Those at the iterate and at the last trial point are kept."""
+        """Count and keep a value that was found elsewhere."""
         self.nfev += 1
-        iterate = self._differentiated and self._differentiated[0]
-        self._values = {key: known for key, known in self._values.items() if key == iterate}
-        self._values[x.tobytes()] = value
+        self._at_trial = x.tobytes(), value
 
     def value(self, x: Array) -> Array:
         if self.is_linear:
             return self._value(x)
-        value = self._values.get(x.tobytes())
-        if value is None:
-            self.remember(x, value := self._value(x))
-        return value
+        key = x.tobytes()
+        if key == self._at_iterate[0]:
+            return self._at_iterate[1]
+        if key != self._at_trial[0]:
+            self.nfev += 1
+            self._at_trial = key, self._value(x)
+        return self._at_trial[1]
 
     def values(self, points: Iterable[Array]) -> Iterator[Array]:
         for value in self._mapper(self._value, points):
@@ -77,17 +82,18 @@ class Function:
             yield value
 
     def jacobian(self, x: Array, value: Array, interior: Interior | None = None) -> Matrix:
-        if isinstance(self._jacobian, np.ndarray | SparseMatrix):
-            return self._jacobian
+        source = self._jacobian
+        if isinstance(source, MATRIX_TYPES):
+            return source
         key = x.tobytes()
-        if self._differentiated is None or self._differentiated[0] != key:
+        if self._last_jacobian is None or key != self._at_iterate[0]:
             self.njev += 1
-            if isinstance(self._jacobian, Differences):
-                jacobian = self._jacobian.jacobian(self.values, x, value, interior)
+            if isinstance(source, Differences):
+                self._last_jacobian = source.jacobian(self.values, x, value, interior)
             else:
-                jacobian = self._jacobian(x)
-            self._differentiated = key, jacobian
-        return self._differentiated[1]
+                self._last_jacobian = source(x)
+            self._at_iterate = key, value
+        return self._last_jacobian
 
     def weighted_gradients(self, points: Iterable[Array], weights: Array) -> Iterator[Array]:
         """For differencing the user's first derivatives into second ones."""
@@ -131,5 +137,5 @@ class Function:
         if self.differences is not None:
             floor = np.maximum(noise, self.precision * np.abs(value))
             if self.differences.adapt(floor, variation):
-                self._differentiated, is_news = None, True
+                self._last_jacobian, is_news = None, True
         return is_news

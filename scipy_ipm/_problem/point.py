@@ -7,6 +7,7 @@ from .._numbers import Array
 
 CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
 DAMPING_DISTANCE = 1e5
+SMALL_MATRIX = 2000  # Entries.
 WILD_INFEASIBILITY = 10.0  # Growth in one step.
 WILD_OBJECTIVE = 100.0
 
@@ -28,25 +29,37 @@ class Bounds:
         """How close a variable can get."""
         limits[finite] += self.sign * self.gap
         self._inner_lower, self._inner_upper = limits[: len(lower)], limits[len(lower) :]
+        self._normals = self._touches = None
+        if self.count * self._variables <= SMALL_MATRIX:  # One product then beats any indexing.
+            self._touches = (self.index[:, None] == np.arange(self._variables)).astype(float)
+            self._normals = self._touches * self.sign[:, None]
+        self._offsets, self._ones = self.sign * self.value, np.ones(self.count)
         self.damping = 1.0 / np.maximum(DAMPING_DISTANCE, self.distance(start))
         """A linear term that stops the barrier from driving a variable to infinity."""
 
     def distance(self, w: Array) -> Array:
-        return self.sign * (w[self.index] - self.value)
+        return self.change(w) - self._offsets
 
     def change(self, dw: Array) -> Array:
         """The change in each distance."""
-        return self.sign * dw[self.index]
+        return self.sign * dw[self.index] if self._normals is None else self._normals.dot(dw)
 
     def total(self, values: Array) -> Array:
         """For each variable, the sum over its bounds."""
-        if not self.count:
-            return np.zeros(self._variables)
+        if self._touches is not None:
+            return values.dot(self._touches)
         return np.bincount(self.index, values, self._variables)
 
     def force(self, multipliers: Array) -> Array:
         """For each variable, the net push of its bounds."""
-        return self.total(self.sign * multipliers)
+        if self._normals is not None:
+            return multipliers.dot(self._normals)
+        return np.bincount(self.index, self.sign * multipliers, self._variables)
+
+    def barrier(self, distance: Array) -> float:
+        if not self.count:
+            return 0.0
+        return float(self.damping.dot(distance) - self._ones.dot(np.log(distance)))
 
     def clip(self, w: Array) -> Array:
         """Undo any rounding that has put w on or past a bound."""

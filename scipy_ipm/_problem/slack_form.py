@@ -141,7 +141,7 @@ class SlackProblem:
         residual[self.slacks :] -= self._equality_values
         point.infeasibility = length(residual)
         point.distance = distance = bounds.distance(w)
-        point.barrier = float(bounds.damping.dot(distance) - np.log(distance).sum())
+        point.barrier = bounds.barrier(distance)
         if not math.isfinite(point.infeasibility + point.barrier):
             return None
         point.user_fun = self.model.objective.value(x)
