@@ -17,13 +17,12 @@ from ._interior.driver import Outcome, run
 from ._interior.iterate import Iterate
 from ._interior.kept_rows import move_inside
 from ._interior.monitor import Monitor
-from ._interior.start import cold_start
+from ._interior.start import cold_start, slack_form_at
 from ._interior.warm_start import WarmStart, warm_start
 from ._methods import METHODS, default_method
 from ._numbers import Array
 from ._options import Options
 from ._problem.function import NotFiniteError
-from ._problem.slack_form import SlackProblem
 from ._status import SUCCESSES, Status
 
 
@@ -57,7 +56,7 @@ def _solve_model(
             x = move_inside(model, x, options, tally)
             if not model.is_inside(x):
                 return results.unstarted(x, method, Status.INFEASIBLE)
-        problem = SlackProblem(model, x, options, tally, is_warm=earlier is not None)
+        problem = slack_form_at(model, x, options, tally, is_warm=earlier is not None)
     except NotFiniteError as error:
         return results.unstarted(x, method, Status.NOT_FINITE, f"{error} at the starting point")
 

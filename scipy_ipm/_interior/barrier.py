@@ -11,6 +11,7 @@ from .newton import Newton
 
 BELOW_TOLERANCE = 100.0
 REMEMBERED_ERRORS = 4
+CORRECTORS = 4
 LAG_SHARE = 0.03
 PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
@@ -46,10 +47,19 @@ class Predictor:
         return max(min(self._reached / gap, 1.0) ** 3 * gap, restraint)
 
     def corrected(self, mu: float) -> Step | None:
-        """Mehrotra's corrector, unless it would be cut shorter than the predictor."""
-        step = self._newton.step(mu, self._length * self._step.distance * self._step.z)
-        length = min(to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0))
-        return step if length >= 0.9 * self._length else None
+        """Mehrotra's corrector, repeated until its term settles or the step would be cut shorter."""
+        best, length, shortest = None, self._length, 0.9 * self._length
+        term = length * self._step.distance * self._step.z
+        for _ in range(CORRECTORS):
+            step = self._newton.step(mu, term)
+            length = min(to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0))
+            if length < shortest:
+                break
+            best, shortest = step, length
+            used, term = term, length * step.distance * step.z
+            if largest(term - used) < mu:
+                break
+        return best
 
 
 class Barrier:

@@ -10,6 +10,7 @@ from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
+LEAST_FRACTION = 0.99
 CENTRALITY_LIMIT = 1e10  # No d z may be further than this factor from μ.
 
 
@@ -75,4 +76,4 @@ def near_centre(z: Array, point: Point, mu: float) -> Array:
 
 def boundary_fraction(mu: float) -> float:
     """How much of the way to a bound a step may go: more as μ falls, for a superlinear finish."""
-    return max(0.99, 1.0 - max(mu, 1e-8))
+    return max(LEAST_FRACTION, 1.0 - max(mu, 1e-8))

@@ -2,9 +2,14 @@
 
 import numpy as np
 
+from .._linalg.kkt import Tally
 from .._linalg.krylov import generic_direction
 from .._numbers import Array, largest
-from .._problem.model import push_inside
+from .._options import Options
+from .._problem.differences import Interior
+from .._problem.function import NoDerivativeError
+from .._problem.model import PUSH, Model, push_inside
+from .._problem.noise import probe_step
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
@@ -15,6 +20,20 @@ LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp t
 LARGEST_BELIEVABLE = 1e3
 RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
+
+
+def slack_form_at(
+    model: Model, x: Array, options: Options, tally: Tally, is_warm: bool
+) -> SlackProblem:
+    """Started at x, or beside it if x is a kink, as the origin is for a norm."""
+    try:
+        return SlackProblem(model, x, options, tally, is_warm)
+    except NoDerivativeError:
+        box = model.box
+        step = probe_step(x, PUSH * box.sizes(x), box, Interior(model.is_inside, x))
+        if step is None or not model.is_inside(x + step / 2):
+            raise
+    return SlackProblem(model, x + step / 2, options, tally, is_warm)
 
 
 def cold_start(problem: SlackProblem, mu: float) -> Iterate:

@@ -21,6 +21,10 @@ class NotFiniteError(Exception):
     """Names the function that is NaN or infinite where the solver cannot step around it."""
 
 
+class NoDerivativeError(NotFiniteError):
+    """The function itself is finite there."""
+
+
 class Strategy(ABC):
     """A quasi-Newton update that the user chose."""
 

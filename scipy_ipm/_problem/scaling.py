@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg.matrices import Matrix, SparseMatrix, row_sizes
-from .._numbers import Array
+from .._numbers import EPS, Array
 from .differences import Box, Interior
 from .function import Function
 from .noise import WIDE_STEP, wide_probe
@@ -38,8 +38,9 @@ def scale_factors(
             bend = 2 * np.abs(probed - value - jacobian @ step) / (step @ step)
             reach = np.abs(step).max() / WIDE_STEP
             slopes = np.fmax(slopes, np.fmin(bend * reach, smallest))
+        slopes[slopes * box.sizes(x).max() < EPS * np.abs(value)] = 0.0  # A plateau shows no units.
     slopes[slopes == 0] = 1.0
-    return np.clip(slopes, smallest, LARGEST_SLOPE) / slopes
+    return np.minimum(np.maximum(slopes, smallest), LARGEST_SLOPE) / slopes
 
 
 def _without_columns(matrix: Matrix, keep: Array) -> Matrix:

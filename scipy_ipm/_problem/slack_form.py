@@ -18,7 +18,7 @@ from .._options import Options
 from .._tune import T
 from .curvature import LARGEST_FORMED_OPERATOR, Curvature
 from .differences import Interior
-from .function import NotFiniteError
+from .function import NoDerivativeError, NotFiniteError
 from .model import PUSH, WARM_PUSH, Model, push_inside
 from .point import Bounds, Point
 from .scaling import SMALLEST_OBJECTIVE_SLOPE, SMALLEST_ROW_SLOPE, scale_factors
@@ -238,7 +238,7 @@ class SlackProblem:
                 scale_factors(function, x, value, jacobian, model.box, interior, smallest)
             )
             if not is_finite(1 / factors[-1] + factors[-1]):
-                raise NotFiniteError(f"the derivative of {function.name}")
+                raise NoDerivativeError(f"the derivative of {function.name}")
         self.objective_scale: float = factors.pop().item()
         self.row_scale: Array = np.concatenate([np.zeros(0), *factors])[self.rows]
         self._multiplier_scale = self.row_scale / self.objective_scale

@@ -183,3 +183,21 @@ def test_default_hands_over_within_one_budget():
     assert both.nfev > alone.nfev
     limited = minimize(**keywords, options={"maxiter": alone.nit + 2})
     assert (limited.nit, limited.methods) == (alone.nit + 2, ["loqo", "nitro"])
+
+
+def test_a_start_where_only_the_derivative_is_undefined(solve):
+    def direction(x):
+        with np.errstate(invalid="ignore"):
+            return x / np.linalg.norm(x)
+
+    row = {"type": "ineq", "fun": lambda x: np.linalg.norm(x) - 1, "jac": direction}
+    assert_solved(solve(**nearest([3, 4]), constraints=row), [3, 4])
+
+
+def test_a_plateau_is_not_mistaken_for_tiny_units(solve):
+    """The slope at the start is 1e-170, and far below the rounding of the value."""
+    result = solve(
+        lambda x: 1 - np.exp(-x @ x), [20.0], jac=lambda x: 2 * x * np.exp(-x @ x), bounds=[(-1, 21)]
+    )
+    assert result.success
+    assert result.nit < 30
