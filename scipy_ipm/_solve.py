@@ -1,6 +1,7 @@
 """One solve from start to end: translate, run the methods, build the result."""
 
 import time
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,11 @@ from ._status import SUCCESSES, Status
 def solve(
     method: str | None, given: Arguments, callback: Any, options: Options, extra: InterfaceOptions
 ) -> OptimizeResult:
-    started, errors = time.perf_counter(), np.geterr()
-    stop = None if callback is None else read_callback(callback, errors)
+    started, context = time.perf_counter(), copy_context()
+    stop = None if callback is None else read_callback(callback, np.geterr())
     # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
     with worker_map(extra.workers) as mapper, np.errstate(all="ignore"):
-        model, x = translate(given, extra, mapper, errors)
+        model, x = translate(given, extra, mapper, context)
         earlier = None if extra.warm_start is None else read_warm_start(extra.warm_start, model)
         results = Results(model, given.bounds is not None, extra.sparse_jacobian, started)
         result = _solve_model(method, results, x, earlier, stop, options)

@@ -1,5 +1,6 @@
 """Problems with known answers, each as the keywords of `minimize`."""
 
+from contextvars import copy_context
 from typing import NamedTuple
 
 import numpy as np
@@ -211,7 +212,7 @@ def first_iterate(fun, x0, jac=None, hess=None, bounds=None, constraints=(), **o
     """The slack form, its starting iterate and the options, for testing a kernel on its own."""
     settings, extra = read_options(options, None)
     given = Arguments(fun, x0, (), jac, hess, None, bounds, constraints)
-    problem = SlackProblem(*translate(given, extra, map, np.geterr()), settings, Tally())
+    problem = SlackProblem(*translate(given, extra, map, copy_context()), settings, Tally())
     return problem, cold_start(problem, settings.initial_barrier_parameter), settings
 
 

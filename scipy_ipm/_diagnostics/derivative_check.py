@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import copy_context
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -113,9 +114,9 @@ def check_derivatives(
     """
     solver_options, extra = read_options(options, tol)
     given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
-    errors = np.geterr()
+    context = copy_context()
     with np.errstate(all="ignore"):
-        model, x = translate(given, dataclasses.replace(extra, warm_start=None), map, errors)
+        model, x = translate(given, dataclasses.replace(extra, warm_start=None), map, context)
         if not model.is_inside(x):
             x = move_inside(model, x, solver_options, Tally())
         checker = _Checker(model, x)

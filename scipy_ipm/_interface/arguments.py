@@ -1,5 +1,6 @@
 """Translating the arguments of `minimize` into a model."""
 
+from contextvars import Context
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Arguments(NamedTuple):
 
 
 def translate(
-    given: Arguments, options: InterfaceOptions, mapper: Mapper, errors: Any
+    given: Arguments, options: InterfaceOptions, mapper: Mapper, context: Context
 ) -> tuple[Model, Array]:
     """The model and its starting point, which lies inside the bounds."""
     x0 = read_start(given.x0)
@@ -44,7 +45,7 @@ def translate(
     setting = Setting(
         x0,
         box,
-        errors,
+        context,
         mapper,
         given.jac if names_scheme else options.finite_diff_scheme,
         read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
@@ -71,21 +72,21 @@ def translate(
 
 def _read_objective(given: Arguments, setting: Setting) -> Function:
     args = given.args if isinstance(given.args, tuple) else (given.args,)
-    call: Any = UserCall(given.fun, args, "fun", setting.errors)
+    call: Any = UserCall(given.fun, args, "fun", setting.context)
     shape = (1, setting.n)
     gradient: Any
     if given.jac is True:
         both = ValueAndGradient(call)
         call, gradient = both.value, exact_jacobian(both.gradient, "the gradient from fun", shape)
     elif callable(given.jac):
-        gradient = exact_jacobian(UserCall(given.jac, args, "jac", setting.errors), "jac", shape)
+        gradient = exact_jacobian(UserCall(given.jac, args, "jac", setting.context), "jac", shape)
     else:
         steps = (setting.relative_step, setting.absolute_step)
         gradient = Differences(setting.scheme, setting.box, None, *steps)
     is_differenced = isinstance(gradient, Differences)
     hessian: Any
     if given.hess is None and given.hessp is not None:
-        hessian = partial(_from_products, UserCall(given.hessp, args, "hessp", setting.errors))
+        hessian = partial(_from_products, UserCall(given.hessp, args, "hessp", setting.context))
     else:
         hessian = read_hessian(given.hess, args, "hess", is_differenced, setting)
     mapper = setting.mapper if is_differenced else map

@@ -91,16 +91,16 @@ def _linear(given: Any, name: str, n: int) -> Function:
     matrix = Matrices(f"{name}.A", (rows, n))(given)
     if not is_finite(matrix):
         raise ValueError(f"{name}.A must be finite")
-    return Function(name, rows, matrix.__matmul__, matrix)
+    return Function(name, rows, matrix.dot, matrix)
 
 
 def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -> Function:
-    values = Values(UserCall(given.fun, args, f"{name}.fun", setting.errors), name)
+    values = Values(UserCall(given.fun, args, f"{name}.fun", setting.context), name)
     first = values(setting.x0)  # The number of rows is known only now.
     shape = (len(first), setting.n)
     jacobian: Any
     if callable(given.jac):
-        call = UserCall(given.jac, args, f"{name}.jac", setting.errors)
+        call = UserCall(given.jac, args, f"{name}.jac", setting.context)
         jacobian = exact_jacobian(call, call.name, shape)
     else:
         jacobian = _differences(given, shape, name, setting)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextvars import Context
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +23,7 @@ class Setting:
 
     x0: Array
     box: Box
-    errors: Any
-    """The caller's `np.geterr()`."""
+    context: Context
     mapper: Mapper
     scheme: str
     relative_step: Array | None
@@ -97,7 +97,7 @@ def read_hessian(
             f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "
             f"not {hess!r:.80}"
         )
-    call, matrices = UserCall(hess, args or (), name, setting.errors), Matrices(name, (n, n))
+    call, matrices = UserCall(hess, args or (), name, setting.context), Matrices(name, (n, n))
     if args is None:
         return lambda x, multipliers: matrices.hessian(call(x, multipliers))
     return lambda x, _: matrices.hessian(call(x))

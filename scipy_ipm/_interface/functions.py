@@ -1,8 +1,8 @@
 """Calling the user's functions: a copy of x goes in, and a checked copy of the answer comes out."""
 
 import math
-import operator
 from collections.abc import Callable
+from contextvars import Context, copy_context
 from typing import Any
 
 import numpy as np
@@ -31,21 +31,27 @@ def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
 
 
 class UserCall:
-    """A user's callable and its extra arguments, run under the caller's floating-point settings."""
+    """A user's callable and its extra arguments.
 
-    def __init__(self, function: Any, args: tuple[Any, ...], name: str, errors: Any) -> None:
+    It runs in the caller's `context`, which holds their NumPy error settings and not the solver's.
+    """
+
+    def __init__(
+        self, function: Any, args: tuple[Any, ...], name: str, context: Context | None = None
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {function!r:.80}")
-        self.function, self.name, self._args, self._errors = function, name, args, errors
-        self._guarded = np.errstate(**errors)(operator.call)
+        self.function, self.name, self._args = function, name, args
+        self._context = copy_context() if context is None else context
 
     def __call__(self, x: Array, vector: Array | None = None) -> Any:
+        run = self._context.copy().run  # A copy, since threads cannot share a context.
         if vector is None:
-            return self._guarded(self.function, x.copy(), *self._args)
-        return self._guarded(self.function, x.copy(), vector.copy(), *self._args)
+            return run(self.function, x.copy(), *self._args)
+        return run(self.function, x.copy(), vector.copy(), *self._args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserCall, (self.function, self._args, self.name, self._errors)
+        return UserCall, (self.function, self._args, self.name)
 
 
 class Values:
@@ -56,7 +62,7 @@ class Values:
         self._label = f"the value of {name}"
 
     def __call__(self, x: Array) -> Array:
-        values = as_numbers(self._call(x), self._label, x.dtype == complex).ravel()
+        values = as_numbers(self._call(x), self._label, x.dtype.kind == "c").ravel()
         if self.size is None:
             self.size = len(values)
         if len(values) != self.size:
@@ -94,7 +100,7 @@ class Matrices:
 
     def __call__(self, value: Any) -> Matrix:
         if type(value) is np.ndarray and value.dtype == float:  # The usual case, made quick.
-            return self._shaped(value.copy())
+            return value.copy() if value.shape == self._shape else self._shaped(value.copy())
         if sparse.issparse(value):
             matrix = from_scipy(self._shaped(value), self._pattern)
             self._pattern = matrix.pattern

@@ -52,7 +52,9 @@ class Predictor:
         term = length * self._step.distance * self._step.z
         for _ in range(CORRECTORS):
             step = self._newton.step(mu, term)
-            length = min(to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0))
+            length = min(
+                to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0)
+            )
             if length < shortest:
                 break
             best, shortest = step, length

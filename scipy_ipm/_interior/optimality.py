@@ -92,7 +92,7 @@ class Optimality:
         """In the user's units, and with tiny rows weighted up."""
         if not self._problem.m:
             return 0.0, 0.0
-        violations = self._violations(iterate)
+        violations = self._excess(iterate)
         worst = largest(violations)
         return worst, largest(violations * self._row_weights) if self._has_tiny_rows else worst
 
@@ -103,8 +103,13 @@ class Optimality:
         return max(self._unit, iterate.point.slope)
 
     def _violations(self, iterate: Iterate) -> Array:
+        return np.abs(self._excess(iterate))
+
+    def _excess(self, iterate: Iterate) -> Array:
         rows = iterate.point.user_rows[self._problem.rows]
-        return np.abs(rows - np.minimum(np.maximum(rows, self._lower), self._upper))
+        if not self._problem.slacks:
+            return rows - self._lower
+        return rows - np.minimum(np.maximum(rows, self._lower), self._upper)
 
     def _noise(self, iterate: Iterate) -> Array:
         return NOISE_MARGIN * gradient_noise(self._problem, iterate)

@@ -51,7 +51,7 @@ def restart(problem: SlackProblem, point: Point) -> Iterate:
 
 def _with_row_multipliers(problem: SlackProblem, point: Point, z: Array, mu: float) -> Iterate:
     """Only the Hessian depends on the first y, so linear rows need no fit."""
-    is_curved = problem.m and not all(c.is_linear for c in problem.model.constraints)
+    is_curved = problem.m and not problem.model.has_only_linear_rows
     y = fitted(problem, point, z) if is_curved else None
     if y is None or largest(y) > LARGEST_BELIEVABLE:
         y = np.zeros(problem.m)

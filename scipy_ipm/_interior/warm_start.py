@@ -57,9 +57,10 @@ def predict(problem: SlackProblem, start: Iterate) -> Iterate | None:
         guess, is_active = is_active, np.where(is_active, z > 0, distance < 0)
         if np.array_equal(guess, is_active):
             reached = _inside(problem, point.w + dw, distance, z, SMALLEST_BARRIER)
-            following = reached and Iterate(problem, reached, start.y + dy, z, 0.0)
-            is_better = following is not None and following.error() < start.error()
-            return _lifted(problem, following) if following and is_better else None
+            if reached is None:
+                return None
+            following = Iterate(problem, reached, start.y + dy, z, 0.0)
+            return _lifted(problem, following) if following.error() < start.error() else None
     return None
 
 

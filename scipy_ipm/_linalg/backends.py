@@ -61,12 +61,11 @@ class Lapack:
         self._factors, self._order, info = lapack.dsytrf(self.matrix.T, 1, self._workspace)
         if info:
             return None
-        halves = 0  # Each 2 by 2 pivot, marked in `order`, has one eigenvalue of either sign.
-        for pivot, order in zip(
-            self._factors.diagonal().tolist(), self._order.tolist(), strict=True
-        ):
-            halves += 1 if order < 0 else 2 if pivot < 0 else 0
-        return halves // 2
+        negative = np.signbit(self._factors.diagonal())
+        if min(self._order.tolist(), default=1) > 0:
+            return _count(negative)
+        in_pairs = self._order < 0  # Each 2 by 2 pivot has one eigenvalue of either sign.
+        return _count(negative | in_pairs) - _count(in_pairs) // 2
 
     def solve(self, rhs: Array) -> Array:
         solution: Array = lapack.dsytrs(self._factors, self._order, rhs, 1)[0]
@@ -75,6 +74,10 @@ class Lapack:
     def multiply(self, vector: Array) -> Array:
         product: Array = self.matrix.dot(vector)
         return product
+
+
+def _count(flags: Array) -> int:
+    return flags.tobytes().count(1)  # Far quicker than NumPy on short vectors.
 
 
 class _Triangle:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numbers import Array, largest
+from .._numbers import Array, absolute_sum, largest
 from .backends import BACKENDS, Backend, Feral, Lapack, Qdldl
 from .hessian import Hessian
 from .krylov import projected_solve, refine, typical_curvature
@@ -113,7 +113,7 @@ class KKTSystem:
     def solve(self, top: Array, bottom: Array, exactly: bool = True) -> tuple[Array, Array]:
         """Return (Δw, Δy)."""
         n, slacks = self.variables, self.slacks
-        rhs = np.concatenate((top[:n], bottom))
+        rhs = np.concatenate((top[:n], bottom)) if self.rows else top
         if slacks:
             rhs[n : n + slacks] += top[n:] * self._slack_inverse
         if self._hessian.operator is not None:
@@ -121,7 +121,11 @@ class KKTSystem:
         else:
             solution = self._solve_refined(rhs, bottom) if exactly else self._solve_once(rhs)
         dy = solution[n:]
-        if not self._rank_shift and dy.dot(dy) > HUGE_MULTIPLIERS**2 * rhs.dot(rhs):
+        if (
+            self.rows
+            and not self._rank_shift
+            and absolute_sum(dy) > HUGE_MULTIPLIERS * absolute_sum(rhs)
+        ):
             self._rank_shift = RANK_SHIFTS[0]  # Rounding hid the dependence from the inertia.
             if self.factor_convex(self.shift):
                 return self.solve(top, bottom, exactly)

@@ -81,6 +81,8 @@ class SparseMatrix:
         matrix.data = self.values
         return np.asarray(matrix @ vector)
 
+    dot = __matmul__  # On small arrays it is the quicker of the two.
+
     def __abs__(self) -> "SparseMatrix":
         return SparseMatrix(self.pattern, np.abs(self.values))
 

@@ -10,7 +10,6 @@ from .._interior.newton import Newton, Trial, advance, barrier_gradient
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .._tune import T
 
 TRIALS = 30
 ARMIJO = 1e-8
@@ -26,9 +25,7 @@ def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[
         if not newton.kkt.factor_convex():  # H + λI
             return
         # Mehrotra's probe trusts the model, so where that had to be mended LOQO's rule has a say.
-        corrected = barrier.choose(
-            newton, centrality_rule if newton.kkt.shift and T.get("cen", 1) else None
-        )
+        corrected = barrier.choose(newton, centrality_rule if newton.kkt.shift else None)
         trial = corrected and search.along(newton, corrected, barrier, trials=1)
         trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
         if trial is None and barrier.is_free:

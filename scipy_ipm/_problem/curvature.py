@@ -1,6 +1,6 @@
 """The Hessian of the Lagrangian, from whatever mix of exact and approximate parts there is."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from functools import partial
 
 import numpy as np
@@ -48,11 +48,9 @@ class Curvature:
         asked = self._asked
         if asked is not None and asked[0] is point and np.array_equal(asked[1], multipliers):
             return self.latest
-        weights = [*(multipliers[block] for block in self._model.blocks), ONE]
         if not self.is_exact:
-            self._learn(point, weights)
-        parts = {k: self._part(k, point, weights[k]) for k in self._given}
-        hessian = self._sum(parts)
+            self._learn(point, multipliers)
+        hessian = self._sum(self._given, point, multipliers)
         if self._approximation is not None:
             own = self._approximation.hessian()
             hessian.low_rank = own.low_rank
@@ -70,12 +68,8 @@ class Curvature:
         return hessian
 
     def of_rows(self, point: Point, multipliers: Array) -> Hessian:
-        parts = {
-            k: self._part(k, point, multipliers[block])
-            for k, block in enumerate(self._model.blocks)
-            if k in self._given and k not in self._strategies
-        }
-        return Hessian(self._sum(parts).matrix)
+        exact_rows = set(range(len(self._model.constraints))).difference(self._strategies)
+        return Hessian(self._sum(exact_rows, point, multipliers).matrix)
 
     def restart(self) -> None:
         """Forget what the approximation has learnt."""
@@ -96,7 +90,7 @@ class Curvature:
             free = self._model.free
             self._approximation.resume(self._scale * learnt.take(free, 0).take(free, 1))
 
-    def _learn(self, point: Point, weights: list[Array]) -> None:
+    def _learn(self, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""
         previous, self._previous = self._previous, point
         if previous is None:
@@ -109,7 +103,8 @@ class Curvature:
         def change(k: int) -> Array:
             if k == len(point.user_jacobians):
                 return point.user_gradient - previous.user_gradient
-            return weights[k] @ point.user_jacobians[k] - weights[k] @ previous.user_jacobians[k]
+            weights = multipliers[self._model.blocks[k]]
+            return weights @ point.user_jacobians[k] - weights @ previous.user_jacobians[k]
 
         for k in self._strategies:
             self._functions[k].hessian.update(step, np.nan_to_num(change(k)))  # type: ignore[union-attr]
@@ -120,44 +115,45 @@ class Curvature:
             )
             self._approximation.update(step[free], self._scale * total[free])
 
-    def _part(self, k: int, point: Point, weights: Array) -> Hessian:
+    def _part(self, k: int, point: Point, multipliers: Array) -> Hessian:
         function = self._functions[k]
-        source = function.hessian
+        source, is_objective = function.hessian, function is self._model.objective
         if k in self._strategies:
             return source.hessian()  # type: ignore[union-attr]
         function.nhev += 1
+        weights = ONE if is_objective else multipliers[self._model.blocks[k]]
         if not isinstance(source, Differences):
             return source(point.user_x, weights)  # type: ignore[misc, operator]
-        is_objective = function is self._model.objective
         gradient = point.user_gradient if is_objective else weights @ point.user_jacobians[k]
         return _differenced(function, source, point.user_x, weights, gradient)
 
-    def _sum(self, parts: dict[int, Hessian]) -> Hessian:
-        """Add the parts up, drop the fixed variables and scale."""
-        hessian = Hessian()
-        matrices = [parts[k].matrix if k in parts else None for k in self._given]
-        if any(matrix is not None for matrix in matrices):
-            hessian.matrix = self._add_matrices(matrices) * self._scale
-            if not is_finite(hessian.matrix):
-                culprit = next(
-                    (
-                        k
-                        for k, p in parts.items()
-                        if p.matrix is not None and not is_finite(p.matrix)
-                    ),
-                    -1,
-                )
-                raise NotFiniteError(f"the Hessian of {self._functions[culprit].name}")
-        operators = [part.operator for part in parts.values() if part.operator is not None]
-        if operators:
-            hessian.operator = partial(self._apply, operators)
-        return hessian
+    def _sum(self, wanted: Container[int], point: Point, multipliers: Array) -> Hessian:
+        """Add up the wanted parts that are given, drop the fixed variables and scale."""
+        matrices: list[Matrix | None] = []
+        operators = []
+        for k in self._given:
+            part = self._part(k, point, multipliers) if k in wanted else Hessian()
+            matrices.append(part.matrix)
+            if part.operator is not None:
+                operators.append(part.operator)
+        total = self._add_matrices(matrices)
+        if total is not None and self._scale != 1:
+            total = total * self._scale
+        if total is not None and not is_finite(total):
+            is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]
+            culprit = self._functions[self._given[np.argmin(is_fine)]]
+            raise NotFiniteError(f"the Hessian of {culprit.name}")
+        return Hessian(total, None, partial(self._apply, operators) if operators else None)
 
-    def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix:
+    def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix | None:
         free = self._model.free
-        if self._full_n <= ALWAYS_DENSE_SIZE or any(isinstance(m, np.ndarray) for m in matrices):
+        if self._full_n <= ALWAYS_DENSE_SIZE or not _are_sparse(matrices):
             total = _dense_sum(matrices)
-            return total if self._n == self._full_n else total.take(free, 0).take(free, 1)
+            return (
+                total
+                if total is None or self._n == self._full_n
+                else total.take(free, 0).take(free, 1)
+            )
         if len(matrices) == 1 and matrices[0] is not None and self._n == self._full_n:
             return matrices[0]
         if self._assembler is None:
@@ -172,9 +168,16 @@ class Curvature:
         return self._scale * total[self._model.free]
 
 
-def _dense_sum(matrices: Iterable[Matrix | None]) -> Array:
-    first, *others = (to_dense(matrix) for matrix in matrices if matrix is not None)
-    return sum(others, first)
+def _are_sparse(matrices: list[Matrix | None]) -> bool:
+    return {type(matrix) for matrix in matrices if matrix is not None} == {SparseMatrix}
+
+
+def _dense_sum(matrices: Iterable[Matrix | None]) -> Array | None:
+    total = None
+    for matrix in matrices:
+        if matrix is not None:
+            total = to_dense(matrix) if total is None else total + to_dense(matrix)
+    return total
 
 
 def _differenced(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Model:
     @cached_property
     def blocks(self) -> list[slice]:
         """The rows of each constraint."""
-        ends = np.cumsum([0, *(constraint.size for constraint in self.constraints)]).tolist()
+        ends = accumulate((constraint.size for constraint in self.constraints), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
     @cached_property
@@ -42,6 +42,10 @@ class Model:
         functions = (self.objective, *self.constraints)
         return [f.differences for f in functions if f.differences is not None]
 
+    @cached_property
+    def has_only_linear_rows(self) -> bool:
+        return all(constraint.is_linear for constraint in self.constraints)
+
     def forward_differences(self) -> Differences | None:
         return next((d for d in self.differences if d.scheme == "2-point"), None)
 
@@ -51,8 +55,10 @@ class Model:
         return forward is not None and largest(step / forward.steps) < margin
 
     def rows(self, x: Array) -> Array:
+        if len(self.constraints) == 1:
+            return self.constraints[0].value(x)
         values = [constraint.value(x) for constraint in self.constraints]
-        return values[0] if len(values) == 1 else np.concatenate([np.zeros(0), *values])
+        return np.concatenate(values) if values else np.zeros(0)
 
     def violation(self, rows: Array) -> Array:
         return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)

@@ -118,7 +118,7 @@ class Point:
     def row_change(self, dw: Array) -> Array:
         """A Δw, where A = [J, -I] is the Jacobian of the residual."""
         n = self.jacobian.shape[1]
-        change = self.jacobian @ dw[:n]
+        change = self.jacobian.dot(dw[:n])
         change[: len(dw) - n] -= dw[n:]
         return change
 
@@ -128,6 +128,6 @@ class Point:
 
     def row_force(self, y: Array) -> Array:
         """A' y."""
-        force = y @ self.jacobian
+        force = y.dot(self.jacobian) if isinstance(self.jacobian, np.ndarray) else y @ self.jacobian
         slacks = len(self.w) - len(force)
         return np.concatenate((force, -y[:slacks])) if slacks else force

@@ -15,7 +15,6 @@ from .._linalg.kkt import ALWAYS_DENSE_SIZE, KKTSystem, Tally
 from .._linalg.matrices import Matrix, is_finite, scale_rows, to_dense
 from .._numbers import EPS, Array, largest, length
 from .._options import Options
-from .._tune import T
 from .curvature import LARGEST_FORMED_OPERATOR, Curvature
 from .differences import Interior
 from .function import NoDerivativeError, NotFiniteError
@@ -44,13 +43,14 @@ class SlackProblem:
         self.kept = np.flatnonzero(model.kept[inequalities])
         self._interior = Interior(model.is_inside, x) if self.kept.size else None
         self._assembler: Assembler | None = None
+        self._constant_jacobian: Matrix | None = None
         self._noise = (0.0, 0.0)
 
         self._scale(x)
         lower, upper = (
             self.row_scale * limit[self.rows] for limit in (model.row_lower, model.row_upper)
         )
-        self._equality_values = lower[self.slacks :]
+        self._equality_values = np.concatenate((np.zeros(self.slacks), lower[self.slacks :]))
         lower, upper = lower[: self.slacks], upper[: self.slacks]
         self._slack_centre = (lower + upper) / 2
         self._bold_limits = (1 - BOLD_SHARE) * lower, (1 - BOLD_SHARE) * upper
@@ -58,7 +58,7 @@ class SlackProblem:
         w = np.concatenate(
             (
                 x[self.free],
-                push_inside(values, lower, upper, WARM_PUSH if is_warm else T.get("spush", PUSH)),
+                push_inside(values, lower, upper, WARM_PUSH if is_warm else PUSH),
             )
         )
         self._limits = (
@@ -130,7 +130,9 @@ class SlackProblem:
         point.w = w = bounds.clip(w) if bounds.count else w
         point.user_x = x = self._user_x(w)
         point.user_rows = self.model.rows(x)
-        point.residual = residual = point.user_rows[self.rows] * self.row_scale
+        point.residual = residual = point.user_rows[self.rows]
+        if self._are_rows_scaled:
+            residual *= self.row_scale
         if self.slacks:
             slacks, values = w[n:], residual[: self.slacks]
             if share is not None:
@@ -138,8 +140,9 @@ class SlackProblem:
             if self.kept.size:  # Feasible paper, (3.6).
                 slacks[self.kept] = values[self.kept]
             values -= slacks
-        residual[self.slacks :] -= self._equality_values
-        point.infeasibility = length(residual)
+        if self.m > self.slacks:
+            residual -= self._equality_values
+        point.infeasibility = length(residual) if self.m else 0.0
         point.distance = distance = bounds.distance(w)
         point.barrier = bounds.barrier(distance)
         if not math.isfinite(point.infeasibility + point.barrier):
@@ -165,18 +168,28 @@ class SlackProblem:
         gradient = model.objective.jacobian(x, point.user_fun, self._interior)
         point.user_gradient = to_dense(gradient)[0]
         point.gradient = np.zeros(len(point.w))
-        point.gradient[: self.n] = point.user_gradient[self.free] * self.objective_scale
+        point.gradient[: self.n] = point.user_gradient[self.free]
+        if self.objective_scale != 1:
+            point.gradient *= self.objective_scale
         point.user_jacobians = [
             constraint.jacobian(x, point.user_rows[block])
             for constraint, block in zip(model.constraints, model.blocks, strict=True)
         ]
-        point.jacobian = scale_rows(self._stack(point.user_jacobians), self.row_scale)
         point.slope = largest(point.gradient)
+        if self._constant_jacobian is not None:
+            point.jacobian = self._constant_jacobian
+            return point.slope < math.inf
+        point.jacobian = self._stack(point.user_jacobians)
+        if self._are_rows_scaled:
+            point.jacobian = scale_rows(point.jacobian, self.row_scale)
+        if model.has_only_linear_rows:
+            self._constant_jacobian = point.jacobian
         return point.slope < math.inf and is_finite(point.jacobian)
 
     def hessian(self, point: Point, y: Array, products_only: bool = False) -> Hessian:
         """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""
-        return self.curvature.of_lagrangian(point, self.user_multipliers(y), products_only)
+        multipliers = y[:0] if self.model.has_only_linear_rows else self.user_multipliers(y)
+        return self.curvature.of_lagrangian(point, multipliers, products_only)
 
     def has_large_operator(self, point: Point, y: Array) -> bool:
         """Whether part of the Hessian is known only by products, and is too large to form."""
@@ -241,6 +254,7 @@ class SlackProblem:
                 raise NoDerivativeError(f"the derivative of {function.name}")
         self.objective_scale: float = factors.pop().item()
         self.row_scale: Array = np.concatenate([np.zeros(0), *factors])[self.rows]
+        self._are_rows_scaled = bool(largest(self.row_scale - 1))
         self._multiplier_scale = self.row_scale / self.objective_scale
         self._update_noise()
 
@@ -250,7 +264,12 @@ class SlackProblem:
             return np.zeros((0, self.n))
         is_small = self.n + self.m <= ALWAYS_DENSE_SIZE
         if is_small or all(isinstance(block, np.ndarray) for block in blocks):
-            stacked = np.concatenate([to_dense(block) for block in blocks]).take(self.rows, 0)
+            dense = (
+                to_dense(blocks[0])
+                if len(blocks) == 1
+                else np.concatenate([*map(to_dense, blocks)])
+            )
+            stacked = dense.take(self.rows, 0)
             return stacked if self.n == len(self._fixed_x) else stacked.take(self.free, 1)
         if self._assembler is None:
             row_of = positions(self.rows, len(self.model.row_lower))

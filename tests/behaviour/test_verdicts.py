@@ -197,7 +197,10 @@ def test_a_start_where_only_the_derivative_is_undefined(solve):
 def test_a_plateau_is_not_mistaken_for_tiny_units(solve):
     """The slope at the start is 1e-170, and far below the rounding of the value."""
     result = solve(
-        lambda x: 1 - np.exp(-x @ x), [20.0], jac=lambda x: 2 * x * np.exp(-x @ x), bounds=[(-1, 21)]
+        lambda x: 1 - np.exp(-x @ x),
+        [20.0],
+        jac=lambda x: 2 * x * np.exp(-x @ x),
+        bounds=[(-1, 21)],
     )
     assert result.success
     assert result.nit < 30
