@@ -46,8 +46,10 @@ def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) ->
         if optimality.is_feasible(iterate):
             objective = iterate.point.objective
             if not objective < lowest - RESTART_GAIN * abs(objective):
-                has_run_away = objective < -RUNAWAY and monitor.is_far_out(iterate, RUNAWAY)
-                return Outcome(Status.UNBOUNDED if has_run_away else Status.STALLED, iterate)
+                best = monitor.best
+                if best.point.objective < -RUNAWAY and monitor.is_far_out(best, RUNAWAY):
+                    return Outcome(Status.UNBOUNDED, best)
+                return Outcome(Status.STALLED, iterate)
             lowest = objective
         else:
             target = RESTORATION_GAIN * min(target, point.infeasibility)

@@ -97,9 +97,9 @@ class Monitor:
         if (limit := self._limit_reached()) is not None:
             return limit
 
-        is_feasible = self._violation <= ACCEPTABLE_VIOLATION
+        violation = self._violation if self._violation > ACCEPTABLE_VIOLATION else 0.0
         error = self.optimality.relative_error(iterate)
-        rank = (0.0 if is_feasible else iterate.primal_error, error)
+        rank = (iterate.primal_error if violation else 0.0, error)
         if rank < self._closest_rank:
             self.closest, self._closest_rank = iterate, rank
         model = self.problem.model
@@ -107,7 +107,7 @@ class Monitor:
             step < TINY_STEP * (1 + size)
             and bool(np.all(np.abs(move) <= TINY_STEP * model.box.sizes(point.user_x)))
         ) or model.is_below_resolution(move, UNRESOLVED_STEP)
-        has_stalled = self._progress.has_stalled(iterate, error, is_tiny, is_feasible)
+        has_stalled = self._progress.has_stalled(iterate, error, is_tiny, violation)
         return Status.STALLED if has_stalled else verdict
 
     def _has_settled(self, before: Iterate, iterate: Iterate, step: float) -> bool:

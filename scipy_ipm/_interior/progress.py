@@ -20,24 +20,24 @@ class Progress:
     def __init__(self) -> None:
         self._least_error = self._least_objective = self._least_infeasibility = math.inf
         self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
-        self._infeasibilities: deque[float] = deque(maxlen=JAM_WINDOW)
+        self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
 
-    def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, is_feasible: bool) -> bool:
-        """`error` is the relative optimality error, and `is_tiny` speaks of the last step."""
+    def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, violation: float) -> bool:
+        """`error` is relative, `is_tiny` speaks of the last step, and `violation` is 0 if slight."""
         point, error = iterate.point, max(error, iterate.primal_error)
         self._since_error_fell += 1
         self._since_any_fell += 1
         if error < 0.5 * self._least_error:
             self._least_error, self._since_error_fell, self._since_any_fell = error, 0, 0
-        if point.infeasibility < 0.5 * self._least_infeasibility and not is_feasible:
+        if point.infeasibility < 0.5 * self._least_infeasibility and violation:
             self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
             self._least_objective = point.objective
         if point.objective < self._least_objective - OBJECTIVE_GAIN * abs(point.objective):
             self._least_objective, self._since_any_fell = point.objective, 0
         self._tiny_steps = self._tiny_steps + 1 if is_tiny and self._since_error_fell else 0
 
-        recent = self._infeasibilities
-        recent.append(0.0 if is_feasible else point.infeasibility)
+        recent = self._violations  # Unlike the residuals, they do not move with the slacks.
+        recent.append(violation)
         is_jammed = len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent)
         is_polished = error <= ACCEPTABLE and self._since_error_fell >= PATIENCE_NEAR_SOLUTION
         is_stuck = self._tiny_steps >= TINY_STEPS or self._since_any_fell >= PATIENCE
