@@ -17,13 +17,13 @@ SHORT = 4096  # Up to here a direct BLAS call costs far less than NumPy's, and s
 def largest(vector: Array) -> float:
     """The maximum norm: 0 for an empty vector, NaN if any entry is."""
     if not 0 < len(vector) <= SHORT:
-        return float(np.abs(vector).max()) if len(vector) else 0.0
+        return float(abs(max(vector.max(), -vector.min()))) if len(vector) else 0.0
     total = dasum(vector)  # Unlike idamax, it never passes over a NaN.
     return abs(vector.item(idamax(vector))) if total < math.inf else total
 
 
-def absolute_sum(vector: Array) -> float:
-    """The sum norm."""
+def rough_sum(vector: Array) -> float:
+    """The sum norm, roughly: in BLAS its last digits depend on where the vector lies in memory."""
     return dasum(vector) if 0 < len(vector) <= SHORT else float(np.abs(vector).sum())
 
 

@@ -47,11 +47,11 @@ class Predictor:
         return max(min(self._reached / gap, 1.0) ** 3 * gap, restraint)
 
     def corrected(self, mu: float) -> Step | None:
-        """Mehrotra's corrector, repeated until its term settles or the step would be cut shorter."""
-        best, length, shortest = None, self._length, 0.9 * self._length
+        """Mehrotra's corrector, repeated until its term settles or the step is cut shorter."""
+        newton, best, length, shortest = self._newton, None, self._length, 0.9 * self._length
         term = length * self._step.distance * self._step.z
-        for _ in range(CORRECTORS):
-            step = self._newton.step(mu, term)
+        for _ in range(1 if newton.hessian.operator else CORRECTORS):
+            step = newton.step(mu, term, exactly=False)
             length = min(
                 to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0)
             )
@@ -61,7 +61,7 @@ class Predictor:
             used, term = term, length * step.distance * step.z
             if largest(term - used) < mu:
                 break
-        return best
+        return newton.step(mu, used) if best is not None and newton.kkt.needs_refinement else best
 
 
 class Barrier:

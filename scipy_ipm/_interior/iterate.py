@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._numbers import Array, absolute_sum, largest
+from .._numbers import Array, largest
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
@@ -39,7 +39,7 @@ class Iterate:
         self.dual_error = largest(self.dual_residual)
         self.primal_error = largest(point.residual)
         self.complementarity = largest(self.products)
-        self.gap = absolute_sum(self.products) / len(z) if len(z) else 0.0
+        self.gap = float(point.distance.dot(z)) / len(z) if len(z) else 0.0
         """The mean of d z."""
 
     def error(self, mu: float = 0.0) -> float:

@@ -23,7 +23,7 @@ class Progress:
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
 
     def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, violation: float) -> bool:
-        """`error` is relative, `is_tiny` speaks of the last step, and `violation` is 0 if slight."""
+        """`error` is relative, `is_tiny` is of the last step, and `violation` is 0 if slight."""
         point, error = iterate.point, max(error, iterate.primal_error)
         self._since_error_fell += 1
         self._since_any_fell += 1

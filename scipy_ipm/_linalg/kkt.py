@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numbers import Array, absolute_sum, largest
+from .._numbers import Array, largest, rough_sum
 from .backends import BACKENDS, Backend, Feral, Lapack, Qdldl
 from .hessian import Hessian
 from .krylov import projected_solve, refine, typical_curvature
@@ -118,20 +118,24 @@ class KKTSystem:
             rhs[n : n + slacks] += top[n:] * self._slack_inverse
         if self._hessian.operator is not None:
             solution = self._solve_by_products(rhs)
+        elif exactly and self.needs_refinement:
+            solution = self._solve_refined(rhs, bottom)
         else:
-            solution = self._solve_refined(rhs, bottom) if exactly else self._solve_once(rhs)
+            solution = self._solve_once(rhs)
         dy = solution[n:]
-        if (
-            self.rows
-            and not self._rank_shift
-            and absolute_sum(dy) > HUGE_MULTIPLIERS * absolute_sum(rhs)
-        ):
+        if self.rows and not self._rank_shift and rough_sum(dy) > HUGE_MULTIPLIERS * rough_sum(rhs):
             self._rank_shift = RANK_SHIFTS[0]  # Rounding hid the dependence from the inertia.
             if self.factor_convex(self.shift):
                 return self.solve(top, bottom, exactly)
         if not slacks:
             return solution[:n], dy
         return np.concatenate((solution[:n], (top[n:] + dy[:slacks]) * self._slack_inverse)), dy
+
+    @property
+    def needs_refinement(self) -> bool:
+        """Whether solving `exactly` does more. LAPACK is backward stable as it is."""
+        is_stable = isinstance(self._backend, Lapack) and self._hessian.low_rank is None
+        return not is_stable and self._hessian.operator is None
 
     def small_matrix(self) -> Array | None:
         """The matrix last factored, where that is the whole system, dense and small."""
@@ -212,8 +216,6 @@ class KKTSystem:
     def _solve_refined(self, rhs: Array, bottom: Array) -> Array:
         """Refine against the true matrix; give up on qdldl if that does not converge."""
         n, solution = self.variables, self._solve_once(rhs)
-        if isinstance(self._backend, Lapack) and self._hessian.low_rank is None:
-            return solution  # Backward stable as it is.
         residual = rhs - self._multiply(solution)
         # The rows must be met relative to their own residual, which can be far the smaller.
         rounding = ROUNDING * largest(solution[:n])

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._numbers import Array, absolute_sum
+from .._numbers import Array, rough_sum
 
 ASSUMED_MEMORY = 16 * 2**30  # Bytes, where the system does not say.
 DENSE_COPIES = 4  # Of one dense matrix, alive at once.
@@ -141,7 +141,7 @@ def count_entries(matrix: Matrix | None) -> int:
 
 def is_finite(matrix: Matrix) -> bool:
     values = matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.values
-    return absolute_sum(values) < math.inf or bool(np.isfinite(values).all())
+    return rough_sum(values) < math.inf or bool(np.isfinite(values).all())
 
 
 def row_sizes(matrix: Matrix) -> Array:

@@ -12,7 +12,7 @@ from .._interior.iterate import Iterate, Step, near_centre, to_boundary
 from .._interior.multipliers import reviewed
 from .._interior.newton import Newton, advance, barrier_gradient
 from .._linalg.hessian import Hessian
-from .._numbers import EPS, Array, absolute_sum, largest, length
+from .._numbers import EPS, Array, largest, length
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
@@ -59,16 +59,16 @@ class Residual:
     """The scaled residual φ of section 6.3.3."""
 
     def __init__(self, start: Iterate, options: Options) -> None:
-        self._row_size = max(1.0, len(start.y), absolute_sum(start.point.residual))
+        self._row_size = max(1.0, len(start.y), _sum(start.point.residual))
         given = options.initial_barrier_tolerance
         self.limit = given / options.initial_barrier_parameter if given else CENTRED
 
     def at(self, iterate: Iterate, mu: float) -> float:
         point = iterate.point
         return max(
-            absolute_sum(iterate.dual_residual) / max(len(point.w), absolute_sum(point.gradient)),
-            absolute_sum(point.residual) / self._row_size,
-            absolute_sum(iterate.products - mu) / max(1, len(iterate.z)),
+            _sum(iterate.dual_residual) / max(len(point.w), _sum(point.gradient)),
+            _sum(point.residual) / self._row_size,
+            _sum(iterate.products - mu) / max(1, len(iterate.z)),
         )
 
 
@@ -86,7 +86,7 @@ class Merit:
         self.penalty = max(needed, (self.penalty + needed) / 2 if may_fall else self.penalty)
 
     def at(self, point: Point, mu: float) -> float:
-        return point.barrier_objective(mu) + self.penalty * absolute_sum(point.residual)
+        return point.barrier_objective(mu) + self.penalty * _sum(point.residual)
 
     def noise(self, point: Point) -> float:
         objective, rows = self._problem.noise(point)
@@ -94,7 +94,7 @@ class Merit:
 
     def ceiling(self, point: Point, mu: float) -> float:
         """The bounding parameter λ: the highest F, with today's μ and ρ, among recent points."""
-        self._recent.append((point.objective, point.barrier, absolute_sum(point.residual)))
+        self._recent.append((point.objective, point.barrier, _sum(point.residual)))
         highest = max(f + mu * barrier + self.penalty * rows for f, barrier, rows in self._recent)
         return highest + self.noise(point)
 
@@ -172,9 +172,7 @@ class TrustRegion:
 
     def _line(self, newton: Newton, step: Step, mu: float) -> Line:
         point = newton.iterate.point
-        gain = absolute_sum(point.residual) - absolute_sum(
-            point.residual + point.row_change(step.w)
-        )
+        gain = _sum(point.residual) - _sum(point.residual + point.row_change(step.w))
         slope = barrier_gradient(self._problem, point, mu).dot(step.w) - self._merit.penalty * gain
         size = length(step.w[: self._problem.n])
         return Line(step, float(slope), newton.curvature(step.w), newton.longest(step, mu), size)
@@ -233,3 +231,7 @@ def box_step(z: Array, dz: Array, distance: Array, mu: float) -> tuple[Array, fl
     room = np.where(dz < 0, z - mu / BOX / distance, BOX * mu / distance - z)
     dz = np.where(room > 1e-12 * z, dz, 0.0)  # Otherwise on the box, and pointing out of it.
     return dz, to_boundary(np.maximum(room, 1e-300), -np.abs(dz), 1.0)
+
+
+def _sum(vector: Array) -> float:
+    return float(np.abs(vector).sum())
