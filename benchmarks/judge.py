@@ -1,0 +1,57 @@
+"""Judging an answer by the problem's own functions, whatever the solver says of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+FEASIBLE, STATIONARY, SAME_OBJECTIVE, ACTIVE = 1e-5, 1e-4, 1e-5, 1e-5
+STEEPEST_ROW = 1e4
+
+
+class Quality(NamedTuple):
+    objective: float = np.inf
+    violation: float = np.inf
+    kkt: float = np.inf
+
+    def is_at(self, best: float | None) -> bool:
+        if best is None or self.violation > FEASIBLE:
+            return False
+        return self.objective <= best + SAME_OBJECTIVE * max(1, abs(best))
+
+    def is_solution(self, best: float | None) -> bool:
+        """Feasible, and either a first-order point or as low as the best value known."""
+        return self.violation <= FEASIBLE and (self.kkt <= STATIONARY or self.is_at(best))
+
+
+def measure(p: Any, x: np.ndarray, y: np.ndarray | None) -> Quality:
+    """`p` is a `Problem`. Without `y`, the multipliers are fitted."""
+    f, rows, gradient, jacobian = p.f(x)[0], p.rows(x), p.grad(x), p.jacobian(x)
+    if not np.isfinite(np.r_[f, rows, x]).all():
+        return Quality()
+    slopes = np.fmax(1, abs(jacobian).max(axis=1).toarray().ravel()) if p.m else 1
+    row_excess = np.maximum(p.cl - rows, rows - p.cu) / np.minimum(slopes, STEEPEST_ROW)
+    bound_excess = np.maximum(p.xl - x, x - p.xu) / np.maximum(1, np.abs(x))
+    violation = float(np.r_[row_excess, bound_excess, 0].max())
+    if violation > FEASIBLE or not np.isfinite(np.r_[gradient, jacobian.data]).all():
+        return Quality(float(f), violation)
+    if y is None:
+        y = _fitted_multipliers(p, np.r_[rows, x], gradient, jacobian)
+    residual = gradient + jacobian.T @ y
+    errors = np.r_[_unsupported(-residual, x, p.xl, p.xu), _unsupported(y, rows, p.cl, p.cu)]
+    return Quality(float(f), violation, float(errors.max() / max(1, np.abs(gradient).max())))
+
+
+def _unsupported(force: Any, value: Any, lower: Any, upper: Any) -> np.ndarray:
+    """Each force times the distance, up to 1, from the limit that would have to exert it."""
+    return np.abs(force) * np.clip(np.where(force > 0, upper - value, value - lower), 0, 1)
+
+
+def _fitted_multipliers(p: Any, values: np.ndarray, gradient: Any, jacobian: Any) -> np.ndarray:
+    at_lower, at_upper = values - np.r_[p.cl, p.xl] < ACTIVE, np.r_[p.cu, p.xu] - values < ACTIVE
+    is_active, y = at_lower | at_upper, np.zeros(p.m + p.n)
+    if is_active.any():
+        normals = np.vstack([jacobian.toarray(), np.eye(p.n)])[is_active]
+        signs = np.where(at_lower, -np.inf, 0)[is_active], np.where(at_upper, np.inf, 0)[is_active]
+        y[is_active] = lsq_linear(normals.T, -gradient, signs, method="bvls").x
+    return y[: p.m]
