@@ -1,5 +1,6 @@
 """Time and memory at scale. Memory is read from /proc, so this needs Linux."""
 
+import ctypes
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +17,7 @@ from .solvers import minimize_keywords
 
 PENDULUM_STEPS = (2000, 20_000, 200_000)
 PRODUCTS_ONLY_SIZE = 100_000
-HEADER = ("Problem", "Method", "Variables + rows", "Iterations", "Seconds", "Each", "Memory, MB")
+HEADER = ("Problem", "Method", "Variables + rows", "Iterations", "Seconds", "Each", "Memory, MiB")
 
 
 def pendulum(steps: int) -> dict[str, Any]:
@@ -40,11 +41,12 @@ def rod(n: int) -> dict[str, Any]:
 
 
 def _megabytes(field: str) -> float:
-    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def _measure(build: Callable[[int], dict[str, Any]], size: int) -> list[Any]:
     keywords = build(size)
+    ctypes.CDLL(None).malloc_trim(0)  # Or the solver would reuse freed memory unseen.
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak from building the problem.
     before = _megabytes("VmRSS")
     result = minimize(**keywords)

@@ -18,6 +18,7 @@ from .multipliers import fitted
 FIRST_MULTIPLIER = 10.0  # Times μ.
 LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
 LARGEST_BELIEVABLE = 1e3
+LARGEST_FIT = 1000  # Variables and rows.
 RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
 
@@ -50,9 +51,9 @@ def restart(problem: SlackProblem, point: Point) -> Iterate:
 
 
 def _with_row_multipliers(problem: SlackProblem, point: Point, z: Array, mu: float) -> Iterate:
-    """Only the Hessian depends on the first y, so linear rows need no fit."""
+    """Only the first Hessian depends on y. A fit repays its factorisation only if that is small."""
     is_curved = problem.m and not problem.model.has_only_linear_rows
-    y = fitted(problem, point, z) if is_curved else None
+    y = fitted(problem, point, z) if is_curved and problem.n + problem.m <= LARGEST_FIT else None
     if y is None or largest(y) > LARGEST_BELIEVABLE:
         y = np.zeros(problem.m)
         y[: problem.slacks] = -problem.bounds.force(z)[problem.n :]

@@ -10,6 +10,7 @@ from .matrices import Matrix, Pattern, SparseMatrix
 
 # Maps a piece's (rows, columns) to those of the sum. A negative index drops the entry.
 Placement: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+NARROW_INDICES = range(2**20, 2**31)  # Counts at which memory matters more than a cast does.
 
 
 def positions(chosen: Array, size: int) -> Array:
@@ -30,7 +31,7 @@ class Assembler:
         self._placements = placements
         self._pattern = Pattern.from_keys(shape, np.zeros(0, dtype=np.int64))
         self._sources: list[Pattern | None] = []
-        self._positions = np.zeros(0, dtype=np.intp)
+        self._positions: Array = np.zeros(0, dtype=np.intp)
         self._seen_nonzero: dict[int, tuple[Array, Pattern]] = {}
 
     def __call__(self, pieces: Sequence[Matrix | None]) -> SparseMatrix:
@@ -77,12 +78,13 @@ class Assembler:
                     np.where((rows < 0) | (columns < 0), dropped, rows * shape[1] + columns)
                 )
         keys = np.concatenate(all_keys)
-        del all_keys
+        del all_keys  # Here and below, for the peak memory of a large problem.
         order = keys.argsort(kind="stable")  # Quick on keys that come in sorted runs.
         keys = keys[order]
         is_new = np.concatenate([[True], keys[1:] != keys[:-1]])
-        positions = np.empty_like(order)
-        positions[order] = np.cumsum(is_new) - 1
         if np.count_nonzero(is_new) - 1 > known:
             self._pattern = Pattern.from_keys(shape, keys[is_new][:-1])
-        self._sources, self._positions = sources, positions[known + 1 :]
+        del keys
+        positions = np.empty(len(order), np.int32 if len(order) in NARROW_INDICES else np.intp)
+        positions[order] = np.cumsum(is_new, dtype=positions.dtype) - 1
+        self._sources, self._positions = sources, positions[known + 1 :].copy()

@@ -18,6 +18,7 @@ STATIC_PRIMAL_SHIFT = 1e-11  # qdldl does not pivot, so no diagonal entry may be
 STATIC_DUAL_SHIFT = 1e-13
 HIGH_FILL_OPERATIONS = 1e9  # From here on feral's dense kernels repay its overheads.
 NEVER_HIGH_FILL_SIZE = 1400  # Even a full matrix of this size stays below that.
+SMALLEST_THREADED_SIZE = 4000  # Below it, feral's threads cost more than they save.
 
 
 class Backend(Protocol):
@@ -138,7 +139,9 @@ class Qdldl(_Triangle):
             if pattern is self._analysed:
                 self._solver.update(upper, upper=True)
             else:
-                self._solver: Any = qdldl.Solver(upper, upper=True)
+                self._solver: Any = None  # Frees the old factors before the new are made.
+                self._analysed = None
+                self._solver = qdldl.Solver(upper, upper=True)
                 self._analysed = pattern
         except RuntimeError:  # The constructor reports a zero pivot; `update` does not.
             return None
@@ -190,7 +193,8 @@ class Feral(_Triangle):
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
-        self._solver = feral.Solver(partial_singular_warning=False)
+        is_large = variables + rows > SMALLEST_THREADED_SIZE
+        self._solver = feral.Solver(parallel=is_large, partial_singular_warning=False)
 
     def factor(self, diagonal: Array) -> int | None:
         self._add_diagonal(diagonal)

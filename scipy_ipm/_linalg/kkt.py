@@ -20,6 +20,7 @@ from .matrices import Matrix, count_entries, entries, require_memory
 
 ALWAYS_DENSE_SIZE = 110
 DENSE_FRACTION = 0.2
+FIRST_SPELL = 4  # Systems given to feral before qdldl is tried again.
 
 FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT = 1e-20
@@ -51,6 +52,8 @@ class KKTSystem:
         self.variables, self.slacks, self.rows = variables, slacks, rows
         self._choice, self.tally = choice, tally
         self._backend: Backend | None = None
+        self._set_aside: Backend | None = None
+        self._pivoting_turns, self._spell = 0, FIRST_SPELL
         self._last_shift = 0.0
         self.shift = 0.0
         """The λ of the current factorisation."""
@@ -64,9 +67,13 @@ class KKTSystem:
         self._hessian, self._jacobian = hessian, jacobian
         if self._backend is None or (self._may_change_backend() and self._is_dense()):
             self._backend = self._choose_backend()
+        self._pivoting_turns -= 1
+        if self._pivoting_turns == 0 and self._set_aside is not None:
+            self._backend, self._set_aside = self._set_aside, self._backend
         self._backend.load(hessian.matrix, jacobian)
         if self._may_change_backend() and self._backend.fill_is_high():  # type: ignore[attr-defined]
             self._change_to_pivoting()
+            self._set_aside = None
         self.diagonal = diagonal = np.empty(n + self.rows)
         """What is added to the diagonal of [H, J'; J, 0] once the slacks are eliminated."""
         diagonal[:n] = sigma[:n]
@@ -164,7 +171,10 @@ class KKTSystem:
         return self._choice == "auto" and isinstance(self._backend, Qdldl)
 
     def _change_to_pivoting(self) -> None:
-        self._backend = Feral(self.variables, self.rows)
+        """For a spell that doubles each time, since a hard stretch of a run often passes."""
+        pivoting = self._set_aside or Feral(self.variables, self.rows)
+        self._backend, self._set_aside = pivoting, self._backend
+        self._pivoting_turns, self._spell = self._spell, 2 * self._spell
         self._backend.load(self._hessian.matrix, self._jacobian)
 
     def _factor(self, shift: float) -> int | None:

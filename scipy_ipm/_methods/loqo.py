@@ -19,22 +19,30 @@ JAMMED_RATE = 1e4
 
 def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
     barrier, search = Barrier(problem, iterate, options), LineSearch(problem, iterate, options)
-    while True:
-        yield iterate
-        newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))  # (7)
-        if not newton.kkt.factor_convex():  # H + λI
-            return
-        # Mehrotra's probe trusts the model, so where that had to be mended LOQO's rule has a say.
-        corrected = barrier.choose(newton, centrality_rule if newton.kkt.shift else None)
-        trial = corrected and search.along(newton, corrected, barrier, trials=1)
-        trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
-        if trial is None and barrier.is_free:
-            barrier.hold(iterate)
-            trial = search.along(newton, newton.step(barrier.mu), barrier)
-        if trial is None:
-            return
-        iterate = advance(problem, iterate, shift_slacks(problem, iterate.point, trial), barrier.mu)
-        iterate.penalty, iterate.barrier_tolerance = search.beta, barrier.tolerance
+    following: Iterate | None = iterate
+    while following is not None:
+        yield (iterate := following)
+        following = take_step(problem, iterate, barrier, search)
+
+
+def take_step(
+    problem: SlackProblem, iterate: Iterate, barrier: Barrier, search: "LineSearch"
+) -> Iterate | None:
+    newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))  # (7)
+    if not newton.kkt.factor_convex():  # H + λI
+        return None
+    # Mehrotra's probe trusts the model, so where that had to be mended LOQO's rule has a say.
+    corrected = barrier.choose(newton, centrality_rule if newton.kkt.shift else None)
+    trial = corrected and search.along(newton, corrected, barrier, trials=1)
+    trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
+    if trial is None and barrier.is_free:
+        barrier.hold(iterate)
+        trial = search.along(newton, newton.step(barrier.mu), barrier)
+    if trial is None:
+        return None
+    following = advance(problem, iterate, shift_slacks(problem, iterate.point, trial), barrier.mu)
+    following.penalty, following.barrier_tolerance = search.beta, barrier.tolerance
+    return following
 
 
 def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
