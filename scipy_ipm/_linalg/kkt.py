@@ -34,7 +34,7 @@ HUGE_MULTIPLIERS = 1e11  # Relative to the right-hand side.
 ACCURATE = 1e-9  # Relative residuals.
 ROWS_ACCURATE = 1e-5
 ROUNDING = 1e-13
-UNTRUSTWORTHY = 1e3  # Times those.
+UNTRUSTWORTHY = 1e4  # Times those.
 
 
 @dataclass

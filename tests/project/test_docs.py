@@ -1,0 +1,78 @@
+"""The manual's code runs, and its reference pages agree with the code."""
+
+import dataclasses
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+
+import scipy_ipm
+from problems import hs71
+from scipy_ipm._interface.options import READERS, InterfaceOptions
+from scipy_ipm._options import Options
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8"))
+
+
+def table_rows(name):
+    """The cells of each row that starts with a name in backticks."""
+    lines = (ROOT / "docs" / name).read_text(encoding="utf-8").splitlines()
+    return [line.strip("| ").split(" | ") for line in lines if line.startswith("| `")]
+
+
+def names_in(cell):
+    return re.findall(r"`(\w+)`", cell)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda path: path.stem
+)
+def test_the_code_on_a_page_runs_and_prints_what_it_says(page, capsys):
+    """A page's blocks share their names. A comment after `print` gives the line printed."""
+    names = {"__name__": "page"}
+    for block in code_of(page):
+        exec(compile(block, str(page), "exec"), names)
+        printed = capsys.readouterr().out.splitlines()
+        for promised in re.findall(r"(?m)^print\(.*\)  # (.*)$", block):
+            assert promised in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)$", linked.read_text(encoding="utf-8"))
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_options_page_has_every_option_with_its_default():
+    listed = {name: row[1] for row in table_rows("options.md") for name in names_in(row[0])}
+    assert listed.keys() == READERS.keys()
+    fields = dataclasses.fields(Options) + dataclasses.fields(InterfaceOptions)
+    defaults = dict.fromkeys(READERS) | {field.name: field.default for field in fields}
+    stated = {name: eval(cell.strip("`"), {"inf": float("inf")}) for name, cell in listed.items()}
+    assert stated == defaults
+
+
+def test_the_results_page_has_every_field_and_status():
+    rows, result = table_rows("results.md"), scipy_ipm.minimize(**hs71())
+    listed = {name for row in rows for name in names_in(row[0])}
+    assert listed == result.keys() | scipy_ipm.Status.__members__.keys()
+    numbers = {names_in(row[0])[0]: int(row[1]) for row in rows if row[1].isdigit()}
+    assert numbers == scipy_ipm.Status.__members__
+
+
+@pytest.mark.parametrize("name", ["minimize", "report", "check_derivatives"])
+def test_docstring_examples(name):
+    (examples,) = doctest.DocTestFinder().find(getattr(scipy_ipm, name), name)
+    outcome = doctest.DocTestRunner().run(examples)
+    assert outcome.attempted > outcome.failed == 0
