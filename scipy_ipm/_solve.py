@@ -87,9 +87,9 @@ def _run_methods(
     while name is not None:
         monitor.enter(name, start)
         outcomes.append(last := run(METHODS[name], start, monitor, options))
-        name = (
-            None if method else default_method(problem, last.iterate, monitor.methods, last.status)
-        )
+        if method is not None:
+            break
+        name = default_method(problem, last.iterate, monitor.methods, last.status)
         if name is not None and last.status in SUCCESSES:
             start = last.iterate
         elif name is not None:

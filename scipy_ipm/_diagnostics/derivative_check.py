@@ -200,10 +200,8 @@ class _Checker:
                 )
             return
         mistakes = self.found.setdefault(name, [])
-        known, is_free = (
-            {m.position for m in mistakes},
-            self._model.box.lower < self._model.box.upper,
-        )
+        known = {mistake.position for mistake in mistakes}
+        is_free = self._model.box.lower < self._model.box.upper
         is_hessian = not name.endswith("jac")
         for row, column, given, estimated in islice(comparison.disagreements(), FOUND_AT_MOST):
             position = (column,) if is_vector else (row, column)

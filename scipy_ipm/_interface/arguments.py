@@ -41,7 +41,9 @@ def translate(
     box = Box.around(x0, lower, upper)
     x0 = push_inside(x0, lower, upper, PUSH if options.warm_start is None else WARM_PUSH)
     names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
-    sparsity = options.finite_diff_hess_sparsity
+    pattern = options.finite_diff_hess_sparsity
+    if pattern is not None:
+        pattern = as_pattern(pattern, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True)
     setting = Setting(
         x0,
         box,
@@ -50,9 +52,7 @@ def translate(
         given.jac if names_scheme else options.finite_diff_scheme,
         read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
         None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
-        None
-        if sparsity is None
-        else as_pattern(sparsity, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True),
+        pattern,
     )
     objective = _read_objective(given, setting)
     constraints = [

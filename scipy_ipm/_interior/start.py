@@ -1,4 +1,4 @@
-"""The first iterate: from nothing, or afresh after a stall."""
+"""Where a run starts, and its first iterate: from nothing, or afresh after a stall."""
 
 import numpy as np
 

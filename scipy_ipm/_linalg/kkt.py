@@ -147,11 +147,8 @@ class KKTSystem:
     def small_matrix(self) -> Array | None:
         """The matrix last factored, where that is the whole system, dense and small."""
         is_whole = self._hessian.low_rank is None and self._hessian.operator is None
-        if (
-            is_whole
-            and isinstance(self._backend, Lapack)
-            and self.variables + self.rows <= ALWAYS_DENSE_SIZE
-        ):
+        is_small = self.variables + self.rows <= ALWAYS_DENSE_SIZE
+        if is_whole and is_small and isinstance(self._backend, Lapack):
             return self._backend.matrix
         return None
 

@@ -29,9 +29,6 @@ def default_method(
         return "pdpb" if is_suspect and "pdpb" not in tried else None
     if status not in (None, Status.STALLED, Status.INFEASIBLE) or "pdpb" in tried:
         return None
-    order = (
-        ("nitro", "loqo")
-        if problem.has_large_operator(iterate.point, iterate.y)
-        else ("loqo", "nitro")
-    )
+    has_only_products = problem.has_large_operator(iterate.point, iterate.y)
+    order = ("nitro", "loqo") if has_only_products else ("loqo", "nitro")
     return next((name for name in order if name not in tried), None)

@@ -204,15 +204,13 @@ class TrustRegion:
         before = merit.at(point, mu) + merit.noise(point)
 
         def change(reached: Point | None) -> float:
-            is_useless = reached is None or reached.is_wild_step_from(point)
-            return math.inf if reached is None or is_useless else merit.at(reached, mu) - before
+            if reached is None or reached.is_wild_step_from(point):
+                return math.inf
+            return merit.at(reached, mu) - before
 
         trial = problem.reach(point.w + dw)
-        if (
-            trial is not None
-            and change(trial) > predicted / 4
-            and trial.infeasibility > point.infeasibility / 2
-        ):
+        is_poor = change(trial) > predicted / 4
+        if trial is not None and is_poor and trial.infeasibility > point.infeasibility / 2:
             dw = dw + problem.kkt.solve(np.zeros(len(dw)), -trial.bend_from(point))[0]
             if to_boundary(point.distance, problem.bounds.change(dw), 1.0) >= 1:
                 trial = min(trial, problem.reach(point.w + dw), key=change)

@@ -13,6 +13,8 @@ from .._problem.slack_form import SlackProblem
 
 TRIALS = 30
 ARMIJO = 1e-8
+FILTER_MARGIN = 1e-5
+SHORTEST_INFEASIBLE_STEP = 1e-6
 JAMMED_BELOW = 1e-4  # Section 5.
 JAMMED_RATE = 1e4
 
@@ -89,14 +91,15 @@ class LineSearch:
                 accepted = rise <= ARMIJO * alpha * (slope - self.beta * theta * theta)
             if accepted and new_theta <= self._hopeless and problem.differentiate(trial.point):
                 return trial
-            if alpha < 1e-6 and theta > self._nearly_feasible:
+            if alpha < SHORTEST_INFEASIBLE_STEP and theta > self._nearly_feasible:
                 break  # Restoration will do better.
         return None
 
     def _passes_filter(
         self, theta: float, new_theta: float, rise: float, slope: float, alpha: float
     ) -> bool:
+        # Wächter and Biegler's switching condition, as a root so that it cannot overflow.
         promises_descent = slope < 0 and (alpha / (theta**1.1 + 1e-300)) ** (1 / 2.3) * -slope > 1
         if promises_descent and theta <= self._nearly_feasible:
             return rise <= ARMIJO * alpha * slope
-        return new_theta < (1 - 1e-5) * theta or rise <= -ARMIJO * theta
+        return new_theta < (1 - FILTER_MARGIN) * theta or rise <= -ARMIJO * theta

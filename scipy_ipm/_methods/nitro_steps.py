@@ -145,9 +145,8 @@ def tangential_step(
         if region.share_inside(normal, step - normal, fraction) >= 1:
             last_inside = None
         elif last_inside is None:
-            last_inside = before + region.share_inside(before, step - before, fraction) * (
-                step - before
-            )
+            move = step - before
+            last_inside = before + region.share_inside(before, move, fraction) * move
         if stop is CGStop.CONVERGED:
             # Residual update (Gould, Hribar and Nocedal): carry on from the projected residual,
             # so that its part outside the null space cannot swamp the next projection.

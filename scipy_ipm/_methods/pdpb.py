@@ -124,10 +124,8 @@ class Merit:
             wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
             dual = to_boundary(iterate.z, taken.z, boundary_fraction(mu))
             # The multipliers' own longest step if M allows it; otherwise the paper's common one.
-            for y_length, z_length in {
-                (max(length, dual), dual): 0,
-                (length, min(length, dual)): 0,
-            }:
+            own, common = (max(length, dual), dual), (length, min(length, dual))
+            for y_length, z_length in [own] if own == common else [own, common]:
                 y = iterate.y + y_length * taken.y
                 z = near_centre(iterate.z + z_length * taken.z, point, mu)
                 if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
@@ -153,12 +151,8 @@ def factor(
         mended = None if matrix is None else mend(matrix, problem.n)
         if mended is not None:
             own = 0.0 if hessian.matrix is None else to_dense(hessian.matrix)
-            kkt.load(
-                Hessian(own + mended.addition),
-                iterate.point.jacobian,
-                newton.sigma,
-                merit.dual_diagonal(),
-            )
+            convex = Hessian(own + mended.addition)
+            kkt.load(convex, iterate.point.jacobian, newton.sigma, merit.dual_diagonal())
         if not kkt.factor_convex():
             return None, None
     if not seeks_curvature:

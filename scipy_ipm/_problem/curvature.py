@@ -1,7 +1,7 @@
 """The Hessian of the Lagrangian, from whatever mix of exact and approximate parts there is."""
 
 from collections.abc import Callable, Container, Iterable
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -109,10 +109,7 @@ class Curvature:
         for k in self._strategies:
             self._functions[k].hessian.update(step, np.nan_to_num(change(k)))  # type: ignore[union-attr]
         if self._approximation is not None:
-            free, total = (
-                self._model.free,
-                sum(map(change, self._missing[1:]), change(self._missing[0])),
-            )
+            free, total = self._model.free, reduce(np.add, map(change, self._missing))
             self._approximation.update(step[free], self._scale * total[free])
 
     def _part(self, k: int, point: Point, multipliers: Array) -> Hessian:
