@@ -19,7 +19,8 @@ QUASI_NEWTON_MODELS = "pendulum:2000,chain:20000,obstacle:200,entropy:200"
 # The arguments of `benchmarks.compare`. Large problems run alone, since their threads count.
 EXPERIMENTS = {
     "hessians": f"cutest ipopt,{OURS},pounce,trust-constr,slsqp --jobs 2",
-    "gradients": f"cutest ipopt,{OURS},pounce,slsqp --derivatives 1 --jobs 2",
+    "alone": "cutest ipopt,default",
+    "gradients": f"cutest ipopt,{OURS},slsqp --derivatives 1 --jobs 2",
     "values": f"small slsqp,{OURS},cyipopt --derivatives 0 --jobs 2",
     "moved-1": "cutest ipopt,default --move-start 1 --jobs 2",
     "moved-2": "cutest ipopt,default --move-start 2 --jobs 2",

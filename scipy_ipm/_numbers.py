@@ -22,9 +22,19 @@ def largest(vector: Array) -> float:
     return abs(vector.item(idamax(vector))) if total < math.inf else total
 
 
+def largest_finite(vector: Array) -> float:
+    """The same at half the cost, for a vector whose NaN would show elsewhere."""
+    return abs(vector.item(idamax(vector))) if 0 < len(vector) <= SHORT else largest(vector)
+
+
 def rough_sum(vector: Array) -> float:
     """The sum norm, roughly: in BLAS its last digits depend on where the vector lies in memory."""
     return dasum(vector) if 0 < len(vector) <= SHORT else float(np.abs(vector).sum())
+
+
+def scaled(factor: float, vector: Array) -> Array:
+    """Their product, which for a full step is the vector itself."""
+    return vector if factor == 1 else factor * vector
 
 
 def is_single(values: Array) -> bool:

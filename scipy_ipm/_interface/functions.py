@@ -113,7 +113,7 @@ class Matrices:
         shape = self._shape
         if value.shape == shape:
             return value
-        if math.prod(value.shape) == shape[0] * shape[1] and min(shape) <= 1:
+        if (shape[0] <= 1 or shape[1] <= 1) and math.prod(value.shape) == shape[0] * shape[1]:
             return value.reshape(shape)
         expected = shape[1:] if shape[0] == 1 else shape
         raise ValueError(f"{self._name} must have shape {expected}, not {value.shape}")

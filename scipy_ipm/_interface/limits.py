@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
+from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .functions import as_numbers
 
@@ -18,7 +19,7 @@ def read_start(x0: Any) -> Array:
         raise ValueError(f"'x0' must only have one dimension, not shape {x.shape}")
     if not x.size:
         raise ValueError("x0 must have at least one entry")
-    if not np.isfinite(x).all():
+    if not is_finite(x):
         bad = np.flatnonzero(~np.isfinite(x))[0]
         raise ValueError(f"x0 must be finite, but x0[{bad}] is {x[bad]}")
     return x
@@ -47,7 +48,7 @@ def read_limits(lb: Any, ub: Any, size: int, name: str, item: str) -> tuple[Arra
     lower[~(lower > -NO_LIMIT)] = -np.inf  # NaN too is no limit.
     upper[~(upper < NO_LIMIT)] = np.inf
     impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if impossible.any():
+    if np.count_nonzero(impossible):
         k = impossible.argmax()
         raise ValueError(
             f"{name}: no value of {item} {k} lies between its lower bound {lower[k]} "

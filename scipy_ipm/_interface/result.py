@@ -107,11 +107,12 @@ class Results:
         lagrangian_grad = gradient.copy()
         for block, jacobian in zip(model.blocks, jacobians, strict=True):
             lagrangian_grad += v[block] @ jacobian
-        fixed = model.box.lower == model.box.upper
-        z_lower[fixed] = np.maximum(lagrangian_grad[fixed], 0.0)
-        z_upper[fixed] = np.maximum(-lagrangian_grad[fixed], 0.0)
         lagrangian_grad += z_upper - z_lower
-        lagrangian_grad[fixed] = 0.0
+        if len(model.free) < len(x):
+            fixed = model.box.lower == model.box.upper
+            z_lower[fixed] = np.maximum(lagrangian_grad[fixed], 0.0)
+            z_upper[fixed] = np.maximum(-lagrangian_grad[fixed], 0.0)
+            lagrangian_grad[fixed] = 0.0
 
         def by_block(values: Array, for_bounds: Array) -> list[Array]:
             pieces = [values[block] for block in model.blocks] + [for_bounds] * self.has_bounds

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from .._numbers import largest
+from .._numbers import largest, largest_finite, scaled
 from .._options import Options
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, to_boundary
@@ -37,7 +37,9 @@ class Predictor:
         self._step = step = newton.step(0.0, exactly=False)
         primal, dual = to_boundary(d, step.distance, 1.0), to_boundary(z, step.z, 1.0)
         self._length = min(primal, dual)
-        self._reached = float((d + primal * step.distance).dot(z + dual * step.z)) / len(z)
+        self._reached = float(
+            (d + scaled(primal, step.distance)).dot(z + scaled(dual, step.z))
+        ) / len(z)
 
     def mu(self) -> float:
         """Mehrotra's choice, kept from running far ahead of the other residuals."""
@@ -49,7 +51,7 @@ class Predictor:
     def corrected(self, mu: float) -> Step | None:
         """Mehrotra's corrector, repeated until its term settles or the step is cut shorter."""
         newton, best, length, shortest = self._newton, None, self._length, 0.9 * self._length
-        term = length * self._step.distance * self._step.z
+        term = scaled(length, self._step.distance) * self._step.z
         for _ in range(1 if newton.hessian.operator else CORRECTORS):
             step = newton.step(mu, term, exactly=False)
             length = min(
@@ -58,8 +60,8 @@ class Predictor:
             if length < shortest:
                 break
             best, shortest = step, length
-            used, term = term, length * step.distance * step.z
-            if largest(term - used) < mu:
+            used, term = term, scaled(length, step.distance) * step.z
+            if largest_finite(term - used) < mu:
                 break
         return newton.step(mu, used) if best is not None and newton.kkt.needs_refinement else best
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._numbers import Array, largest
+from .._numbers import Array, largest, largest_finite
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
@@ -37,7 +37,7 @@ class Iterate:
         self.dual_residual = self.gradient - problem.bounds.force(z) if len(z) else self.gradient
         self.products = point.distance * z
         self.dual_error = largest(self.dual_residual)
-        self.primal_error = largest(point.residual)
+        self.primal_error = largest_finite(point.residual)
         self.complementarity = largest(self.products)
         self.gap = float(point.distance.dot(z)) / len(z) if len(z) else 0.0
         """The mean of d z."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numbers import largest
+from .._numbers import largest, largest_finite
 from .._options import Options
 from .._problem.slack_form import SlackProblem
 from .._status import Status
@@ -82,7 +82,7 @@ class Monitor:
         """Count a step. STALLED asks the caller to recover if it can."""
         before, point = self.latest, iterate.point
         move = point.user_x - before.point.user_x
-        step, size = largest(move), largest(point.w[: self.problem.n])
+        step, size = largest_finite(move), largest_finite(point.user_x)
         if self._record(iterate, step):
             return Status.CALLBACK
         if iterate.is_restoring:
@@ -155,13 +155,16 @@ class Monitor:
         rank = (max(self._violation, ACCEPTABLE_VIOLATION), point.objective)
         if rank <= self._best_rank:
             self.best, self._best_rank = iterate, rank
+        stationarity = (
+            largest(iterate.dual_residual[: problem.n]) if problem.slacks else iterate.dual_error
+        )
         self.history.append(
             Record(
                 len(self.history),
                 problem.model.objective.nfev,
                 point.user_fun.item(),
                 violation,
-                largest(iterate.dual_residual[: problem.n]) / scale,
+                stationarity / scale,
                 iterate.complementarity / scale,
                 iterate.mu / scale if problem.bounds.count else 0.0,
                 step,

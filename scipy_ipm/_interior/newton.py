@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._linalg.hessian import Hessian
-from .._numbers import Array
+from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
@@ -28,7 +28,7 @@ class Newton:
     """Loads the problem's KKT system at an iterate. The caller factors it, then asks for steps.
 
     The linearised rows read A Δw - D Δy = -residual, where D is `dual`. The z are eliminated,
-    which adds Σ to the Hessian; `proximal` is added with it.
+    which adds Σ to the Hessian; `proximal` is added with it. `residual` is the point's by default.
     """
 
     def __init__(
@@ -38,9 +38,11 @@ class Newton:
         hessian: Hessian,
         dual: Array | float = 0.0,
         proximal: Array | None = None,
+        residual: Array | None = None,
     ) -> None:
         self.problem, self.iterate, self.hessian = problem, iterate, hessian
-        self.kkt, self.residual = problem.kkt, iterate.point.residual
+        self.kkt = problem.kkt
+        self._bottom = -(iterate.point.residual if residual is None else residual)
         self._stiffness = iterate.z / iterate.point.distance
         self.sigma = problem.bounds.total(self._stiffness)
         if proximal is not None:
@@ -56,7 +58,7 @@ class Newton:
     ) -> Step:
         """The step that aims at d z = μ - `correction`, and removes `residual` from the rows."""
         iterate, bounds = self.iterate, self.problem.bounds
-        bottom = -(self.residual if residual is None else residual)
+        bottom = self._bottom if residual is None else -residual
         if not mu or not bounds.count:
             return self.complete(*self.kkt.solve(-iterate.gradient, bottom, exactly), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
@@ -85,7 +87,9 @@ class Newton:
         """
         point, alpha = self.iterate.point, self.longest(step, mu)
         for attempt in range(count):
-            reached = self.problem.reach(point.w + alpha * step.w, boldly=attempt < BOLD_TRIALS)
+            reached = self.problem.reach(
+                point.w + scaled(alpha, step.w), boldly=attempt < BOLD_TRIALS
+            )
             if reached is None:
                 alpha /= WILD_BACKTRACK
                 continue
@@ -105,7 +109,7 @@ class Newton:
         point = self.iterate.point
         for _ in range(CORRECTIONS):
             bend = trial.point.bend_from(point)
-            step = self.step(mu, residual=self.residual + bend / trial.length)
+            step = self.step(mu, residual=bend / trial.length - self._bottom)
             length = self.longest(step, mu)
             reached = self.problem.reach(point.w + length * step.w, boldly=True)
             if reached is None:
@@ -123,8 +127,8 @@ def advance(problem: SlackProblem, iterate: Iterate, trial: Trial, mu: float) ->
     z = iterate.z
     dual_length = to_boundary(z, step.z, boundary_fraction(mu))
     if len(z):
-        z = near_centre(z + dual_length * step.z, point, mu)
-    y = iterate.y + max(length, dual_length) * step.y
+        z = near_centre(z + scaled(dual_length, step.z), point, mu)
+    y = iterate.y + scaled(max(length, dual_length), step.y) if problem.m else iterate.y
     return reviewed(problem, iterate, Iterate(problem, point, y, z, mu))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numbers import EPS, Array, largest
+from .._numbers import EPS, Array, largest, largest_finite
 from .._options import Options
 from .._problem.slack_form import SlackProblem
 from .._status import Status
@@ -93,7 +93,7 @@ class Optimality:
         if not self._problem.m:
             return 0.0, 0.0
         violations = self._excess(iterate)
-        worst = largest(violations)
+        worst = largest_finite(violations)
         return worst, largest(violations * self._row_weights) if self._has_tiny_rows else worst
 
     def relative_error(self, iterate: Iterate) -> float:

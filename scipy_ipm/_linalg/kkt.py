@@ -77,7 +77,8 @@ class KKTSystem:
         self.diagonal = diagonal = np.empty(n + self.rows)
         """What is added to the diagonal of [H, J'; J, 0] once the slacks are eliminated."""
         diagonal[:n] = sigma[:n]
-        diagonal[n:] = -dual
+        if self.rows:
+            diagonal[n:] = -dual
         if self.slacks:
             self._slack_inverse = 1.0 / sigma[n:]
             diagonal[n : n + self.slacks] -= self._slack_inverse

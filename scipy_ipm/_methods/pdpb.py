@@ -139,8 +139,8 @@ def factor(
 ) -> tuple[Newton | None, Step | None]:
     """Factor (2.10), mended to (4.6) if need be. Also a direction of negative curvature, if any."""
     hessian, kkt = problem.hessian(iterate.point, iterate.y), problem.kkt
-    newton = Newton(problem, iterate, hessian, merit.dual_diagonal())
-    newton.residual = merit.misfit(iterate.point, iterate.y)
+    misfit = merit.misfit(iterate.point, iterate.y)
+    newton = Newton(problem, iterate, hessian, merit.dual_diagonal(), residual=misfit)
     # Section 3.3: such a direction is needed only near a stationary point.
     seeks_curvature = problem.curvature.is_exact and iterate.dual_error < NEARLY_STATIONARY
     is_convex, mended = kkt.factor(), None

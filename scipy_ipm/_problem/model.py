@@ -1,5 +1,6 @@
 """The user's problem in the user's units, once SciPy's argument shapes are out of the way."""
 
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -34,7 +35,7 @@ class Model:
 
     @cached_property
     def free(self) -> Array:
-        return np.flatnonzero(self.box.lower < self.box.upper)
+        return (self.box.lower < self.box.upper).nonzero()[0]
 
     @cached_property
     def differences(self) -> list[Differences]:
@@ -65,6 +66,8 @@ class Model:
 
     def is_inside(self, x: Array) -> bool:
         """Whether x satisfies every kept row strictly."""
+        if not np.count_nonzero(self.kept):
+            return True
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
             kept = self.kept[block]
             if kept.any():
@@ -77,10 +80,8 @@ class Model:
 
 def push_inside(values: Array, lower: Array, upper: Array, fraction: float = PUSH) -> Array:
     """The nearest values that keep a margin from both limits."""
-    width = upper - lower
-    margins = [
-        np.where(np.isfinite(limit), np.minimum(np.maximum(1.0, np.abs(limit)), width), 0.0)
-        for limit in (lower, upper)
-    ]
-    pushed = np.maximum(values, lower + fraction * margins[0])
-    return np.minimum(pushed, upper - fraction * margins[1])
+    if not len(values):
+        return values
+    widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
+    margins = fraction * np.minimum(np.maximum(1.0, np.abs((lower, upper))), widest)
+    return np.minimum(np.maximum(values, lower + margins[0]), upper - margins[1])

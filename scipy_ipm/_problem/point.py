@@ -21,7 +21,7 @@ class Bounds:
     def __init__(self, lower: Array, upper: Array, start: Array) -> None:
         self.lower, self.upper, self._variables = lower, upper, len(lower)
         limits = np.concatenate((lower, upper))
-        finite = np.flatnonzero(np.isfinite(limits))
+        finite = np.isfinite(limits).nonzero()[0]
         self.index, self.value = finite % max(len(lower), 1), limits[finite]
         self.sign = np.where(finite < len(lower), 1.0, -1.0)
         self.count = len(finite)

@@ -28,10 +28,10 @@ def scale_factors(
     value tells them apart: near a stationary point the curvature is not small.
     """
     is_free = box.lower < box.upper
-    if not is_free.all():
+    if np.count_nonzero(is_free) < len(x):
         jacobian = _without_columns(jacobian, is_free)
     slopes = row_sizes(jacobian)
-    if not function.is_linear and slopes.min(initial=np.inf) < smallest:
+    if not function.is_linear and np.count_nonzero(slopes < smallest):
         probe = wide_probe(function.values, x, box, interior)
         if probe is not None:
             step, probed = probe

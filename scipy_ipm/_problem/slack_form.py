@@ -36,14 +36,14 @@ class SlackProblem:
         self.free, self._fixed_x = model.free, x
         is_equality = model.row_lower == model.row_upper
         is_limited = np.isfinite(model.row_lower) | np.isfinite(model.row_upper)
-        inequalities = np.flatnonzero(is_limited & ~is_equality)
-        self.rows = np.concatenate((inequalities, np.flatnonzero(is_equality)))
+        inequalities = (is_limited & ~is_equality).nonzero()[0]
+        self.rows = np.concatenate((inequalities, is_equality.nonzero()[0]))
         """The user's row behind each of ours."""
         self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.rows)
-        self.kept = np.flatnonzero(model.kept[inequalities])
+        self.kept = model.kept[inequalities].nonzero()[0]
         self._interior = Interior(model.is_inside, x) if self.kept.size else None
         self._assembler: Assembler | None = None
-        self._constant_jacobian: Matrix | None = None
+        self._constant_jacobians: tuple[Matrix, list[Matrix]] | None = None
         self._noise = (0.0, 0.0)
 
         self._scale(x)
@@ -55,12 +55,8 @@ class SlackProblem:
         self._slack_centre = (lower + upper) / 2
         self._bold_limits = (1 - BOLD_SHARE) * lower, (1 - BOLD_SHARE) * upper
         values = (self.row_scale * model.rows(x)[self.rows])[: self.slacks]
-        w = np.concatenate(
-            (
-                x[self.free],
-                push_inside(values, lower, upper, WARM_PUSH if is_warm else PUSH),
-            )
-        )
+        slacks = push_inside(values, lower, upper, WARM_PUSH if is_warm else PUSH)
+        w = np.concatenate((x[self.free], slacks))
         self._limits = (
             np.concatenate((model.box.lower[self.free], lower)),
             np.concatenate((model.box.upper[self.free], upper)),
@@ -167,23 +163,24 @@ class SlackProblem:
         model, x = self.model, point.user_x
         gradient = model.objective.jacobian(x, point.user_fun, self._interior)
         point.user_gradient = to_dense(gradient)[0]
-        point.gradient = np.zeros(len(point.w))
-        point.gradient[: self.n] = point.user_gradient[self.free]
+        point.gradient = point.user_gradient[self.free]
+        if self.slacks:
+            point.gradient = np.concatenate((point.gradient, np.zeros(self.slacks)))
         if self.objective_scale != 1:
             point.gradient *= self.objective_scale
+        point.slope = largest(point.gradient)
+        if self._constant_jacobians is not None:
+            point.jacobian, point.user_jacobians = self._constant_jacobians
+            return point.slope < math.inf
         point.user_jacobians = [
             constraint.jacobian(x, point.user_rows[block])
             for constraint, block in zip(model.constraints, model.blocks, strict=True)
         ]
-        point.slope = largest(point.gradient)
-        if self._constant_jacobian is not None:
-            point.jacobian = self._constant_jacobian
-            return point.slope < math.inf
         point.jacobian = self._stack(point.user_jacobians)
         if self._are_rows_scaled:
             point.jacobian = scale_rows(point.jacobian, self.row_scale)
         if model.has_only_linear_rows:
-            self._constant_jacobian = point.jacobian
+            self._constant_jacobians = point.jacobian, point.user_jacobians
         return point.slope < math.inf and is_finite(point.jacobian)
 
     def hessian(self, point: Point, y: Array, products_only: bool = False) -> Hessian:
@@ -250,13 +247,14 @@ class SlackProblem:
             factors.append(
                 scale_factors(function, x, value, jacobian, model.box, interior, smallest)
             )
-            if not is_finite(1 / factors[-1] + factors[-1]):
+            if not is_finite(np.log(factors[-1])):
                 raise NoDerivativeError(f"the derivative of {function.name}")
         self.objective_scale: float = factors.pop().item()
         self.row_scale: Array = np.concatenate([np.zeros(0), *factors])[self.rows]
         self._are_rows_scaled = bool(largest(self.row_scale - 1))
         self._multiplier_scale = self.row_scale / self.objective_scale
-        self._update_noise()
+        if model.differences:  # Only they can have measured any noise yet.
+            self._update_noise()
 
     def _stack(self, blocks: list[Matrix]) -> Matrix:
         """The user's Jacobians as one, in our rows and columns."""
