@@ -17,7 +17,15 @@ from .solvers import minimize_keywords
 
 PENDULUM_STEPS = (2000, 20_000, 200_000)
 PRODUCTS_ONLY_SIZE = 100_000
-HEADER = ("Problem", "Method", "Variables + rows", "Iterations", "Seconds", "Each", "Memory, MiB")
+HEADER = (
+    "Problem",
+    "Method",
+    "Variables + rows",
+    "Iterations",
+    "Seconds",
+    "Seconds an iteration",
+    "Memory, MiB",
+)
 
 
 def pendulum(steps: int) -> dict[str, Any]:

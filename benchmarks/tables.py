@@ -71,7 +71,7 @@ def losses(runs: Sequence[Run], solvers: Sequence[str]) -> str:
         "Peer",
         "Solves, where we fail",
         "Reaches the best value, where we do not",
-        "Faster on",
+        "Problems on which it is faster",
     ]
     return markdown(header, rows)
 

@@ -93,7 +93,7 @@ class Merit:
         return objective + self.penalty * rows * math.sqrt(self._problem.m)
 
     def ceiling(self, point: Point, mu: float) -> float:
-        """The bounding parameter λ: the highest F, with the current μ and ρ, among recent points."""
+        """The bounding parameter λ: the highest F, at the current μ and ρ, among recent points."""
         self._recent.append((point.objective, point.barrier, _sum(point.residual)))
         highest = max(f + mu * barrier + self.penalty * rows for f, barrier, rows in self._recent)
         return highest + self.noise(point)
