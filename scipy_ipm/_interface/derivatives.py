@@ -6,7 +6,6 @@ from contextvars import Context
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from scipy.optimize import BFGS, HessianUpdateStrategy
 
 from .._linalg.hessian import Hessian
@@ -59,8 +58,8 @@ def is_default_bfgs(hess: Any) -> bool:
     if type(hess) is not BFGS:
         return False
     default = BFGS()
-    return all(
-        np.array_equal(getattr(hess, name), getattr(default, name))
+    return isinstance(hess.init_scale, str) and all(  # The scale may also be a number or a matrix.
+        getattr(hess, name) == getattr(default, name)
         for name in ("exception_strategy", "min_curvature", "init_scale")
     )
 
