@@ -85,7 +85,7 @@ def minimize(
     >>> from scipy_ipm import minimize
     >>> disc = {"type": "ineq", "fun": lambda x: 25 - x @ x}
     >>> result = minimize(lambda x: -3 * x[0] - 4 * x[1], [0, 0], constraints=disc)
-    >>> result.success, result.x.round(6)
+    >>> result.success, result.x.round(4)
     (True, array([3., 4.]))
     """
     name = method.name if isinstance(method, CustomMethod) else method

@@ -1,6 +1,7 @@
 """One solve from start to end: translate, run the methods, build the result."""
 
 import time
+from collections.abc import Callable
 from contextvars import copy_context
 from typing import Any
 
@@ -14,16 +15,22 @@ from ._interface.options import InterfaceOptions
 from ._interface.result import Results
 from ._interface.warm_start import read_warm_start
 from ._interface.workers import worker_map
-from ._interior.driver import Outcome, run
+from ._interior.driver import Driver
 from ._interior.iterate import Iterate
 from ._interior.kept_rows import move_inside
 from ._interior.monitor import Monitor
+from ._interior.optimality import Optimality
 from ._interior.start import cold_start, slack_form_at
+from ._interior.termination import Outcome, Termination, conclusion
 from ._interior.warm_start import WarmStart, warm_start
+from ._interior.workspace import Workspace
+from ._linalg.linear_solver import LinearSolver
 from ._methods import METHODS, default_method
 from ._numbers import Array
 from ._options import Options
+from ._problem.curvature import Curvature
 from ._problem.function import NotFiniteError
+from ._problem.model import PUSH, WARM_PUSH
 from ._status import SUCCESSES, Status
 
 
@@ -57,7 +64,7 @@ def _solve_model(
             x = move_inside(model, x, options, tally)
             if not model.is_inside(x):
                 return results.unstarted(x, method, Status.INFEASIBLE)
-        problem = slack_form_at(model, x, options, tally, is_warm=earlier is not None)
+        problem = slack_form_at(model, x, PUSH if earlier is None else WARM_PUSH)
     except NotFiniteError as error:
         return results.unstarted(x, method, Status.NOT_FINITE, f"{error} at the starting point")
 
@@ -68,44 +75,37 @@ def _solve_model(
             return False
         return stop(iterate.point.user_x, lambda: results.state(iterate, monitor))
 
-    monitor = Monitor(problem, options, observe, results.started)
-    try:
-        status, iterate = _run_methods(method, monitor, earlier, options)
-    except NotFiniteError as error:
-        return results.final(monitor.best, monitor, Status.NOT_FINITE, str(error))
-    return results.final(iterate, monitor, status, monitor.limit)
+    curvature = Curvature(model, options, problem.units)
+    work = Workspace(options, LinearSolver(options.linear_solver, tally), curvature)
+    optimality = Optimality(model, problem, curvature, options.gtol)
+    monitor = Monitor(model.objective, optimality, observe)
 
-
-def _run_methods(
-    method: str | None, monitor: Monitor, earlier: WarmStart | None, options: Options
-) -> Outcome:
-    """The named method alone, or the default's choices in turn, on one monitor and one budget."""
-    problem, mu = monitor.problem, options.initial_barrier_parameter
-    start = cold_start(problem, mu) if earlier is None else warm_start(problem, earlier)
-    outcomes: list[Outcome] = []
-    name = method or default_method(problem, start, [], None)
-    while name is not None:
+    def run(name: str, start: Iterate) -> Outcome:
         monitor.enter(name, start)
-        outcomes.append(last := run(METHODS[name], start, monitor, options))
-        if method is not None:
-            break
-        name = default_method(problem, last.iterate, monitor.methods, last.status)
-        if name is not None and last.status in SUCCESSES:
-            start = last.iterate
+        termination = Termination(model, optimality, monitor, options, results.started)
+        return Driver(METHODS[name], work, monitor, termination).run(start)
+
+    start = cold_start(problem, work) if earlier is None else warm_start(problem, earlier, work)
+    try:
+        outcomes = [run(method, start)] if method else _run_default(start, work, run)
+        outcome = conclusion(outcomes, monitor, optimality)
+    except NotFiniteError as error:
+        outcome = Outcome(Status.NOT_FINITE, monitor.best, str(error))
+    return results.final(outcome, monitor, curvature)
+
+
+def _run_default(
+    start: Iterate, work: Workspace, run: Callable[[str, Iterate], Outcome]
+) -> list[Outcome]:
+    """The default's choices in turn, on one monitor and one budget."""
+    outcomes: dict[str, Outcome] = {}
+    name = default_method(start, work, [], None)
+    while name is not None:
+        status, iterate, _ = outcomes[name] = run(name, start)
+        name = default_method(iterate, work, list(outcomes), status)
+        if name is not None and status in SUCCESSES:
+            start = iterate
         elif name is not None:
-            problem.curvature.restart()
-            start = cold_start(problem, mu)
-    return _conclusion(outcomes, monitor)
-
-
-def _conclusion(outcomes: list[Outcome], monitor: Monitor) -> Outcome:
-    last = outcomes[-1]
-    if last.status in (Status.CALLBACK, Status.UNBOUNDED):
-        return last
-    if solved := [outcome for outcome in outcomes if outcome.status in SUCCESSES]:
-        return solved[-1]
-    if last.status is Status.LIMIT_REACHED:
-        return Outcome(last.status, monitor.best)
-    if monitor.optimality.is_feasible(monitor.best):
-        return Outcome(Status.STALLED, monitor.best)
-    return min(outcomes, key=lambda outcome: outcome.iterate.point.infeasibility)
+            work.curvature.restart()
+            start = cold_start(iterate.problem, work)
+    return list(outcomes.values())

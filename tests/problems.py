@@ -11,7 +11,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy_ipm._interface.arguments import Arguments, translate
 from scipy_ipm._interface.options import read_options
 from scipy_ipm._interior.start import cold_start
-from scipy_ipm._linalg.kkt import Tally
+from scipy_ipm._interior.workspace import Workspace
+from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
+from scipy_ipm._problem.curvature import Curvature
+from scipy_ipm._problem.model import PUSH
 from scipy_ipm._problem.slack_form import SlackProblem
 
 METHODS = ("loqo", "nitro", "ipm-tr", "pdpb")
@@ -209,11 +212,14 @@ def banded(n):
 
 
 def first_iterate(fun, x0, jac=None, hess=None, bounds=None, constraints=(), **options):
-    """The slack form, its starting iterate and the options, for testing a kernel on its own."""
+    """The starting iterate and a workspace, for testing a kernel on its own."""
     settings, extra = read_options(options, None)
     given = Arguments(fun, x0, (), jac, hess, None, bounds, constraints)
-    problem = SlackProblem(*translate(given, extra, map, copy_context()), settings, Tally())
-    return problem, cold_start(problem, settings.initial_barrier_parameter), settings
+    model, x = translate(given, extra, map, copy_context())
+    problem = SlackProblem(model, x, PUSH)
+    curvature = Curvature(model, settings, problem.units)
+    work = Workspace(settings, LinearSolver("auto", Tally()), curvature)
+    return cold_start(problem, work), work
 
 
 def residual_jacobian(problem, point):

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from .._interface.arguments import Arguments, translate
 from .._interface.options import read_options
 from .._interior.kept_rows import move_inside
-from .._linalg.kkt import Tally
 from .._linalg.krylov import generic_direction
+from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, entries, is_finite, with_entries
 from .._numbers import Array
 from .._problem.differences import Differences, Evaluate, Interior

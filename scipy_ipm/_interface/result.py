@@ -10,9 +10,11 @@ from scipy.optimize import OptimizeResult
 
 from .._interior.iterate import Iterate
 from .._interior.monitor import Monitor, Record
-from .._linalg.kkt import Tally
+from .._interior.termination import Outcome
+from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
 from .._numbers import Array, largest
+from .._problem.curvature import Curvature
 from .._problem.model import Model
 from .._status import SUCCESSES, Status
 from .conflicts import describe_conflicts, find_conflicts
@@ -32,12 +34,12 @@ class Results:
     tally: Tally = field(default_factory=Tally)
 
     def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
-        problem, point = monitor.problem, iterate.point
-        bounds, scale = problem.bounds, problem.objective_scale
+        problem, point = iterate.problem, iterate.point
+        bounds, units = problem.bounds, problem.units
         on_x, n = bounds.index < problem.n, len(point.user_x)
-        side = np.where(bounds.sign[on_x] > 0, 0, n) + problem.free[bounds.index[on_x]]
+        side = np.where(bounds.sign[on_x] > 0, 0, n) + self.model.free[bounds.index[on_x]]
         bound_multipliers = np.zeros(2 * n)
-        bound_multipliers[side] = iterate.z[on_x] / scale
+        bound_multipliers[side] = units.user_objective(iterate.z[on_x])
         result = self._assemble(
             point.user_x,
             point.user_rows,
@@ -52,21 +54,21 @@ class Results:
             niter=monitor.nit,
             method=monitor.methods[-1],
             methods=list(monitor.methods),
-            complementarity=iterate.complementarity / scale,
+            complementarity=units.user_objective(iterate.complementarity),
             tr_radius=monitor.history[-1].tr_radius,
             constr_penalty=iterate.penalty,
             cg_stop_cond=iterate.cg_stop,
-            barrier_parameter=iterate.mu / scale if bounds.count else 0.0,
-            barrier_tolerance=iterate.barrier_tolerance / scale if bounds.count else 0.0,
+            barrier_parameter=units.user_objective(iterate.mu) if bounds.count else 0.0,
+            barrier_tolerance=units.user_objective(iterate.barrier_tolerance)
+            if bounds.count
+            else 0.0,
         )
         return result
 
-    def final(
-        self, iterate: Iterate, monitor: Monitor, status: Status, detail: str
-    ) -> OptimizeResult:
-        result = self.state(iterate, monitor)
-        result.hess_approx = monitor.problem.curvature.learnt()
-        return _concluded(result, status, detail, monitor.history)
+    def final(self, outcome: Outcome, monitor: Monitor, curvature: Curvature) -> OptimizeResult:
+        result = self.state(outcome.iterate, monitor)
+        result.hess_approx = curvature.learnt()
+        return _concluded(result, outcome.status, outcome.detail, monitor.history)
 
     def unstarted(
         self, x: Array, method: str | None, status: Status, detail: str = ""

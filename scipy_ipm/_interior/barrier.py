@@ -18,7 +18,7 @@ SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
 
 
 def smallest_mu(problem: SlackProblem, options: Options) -> float:
-    return max(options.gtol, 1e-14) * min(1.0, problem.objective_scale) / BELOW_TOLERANCE
+    return max(options.gtol, 1e-14) * min(1.0, problem.units.objective(1.0)) / BELOW_TOLERANCE
 
 
 def centrality_rule(iterate: Iterate) -> float:
@@ -34,7 +34,7 @@ class Predictor:
     def __init__(self, newton: Newton) -> None:
         self._newton = newton
         self._d, self._z = d, z = newton.iterate.point.distance, newton.iterate.z
-        self._step = step = newton.step(0.0, exactly=False)
+        self._step = step = newton.step(0.0, refined=False)
         primal, dual = to_boundary(d, step.distance, 1.0), to_boundary(z, step.z, 1.0)
         self._length = min(primal, dual)
         self._reached = float(
@@ -53,7 +53,7 @@ class Predictor:
         newton, best, length, shortest = self._newton, None, self._length, 0.9 * self._length
         term = scaled(length, self._step.distance) * self._step.z
         for _ in range(1 if newton.hessian.operator else CORRECTORS):
-            step = newton.step(mu, term, exactly=False)
+            step = newton.step(mu, term, refined=False)
             length = min(
                 to_boundary(self._d, step.distance, 1.0), to_boundary(self._z, step.z, 1.0)
             )
@@ -63,7 +63,11 @@ class Predictor:
             used, term = term, scaled(length, step.distance) * step.z
             if largest_finite(term - used) < mu:
                 break
-        return newton.step(mu, used) if best is not None and newton.kkt.needs_refinement else best
+        return (
+            newton.step(mu, used)
+            if best is not None and newton.factorization.needs_refinement
+            else best
+        )
 
 
 class Barrier:
@@ -71,10 +75,10 @@ class Barrier:
     only as each barrier problem is solved, until the error has beaten its recent values again.
     """
 
-    def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
+    def __init__(self, start: Iterate, options: Options) -> None:
         self.mu, self.is_free = start.mu, True
-        self._floor = smallest_mu(problem, options)
-        self._ceiling = 1e3 * max(start.gap, start.mu, 1e-3)
+        self._smallest = smallest_mu(start.problem, options)
+        self._largest = 1e3 * max(start.gap, start.mu, 1e-3)
         self._errors: deque[float] = deque(maxlen=REMEMBERED_ERRORS)
         tolerance = options.initial_barrier_tolerance
         self._tolerance = (
@@ -101,20 +105,20 @@ class Barrier:
             return None
         predictor = Predictor(newton)
         self.mu = min(
-            max(predictor.mu(), least(iterate) if least else 0.0, self._floor), self._ceiling
+            max(predictor.mu(), least(iterate) if least else 0.0, self._smallest), self._largest
         )
         return predictor.corrected(self.mu)
 
     def hold(self, iterate: Iterate) -> None:
         if self.is_free:
-            self.mu = min(max(0.8 * iterate.gap, self._floor), self._ceiling)
+            self.mu = min(max(0.8 * iterate.gap, self._smallest), self._largest)
         self.is_free = False
 
     def lower_if_solved(self, iterate: Iterate) -> None:
         """Superlinearly, after Byrd, Liu and Nocedal."""
         if not len(iterate.z):
-            self.mu = self._floor
+            self.mu = self._smallest
             return
         size = max(1.0, (largest(iterate.y) + largest(iterate.z)) / 1e3)
-        while self.mu > self._floor and iterate.error(self.mu) <= self.tolerance * size:
-            self.mu = max(self._floor, min(0.2 * self.mu, self.mu**1.5))
+        while self.mu > self._smallest and iterate.error(self.mu) <= self.tolerance * size:
+            self.mu = max(self._smallest, min(0.2 * self.mu, self.mu**1.5))

@@ -1,76 +1,72 @@
-"""Running one method to a verdict, with the recoveries that all methods share."""
+"""Running one method, and acting on each verdict until one ends the run."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
-from .._options import Options
-from .._status import Status
-from .iterate import Iterate, Method
+from .._linalg.linear_solver import FactorizationError
+from .iterate import Iterate
 from .monitor import Monitor
 from .restoration import restore
 from .start import recentred, restart
+from .termination import Outcome, Recovery, Request, Termination, Verdict
 from .warm_start import predict
-
-RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
-RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
-RUNAWAY = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
+from .workspace import Method, Workspace
 
 
-class Outcome(NamedTuple):
-    status: Status
-    iterate: Iterate
+class Driver:
+    def __init__(
+        self, method: Method, work: Workspace, monitor: Monitor, termination: Termination
+    ) -> None:
+        self._method, self._work = method, work
+        self._monitor, self._termination = monitor, termination
 
+    def run(self, start: Iterate) -> Outcome:
+        recoveries = {
+            Recovery.MEASURE_NOISE: self._measure_noise,
+            Recovery.RESTORE_FEASIBILITY: self._restore_feasibility,
+            Recovery.RESTART: self._restart,
+        }
+        verdict = self._follow(start)
+        while isinstance(verdict, Request):
+            verdict = recoveries[verdict.recovery](verdict.iterate)
+        return verdict
 
-def run(method: Method, iterate: Iterate, monitor: Monitor, options: Options) -> Outcome:
-    """After a stall: accept the point, sharpen the derivatives, or restart, in that order.
+    def _follow(self, iterate: Iterate) -> Verdict:
+        """Take the method's steps until there is a verdict."""
+        monitor, termination = self._monitor, self._termination
+        iterates: Iterator[Iterate] = self._method(iterate, self._work)
+        monitor.latest = iterate
+        try:
+            if (verdict := termination.at_start(next(iterates))) is not None:
+                return verdict
+            if iterate.is_warm and (predicted := predict(iterate, self._work)):
+                iterates = self._method(predicted, self._work)  # Its start counts as a step.
+            for following in iterates:
+                monitor.record(following)
+                if (verdict := termination.after_step(iterate, following)) is not None:
+                    return verdict
+                iterate = following
+        except FactorizationError:
+            pass
+        return termination.without_progress(iterate)
 
-    Each recovery demands more than the last, so that they cannot cycle.
-    """
-    problem, optimality = monitor.problem, monitor.optimality
-    target = lowest = math.inf
-    while True:
-        status, iterate = _follow(method, iterate, monitor, options), monitor.latest
-        if status is Status.UNBOUNDED and not optimality.is_feasible(monitor.best):
-            status, iterate, target = Status.STALLED, monitor.best, 0.0  # It may be infeasible.
-        if status is not Status.STALLED:
-            return Outcome(status, iterate)
-        for candidate in (iterate, monitor.closest):
-            if optimality.is_acceptable(candidate):
-                return Outcome(Status.PRECISION_REACHED, candidate)
-        if (sharper := problem.sharpen(iterate.point)) is not None:
-            iterate = Iterate(problem, sharper, iterate.y, iterate.z, iterate.mu)
-            continue
+    def _measure_noise(self, iterate: Iterate) -> Verdict:
+        problem, point = iterate.problem.with_noise_measured(iterate.point)
+        again = Iterate(problem, point or iterate.point, iterate.y, iterate.z, iterate.mu)
+        return self._follow(again) if point else self._termination.noise_ruled_out(again)
 
-        problem.relax()
-        point = recentred(problem, iterate.point)
-        if optimality.is_feasible(iterate):
-            objective = iterate.point.objective
-            if not objective < lowest - RESTART_GAIN * abs(objective):
-                best = monitor.best
-                if best.point.objective < -RUNAWAY and monitor.is_far_out(best, RUNAWAY):
-                    return Outcome(Status.UNBOUNDED, best)
-                return Outcome(Status.STALLED, iterate)
-            lowest = objective
-        else:
-            target = RESTORATION_GAIN * min(target, point.infeasibility)
-            for iterate in restore(problem, point):
-                if (interruption := monitor.check(iterate)) is not None:
-                    return Outcome(interruption, iterate)
-                if iterate.point.infeasibility <= target or optimality.is_feasible(iterate, 0.0):
-                    break
-            else:
-                if not optimality.is_feasible(iterate):
-                    return Outcome(Status.INFEASIBLE, iterate)
-            point = iterate.point
-        iterate = restart(problem, point)
+    def _restore_feasibility(self, stalled: Iterate) -> Verdict:
+        problem = stalled.problem.relaxed(self._work.options.gtol)
+        point = recentred(problem, stalled.point)
+        self._termination.begin_restoration(point.infeasibility)
+        for iterate in restore(problem, point, self._work):
+            self._monitor.record(iterate)
+            if (verdict := self._termination.after_restoration_step(iterate)) is not None:
+                return verdict
+        return self._termination.at_least_violation(iterate)
 
-
-def _follow(method: Method, start: Iterate, monitor: Monitor, options: Options) -> Status:
-    iterates = method(monitor.problem, start, options)
-    status = monitor.begin(next(iterates))
-    if status is None and start.is_warm and (predicted := predict(monitor.problem, start)):
-        iterates = method(monitor.problem, predicted, options)  # Its start counts as a step.
-    while status is None:
-        iterate = next(iterates, None)
-        status = Status.STALLED if iterate is None else monitor.check(iterate)
-    return status
+    def _restart(self, iterate: Iterate) -> Verdict:
+        problem, point = iterate.problem, iterate.point
+        if not iterate.is_restoring:
+            problem = problem.relaxed(self._work.options.gtol)
+            point = recentred(problem, point)
+        return self._follow(restart(problem, point, self._work))

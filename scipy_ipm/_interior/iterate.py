@@ -1,12 +1,10 @@
 """A primal-dual iterate, and a step from one."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from .._numbers import Array, largest, largest_finite
-from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
@@ -27,11 +25,13 @@ class Iterate:
     cg_stop = 0
     is_restoring = False
     is_warm = False
+    is_convex = False
+    """The step that led here had a model that needed no inertia correction."""
     is_saddle = False
     """The method knows of negative curvature here, so that this is no place to stop."""
 
     def __init__(self, problem: SlackProblem, point: Point, y: Array, z: Array, mu: float) -> None:
-        self.point, self.y, self.z, self.mu = point, y, z, mu
+        self.problem, self.point, self.y, self.z, self.mu = problem, point, y, z, mu
         self.gradient = point.gradient + point.row_force(y) if len(y) else point.gradient
         """Of the Lagrangian, without the bounds."""
         self.dual_residual = self.gradient - problem.bounds.force(z) if len(z) else self.gradient
@@ -53,10 +53,6 @@ class Step(NamedTuple):
     y: Array
     z: Array
     distance: Array
-
-
-# A method yields its starting iterate, then one for each step, until it can find no step.
-Method: TypeAlias = Callable[[SlackProblem, Iterate, Options], Iterator[Iterate]]
 
 
 def to_boundary(values: Array, changes: Array, fraction: float) -> float:

@@ -5,13 +5,15 @@ from itertools import islice
 
 import numpy as np
 
-from .._linalg.kkt import Tally
+from .._linalg.linear_solver import LinearSolver, Tally
 from .._numbers import Array
 from .._options import Options
+from .._problem.curvature import Curvature
 from .._problem.function import Function
-from .._problem.model import Model
+from .._problem.model import PUSH, Model
 from .._problem.slack_form import SlackProblem
 from .restoration import restore
+from .workspace import Workspace
 
 MAX_STEPS = 500
 
@@ -30,8 +32,10 @@ def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Array
         row_upper=np.where(model.kept, model.row_upper, np.inf),
         kept=np.zeros_like(model.kept),
     )
-    problem = SlackProblem(kept_alone, x, options, tally)
-    for iterate in islice(restore(problem, problem.start), MAX_STEPS):
+    problem = SlackProblem(kept_alone, x, PUSH)
+    solver = LinearSolver(options.linear_solver, tally)
+    work = Workspace(options, solver, Curvature(kept_alone, options, problem.units))
+    for iterate in islice(restore(problem, problem.start, work), MAX_STEPS):
         x = iterate.point.user_x
         if model.is_inside(x):
             break

@@ -1,37 +1,43 @@
-"""Least-squares multipliers for the rows: to start from, and when Newton's have gone astray."""
+"""Least-squares multipliers for the rows: to start from, and when Newton's have diverged."""
 
 import numpy as np
 
 from .._linalg.hessian import Hessian
+from .._linalg.kkt import KKTMatrix
+from .._linalg.linear_solver import LinearSolver
 from .._numbers import Array, largest
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
-RUNAWAY = 1e3  # A dual residual this far above that of y = 0.
+DIVERGED = 1e3  # A dual residual this far above that of y = 0.
 
 
-def fitted(problem: SlackProblem, point: Point, z: Array) -> Array | None:
-    """The y that makes the Lagrangian's gradient least. This uses up the KKT factorisation."""
-    kkt = problem.kkt
-    kkt.load(Hessian(), point.jacobian, np.ones(len(point.w)), 0.0)
-    if not kkt.factor():
+def least_squares_multipliers(
+    problem: SlackProblem, point: Point, z: Array, solver: LinearSolver
+) -> Array | None:
+    """The y that makes the Lagrangian's gradient least."""
+    matrix = KKTMatrix(Hessian(), point.jacobian, np.ones(len(point.w)))
+    if (factorization := solver.factor_if_convex(matrix)) is None:
         return None
-    y = kkt.solve(problem.bounds.force(z) - point.gradient, np.zeros(problem.m), exactly=False)[1]
+    top = problem.bounds.force(z) - point.gradient
+    y = solver.solve_or_refactor(factorization, top, np.zeros(problem.m), refined=False)[1]
     return y if largest(y) < np.inf else None
 
 
-def reviewed(problem: SlackProblem, before: Iterate, after: Iterate) -> Iterate:
-    """Refit y if a step made it worse.
+def safeguard_multipliers(
+    before: Iterate, after: Iterate, solver: LinearSolver, was_shifted: bool
+) -> Iterate:
+    """Replace y by its least-squares estimate if a step made it worse.
 
     A large y makes a large Hessian and shift, which make the next y larger still.
     """
-    error, point = after.dual_error, after.point
-    if not problem.m or (error <= RUNAWAY and not problem.kkt.shift):
+    problem, error, point = after.problem, after.dual_error, after.point
+    if not problem.m or (error <= DIVERGED and not was_shifted):
         return after
-    was_distorted = problem.kkt.shift and error > before.dual_error
-    if was_distorted or error > RUNAWAY * max(1.0, largest(point.gradient), largest(after.z)):
-        y = fitted(problem, point, after.z)
+    was_distorted = was_shifted and error > before.dual_error
+    if was_distorted or error > DIVERGED * max(1.0, largest(point.gradient), largest(after.z)):
+        y = least_squares_multipliers(problem, point, after.z, solver)
         if y is not None:
             return Iterate(problem, point, y, after.z, after.mu)
     return after

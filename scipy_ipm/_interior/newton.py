@@ -3,17 +3,23 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from .._linalg.factorization import Factorization
 from .._linalg.hessian import Hessian
+from .._linalg.kkt import KKTMatrix
+from .._linalg.linear_solver import LinearSolver
 from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
-from .multipliers import reviewed
+from .multipliers import safeguard_multipliers
+from .trial_points import trial_point
 
 CORRECTIONS = 2
-BOLD_TRIALS = 3
+RESETTING_TRIALS = 3  # These reset the slacks of inactive rows.
 BACKTRACK = 2.0
-WILD_BACKTRACK = 8.0
+FAST_BACKTRACK = 8.0
 
 
 class Trial(NamedTuple):
@@ -24,46 +30,68 @@ class Trial(NamedTuple):
     length: float
 
 
-class Newton:
-    """Loads the problem's KKT system at an iterate. The caller factors it, then asks for steps.
+def newton_matrix(
+    iterate: Iterate, hessian: Hessian, dual: Array | float = 0.0, proximal: Array | None = None
+) -> KKTMatrix:
+    """The linearised rows read A Δw - D Δy = -residual, where D is `dual`.
 
-    The linearised rows read A Δw - D Δy = -residual, where D is `dual`. The z are eliminated,
-    which adds Σ to the Hessian; `proximal` is added with it. `residual` is the point's by default.
+    The z are eliminated, which adds Σ to the Hessian. `proximal` is added with it.
     """
+    sigma = iterate.problem.bounds.total(iterate.z / iterate.point.distance)
+    if proximal is not None:
+        sigma += proximal
+    return KKTMatrix(hessian, iterate.point.jacobian, sigma, dual)
+
+
+class Newton:
+    """Steps from one iterate, given its factored matrix. `residual` is the point's by default."""
 
     def __init__(
         self,
-        problem: SlackProblem,
         iterate: Iterate,
-        hessian: Hessian,
-        dual: Array | float = 0.0,
-        proximal: Array | None = None,
+        solver: LinearSolver,
+        factorization: Factorization,
         residual: Array | None = None,
     ) -> None:
-        self.problem, self.iterate, self.hessian = problem, iterate, hessian
-        self.kkt = problem.kkt
+        self.problem, self.iterate, self.solver = iterate.problem, iterate, solver
+        self.factorization, self.hessian = factorization, factorization.matrix.hessian
+        self.sigma = factorization.matrix.sigma
         self._bottom = -(iterate.point.residual if residual is None else residual)
         self._stiffness = iterate.z / iterate.point.distance
-        self.sigma = problem.bounds.total(self._stiffness)
-        if proximal is not None:
-            self.sigma += proximal
-        self.kkt.load(hessian, iterate.point.jacobian, self.sigma, dual)
+
+    @classmethod
+    def shifted(
+        cls, iterate: Iterate, hessian: Hessian, solver: LinearSolver, least_shift: float = 0.0
+    ) -> "Newton | None":
+        """With inertia correction. None if that fails."""
+        factorization = solver.factor_shifted(newton_matrix(iterate, hessian), least_shift)
+        return None if factorization is None else cls(iterate, solver, factorization)
+
+    def solve(self, top: Array, bottom: Array, refined: bool = True) -> tuple[Array, Array]:
+        dw, dy, self.factorization = self.solver.solve_or_refactor(
+            self.factorization, top, bottom, refined
+        )
+        return dw, dy
+
+    def correct_rows(self, change: Array) -> Array:
+        """The Δw that changes the linearised residual by this much."""
+        return self.solve(np.zeros(len(self.sigma)), change)[0]
 
     def step(
         self,
         mu: float,
         correction: Array | None = None,
         residual: Array | None = None,
-        exactly: bool = True,
+        refined: bool = True,
     ) -> Step:
         """The step that aims at d z = μ - `correction`, and removes `residual` from the rows."""
         iterate, bounds = self.iterate, self.problem.bounds
         bottom = self._bottom if residual is None else -residual
         if not mu or not bounds.count:
-            return self.complete(*self.kkt.solve(-iterate.gradient, bottom, exactly), -iterate.z)
+            return self.complete(*self.solve(-iterate.gradient, bottom, refined), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
         top = bounds.force(target - mu * bounds.damping) - iterate.gradient
-        return self.complete(*self.kkt.solve(top, bottom, exactly), target - iterate.z)
+        return self.complete(*self.solve(top, bottom, refined), target - iterate.z)
 
     def complete(self, dw: Array, dy: Array, dz_at_rest: Array | float = 0.0) -> Step:
         """Add the Δz that goes with Δw."""
@@ -87,14 +115,17 @@ class Newton:
         """
         point, alpha = self.iterate.point, self.longest(step, mu)
         for attempt in range(count):
-            reached = self.problem.reach(
-                point.w + scaled(alpha, step.w), boldly=attempt < BOLD_TRIALS
+            reached = trial_point(
+                self.problem,
+                point.w + scaled(alpha, step.w),
+                self.correct_rows,
+                attempt < RESETTING_TRIALS,
             )
             if reached is None:
-                alpha /= WILD_BACKTRACK
+                alpha /= FAST_BACKTRACK
                 continue
-            is_wild = reached.is_wild_step_from(point)
-            if not is_wild:
+            is_far_worse = reached.is_far_worse_than(point)
+            if not is_far_worse:
                 yield Trial(reached, step, alpha), alpha
             if (
                 not attempt
@@ -102,34 +133,37 @@ class Newton:
             ):
                 for corrected in self._corrections(Trial(reached, step, alpha), mu):
                     yield corrected, alpha
-            alpha /= WILD_BACKTRACK if is_wild and attempt else BACKTRACK
+            alpha /= FAST_BACKTRACK if is_far_worse and attempt else BACKTRACK
 
     def _corrections(self, trial: Trial, mu: float) -> Iterator[Trial]:
         """Steps that allow for the curvature of the rows, as seen at a rejected trial point."""
         point = self.iterate.point
         for _ in range(CORRECTIONS):
-            bend = trial.point.bend_from(point)
-            step = self.step(mu, residual=bend / trial.length - self._bottom)
+            error = trial.point.linearisation_error(point)
+            step = self.step(mu, residual=error / trial.length - self._bottom)
             length = self.longest(step, mu)
-            reached = self.problem.reach(point.w + length * step.w, boldly=True)
+            reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows, True)
             if reached is None:
                 return
             before, trial = trial.point.infeasibility, Trial(reached, step, length)
-            if not reached.is_wild_step_from(point):
+            if not reached.is_far_worse_than(point):
                 yield trial
             if reached.infeasibility > 0.99 * before:
                 return
 
 
-def advance(problem: SlackProblem, iterate: Iterate, trial: Trial, mu: float) -> Iterate:
+def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
     """The iterate at an accepted trial point. The multipliers take their own longest step."""
     point, step, length = trial
-    z = iterate.z
+    problem, iterate, z = newton.problem, newton.iterate, newton.iterate.z
     dual_length = to_boundary(z, step.z, boundary_fraction(mu))
     if len(z):
         z = near_centre(z + scaled(dual_length, step.z), point, mu)
     y = iterate.y + scaled(max(length, dual_length), step.y) if problem.m else iterate.y
-    return reviewed(problem, iterate, Iterate(problem, point, y, z, mu))
+    following, was_shifted = Iterate(problem, point, y, z, mu), newton.factorization.shift > 0
+    following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
+    following.is_convex = not was_shifted
+    return following
 
 
 def barrier_gradient(problem: SlackProblem, point: Point, mu: float) -> Array:

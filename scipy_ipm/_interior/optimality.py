@@ -1,18 +1,20 @@
-"""Whether an iterate solves the problem, judged in the user's units for every method alike."""
+"""How good an iterate is, judged in the same way for every method."""
+
+from enum import Enum, auto
 
 import numpy as np
 
 from .._numbers import EPS, Array, largest, largest_finite
-from .._options import Options
+from .._problem.curvature import Curvature
+from .._problem.model import Model
 from .._problem.slack_form import SlackProblem
-from .._status import Status
-from .floors import gradient_noise, gradient_rounding, row_noise
+from .error_bounds import differencing_error, rounding_error, row_error
 from .iterate import Iterate
 
 ROUNDING_MARGIN = 10.0
 NOISE_MARGIN = 5.0
 # Errors relative to the objective's slope:
-NEAR = 1e-3  # From here on the floors are worth working out.
+NEAR = 1e-3  # From here on the error bounds are worth working out.
 ACCEPTABLE = 1e-6  # Passes once no step improves on it.
 FORWARD_LIMIT = 2e-5  # Forward differences that are worse than this give way to central ones.
 ROUNDING_LIMIT = 5e-5  # Rounding excuses no more than this.
@@ -20,45 +22,52 @@ LOST_IN_NOISE = 1e-2  # Central differences that are worse than this show nothin
 # Violations:
 ACCEPTABLE_VIOLATION = 1e-7
 EXCUSABLE_VIOLATION = 5e-6  # By rounding, relative to a row's size.
-ON_COURSE = 1e-3  # Of a row's terms, far out.
+RELATIVE_VIOLATION = 1e-3  # Of a row's terms, far out.
 FALLING = 1e-4
+
+
+class Quality(Enum):
+    NOT_OPTIMAL = auto()
+    UNRESOLVED = auto()
+    """Stationary as far as these differences show, but they are too coarse to be believed."""
+    WITHIN_PRECISION = auto()
+    WITHIN_TOLERANCE = auto()
 
 
 class Optimality:
     """The tolerance is in the user's units, or tighter where those make a function tiny."""
 
-    def __init__(self, problem: SlackProblem, options: Options) -> None:
-        self._problem, self._gtol = problem, options.gtol
-        self._unit = min(1.0, problem.objective_scale)
-        self._row_weights = np.maximum(1.0, problem.row_scale)
+    def __init__(
+        self, model: Model, problem: SlackProblem, curvature: Curvature, gtol: float
+    ) -> None:
+        self._model, self._problem, self._curvature, self._gtol = model, problem, curvature, gtol
+        self._unit = min(1.0, problem.units.objective(1.0))
+        self._row_weights = np.maximum(1.0, problem.units.rows(np.ones(problem.m)))
         self._has_tiny_rows = largest(self._row_weights) > 1
-        self._lower = problem.model.row_lower[problem.rows]
-        self._upper = problem.model.row_upper[problem.rows]
+        self._lower, self._upper = problem.user_limits
         self._first_slope = max(largest(problem.start.gradient), 1.0)
-        self._has_waited_to_be_inside = False
 
-    def verdict(self, iterate: Iterate) -> Status | None:
-        """A success, STALLED if only sharper differences can tell, or None to go on."""
+    def quality(self, iterate: Iterate) -> Quality:
         problem, slope = self._problem, self._slope(iterate)
-        near = max(NEAR, self._gtol) * (self._first_slope if problem.model.differences else slope)
+        near = max(NEAR, self._gtol) * (self._first_slope if problem.has_differences else slope)
         if iterate.is_saddle or iterate.dual_error > near or iterate.complementarity > near:
-            return None
+            return Quality.NOT_OPTIMAL
         allowed = max(self._gtol, EPS) * slope
         if self._complementarity(iterate, allowed) > allowed or not self.is_feasible(iterate, 0.0):
-            return None
+            return Quality.NOT_OPTIMAL
         tolerance, noise = self._gtol * self._unit, self._noise(iterate)
         is_within = iterate.dual_error <= tolerance
         if not is_within and not self._is_stationary(iterate, tolerance + noise):
-            return None
+            return Quality.NOT_OPTIMAL
         if not self._is_credible(iterate):
-            return None
+            return Quality.NOT_OPTIMAL
         if not self._can_trust(iterate, noise):
-            return Status.STALLED
-        if not self._has_waited_to_be_inside and self._violations(iterate)[: problem.slacks].any():
-            self._has_waited_to_be_inside = True  # One more step usually ends inside.
-            return None
+            return Quality.UNRESOLVED
         is_within = is_within and self.worst_violations(iterate)[1] <= self._gtol
-        return Status.CONVERGED if is_within else Status.PRECISION_REACHED
+        return Quality.WITHIN_TOLERANCE if is_within else Quality.WITHIN_PRECISION
+
+    def breaks_inequality(self, iterate: Iterate) -> bool:
+        return bool(self._violations(iterate)[: self._problem.slacks].any())
 
     def is_acceptable(self, iterate: Iterate, tolerance: float = ACCEPTABLE) -> bool:
         """Whether an iterate on which no step improves counts as a solution."""
@@ -77,16 +86,21 @@ class Optimality:
         problem, point, tolerance = self._problem, iterate.point, max(tolerance, self._gtol)
         if self.worst_violations(iterate)[1] <= tolerance:
             return True
-        sizes = np.maximum(1 / problem.row_scale, np.abs(point.user_rows[problem.rows]))
+        sizes = np.maximum(
+            problem.units.user_rows(np.ones(problem.m)),
+            np.abs(point.user_rows[problem.layout.rows]),
+        )
         excuse = np.minimum(
-            ROUNDING_MARGIN * row_noise(problem, point), EXCUSABLE_VIOLATION * sizes
+            ROUNDING_MARGIN * row_error(self._model, iterate), EXCUSABLE_VIOLATION * sizes
         )
         return bool(np.all(self._violations(iterate) <= tolerance / self._row_weights + excuse))
 
-    def is_on_course(self, iterate: Iterate) -> bool:
+    def is_relatively_feasible(self, iterate: Iterate) -> bool:
         """Whether the violations of a diverging iterate are small beside the rows' terms."""
-        terms = row_noise(self._problem, iterate.point) / EPS
-        return bool(np.all(self._violations(iterate) <= ACCEPTABLE_VIOLATION + ON_COURSE * terms))
+        terms = row_error(self._model, iterate) / EPS
+        return bool(
+            np.all(self._violations(iterate) <= ACCEPTABLE_VIOLATION + RELATIVE_VIOLATION * terms)
+        )
 
     def worst_violations(self, iterate: Iterate) -> tuple[float, float]:
         """In the user's units, and with tiny rows weighted up."""
@@ -106,26 +120,28 @@ class Optimality:
         return np.abs(self._excess(iterate))
 
     def _excess(self, iterate: Iterate) -> Array:
-        rows = iterate.point.user_rows[self._problem.rows]
+        rows = iterate.point.user_rows[self._problem.layout.rows]
         if not self._problem.slacks:
             return rows - self._lower
         return rows - np.minimum(np.maximum(rows, self._lower), self._upper)
 
     def _noise(self, iterate: Iterate) -> Array:
-        return NOISE_MARGIN * gradient_noise(self._problem, iterate)
+        return NOISE_MARGIN * differencing_error(self._model, iterate, self._curvature.latest)
 
     def _is_stationary(self, iterate: Iterate, allowed: Array) -> bool:
         limit = ROUNDING_LIMIT * self._slope(iterate)
         excess = np.abs(iterate.dual_residual) - allowed
         if excess.max(initial=0.0) > limit:
             return False
-        return bool((excess <= ROUNDING_MARGIN * gradient_rounding(self._problem, iterate)).all())
+        return bool(
+            (excess <= ROUNDING_MARGIN * rounding_error(iterate, self._curvature.latest)).all()
+        )
 
     def _can_trust(self, iterate: Iterate, noise: Array) -> bool:
-        problem, point, slope = self._problem, iterate.point, self._slope(iterate)
-        if not problem.model.differences:
+        problem, point, slope = iterate.problem, iterate.point, self._slope(iterate)
+        if not problem.has_differences:
             return True
-        if problem.model.forward_differences() is not None:
+        if self._model.forward_differences() is not None:
             return largest(noise) <= max(FORWARD_LIMIT, self._gtol) * slope
         # The first slope may itself have been noise, so only the change in f can vouch for it.
         change = abs(point.objective - problem.start.objective) - problem.noise(point)[0]
@@ -135,7 +151,7 @@ class Optimality:
 
     def _complementarity(self, iterate: Iterate, allowed: float) -> float:
         """With the rows' own values for the slacks, and no blame for the last bit of a distance."""
-        problem, point, bounds = self._problem, iterate.point, self._problem.bounds
+        problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
         if not bounds.count or iterate.complementarity > 1e6 * allowed:
             return iterate.complementarity
         w = point.w.copy()

@@ -39,6 +39,6 @@ class Progress:
         recent = self._violations  # Unlike the residuals, they do not move with the slacks.
         recent.append(violation)
         is_jammed = len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent)
-        is_polished = error <= ACCEPTABLE and self._since_error_fell >= PATIENCE_NEAR_SOLUTION
+        is_converged = error <= ACCEPTABLE and self._since_error_fell >= PATIENCE_NEAR_SOLUTION
         is_stuck = self._tiny_steps >= TINY_STEPS or self._since_any_fell >= PATIENCE
-        return is_jammed or is_polished or is_stuck
+        return is_jammed or is_converged or is_stuck

@@ -11,12 +11,15 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from .._linalg.hessian import Hessian
+from .._linalg.linear_solver import FactorizationError
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, near_centre, to_boundary
-from .newton import Newton, barrier_gradient
+from .newton import Newton, barrier_gradient, newton_matrix
 from .start import recentred
+from .trial_points import trial_point
+from .workspace import Workspace
 
 BARRIER_SHARE = 0.1  # Of the norm, spread over all the bounds.
 FIRST_DAMPING = 1e-4
@@ -25,40 +28,47 @@ TO_BOUNDARY = 0.99
 ARMIJO = 1e-4
 HALVINGS = 30
 STATIONARY = 1e-8  # Predicted fall in the norm, relative to the norm.
-CRAWL_STEPS = 20
-CRAWL_GAIN = 1e-4
-NUDGE = 1e-2
+STAGNATION_STEPS = 20
+STAGNATION_GAIN = 1e-4
+PERTURBATION = 1e-2
 
 
-def restore(problem: SlackProblem, point: Point) -> Iterator[Iterate]:
+def restore(problem: SlackProblem, point: Point, work: Workspace) -> Iterator[Iterate]:
     """Yield ever more feasible iterates. Ends by itself only at a point of least violation."""
-    first = yield from _descend(problem, point)
+    first = yield from _descend(problem, point, work)
     # Symmetry can hold every step on a saddle of the norm, where the gradients vanish.
-    second = yield from _descend(problem, recentred(problem, first.point, NUDGE))
-    if first.point.infeasibility < (1 - CRAWL_GAIN) * second.point.infeasibility:
+    second = yield from _descend(problem, recentred(problem, first.point, PERTURBATION), work)
+    if first.point.infeasibility < (1 - STAGNATION_GAIN) * second.point.infeasibility:
         yield first
 
 
-def _descend(problem: SlackProblem, point: Point) -> Generator[Iterate, None, Iterate]:
+def _descend(
+    problem: SlackProblem, point: Point, work: Workspace
+) -> Generator[Iterate, None, Iterate]:
     count, damping = max(problem.bounds.count, 1), FIRST_DAMPING
     mu = BARRIER_SHARE * max(point.infeasibility, 1e-30) / count
     iterate = _iterate(problem, point, mu / point.distance, mu, np.zeros(problem.m))
-    norms: deque[float] = deque(maxlen=CRAWL_STEPS)
+    norms: deque[float] = deque(maxlen=STAGNATION_STEPS)
     while True:
         yield iterate
         norms.append(norm := iterate.point.infeasibility)
-        is_crawling = len(norms) == CRAWL_STEPS and min(norms) > (1 - CRAWL_GAIN) * max(norms)
-        newton = None if is_crawling or not norm else _factor(problem, iterate, damping)
+        is_stagnant = len(norms) == STAGNATION_STEPS and min(norms) > (1 - STAGNATION_GAIN) * max(
+            norms
+        )
+        newton = None if is_stagnant or not norm else _factor(iterate, work, damping)
         if newton is None:
             return iterate
-        step, slope = _step(newton, mu)
-        while -slope < count * mu > STATIONARY * norm:  # Only the barrier is holding it back.
-            mu /= 10
+        try:
             step, slope = _step(newton, mu)
-        is_flat = not -slope > STATIONARY * norm
-        if is_flat and damping <= SMALLEST_DAMPING:
+            while -slope < count * mu > STATIONARY * norm:  # Only the barrier is holding it back.
+                mu /= 10
+                step, slope = _step(newton, mu)
+            is_flat = not -slope > STATIONARY * norm
+            if is_flat and damping <= SMALLEST_DAMPING:
+                return iterate
+            reached, cut = _search(newton, step, slope, mu)
+        except FactorizationError:
             return iterate
-        reached, cut = _search(problem, iterate.point, step, slope, mu)
         if reached is None or (is_flat and cut > 1):
             return iterate
         damping = max(damping / 10, SMALLEST_DAMPING) if cut == 1 else damping * min(2 * cut, 1e3)
@@ -75,20 +85,20 @@ def _iterate(problem: SlackProblem, point: Point, z: Array, mu: float, newton_y:
     return iterate
 
 
-def _factor(problem: SlackProblem, iterate: Iterate, damping: float) -> Newton | None:
+def _factor(iterate: Iterate, work: Workspace, damping: float) -> Newton | None:
     """With the rows' curvature where the result is convex, otherwise by Gauss-Newton."""
-    point, n = iterate.point, problem.n
+    problem, point, n = iterate.problem, iterate.point, iterate.problem.n
     dual = np.full(problem.m, point.infeasibility)
     dual[problem.kept] = 0.0
     proximal = np.zeros(len(point.w))
     proximal[:n] = damping / np.maximum(1.0, point.w[:n] ** 2)
-    hessian = problem.row_hessian(point, iterate.y)
-    newton = Newton(problem, iterate, hessian, dual, proximal)
+    hessian, solver = work.curvature.of_rows(problem, point, iterate.y), work.solver
+    factorization = None
     if hessian.matrix is not None:
-        if newton.kkt.factor():
-            return newton
-        newton = Newton(problem, iterate, Hessian(), dual, proximal)
-    return newton if newton.kkt.factor_convex() else None
+        factorization = solver.factor_if_convex(newton_matrix(iterate, hessian, dual, proximal))
+    if factorization is None:
+        factorization = solver.factor_shifted(newton_matrix(iterate, Hessian(), dual, proximal))
+    return None if factorization is None else Newton(iterate, solver, factorization)
 
 
 def _step(newton: Newton, mu: float) -> tuple[Step, float]:
@@ -98,14 +108,13 @@ def _step(newton: Newton, mu: float) -> tuple[Step, float]:
     return step, float((iterate.gradient + barrier).dot(step.w))
 
 
-def _search(
-    problem: SlackProblem, point: Point, step: Step, slope: float, mu: float
-) -> tuple[Point | None, float]:
+def _search(newton: Newton, step: Step, slope: float, mu: float) -> tuple[Point | None, float]:
     """The point reached, and by what factor the longest step had to be cut."""
+    problem, point = newton.problem, newton.iterate.point
     longest = to_boundary(point.distance, step.distance, TO_BOUNDARY)
     for halvings in range(HALVINGS):
         alpha = longest / 2**halvings
-        trial = problem.reach(point.w + alpha * step.w, boldly=not halvings)
+        trial = trial_point(problem, point.w + alpha * step.w, newton.correct_rows, not halvings)
         if trial is not None:
             change = (
                 trial.infeasibility - point.infeasibility + mu * (trial.barrier - point.barrier)

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.kkt import KKTMatrix
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
+from .workspace import Workspace
 
 SMALLEST_BARRIER = 1e-12
 BARRIER_SHARE = 1e-2  # Of the squared residual that the change of problem has caused.
@@ -25,33 +27,36 @@ class WarmStart(NamedTuple):
     quasi_newton: Array | None
 
 
-def warm_start(problem: SlackProblem, earlier: WarmStart) -> Iterate:
-    bounds, scale = problem.bounds, problem.objective_scale
-    y = earlier.row_multipliers[problem.rows] * scale / problem.row_scale
-    signed = np.concatenate((earlier.bound_multipliers[problem.free] * scale, y[: problem.slacks]))
+def warm_start(problem: SlackProblem, earlier: WarmStart, work: Workspace) -> Iterate:
+    bounds, layout, units = problem.bounds, problem.layout, problem.units
+    y = units.multipliers(earlier.row_multipliers[layout.rows])
+    on_x = units.objective(layout.free_part(earlier.bound_multipliers))
+    signed = np.concatenate((on_x, y[: problem.slacks]))
     z = np.maximum(-bounds.sign * signed[bounds.index], 0.0)
     if earlier.quasi_newton is not None:
-        problem.curvature.resume(earlier.quasi_newton)
-    start = _lifted(problem, Iterate(problem, problem.start, y, z, earlier.mu * scale))
+        work.curvature.resume(earlier.quasi_newton)
+    start = _lifted(problem, Iterate(problem, problem.start, y, z, units.objective(earlier.mu)))
     start.is_warm = True
     return start
 
 
-def predict(problem: SlackProblem, start: Iterate) -> Iterate | None:
+def predict(start: Iterate, work: Workspace) -> Iterate | None:
     """One step to the solution of the local quadratic model, if that lowers the residuals.
 
     An interior step stops at the first bound in its way. Here each guess at the active bounds
     takes a factorisation and no evaluation, and the bounds that its step crosses are the next.
     """
-    point, bounds, kkt = start.point, problem.bounds, problem.kkt
-    hessian, is_active = problem.hessian(point, start.y), start.z > point.distance
+    problem, point, bounds = start.problem, start.point, start.problem.bounds
+    hessian, is_active = work.hessian(start), start.z > point.distance
     for _ in range(GUESSES):
         stiffness = np.where(is_active, STIFF, 0.0)
-        kkt.load(hessian, point.jacobian, bounds.total(stiffness) + LOOSE, 0.0)
-        if not kkt.factor():
+        matrix = KKTMatrix(hessian, point.jacobian, bounds.total(stiffness) + LOOSE)
+        if (factorization := work.solver.factor_if_convex(matrix)) is None:
             return None
         force = bounds.force(is_active * start.z - stiffness * point.distance)
-        dw, dy = kkt.solve(force - start.gradient, -point.residual)
+        dw, dy, _ = work.solver.solve_or_refactor(
+            factorization, force - start.gradient, -point.residual
+        )
         distance = point.distance + bounds.change(dw)
         z = is_active * start.z - stiffness * distance
         guess, is_active = is_active, np.where(is_active, z > 0, distance < 0)
@@ -81,4 +86,4 @@ def _least_distance(problem: SlackProblem, z: Array, mu: float) -> Array:
 
 def _inside(problem: SlackProblem, w: Array, distance: Array, z: Array, mu: float) -> Point | None:
     lift = np.maximum(_least_distance(problem, z, mu) - distance, 0.0)
-    return problem.move(w + problem.bounds.force(lift))
+    return problem.point_at(w + problem.bounds.force(lift))

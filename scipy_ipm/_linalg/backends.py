@@ -1,5 +1,6 @@
 """Three factorisations of the symmetric matrix K = [H + diag, J'; J, diag], each with inertia."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import feral
@@ -21,71 +22,116 @@ NEVER_HIGH_FILL_SIZE = 1400  # Even a full matrix of this size stays below that.
 SMALLEST_THREADED_SIZE = 4000  # Below it, feral's threads cost more than they save.
 
 
-class Backend(Protocol):
-    pivots: bool
-    """Whether the factorisation is stable for any symmetric matrix."""
+class Factors(Protocol):
+    """A factored matrix. Using it changes nothing."""
 
-    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
-        """Take new blocks H and J."""
-
-    def factor(self, diagonal: Array) -> int | None:
-        """Factor K with `diagonal` added; count its negative eigenvalues, None if singular."""
+    negative: int
+    """The number of negative eigenvalues."""
+    needs_refinement: bool
 
     def solve(self, rhs: Array) -> Array: ...
 
     def multiply(self, vector: Array) -> Array:
-        """The product with the true K, for refinement."""
+        """The product with the true matrix, for refinement."""
 
 
-class Lapack:
-    """Dense Bunch-Kaufman."""
-
-    pivots = True
-
-    def __init__(self, variables: int, rows: int) -> None:
-        self._n, size = variables, variables + rows
-        self.matrix = np.zeros((size, size))
-        self._diagonal = self.matrix.reshape(-1)[:: size + 1]
-        self._workspace = LAPACK_BLOCK * size
+class Backend(Protocol):
+    """Keeps the analysis of K's pattern from one factorisation to the next."""
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
-        n, matrix = self._n, self.matrix
-        self._diagonal.fill(0.0)
-        matrix[:n, :n] = 0.0 if hessian is None else to_dense(hessian)
-        if n < len(matrix):
-            matrix[n:, :n] = jacobian = to_dense(jacobian)
-            matrix[:n, n:] = jacobian.T
-        self._own_diagonal = self._diagonal.copy()
+        """Take new blocks H and J."""
 
-    def factor(self, diagonal: Array) -> int | None:
-        np.add(self._own_diagonal, diagonal, out=self._diagonal)
-        self._factors, self._order, info = lapack.dsytrf(self.matrix.T, 1, self._workspace)
-        if info:
-            return None
-        negative = np.signbit(self._factors.diagonal())
-        if min(self._order.tolist(), default=1) > 0:
-            return _count(negative)
-        in_pairs = self._order < 0  # Each 2 by 2 pivot has one eigenvalue of either sign.
-        return _count(negative | in_pairs) - _count(in_pairs) // 2
+    def factor(self, diagonal: Array) -> Factors | None:
+        """Factor K with `diagonal` added. None if it is singular."""
+
+
+def dense_blocks(hessian: Matrix | None, jacobian: Matrix) -> Array:
+    """[H, J'; J, 0], which may be H itself."""
+    rows, n = jacobian.shape
+    if not rows and hessian is not None:
+        return to_dense(hessian)
+    matrix = np.zeros((n + rows, n + rows))
+    if hessian is not None:
+        matrix[:n, :n] = to_dense(hessian)
+    matrix[n:, :n] = jacobian = to_dense(jacobian)
+    matrix[:n, n:] = jacobian.T
+    return matrix
+
+
+class DenseFactors:
+    needs_refinement = False  # Bunch-Kaufman is backward stable.
+
+    def __init__(self, blocks: Array, diagonal: Array, factors: Array, order: Array) -> None:
+        self._blocks, self._diagonal, self._factors, self._order = blocks, diagonal, factors, order
+        is_negative = np.signbit(factors.diagonal())
+        if min(order.tolist(), default=1) > 0:
+            self.negative = _count(is_negative)
+        else:
+            in_pairs = order < 0  # Each 2 by 2 pivot has one eigenvalue of either sign.
+            self.negative = _count(is_negative | in_pairs) - _count(in_pairs) // 2
 
     def solve(self, rhs: Array) -> Array:
-        solution: Array = lapack.dsytrs(self._factors, self._order, rhs, 1)[0]
-        return solution
+        return lapack.dsytrs(self._factors, self._order, rhs, 1)[0]
 
     def multiply(self, vector: Array) -> Array:
-        product: Array = self.matrix.dot(vector)
-        return product
+        return self._blocks.dot(vector) + self._diagonal * vector
 
 
 def _count(flags: Array) -> int:
     return flags.tobytes().count(1)  # Far quicker than NumPy on short vectors.
 
 
-class _Triangle:
-    """The lower triangle of K by rows, which is also its upper triangle by columns."""
+class Lapack:
+    """Dense Bunch-Kaufman."""
 
     def __init__(self, variables: int, rows: int) -> None:
-        self._n, size = variables, variables + rows
+        self._size = variables + rows
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        self._blocks = dense_blocks(hessian, jacobian)
+
+    def factor(self, diagonal: Array) -> Factors | None:
+        matrix = self._blocks.copy()
+        matrix.ravel()[:: self._size + 1] += diagonal
+        factors, order, info = lapack.dsytrf(matrix.T, 1, LAPACK_BLOCK * self._size, 1)
+        return None if info else DenseFactors(self._blocks, diagonal, factors, order)
+
+
+class SparseFactors:
+    """They live in the back-end's storage, so they expire when it loads or factors again."""
+
+    needs_refinement = True
+
+    def __init__(
+        self, lower: SparseMatrix, diagonal: Array, solve: Callable[[Array], Array], negative: int
+    ) -> None:
+        self._parts: tuple[SparseMatrix, Array, Callable[[Array], Array]] | None
+        self._parts, self.negative = (lower, diagonal, solve), negative
+
+    def expire(self) -> None:
+        self._parts = None
+
+    def solve(self, rhs: Array) -> Array:
+        return self._current()[2](rhs)
+
+    def multiply(self, vector: Array) -> Array:
+        lower, diagonal, _ = self._current()
+        product = lower @ vector
+        product += vector @ lower
+        product -= diagonal * vector
+        return product
+
+    def _current(self) -> tuple[SparseMatrix, Array, Callable[[Array], Array]]:
+        if self._parts is None:
+            raise RuntimeError("These factors were overwritten by a later factorisation")
+        return self._parts
+
+
+class _SparseBackend:
+    """Holds the lower triangle of K by rows, which is also its upper triangle by columns."""
+
+    def __init__(self, variables: int, rows: int) -> None:
+        size = variables + rows
         self._assemble = Assembler(
             (size, size),
             [
@@ -97,21 +143,26 @@ class _Triangle:
         identity = Pattern.from_keys((size, size), np.arange(size) * (size + 1))
         self._empty_diagonal = SparseMatrix(identity, np.zeros(size))
         self._analysed: Pattern | None = None
+        self._factors: SparseFactors | None = None
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        self._expire_factors()
         self.lower = self._assemble([self._empty_diagonal, hessian, jacobian])
         self._diagonal_entries = self.lower.pattern.indptr[1:] - 1
         self._own_diagonal = self.lower.values[self._diagonal_entries]
 
-    def multiply(self, vector: Array) -> Array:
-        product = self.lower @ vector
-        product += vector @ self.lower
-        product -= self._diagonal * vector
-        return product
+    def _expire_factors(self) -> None:
+        if self._factors is not None:
+            self._factors.expire()
 
-    def _add_diagonal(self, diagonal: Array) -> None:
-        self._diagonal = self._own_diagonal + diagonal
+    def _set_diagonal(self, added: Array) -> None:
+        self._expire_factors()
+        self._diagonal = self._own_diagonal + added
         self.lower.values[self._diagonal_entries] = self._diagonal
+
+    def _factored(self, solve: Callable[[Array], Array], negative: int) -> Factors:
+        self._factors = SparseFactors(self.lower, self._diagonal, solve, negative)
+        return self._factors
 
     def _feral_matrix(self) -> tuple[Any, Array]:
         """K's pattern in feral's layout, and the order in which that wants the values."""
@@ -121,17 +172,15 @@ class _Triangle:
         return feral.CscMatrix(pattern.shape[0], indptr, rows, np.ones(len(rows))), numbered.data
 
 
-class Qdldl(_Triangle):
+class Qdldl(_SparseBackend):
     """Sparse LDL' without pivoting, of a slightly regularised K. Quickest when fill is low."""
-
-    pivots = False
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
         self._static_shift = np.repeat([STATIC_PRIMAL_SHIFT, -STATIC_DUAL_SHIFT], [variables, rows])
 
-    def factor(self, diagonal: Array) -> int | None:
-        self._add_diagonal(diagonal + self._static_shift)
+    def factor(self, diagonal: Array) -> Factors | None:
+        self._set_diagonal(diagonal + self._static_shift)
         pattern = self.lower.pattern
         upper = pattern.transposed
         upper.data = self.lower.values
@@ -145,16 +194,11 @@ class Qdldl(_Triangle):
                 self._analysed = pattern
         except RuntimeError:  # The constructor reports a zero pivot; `update` does not.
             return None
-        finally:
-            self._add_diagonal(diagonal)
+        self._set_diagonal(diagonal)
         pivots = self._solver.factors()[1]
         if not is_finite(pivots) or np.count_nonzero(pivots) < len(pivots):
             return None
-        return int(np.count_nonzero(pivots < 0))
-
-    def solve(self, rhs: Array) -> Array:
-        solution: Array = self._solver.solve(rhs)
-        return solution
+        return self._factored(self._solver.solve, int(np.count_nonzero(pivots < 0)))
 
     def fill_is_high(self) -> bool:
         """Whether the loaded pattern is better left to feral."""
@@ -186,18 +230,16 @@ def _envelope_operations(lower: Pattern) -> float:
     return float(counts @ counts)
 
 
-class Feral(_Triangle):
+class Feral(_SparseBackend):
     """Sparse multifrontal LBL' with pivoting."""
-
-    pivots = True
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
         is_large = variables + rows > SMALLEST_THREADED_SIZE
         self._solver = feral.Solver(parallel=is_large, partial_singular_warning=False)
 
-    def factor(self, diagonal: Array) -> int | None:
-        self._add_diagonal(diagonal)
+    def factor(self, diagonal: Array) -> Factors | None:
+        self._set_diagonal(diagonal)
         if self.lower.pattern is not self._analysed:
             self._matrix, self._order = self._feral_matrix()
             self._analysed = self.lower.pattern
@@ -208,11 +250,7 @@ class Feral(_Triangle):
             return None
         if status != feral.FactorStatus.SUCCESS or inertia.n_zero:
             return None
-        return int(inertia.n_neg)
-
-    def solve(self, rhs: Array) -> Array:
-        solution: Array = self._solver.solve(rhs)
-        return solution
+        return self._factored(self._solver.solve, int(inertia.n_neg))
 
 
 BACKENDS: dict[str, type[Lapack | Qdldl | Feral]] = {

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from .._interior.iterate import Iterate, Method
-from .._problem.slack_form import SlackProblem
+from .._interior.iterate import Iterate
+from .._interior.workspace import Method, Workspace
+from .._problem.curvature import LARGEST_FORMED_OPERATOR
 from .._status import SUCCESSES, Status
 from .ipm_tr import ipm_tr
 from .loqo import loqo
@@ -14,7 +15,7 @@ METHODS: dict[str, Method] = {"nitro": nitro, "loqo": loqo, "ipm-tr": ipm_tr, "p
 
 
 def default_method(
-    problem: SlackProblem, iterate: Iterate, tried: Sequence[str], status: Status | None
+    iterate: Iterate, work: Workspace, tried: Sequence[str], status: Status | None
 ) -> str | None:
     """The method to run next, given those already tried and how the last one ended.
 
@@ -24,11 +25,13 @@ def default_method(
     confirms the point or moves on from the saddle.
     """
     if status in SUCCESSES:
-        has_matrix = problem.curvature.is_exact and problem.curvature.latest.operator is None
-        is_suspect = has_matrix and not problem.kkt.was_convex
+        has_matrix = work.curvature.is_exact and work.curvature.latest.operator is None
+        is_suspect = has_matrix and not iterate.is_convex
         return "pdpb" if is_suspect and "pdpb" not in tried else None
     if status not in (None, Status.STALLED, Status.INFEASIBLE) or "pdpb" in tried:
         return None
-    has_only_products = problem.has_large_operator(iterate.point, iterate.y)
+    has_only_products = (
+        iterate.problem.n > LARGEST_FORMED_OPERATOR and work.hessian(iterate).operator is not None
+    )
     order = ("nitro", "loqo") if has_only_products else ("loqo", "nitro")
     return next((name for name in order if name not in tried), None)

@@ -9,8 +9,10 @@ import numpy as np
 
 from .._interior.barrier import Predictor, smallest_mu
 from .._interior.iterate import Iterate, Step, near_centre, to_boundary
-from .._interior.multipliers import reviewed
+from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, advance, barrier_gradient
+from .._interior.trial_points import trial_point
+from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._numbers import EPS, Array, largest, length
 from .._options import Options
@@ -26,24 +28,25 @@ FIRST_RADIUS = 10.0  # Times the size of x.
 BLEND_SHARES = np.arange(10) / 10
 
 
-def ipm_tr(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
+def ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Algorithm IPTR."""
+    problem, options = iterate.problem, work.options
     merit, residual = Merit(problem, options), Residual(iterate, options)
     trust = TrustRegion(problem, merit, options)
-    mu, floor = math.inf, smallest_mu(problem, options)
+    mu, least_mu = math.inf, smallest_mu(problem, options)
     while True:
         iterate.penalty, iterate.barrier_tolerance = merit.penalty, residual.limit * iterate.mu
         yield iterate
-        newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))
-        if not newton.kkt.factor_convex():
+        newton = Newton.shifted(iterate, work.hessian(iterate), work.solver)
+        if newton is None:
             return
         following = None
         if mu == math.inf or residual.at(iterate, mu) <= residual.limit * mu:  # (3.1)
-            mu = max(min(mu, min(residual.at(iterate, 0.0), 1e9) ** SUPERLINEAR), floor)  # (L5)
+            mu = max(min(mu, min(residual.at(iterate, 0.0), 1e9) ** SUPERLINEAR), least_mu)  # (L5)
             step = None
             if len(iterate.z):
                 predictor = Predictor(newton)
-                mu = max(min(mu, predictor.mu()), floor)
+                mu = max(min(mu, predictor.mu()), least_mu)
                 step = predictor.corrected(mu)
             following = nonmonotone_step(newton, step or newton.step(mu), mu, merit)
         if following is None:
@@ -106,7 +109,7 @@ def nonmonotone_step(newton: Newton, step: Step, mu: float, merit: Merit) -> Ite
     ceiling = merit.ceiling(iterate.point, mu)
     for trial, _ in newton.trials(step, mu, count=1):
         if merit.at(trial.point, mu) < ceiling and problem.differentiate(trial.point):
-            return advance(problem, iterate, trial, mu)
+            return advance(newton, trial, mu)
     return None
 
 
@@ -148,26 +151,32 @@ class TrustRegion:
     def step(self, newton: Newton, mu: float) -> Iterate | None:
         """Shrink the radius until a step lowers F. None if it shrinks to nothing."""
         problem, merit, iterate = self._problem, self._merit, newton.iterate
-        step, steepest, is_convex = newton.step(mu), None, not newton.kkt.shift
+        step, steepest, is_convex = newton.step(mu), None, not newton.factorization.shift
+        latest = newton  # Only the latest factorisation can be used.
         merit.cover(iterate.y + step.y, may_fall=True)
         while self.radius > EPS * largest(iterate.point.w[: problem.n]) + 1e-100:
             line = self._line(newton, step, mu)
             # A convex model is least at the Newton step, so half of that gain settles (2.7).
             if not (is_convex and line.gain(self.radius) >= -line.change(1.0) / 2):
                 if steepest is None:
-                    steepest = self._steepest(newton, mu)
+                    # (2.2), with a multiple of I for D.
+                    multiple = max(1.0, newton.factorization.shift)
+                    plain = Newton.shifted(iterate, Hessian(), newton.solver, multiple)
+                    if plain is None:
+                        return None
+                    latest, steepest = plain, plain.step(mu)
                     merit.cover(iterate.y + steepest.y, may_fall=False)
                 line = self._blend(newton, step, steepest, mu)
             alpha = line.best(self.radius)
             predicted = line.change(alpha) - merit.noise(iterate.point)
-            reached, actual = self._try(iterate.point, alpha * line.step.w, predicted, mu)
+            reached, actual = self._try(latest, alpha * line.step.w, predicted, mu)
             is_accepted = reached is not None and actual <= 0 and problem.differentiate(reached)
             if not is_accepted or actual > predicted / 4:  # Step 4.
                 self.radius = min(self.radius, alpha * line.size) / 2
             elif actual <= 3 * predicted / 4:
                 self.radius = max(self.radius, 2 * alpha * line.size)
             if reached is not None and is_accepted:
-                return self._advance(iterate, reached, step, mu)
+                return self._advance(latest, reached, step, mu)
         return None
 
     def _line(self, newton: Newton, step: Step, mu: float) -> Line:
@@ -176,13 +185,6 @@ class TrustRegion:
         slope = barrier_gradient(self._problem, point, mu).dot(step.w) - self._merit.penalty * gain
         size = length(step.w[: self._problem.n])
         return Line(step, float(slope), newton.curvature(step.w), newton.longest(step, mu), size)
-
-    def _steepest(self, newton: Newton, mu: float) -> Step:
-        """(2.2), with a multiple of I for D."""
-        multiple = max(1.0, newton.kkt.shift)
-        system = Newton(self._problem, newton.iterate, Hessian())
-        system.kkt.factor_convex(multiple)
-        return system.step(mu)
 
     def _blend(self, newton: Newton, step: Step, steepest: Step, mu: float) -> Line:
         """(5.3): the least share of steepest descent, in tenths, that satisfies (2.7)."""
@@ -197,29 +199,33 @@ class TrustRegion:
         return reference
 
     def _try(
-        self, point: Point, dw: Array, predicted: float, mu: float
+        self, newton: Newton, dw: Array, predicted: float, mu: float
     ) -> tuple[Point | None, float]:
         """The trial point and ΔF, with a second-order correction if the step alone does poorly."""
-        problem, merit = self._problem, self._merit
+        problem, merit, point = self._problem, self._merit, newton.iterate.point
         before = merit.at(point, mu) + merit.noise(point)
 
         def change(reached: Point | None) -> float:
-            if reached is None or reached.is_wild_step_from(point):
+            if reached is None or reached.is_far_worse_than(point):
                 return math.inf
             return merit.at(reached, mu) - before
 
-        trial = problem.reach(point.w + dw)
+        trial = trial_point(problem, point.w + dw, newton.correct_rows)
         is_poor = change(trial) > predicted / 4
         if trial is not None and is_poor and trial.infeasibility > point.infeasibility / 2:
-            dw = dw + problem.kkt.solve(np.zeros(len(dw)), -trial.bend_from(point))[0]
+            dw = dw + newton.correct_rows(-trial.linearisation_error(point))
             if to_boundary(point.distance, problem.bounds.change(dw), 1.0) >= 1:
-                trial = min(trial, problem.reach(point.w + dw), key=change)
+                trial = min(
+                    trial, trial_point(problem, point.w + dw, newton.correct_rows), key=change
+                )
         return trial, change(trial)
 
-    def _advance(self, iterate: Iterate, point: Point, step: Step, mu: float) -> Iterate:
+    def _advance(self, newton: Newton, point: Point, step: Step, mu: float) -> Iterate:
+        iterate, was_shifted = newton.iterate, newton.factorization.shift > 0
         dz, alpha = box_step(iterate.z, step.z, point.distance, mu)
         y, z = iterate.y + alpha * step.y, near_centre(iterate.z + alpha * dz, point, mu)
-        following = reviewed(self._problem, iterate, Iterate(self._problem, point, y, z, mu))
+        following = Iterate(self._problem, point, y, z, mu)
+        following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
         following.radius = self.radius
         return following
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._interior.barrier import Barrier, centrality_rule
 from .._interior.iterate import Iterate, Step
 from .._interior.newton import Newton, Trial, advance, barrier_gradient
+from .._interior.workspace import Workspace
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
@@ -19,22 +20,22 @@ JAMMED_BELOW = 1e-4  # Section 5.
 JAMMED_RATE = 1e4
 
 
-def loqo(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
-    barrier, search = Barrier(problem, iterate, options), LineSearch(problem, iterate, options)
+def loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    barrier, search = Barrier(iterate, work.options), LineSearch(iterate, work.options)
     following: Iterate | None = iterate
     while following is not None:
         yield (iterate := following)
-        following = take_step(problem, iterate, barrier, search)
+        following = take_step(iterate, work, barrier, search)
 
 
 def take_step(
-    problem: SlackProblem, iterate: Iterate, barrier: Barrier, search: "LineSearch"
+    iterate: Iterate, work: Workspace, barrier: Barrier, search: "LineSearch"
 ) -> Iterate | None:
-    newton = Newton(problem, iterate, problem.hessian(iterate.point, iterate.y))  # (7)
-    if not newton.kkt.factor_convex():  # H + λI
+    newton = Newton.shifted(iterate, work.hessian(iterate), work.solver)  # (7), with H + λI
+    if newton is None:
         return None
-    # Mehrotra's probe trusts the model, so where that had to be mended LOQO's rule has a say.
-    corrected = barrier.choose(newton, centrality_rule if newton.kkt.shift else None)
+    # Mehrotra's probe trusts the model, so where that had to be shifted LOQO's rule has a say.
+    corrected = barrier.choose(newton, centrality_rule if newton.factorization.shift else None)
     trial = corrected and search.along(newton, corrected, barrier, trials=1)
     trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
     if trial is None and barrier.is_free:
@@ -42,7 +43,7 @@ def take_step(
         trial = search.along(newton, newton.step(barrier.mu), barrier)
     if trial is None:
         return None
-    following = advance(problem, iterate, shift_slacks(problem, iterate.point, trial), barrier.mu)
+    following = advance(newton, shift_slacks(iterate.problem, iterate.point, trial), barrier.mu)
     following.penalty, following.barrier_tolerance = search.beta, barrier.tolerance
     return following
 
@@ -60,23 +61,22 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
         return trial
     shift = 1.0 if jammed.all() else 1 / np.mean(1 / distance[~jammed])
     room = (bounds.upper - bounds.lower)[bounds.index] / 2
-    shifted = problem.move(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
+    shifted = problem.point_at(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
     return trial._replace(point=shifted or trial.point)
 
 
 class LineSearch:
     """While μ is free, LOQO's later filter of one entry. While it is held, the merit function."""
 
-    def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
-        self._problem = problem
+    def __init__(self, start: Iterate, options: Options) -> None:
         self.beta = options.initial_constr_penalty or 0.0
         size = max(1.0, start.point.infeasibility)
-        self._nearly_feasible, self._hopeless = 1e-4 * size, 1e4 * size
+        self._nearly_feasible, self._max_infeasibility = 1e-4 * size, 1e4 * size
 
     def along(
         self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS
     ) -> Trial | None:
-        problem, point, mu = self._problem, newton.iterate.point, barrier.mu
+        problem, point, mu = newton.problem, newton.iterate.point, barrier.mu
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
         if theta > theta_noise and slope >= self.beta * theta * theta:
@@ -89,7 +89,11 @@ class LineSearch:
             else:
                 rise += self.beta / 2 * (new_theta - theta) * (new_theta + theta)
                 accepted = rise <= ARMIJO * alpha * (slope - self.beta * theta * theta)
-            if accepted and new_theta <= self._hopeless and problem.differentiate(trial.point):
+            if (
+                accepted
+                and new_theta <= self._max_infeasibility
+                and problem.differentiate(trial.point)
+            ):
                 return trial
             if alpha < SHORTEST_INFEASIBLE_STEP and theta > self._nearly_feasible:
                 break  # Restoration will do better.

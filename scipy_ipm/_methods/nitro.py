@@ -7,9 +7,12 @@ import numpy as np
 
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre
-from .._interior.newton import Newton, Trial, advance, barrier_gradient
+from .._interior.newton import Newton, Trial, advance, barrier_gradient, newton_matrix
+from .._interior.trial_points import trial_point
+from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import typical_curvature
+from .._linalg.linear_solver import LinearSolver
 from .._numbers import EPS, Array, length
 from .._options import Options
 from .._problem.point import Point
@@ -26,18 +29,21 @@ DIRECT_TRIALS = 3
 SHORTEST_DIRECT_STEP = 1e-5
 
 
-def nitro(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
+def nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Algorithm III, with the factorised Newton step tried first where there is a matrix."""
-    barrier, merit = Barrier(problem, iterate, options), Merit(problem, options)
-    trust = TrustRegion(problem, options, merit)
+    problem, options = iterate.problem, work.options
+    barrier, merit = Barrier(iterate, options), Merit(problem, options)
+    trust = TrustRegion(problem, work, merit)
     while True:
         iterate.radius, iterate.penalty = trust.radius, merit.penalty
         iterate.barrier_tolerance = barrier.tolerance
         yield iterate
-        hessian = problem.hessian(iterate.point, iterate.y, products_only=True)
-        following = None
+        hessian = work.hessian(iterate, products_only=True)
+        following = factorization = None
         if hessian.operator is None and options.primal_dual:
-            following = direct_step(Newton(problem, iterate, hessian), barrier, merit)
+            factorization = work.solver.factor_if_convex(newton_matrix(iterate, hessian))
+        if factorization is not None:
+            following = direct_step(Newton(iterate, work.solver, factorization), barrier, merit)
         if following is None:
             barrier.lower_if_solved(iterate)
             following = trust.step(iterate, hessian, barrier.mu)
@@ -45,7 +51,7 @@ def nitro(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator
             trust.follow(iterate.point, following.point)
         if following is None:
             return
-        iterate = following
+        iterate, following.is_convex = following, factorization is not None
 
 
 class Merit:
@@ -68,7 +74,7 @@ class Merit:
         """ared / pred of (3.54). Where both are lost in noise it is near 1."""
         noise, row_noise = self._problem.noise(point)
         noise += self.penalty * row_noise + 1e-300
-        if trial is None or trial.is_wild_step_from(point) or not predicted > -noise:
+        if trial is None or trial.is_far_worse_than(point) or not predicted > -noise:
             return -math.inf
         actual = point.barrier_objective(self._mu) - trial.barrier_objective(self._mu)
         actual += self.penalty * (point.infeasibility - trial.infeasibility)
@@ -76,18 +82,16 @@ class Merit:
 
 
 def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | None:
-    """The Newton step (3.2), if the model is convex and one of a few trials lowers the merit."""
+    """The Newton step (3.2) of a convex model, if one of a few trials lowers the merit."""
     problem, point = newton.problem, newton.iterate.point
-    if not newton.kkt.factor():
-        return None
     corrected, mu = barrier.choose(newton), barrier.mu
 
     def along(step: Step, trials: int) -> Trial | None:
         if newton.longest(step, mu) < SHORTEST_DIRECT_STEP:
             return None
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
-        bend = max(newton.curvature(step.w), 0.0) / 2
-        predicted = merit.predict(point, mu, slope + bend, step.w) + bend
+        curvature = max(newton.curvature(step.w), 0.0) / 2
+        predicted = merit.predict(point, mu, slope + curvature, step.w) + curvature
         for trial, alpha in newton.trials(step, mu, trials):
             is_lower = merit.ratio(point, trial.point, alpha * predicted) >= ACCEPTANCE
             if is_lower and problem.differentiate(trial.point):
@@ -95,16 +99,17 @@ def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | Non
         return None
 
     trial = (corrected and along(corrected, 1)) or along(newton.step(mu), DIRECT_TRIALS)
-    return advance(problem, newton.iterate, trial, mu) if trial else None
+    return advance(newton, trial, mu) if trial else None
 
 
 class TrustRegion:
     """Algorithm III's inner iteration, with one factorisation of (3.56) for each point."""
 
-    def __init__(self, problem: SlackProblem, options: Options, merit: Merit) -> None:
+    def __init__(self, problem: SlackProblem, work: Workspace, merit: Merit) -> None:
+        options = work.options
         self._problem, self._merit, self._primal_dual = problem, merit, options.primal_dual
         self.radius = options.initial_tr_radius or 1.0
-        self._system = problem.new_kkt_system()
+        self._solver = LinearSolver(options.linear_solver, work.solver.tally)
         self._region: Region | None = None
         self._mu = math.nan
 
@@ -138,7 +143,7 @@ class TrustRegion:
             return product
 
         is_first = True
-        while region.is_factored and self.radius > EPS:
+        while self.radius > EPS:
             normal = normal_step(region, NORMAL_SHARE * self.radius, fraction / 2)
             step, stop = tangential_step(
                 region, gradient, times, normal, self.radius, fraction, tolerance
@@ -158,16 +163,18 @@ class TrustRegion:
         return None
 
     def _try(
-        self, region: Region, step: Array, predicted: float, boldly: bool
+        self, region: Region, step: Array, predicted: float, reset_inactive: bool
     ) -> tuple[Point | None, float]:
         """The trial point and its ratio, after Procedure SOC if the step alone fails."""
         problem, point = self._problem, region.point
-        trial = problem.reach(point.w + step, boldly, self._system)
+        trial = trial_point(problem, point.w + step, region.shortest_with, reset_inactive)
         ratio = self._merit.ratio(point, trial, predicted)
         if ratio < ACCEPTANCE and trial is not None and trial.infeasibility > point.infeasibility:
-            step = step + region.shortest_with(-trial.bend_from(point))
+            step = step + region.shortest_with(-trial.linearisation_error(point))
             if region.share_inside(np.zeros(len(step)), step, boundary_fraction(self._mu)) >= 1:
-                corrected = problem.reach(point.w + step, boldly, self._system)
+                corrected = trial_point(
+                    problem, point.w + step, region.shortest_with, reset_inactive
+                )
                 if (better := self._merit.ratio(point, corrected, predicted)) > ratio:
                     return corrected, better
         return trial, ratio
@@ -175,14 +182,12 @@ class TrustRegion:
     def _region_at(self, point: Point, weights: Array) -> Region:
         metric = self._problem.bounds.total(weights)
         metric[: self._problem.n] += 1.0
-        self._region = Region(self._problem, point, metric, self._system)
+        self._region = Region(self._problem, point, metric, self._solver)
         return self._region
 
-    def _with_multipliers(self, point: Point, weights: Array, cg_stop: int) -> Iterate | None:
+    def _with_multipliers(self, point: Point, weights: Array, cg_stop: int) -> Iterate:
         """The least-squares estimates (3.12), from the factorisation that the next step uses."""
         problem, region, mu = self._problem, self._region_at(point, weights), self._mu
-        if not region.is_factored:
-            return None
         projected, y = region.project(-barrier_gradient(problem, point, mu))
         central = mu / point.distance
         z = central - weights * problem.bounds.change(projected)

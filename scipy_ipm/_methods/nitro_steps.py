@@ -12,7 +12,8 @@ import numpy as np
 
 from .._interior.iterate import to_boundary
 from .._linalg.hessian import Hessian
-from .._linalg.kkt import KKTSystem
+from .._linalg.kkt import KKTMatrix
+from .._linalg.linear_solver import FactorizationError, LinearSolver
 from .._numbers import Array, length
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
@@ -33,12 +34,20 @@ class Region:
     """The geometry at one point: the metric, the bounds, and the factored system (3.56)."""
 
     def __init__(
-        self, problem: SlackProblem, point: Point, metric: Array, system: KKTSystem
+        self, problem: SlackProblem, point: Point, metric: Array, solver: LinearSolver
     ) -> None:
-        self.problem, self.point, self.metric, self._system = problem, point, metric, system
+        self.problem, self.point, self.metric, self.solver = problem, point, metric, solver
         if problem.m:
-            system.load(Hessian(), point.jacobian, metric, 0.0)
-        self.is_factored = not problem.m or system.factor_convex()
+            factorization = solver.factor_shifted(KKTMatrix(Hessian(), point.jacobian, metric))
+            if factorization is None:
+                raise FactorizationError
+            self._factorization = factorization
+
+    def _solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        dw, dy, self._factorization = self.solver.solve_or_refactor(
+            self._factorization, top, bottom
+        )
+        return dw, dy
 
     def norm(self, step: Array) -> float:
         return math.sqrt(step.dot(self.metric * step))
@@ -47,13 +56,13 @@ class Region:
         """(3.57): the gradient in the metric, within the null space of A; and the multipliers."""
         if not self.problem.m:
             return gradient / self.metric, np.zeros(0)
-        return self._system.solve(gradient, np.zeros(self.problem.m))
+        return self._solve(gradient, np.zeros(self.problem.m))
 
     def shortest_with(self, row_change: Array) -> Array:
         """(3.56): the shortest step with this A v."""
-        return self._system.solve(np.zeros(len(self.metric)), row_change)[0]
+        return self._solve(np.zeros(len(self.metric)), row_change)[0]
 
-    def reach(self, origin: Array, direction: Array, radius: float) -> float:
+    def to_radius(self, origin: Array, direction: Array, radius: float) -> float:
         """The t ≥ 0 at which origin + t direction, starting inside, has length `radius`."""
         weighted = self.metric * direction
         a, b = float(direction.dot(weighted)), float(origin.dot(weighted))
@@ -89,7 +98,8 @@ def normal_step(region: Region, radius: float, fraction: float) -> Array:
 
     def share(start: Array, direction: Array) -> float:
         return min(
-            region.reach(start, direction, radius), region.share_inside(start, direction, fraction)
+            region.to_radius(start, direction, radius),
+            region.share_inside(start, direction, fraction),
         )
 
     newton = region.shortest_with(-point.residual)  # (3.24)
@@ -134,7 +144,7 @@ def tangential_step(
             break
         count += 1
         product = times(direction)
-        curvature, alpha = float(direction.dot(product)), region.reach(step, direction, radius)
+        curvature, alpha = float(direction.dot(product)), region.to_radius(step, direction, radius)
         if not curvature > 0:
             stop = CGStop.NEGATIVE_CURVATURE
         elif fit / curvature >= alpha:
@@ -156,5 +166,5 @@ def tangential_step(
     if last_inside is not None:
         shortened = normal + region.share_inside(normal, step - normal, fraction) * (step - normal)
         step = min((last_inside, shortened), key=lambda d: d.dot(gradient + times(d) / 2))
-    problem.kkt.tally.cg_iterations += count
+    region.solver.tally.cg_iterations += count
     return step, stop

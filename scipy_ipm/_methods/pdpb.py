@@ -7,74 +7,81 @@ import numpy as np
 
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
-from .._interior.multipliers import reviewed
-from .._interior.newton import Newton
+from .._interior.multipliers import safeguard_multipliers
+from .._interior.newton import Newton, newton_matrix
+from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
-from .._linalg.inertia_control import mend, probe_curvature
+from .._linalg.krylov import generic_direction
 from .._linalg.matrices import to_dense
+from .._linalg.negative_curvature import Curvature, modify_hessian, probe_curvature
 from .._numbers import Array, largest
 from .._options import Options
 from .._problem.point import Point
-from .._problem.slack_form import SlackProblem
 
 PROXIMITY = 1.0  # ν
 ARMIJO = 1e-4  # τ
 TRIALS = 30
 FIRST_PENALTY = 1e8
-SOFTNESS_RANGE = (1e-14, 1e4)
+ROW_MU_RANGE = (1e-14, 1e4)
 DEEP_CUT = 0.3
 NEARLY_STATIONARY = 1e-2
 NEGLIGIBLE_CURVATURE = 1e-6
 
 
-def pdpb(problem: SlackProblem, iterate: Iterate, options: Options) -> Iterator[Iterate]:
+def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Algorithm 3.1. It factors before it yields, so that the monitor never stops at a saddle."""
-    barrier, merit = Barrier(problem, iterate, options), Merit(problem, iterate, options)
+    barrier, merit = Barrier(iterate, work.options), Merit(iterate, work.options)
     while True:
-        newton, downhill = factor(problem, iterate, merit)
-        iterate.is_saddle = downhill is not None
-        iterate.penalty, iterate.barrier_tolerance = 1 / merit.softness, barrier.tolerance
+        newton, curvature_step = factor(iterate, work, merit)
+        iterate.is_saddle = curvature_step is not None
+        iterate.penalty, iterate.barrier_tolerance = 1 / merit.row_mu, barrier.tolerance
         yield iterate
         if newton is None:
             return
         corrected, following = barrier.choose(newton), None
-        if corrected is not None and downhill is None:
+        if corrected is not None and curvature_step is None:
             following = merit.search(newton, corrected, None, barrier.mu, trials=1)
-        following = following or merit.search(newton, newton.step(barrier.mu), downhill, barrier.mu)
+        following = following or merit.search(
+            newton, newton.step(barrier.mu), curvature_step, barrier.mu
+        )
         if following is None and barrier.is_free:
             barrier.hold(iterate)
-            following = merit.search(newton, newton.step(barrier.mu), downhill, barrier.mu)
+            following = merit.search(newton, newton.step(barrier.mu), curvature_step, barrier.mu)
         if following is None:
             return
-        before, iterate = iterate, reviewed(problem, iterate, following)
+        was_shifted = newton.factorization.shift > 0
+        before, iterate = (
+            iterate,
+            safeguard_multipliers(iterate, following, work.solver, was_shifted),
+        )
         merit.shift_to(before, iterate)
 
 
 class Merit:
-    """M of (3.1). The rows are shifted by multiplier estimates and have their own μ: `softness`."""
+    """M of (3.1). The rows are shifted by multiplier estimates and have their own μ: `row_mu`."""
 
-    def __init__(self, problem: SlackProblem, start: Iterate, options: Options) -> None:
-        self._problem, self.estimate = problem, start.y
-        self.softness = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
+    def __init__(self, start: Iterate, options: Options) -> None:
+        self._problem, self.estimate = start.problem, start.y
+        self.row_mu = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
         self._was_cut_by_rows = False
 
     def shift_to(self, before: Iterate, iterate: Iterate) -> None:
         """The outer iteration: new estimates, and a penalty that neither cuts steps nor lags."""
-        lag, residual = self.softness * largest(iterate.y - before.y), iterate.primal_error
+        lag, residual = self.row_mu * largest(iterate.y - before.y), iterate.primal_error
         if self._was_cut_by_rows:
-            self.softness *= 10
+            self.row_mu *= 10
         elif lag > residual / 4 > before.primal_error / 40:
-            self.softness /= 10
+            self.row_mu /= 10
         elif iterate.error() < NEARLY_STATIONARY:  # For a superlinear finish.
-            self.softness = min(self.softness, iterate.error())
-        self.softness = min(max(self.softness, SOFTNESS_RANGE[0]), SOFTNESS_RANGE[1])
+            self.row_mu = min(self.row_mu, iterate.error())
+        self.row_mu = min(max(self.row_mu, ROW_MU_RANGE[0]), ROW_MU_RANGE[1])
         self.estimate = iterate.y
 
     def dual_diagonal(self) -> Array | float:
         """D of (2.11). A kept row has no residual to penalise."""
         if not self._problem.kept.size:
-            return self.softness
-        dual = np.full(self._problem.m, self.softness)
+            return self.row_mu
+        dual = np.full(self._problem.m, self.row_mu)
         dual[self._problem.kept] = 0.0
         return dual
 
@@ -84,7 +91,7 @@ class Merit:
 
     def at(self, point: Point, y: Array, z: Array, mu: float) -> float:
         misfit, residual, ratios = self.misfit(point, y), point.residual, point.distance * z / mu
-        penalty = (residual.dot(residual) + PROXIMITY * misfit.dot(misfit)) / (2 * self.softness)
+        penalty = (residual.dot(residual) + PROXIMITY * misfit.dot(misfit)) / (2 * self.row_mu)
         off_centre = PROXIMITY * mu * (ratios - 1 - np.log(ratios)).sum()
         return float(
             point.barrier_objective(mu) + self.estimate.dot(residual) + penalty + off_centre
@@ -94,7 +101,7 @@ class Merit:
         """The gradient (3.2a) times a step."""
         point, z, bounds = iterate.point, iterate.z, self._problem.bounds
         misfit, central = self.misfit(point, iterate.y), mu / point.distance
-        by_row = self.estimate + (point.residual + PROXIMITY * misfit) / self.softness
+        by_row = self.estimate + (point.residual + PROXIMITY * misfit) / self.row_mu
         by_distance = mu * bounds.damping - central + PROXIMITY * (z - central)
         return float(
             point.gradient.dot(step.w)
@@ -104,20 +111,23 @@ class Merit:
         )
 
     def search(
-        self, newton: Newton, step: Step, downhill: Step | None, mu: float, trials: int = TRIALS
+        self,
+        newton: Newton,
+        step: Step,
+        curvature_step: Step | None,
+        mu: float,
+        trials: int = TRIALS,
     ) -> Iterate | None:
         """Backtrack along s + d, in the primal and dual variables together."""
         problem, iterate, start = self._problem, newton.iterate, newton.iterate.point
         curvature = 0.0
-        if downhill is not None:
-            sign = -math.copysign(1.0, self.slope(iterate, downhill, mu))
-            step = Step(*(s + sign * d for s, d in zip(step, downhill, strict=True)))
+        if curvature_step is not None:
+            sign = -math.copysign(1.0, self.slope(iterate, curvature_step, mu))
+            step = Step(*(s + sign * d for s, d in zip(step, curvature_step, strict=True)))
             curvature = min(newton.curvature(step.w), 0.0)
         slope, longest = min(self.slope(iterate, step, mu), 0.0), newton.longest(step, mu)
         noise, row_noise = problem.noise(start)
-        noise += row_noise * (
-            largest(iterate.y) + (start.infeasibility + row_noise) / self.softness
-        )
+        noise += row_noise * (largest(iterate.y) + (start.infeasibility + row_noise) / self.row_mu)
         before, rows_rose = self.at(start, iterate.y, iterate.z, mu) + noise, False
         for (point, taken, length), alpha in newton.trials(step, mu, trials):
             rows_rose = rows_rose or point.infeasibility > start.infeasibility
@@ -134,31 +144,41 @@ class Merit:
         return None
 
 
-def factor(
-    problem: SlackProblem, iterate: Iterate, merit: Merit
-) -> tuple[Newton | None, Step | None]:
-    """Factor (2.10), mended to (4.6) if need be. Also a direction of negative curvature, if any."""
-    hessian, kkt = problem.hessian(iterate.point, iterate.y), problem.kkt
-    misfit = merit.misfit(iterate.point, iterate.y)
-    newton = Newton(problem, iterate, hessian, merit.dual_diagonal(), residual=misfit)
-    # Section 3.3: such a direction is needed only near a stationary point.
-    seeks_curvature = problem.curvature.is_exact and iterate.dual_error < NEARLY_STATIONARY
-    is_convex, mended = kkt.factor(), None
-    if is_convex and not (seeks_curvature and hessian.operator):
-        return newton, None
-    if not is_convex:
-        matrix = kkt.small_matrix()
-        mended = None if matrix is None else mend(matrix, problem.n)
-        if mended is not None:
+def factor(iterate: Iterate, work: Workspace, merit: Merit) -> tuple[Newton | None, Step | None]:
+    """Factor (2.10), modified to (4.6) if need be. Also any direction of negative curvature."""
+    problem, solver, hessian = iterate.problem, work.solver, work.hessian(iterate)
+    matrix = newton_matrix(iterate, hessian, merit.dual_diagonal())
+    factorization, modification = solver.factor_if_convex(matrix), None
+    may_be_indefinite = factorization is None or hessian.operator is not None
+    if factorization is None:
+        small = matrix.to_small_array()
+        modification = None if small is None else modify_hessian(small, problem.n)
+        if modification is not None:
             own = 0.0 if hessian.matrix is None else to_dense(hessian.matrix)
-            convex = Hessian(own + mended.addition)
-            kkt.load(convex, iterate.point.jacobian, newton.sigma, merit.dual_diagonal())
-        if not kkt.factor_convex():
+            convex = Hessian(own + modification.addition)
+            matrix = newton_matrix(iterate, convex, merit.dual_diagonal())
+        if (factorization := solver.factor_shifted(matrix)) is None:
             return None, None
-    if not seeks_curvature:
+    newton = Newton(iterate, solver, factorization, merit.misfit(iterate.point, iterate.y))
+    newton.hessian = hessian  # The merit function's curvature is that of the true H.
+    # Section 3.3: such a direction is needed only near a stationary point.
+    is_needed = work.curvature.is_exact and iterate.dual_error < NEARLY_STATIONARY
+    if not (may_be_indefinite and is_needed):
         return newton, None
-    least, forcing = mended.curvature if mended else probe_curvature(kkt)
+    least, forcing = modification.curvature if modification else _least_curvature(newton)
     if least > -NEGLIGIBLE_CURVATURE:
         return newton, None
-    top = np.concatenate((forcing, np.zeros(problem.slacks)))
-    return newton, newton.complete(*kkt.solve(top, np.zeros(problem.m)))  # (4.9)
+    return newton, newton.complete(*_solve_for_x(newton, forcing))  # (4.9)
+
+
+def _solve_for_x(newton: Newton, forcing: Array) -> tuple[Array, Array]:
+    top = np.concatenate((forcing, np.zeros(newton.problem.slacks)))
+    return newton.solve(top, np.zeros(newton.problem.m))
+
+
+def _least_curvature(newton: Newton) -> Curvature:
+    def solve(forcing: Array) -> Array:
+        return _solve_for_x(newton, forcing)[0][: len(forcing)]
+
+    first = solve(generic_direction(newton.problem.n))  # With an operator, this settles the shift.
+    return probe_curvature(solve, first, newton.factorization.shift)

@@ -6,8 +6,8 @@ from functools import partial, reduce
 import numpy as np
 
 from .._linalg.assembly import Assembler, placement, positions
+from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
 from .._linalg.hessian import Hessian
-from .._linalg.kkt import ALWAYS_DENSE_SIZE
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array
 from .._options import Options
@@ -16,6 +16,8 @@ from .function import Function, NotFiniteError, Strategy
 from .model import Model
 from .point import Point
 from .quasi_newton import Dense, choose_approximation
+from .slack_form import SlackProblem
+from .units import Units
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
@@ -25,16 +27,15 @@ ONE = np.ones(1)
 class Curvature:
     """Parts are numbered as the constraints are, with the objective last."""
 
-    def __init__(self, model: Model, options: Options, scale: float) -> None:
-        self._model, self._scale = model, scale
+    def __init__(self, model: Model, options: Options, units: Units) -> None:
+        self._model, self._units = model, units
         self._functions = [*model.constraints, model.objective]
         self._n, self._full_n = len(model.free), len(model.box.lower)
         curved = [k for k, function in enumerate(self._functions) if not function.is_linear]
-        self._given = [k for k in curved if self._functions[k].hessian is not None]
-        self._missing = [k for k in curved if self._functions[k].hessian is None]
-        self._strategies = [
-            k for k in self._given if isinstance(self._functions[k].hessian, Strategy)
-        ]
+        sources = {k: self._functions[k].hessian for k in curved}
+        self._given = {k: source for k, source in sources.items() if source is not None}
+        self._missing = [k for k in curved if k not in self._given]
+        self._strategies = {k: s for k, s in sources.items() if isinstance(s, Strategy)}
         self.is_exact = not self._missing and not self._strategies
         self._approximation = None
         if self._missing:
@@ -44,10 +45,13 @@ class Curvature:
         self.latest = Hessian()
         self._asked: tuple[Point, Array] | None = None
 
-    def of_lagrangian(self, point: Point, multipliers: Array, products_only: bool) -> Hessian:
+    def of_lagrangian(
+        self, problem: SlackProblem, point: Point, y: Array, products_only: bool = False
+    ) -> Hessian:
         asked = self._asked
-        if asked is not None and asked[0] is point and np.array_equal(asked[1], multipliers):
+        if asked is not None and asked[0] is point and np.array_equal(asked[1], y):
             return self.latest
+        multipliers = y[:0] if problem.has_only_linear_rows else problem.user_multipliers(y)
         if not self.is_exact:
             self._learn(point, multipliers)
         hessian = self._sum(self._given, point, multipliers)
@@ -64,10 +68,12 @@ class Curvature:
             hessian.operator = None
         self.latest = hessian
         if self._n > LARGEST_FORMED_OPERATOR:  # The default policy has a look before a method does.
-            self._asked = point, multipliers
+            self._asked = point, y
         return hessian
 
-    def of_rows(self, point: Point, multipliers: Array) -> Hessian:
+    def of_rows(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
+        """Of y' c(x), as far as the user has given it as a matrix."""
+        multipliers = problem.user_multipliers(y)
         exact_rows = set(range(len(self._model.constraints))).difference(self._strategies)
         return Hessian(self._sum(exact_rows, point, multipliers).matrix)
 
@@ -82,13 +88,14 @@ class Curvature:
         if not isinstance(self._approximation, Dense):
             return None
         full = np.zeros((self._full_n, self._full_n))
-        full[np.ix_(self._model.free, self._model.free)] = self._approximation.matrix / self._scale
+        learnt = self._units.user_objective(self._approximation.matrix)
+        full[np.ix_(self._model.free, self._model.free)] = learnt
         return full
 
     def resume(self, learnt: Array) -> None:
         if isinstance(self._approximation, Dense):
             free = self._model.free
-            self._approximation.resume(self._scale * learnt.take(free, 0).take(free, 1))
+            self._approximation.resume(self._units.objective(learnt.take(free, 0).take(free, 1)))
 
     def _learn(self, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""
@@ -106,21 +113,21 @@ class Curvature:
             weights = multipliers[self._model.blocks[k]]
             return weights @ point.user_jacobians[k] - weights @ previous.user_jacobians[k]
 
-        for k in self._strategies:
-            self._functions[k].hessian.update(step, np.nan_to_num(change(k)))  # type: ignore[union-attr]
+        for k, strategy in self._strategies.items():
+            strategy.update(step, np.nan_to_num(change(k)))
         if self._approximation is not None:
             free, total = self._model.free, reduce(np.add, map(change, self._missing))
-            self._approximation.update(step[free], self._scale * total[free])
+            self._approximation.update(step[free], self._units.objective(total[free]))
 
     def _part(self, k: int, point: Point, multipliers: Array) -> Hessian:
         function = self._functions[k]
-        source, is_objective = function.hessian, function is self._model.objective
-        if k in self._strategies:
-            return source.hessian()  # type: ignore[union-attr]
+        source, is_objective = self._given[k], function is self._model.objective
+        if isinstance(source, Strategy):
+            return source.hessian()
         function.nhev += 1
         weights = ONE if is_objective else multipliers[self._model.blocks[k]]
         if not isinstance(source, Differences):
-            return source(point.user_x, weights)  # type: ignore[misc, operator]
+            return source(point.user_x, weights)
         gradient = point.user_gradient if is_objective else weights @ point.user_jacobians[k]
         return _differenced(function, source, point.user_x, weights, gradient)
 
@@ -134,11 +141,11 @@ class Curvature:
             if part.operator is not None:
                 operators.append(part.operator)
         total = self._add_matrices(matrices)
-        if total is not None and self._scale != 1:
-            total = total * self._scale
+        if total is not None:
+            total = self._units.hessian(total)
         if total is not None and not is_finite(total):
             is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]
-            culprit = self._functions[self._given[np.argmin(is_fine)]]
+            culprit = self._functions[list(self._given)[np.argmin(is_fine)]]
             raise NotFiniteError(f"the Hessian of {culprit.name}")
         return Hessian(total, None, partial(self._apply, operators) if operators else None)
 
@@ -162,7 +169,7 @@ class Curvature:
         full = np.zeros(self._full_n)
         full[self._model.free] = vector
         total = sum((operator(full) for operator in operators[1:]), operators[0](full))
-        return self._scale * total[self._model.free]
+        return self._units.objective(total[self._model.free])
 
 
 def _are_sparse(matrices: list[Matrix | None]) -> bool:

@@ -165,8 +165,8 @@ class Differences:
             if two_sided is True and (ahead <= box.upper).all():
                 return [ahead]
             return [box.clip(x + box.fitted(x, steps))]
-        reach = np.abs(steps)
-        central = two_sided & (box.lower <= x - reach) & (x + reach <= box.upper)
+        sizes = np.abs(steps)
+        central = two_sided & (box.lower <= x - sizes) & (x + sizes <= box.upper)
         far = np.where(central, -steps, box.fitted(x, 2 * steps))
         return [box.clip(x + np.where(central, steps, far / 2)), box.clip(x + far)]
 

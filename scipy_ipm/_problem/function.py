@@ -120,7 +120,7 @@ class Function:
             self.precision = SINGLE_EPS
         elif np.any(np.abs(entries(jacobian)) > 0):
             return jacobian
-        self.sharpen(x, value, box, interior)
+        self.adapt_to_noise(x, value, box, interior)
         return self.jacobian(x, value, interior)
 
     def rounding(self, x: Array, value: Array, jacobian: Matrix) -> Array:
@@ -129,17 +129,17 @@ class Function:
         spread = with_entries(jacobian, np.fmax(np.abs(entries(jacobian)), 0.0))
         return self.noise + self.precision * (np.abs(value) + spread @ np.abs(x))
 
-    def sharpen(self, x: Array, value: Array, box: Box, interior: Interior | None) -> bool:
-        """Measure the noise at x and fit the difference steps to it. True if that was news."""
+    def adapt_to_noise(self, x: Array, value: Array, box: Box, interior: Interior | None) -> bool:
+        """Measure the noise at x and fit the difference steps to it. True if either changed."""
         measured = measure_noise(self.values, x, value, box, interior)
         if measured is None:
             return False
         noise, variation = measured
         expected = self.noise + self.precision * np.abs(value)
-        is_news = bool(np.any(noise > 3 * expected))
+        has_changed = bool(np.any(noise > 3 * expected))
         self.noise = noise
         if self.differences is not None:
-            floor = np.maximum(noise, self.precision * np.abs(value))
-            if self.differences.adapt(floor, variation):
-                self._last_jacobian, is_news = None, True
-        return is_news
+            level = np.maximum(noise, self.precision * np.abs(value))
+            if self.differences.adapt(level, variation):
+                self._last_jacobian, has_changed = None, True
+        return has_changed

@@ -8,8 +8,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from .._numbers import Array, largest
-from .differences import Box, Differences
+from .differences import Box, Differences, Interior
 from .function import Function
+from .point import Point
 
 PUSH = 1e-2
 WARM_PUSH = 1e-14  # Only enough to be off the boundary.
@@ -54,6 +55,15 @@ class Model:
         """Whether forward differences are too coarse to tell one end of a step from the other."""
         forward = self.forward_differences() if self.differences else None
         return forward is not None and largest(step / forward.steps) < margin
+
+    def adapt_to_noise(self, point: Point, interior: Interior | None) -> bool:
+        """Measure each function's noise and fit its differences. True if anything changed."""
+        x, box = point.user_x, self.box
+        has_changed = self.objective.adapt_to_noise(x, point.user_fun, box, interior)
+        for constraint, block in zip(self.constraints, self.blocks, strict=True):
+            if not constraint.is_linear:
+                has_changed |= constraint.adapt_to_noise(x, point.user_rows[block], box, None)
+        return has_changed
 
     def rows(self, x: Array) -> Array:
         if len(self.constraints) == 1:

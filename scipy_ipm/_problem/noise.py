@@ -25,13 +25,13 @@ class Probe(NamedTuple):
     value: Array
 
 
-def probe_step(x: Array, reach: Array, box: Box, interior: Interior | None) -> Array | None:
-    """A step in no special direction, at most `reach` long, that stays where calls are allowed."""
-    step = box.fitted(x, reach * generic_direction(len(x)))
+def probe_step(x: Array, radius: Array, box: Box, interior: Interior | None) -> Array | None:
+    """A step in no special direction, at most `radius` long, that stays where calls are allowed."""
+    step = box.fitted(x, radius * generic_direction(len(x)))
     if interior is None:
         return step
     inwards = interior.anchor - x
-    inwards /= max(1.0, np.nan_to_num(np.abs(inwards) / reach, posinf=0).max())
+    inwards /= max(1.0, np.nan_to_num(np.abs(inwards) / radius, posinf=0).max())
     for candidate in (step, inwards):
         if candidate.any() and interior.contains(box.clip(x + candidate)):
             return candidate
@@ -56,8 +56,8 @@ def measure_noise(
 ) -> Noise | None:
     """The noise is what a parabola cannot explain. None if there is no room, or values are NaN."""
 
-    def sample(reach: float, fractions: Array) -> Array | None:
-        step = probe_step(x, reach * box.sizes(x), box, interior)
+    def sample(radius: float, fractions: Array) -> Array | None:
+        step = probe_step(x, radius * box.sizes(x), box, interior)
         if step is None:
             return None
         points = [box.clip(x + fraction * step) for fraction in fractions]

@@ -8,8 +8,8 @@ from .._numbers import Array
 CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
 DAMPING_DISTANCE = 1e5
 SMALL_MATRIX = 2000  # Entries.
-WILD_INFEASIBILITY = 10.0  # Growth in one step.
-WILD_OBJECTIVE = 100.0
+MAX_INFEASIBILITY_GROWTH = 10.0  # In one step.
+MAX_OBJECTIVE_GROWTH = 100.0
 
 
 class Bounds:
@@ -109,10 +109,11 @@ class Point:
     def barrier_objective(self, mu: float) -> float:
         return self.objective + mu * self.barrier
 
-    def is_wild_step_from(self, origin: "Point") -> bool:
+    def is_far_worse_than(self, origin: "Point") -> bool:
         """So much worse in one measure that no gain in the other makes up for it."""
-        return self.infeasibility > max(WILD_INFEASIBILITY * origin.infeasibility, 1.0) or (
-            self.objective - origin.objective > WILD_OBJECTIVE * max(1.0, abs(origin.objective))
+        return self.infeasibility > max(MAX_INFEASIBILITY_GROWTH * origin.infeasibility, 1.0) or (
+            self.objective - origin.objective
+            > MAX_OBJECTIVE_GROWTH * max(1.0, abs(origin.objective))
         )
 
     def row_change(self, dw: Array) -> Array:
@@ -122,8 +123,8 @@ class Point:
         change[: len(dw) - n] -= dw[n:]
         return change
 
-    def bend_from(self, origin: "Point") -> Array:
-        """How far the rows have left their linearisation at `origin`."""
+    def linearisation_error(self, origin: "Point") -> Array:
+        """The residual here, less what the linearisation at `origin` predicts."""
         return self.residual - origin.residual - origin.row_change(self.w - origin.w)
 
     def row_force(self, y: Array) -> Array:

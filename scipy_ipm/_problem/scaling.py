@@ -2,15 +2,34 @@
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, SparseMatrix, row_sizes
+from .._linalg.matrices import Matrix, SparseMatrix, is_finite, row_sizes
 from .._numbers import EPS, Array
 from .differences import Box, Interior
-from .function import Function
+from .function import Function, NoDerivativeError, NotFiniteError
+from .layout import Layout
+from .model import Model
 from .noise import WIDE_STEP, wide_probe
+from .units import Units
 
 LARGEST_SLOPE = 100.0
 SMALLEST_OBJECTIVE_SLOPE = 1.0
 SMALLEST_ROW_SLOPE = 0.01
+
+
+def choose_units(model: Model, layout: Layout, x: Array, interior: Interior | None) -> Units:
+    factors = []
+    for function in (*model.constraints, model.objective):
+        is_objective = function is model.objective
+        allowed = interior if is_objective else None
+        value = function.value(x)
+        if not is_finite(value):
+            raise NotFiniteError(function.name)
+        jacobian = function.first_jacobian(x, value, allowed)
+        smallest = SMALLEST_OBJECTIVE_SLOPE if is_objective else SMALLEST_ROW_SLOPE
+        factors.append(scale_factors(function, x, value, jacobian, model.box, allowed, smallest))
+        if not is_finite(np.log(factors[-1])):
+            raise NoDerivativeError(f"the derivative of {function.name}")
+    return Units(factors.pop().item(), np.concatenate([np.zeros(0), *factors])[layout.rows])
 
 
 def scale_factors(
@@ -36,8 +55,8 @@ def scale_factors(
         if probe is not None:
             step, probed = probe
             bend = 2 * np.abs(probed - value - jacobian @ step) / (step @ step)
-            reach = np.abs(step).max() / WIDE_STEP
-            slopes = np.fmax(slopes, np.fmin(bend * reach, smallest))
+            distance = np.abs(step).max() / WIDE_STEP
+            slopes = np.fmax(slopes, np.fmin(bend * distance, smallest))
         slopes[slopes * box.sizes(x).max() < EPS * np.abs(value)] = 0.0  # A plateau shows no units.
     slopes[slopes == 0] = 1.0
     return np.minimum(np.maximum(slopes, smallest), LARGEST_SLOPE) / slopes

@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.linalg import null_space
 
 from scipy_ipm._linalg import backends
+from scipy_ipm._linalg.backend_choice import BackendChoice
 from scipy_ipm._linalg.backends import BACKENDS, Feral, Lapack, Qdldl
 from scipy_ipm._linalg.hessian import Hessian, LowRank
-from scipy_ipm._linalg.kkt import KKTSystem, Tally
+from scipy_ipm._linalg.kkt import KKTMatrix
+from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
 from scipy_ipm._linalg.matrices import from_scipy
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -43,10 +45,10 @@ class Equations(NamedTuple):
         basis = null_space(self.rows())
         return np.linalg.eigvalsh(basis.T @ self.curvature(shift) @ basis)[0]
 
-    def assert_solved_by(self, system, dual=0.0, atol=1e-7):
-        dw, dy = system.solve(self.top, self.bottom)
+    def assert_solved_by(self, solver, factorization, dual=0.0, atol=1e-7):
+        dw, dy, used = solver.solve_or_refactor(factorization, self.top, self.bottom)
         atol *= max(1, np.abs(dw).max())
-        assert_allclose(self.curvature(system.shift) @ dw + dy @ self.rows(), self.top, atol=atol)
+        assert_allclose(self.curvature(used.shift) @ dw + dy @ self.rows(), self.top, atol=atol)
         assert_allclose(self.rows() @ dw - dual * dy, self.bottom, atol=atol)
 
 
@@ -59,52 +61,59 @@ def equations(seed, convex=True):
     return Equations(hessian, jacobian, sigma, rng.normal(size=N + SLACKS), rng.normal(size=M))
 
 
-def loaded(backend, case, form=np.asarray, dual=0.0, hessian=None):
-    system = KKTSystem(N, SLACKS, M, backend, Tally())
-    system.load(hessian or Hessian(form(case.hessian)), form(case.jacobian), case.sigma, dual)
-    return system
+def matrix_of(case, form=np.asarray, dual=0.0, hessian=None):
+    return KKTMatrix(hessian or Hessian(form(case.hessian)), form(case.jacobian), case.sigma, dual)
 
 
 @given(SEEDS, FORMS, st.sampled_from([0.0, 1e-3]))
 def test_solves_the_unreduced_equations(backend, seed, form, dual):
-    case = equations(seed)
-    system = loaded(backend, case, form, dual)
-    assert system.factor()
-    assert system.tally.factorizations == 1
-    case.assert_solved_by(system, dual)
+    case, solver = equations(seed), LinearSolver(backend, Tally())
+    factorization = solver.factor_if_convex(matrix_of(case, form, dual))
+    assert solver.tally.factorizations == 1
+    case.assert_solved_by(solver, factorization, dual)
 
 
 @given(SEEDS, FORMS)
 def test_inertia_tells_the_sign_of_the_reduced_hessian(backend, seed, form):
-    case = equations(seed, convex=False)
-    least = case.least_reduced_eigenvalue()
+    case, solver = equations(seed, convex=False), LinearSolver(backend, Tally())
+    least, matrix = case.least_reduced_eigenvalue(), matrix_of(case, form)
     assume(abs(least) > 1e-3)
-    system = loaded(backend, case, form)
-    assert system.factor() == (least > 0)
-    assert system.factor_convex()
-    assert (system.shift == 0) == (least > 0)
-    assert case.least_reduced_eigenvalue(system.shift) > 0
-    assert system.shift <= 10 * np.abs(case.hessian).sum(axis=1).max()
-    assume(case.least_reduced_eigenvalue(system.shift) > 0.05)  # qdldl cannot pivot.
-    case.assert_solved_by(system)
+    assert (solver.factor_if_convex(matrix) is not None) == (least > 0)
+    factorization = solver.factor_shifted(matrix)
+    shift = factorization.shift
+    assert (shift == 0) == (least > 0)
+    assert case.least_reduced_eigenvalue(shift) > 0
+    assert shift <= 10 * np.abs(case.hessian).sum(axis=1).max()
+    assume(case.least_reduced_eigenvalue(shift) > 0.05)  # qdldl cannot pivot.
+    case.assert_solved_by(solver, factorization)
 
 
 @given(SEEDS)
 def test_dependent_rows(backend, seed):
-    case = equations(seed)
+    case, solver = equations(seed), LinearSolver(backend, Tally())
     case.jacobian[-1], case.bottom[-1] = 2 * case.jacobian[-2], 2 * case.bottom[-2]
-    system = loaded(backend, case)
-    assert system.factor_convex()
-    case.assert_solved_by(system, atol=1e-5)
+    case.assert_solved_by(solver, solver.factor_shifted(matrix_of(case)), atol=1e-5)
 
 
 @given(SEEDS, FORMS)
-def test_the_pattern_may_change_between_loads(backend, seed, form):
-    system = loaded(backend, equations(seed), form)
+def test_the_pattern_may_change_between_matrices(backend, seed, form):
+    solver = LinearSolver(backend, Tally())
     for case in map(equations, [seed, seed + 1, seed + 2, seed]):
-        system.load(Hessian(form(case.hessian)), form(case.jacobian), case.sigma, 0.0)
-        assert system.factor()
-        case.assert_solved_by(system)
+        case.assert_solved_by(solver, solver.factor_if_convex(matrix_of(case, form)))
+
+
+def test_a_factorization_never_gives_the_answers_of_a_later_one(backend):
+    case, solver = equations(0), LinearSolver(backend, Tally())
+    first = solver.factor_if_convex(matrix_of(case))
+    before = first.solve(case.top, case.bottom).dw
+    first.solve(2 * case.top, -case.bottom)
+    assert_array_equal(first.solve(case.top, case.bottom).dw, before)
+    solver.factor_if_convex(matrix_of(equations(1)))
+    if backend == "lapack":
+        assert_array_equal(first.solve(case.top, case.bottom).dw, before)
+    else:
+        with pytest.raises(RuntimeError, match="overwritten"):
+            first.solve(case.top, case.bottom)
 
 
 @given(SEEDS)
@@ -112,30 +121,28 @@ def test_a_low_rank_hessian_and_its_inertia(backend, seed):
     basis = np.random.default_rng(seed).normal(size=(4, N))
     low_rank = LowRank(2.0, basis, np.diag([3.0, 9.0, -1.0, -2.0]))
     formed = 2 * np.eye(N) - basis.T @ np.linalg.inv(low_rank.middle) @ basis
-    case = equations(seed)._replace(hessian=formed)
+    case, solver = equations(seed)._replace(hessian=formed), LinearSolver(backend, Tally())
     least = case.least_reduced_eigenvalue()
     assume(abs(least) > 1e-3)
-    system = loaded(backend, case, hessian=Hessian(low_rank=low_rank))
-    assert system.factor() == (least > 0)
-    assert system.factor_convex()
-    case.assert_solved_by(system)
+    matrix = matrix_of(case, hessian=Hessian(low_rank=low_rank))
+    assert (solver.factor_if_convex(matrix) is not None) == (least > 0)
+    case.assert_solved_by(solver, solver.factor_shifted(matrix))
 
 
 @given(SEEDS)
 def test_a_hessian_known_by_products(backend, seed):
-    case = equations(seed)
-    system = loaded(backend, case, hessian=Hessian(operator=case.hessian.dot))
-    assert system.factor_convex()
-    case.assert_solved_by(system, atol=1e-4)
-    assert system.tally.cg_iterations > 0
+    case, solver = equations(seed), LinearSolver(backend, Tally())
+    matrix = matrix_of(case, hessian=Hessian(operator=case.hessian.dot))
+    case.assert_solved_by(solver, solver.factor_shifted(matrix), atol=1e-4)
+    assert solver.tally.cg_iterations > 0
 
 
 def test_a_singular_matrix_is_reported_on_refactoring_too(backend):
-    factors = BACKENDS[backend](2, 0)
-    factors.load(np.ones((2, 2)), np.zeros((0, 2)))
-    assert factors.factor(np.array([1.0, -3.0])) == 1
-    regularisation = 0.0 if factors.pivots else factors._static_shift
-    assert factors.factor(np.zeros(2) - regularisation) is None
+    factorer = BACKENDS[backend](2, 0)
+    factorer.load(np.ones((2, 2)), np.zeros((0, 2)))
+    assert factorer.factor(np.array([1.0, -3.0])).negative == 1
+    regularisation = backends.STATIC_PRIMAL_SHIFT if backend == "qdldl" else 0.0
+    assert factorer.factor(np.zeros(2) - regularisation) is None
 
 
 def mesh(side, dimensions):
@@ -158,20 +165,17 @@ def mesh(side, dimensions):
 def test_automatic_choice(hessian, expected):
     matrix = hessian()
     n = matrix.shape[0]
-    system = KKTSystem(n, 0, 0, "auto", Tally())
-    system.load(Hessian(matrix), np.zeros((0, n)), np.ones(n), 0.0)
-    assert type(system._backend) is expected
+    assert type(BackendChoice("auto").load(matrix, np.zeros((0, n)))) is expected
 
 
 def test_gives_up_qdldl_when_refinement_cannot_repair_its_answer(monkeypatch):
     monkeypatch.setattr(backends, "STATIC_DUAL_SHIFT", 0.1)
     n = 400
     jacobian = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
-    system = KKTSystem(n, 0, n - 2, "auto", Tally())
-    system.load(Hessian(), from_scipy(jacobian), np.ones(n), 0.0)
-    assert system.factor()
-    assert type(system._backend) is Qdldl
+    solver = LinearSolver("auto", Tally())
+    first = solver.factor_if_convex(KKTMatrix(Hessian(), from_scipy(jacobian), np.ones(n)))
     bottom = jacobian @ np.sin(np.arange(n) ** 2 / 2000)
-    dw, _ = system.solve(np.zeros(n), bottom)
-    assert type(system._backend) is Feral
+    assert not first.solve(np.zeros(n), bottom).is_accurate
+    dw, _, second = solver.solve_or_refactor(first, np.zeros(n), bottom)
+    assert second is not first
     assert_allclose(jacobian @ dw, bottom, atol=1e-8)

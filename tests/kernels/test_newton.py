@@ -14,14 +14,14 @@ SEEDS = st.integers(0, 2**32 - 1)
 @given(SEEDS)
 def test_step_solves_the_full_linearised_conditions(seed):
     """With no elimination: one equation for each variable, slack, row and bound."""
-    problem, iterate, _ = first_iterate(**planted(seed).keywords)
+    iterate, work = first_iterate(**planted(seed).keywords)
+    problem = iterate.problem
     point, bounds, mu = iterate.point, problem.bounds, 0.03
-    newton = Newton(problem, iterate, problem.hessian(point, iterate.y))
-    assert newton.kkt.factor_convex()
+    newton = Newton.shifted(iterate, work.hessian(iterate), work.solver)
     step, rows = newton.step(mu), residual_jacobian(problem, point)
     normals = np.eye(len(point.w))[bounds.index] * bounds.sign[:, None]
     hessian = np.pad(
-        newton.hessian.matrix + newton.kkt.shift * np.eye(problem.n), (0, problem.slacks)
+        newton.hessian.matrix + newton.factorization.shift * np.eye(problem.n), (0, problem.slacks)
     )
     force = (iterate.y + step.y) @ rows - (iterate.z + step.z - mu * bounds.damping) @ normals
     atol = 1e-8 * max(1.0, np.abs(step.y).max(initial=0))
@@ -33,10 +33,11 @@ def test_step_solves_the_full_linearised_conditions(seed):
 
 @given(SEEDS)
 def test_barrier_gradient_against_differences(seed):
-    problem, iterate, _ = first_iterate(**planted(seed).keywords)
+    iterate, _ = first_iterate(**planted(seed).keywords)
+    problem = iterate.problem
     w, mu, h = iterate.point.w, 0.2, 1e-6
     direction = np.random.default_rng(seed).normal(size=len(w))
-    ahead, behind = (problem.move(w + t * direction).barrier_objective(mu) for t in (h, -h))
+    ahead, behind = (problem.point_at(w + t * direction).barrier_objective(mu) for t in (h, -h))
     slope = barrier_gradient(problem, iterate.point, mu) @ direction
     assert slope == pytest.approx((ahead - behind) / (2 * h), rel=1e-5, abs=1e-6)
 

@@ -15,9 +15,9 @@ from scipy_ipm import Status, _methods, minimize
 def loqo_gives_up(monkeypatch):
     """It takes two steps from the start, and none after a restart."""
 
-    def failing(problem, start, options):
-        steps = 2 if start.point is problem.start else 0
-        return islice(_methods.loqo(problem, start, options), steps + 1)
+    def failing(start, work):
+        steps = 2 if start.point is start.problem.start else 0
+        return islice(_methods.loqo(start, work), steps + 1)
 
     monkeypatch.setitem(_methods.METHODS, "loqo", failing)
 

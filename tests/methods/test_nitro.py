@@ -22,16 +22,17 @@ def far_sphere():
 def test_the_plain_cauchy_step_stalls_in_feasible_mode(monkeypatch):
     """As in Example 1 of the feasible paper. The bare method runs, with no restoration."""
 
-    def last_iterate():
+    def path():
+        """Nothing stops it at the solution, so its last iterates wander in rounding."""
         with np.errstate(all="ignore"):
-            return list(islice(nitro(*first_iterate(**far_sphere(), **PRIMAL)), 150))[-1]
+            return list(islice(nitro(*first_iterate(**far_sphere(), **PRIMAL)), 150))
 
     def plain(region):
         return -region.point.row_force(region.point.residual) / region.metric
 
-    assert last_iterate().error() < 1e-8
+    assert min(iterate.error() for iterate in path()) < 1e-8
     monkeypatch.setattr(nitro_steps, "cauchy_direction", plain)
-    assert last_iterate().primal_error > 1
+    assert min(iterate.primal_error for iterate in path()) > 1
 
 
 def by_products(keywords):

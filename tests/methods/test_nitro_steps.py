@@ -30,12 +30,13 @@ class Scene:
         self.rng = rng = np.random.default_rng(seed)
         rows, levels = rng.normal(size=(4, N)), rng.normal(size=2)
         constraint = LinearConstraint(rows, [*levels, -1, -0.1], [*levels, np.inf, 2], kept)
-        problem, iterate, _ = first_iterate(
+        iterate, work = first_iterate(
             **nearest(np.ones(N)), bounds=Bounds(-rng.uniform(0.1, 3, N)), constraints=constraint
         )
+        problem = iterate.problem
         self.point, self.bounds = iterate.point, problem.bounds
         metric = self.bounds.total(self.point.distance**-2) + (np.arange(N + 2) < N)
-        self.region = Region(problem, self.point, metric, problem.new_kkt_system())
+        self.region = Region(problem, self.point, metric, work.solver)
         self.scale, self.rows = metric**-0.5, residual_jacobian(problem, self.point)
         self.null = self.scale[:, None] * null_space(self.rows * self.scale)
 

@@ -14,12 +14,13 @@ from problems import first_iterate, planted, residual_jacobian
 from scipy_ipm import minimize
 from scipy_ipm._interior.iterate import Iterate, Step
 from scipy_ipm._linalg.hessian import Hessian
-from scipy_ipm._linalg.inertia_control import first_phase, mend, probe_curvature
-from scipy_ipm._linalg.kkt import KKTSystem, Tally
+from scipy_ipm._linalg.kkt import KKTMatrix
+from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
+from scipy_ipm._linalg.negative_curvature import first_phase, modify_hessian, probe_curvature
 from scipy_ipm._methods.pdpb import PROXIMITY, Merit, factor
 
 SEEDS = st.integers(0, 2**32 - 1)
-MU, SOFTNESS = 0.2, 0.1
+MU, ROW_MU = 0.2, 0.1
 N, M = 6, 3
 
 
@@ -35,16 +36,16 @@ class Scene:
         keywords["fun"] = lambda x: fun(x) - concavity * x @ x / 2
         keywords["jac"] = lambda x: jac(x) - concavity * x
         keywords["hess"] = lambda x: hess(x) - concavity * np.eye(len(x))
-        problem, start, options = first_iterate(**keywords, initial_constr_penalty=1 / SOFTNESS)
-        point, bounds = start.point, problem.bounds
+        start, self.work = first_iterate(**keywords, initial_constr_penalty=1 / ROW_MU)
+        problem, point, bounds = start.problem, start.point, start.problem.bounds
         y, z = self.rng.uniform(0, 1, problem.m), self.rng.uniform(0.1, 2, bounds.count)
-        self.problem, self.merit = problem, Merit(problem, start, options)
+        self.problem, self.merit = problem, Merit(start, self.work.options)
         self.iterate = Iterate(problem, point, y, z, MU)
         normals = np.eye(len(point.w))[bounds.index] * bounds.sign[:, None]
         self.J = np.vstack([residual_jacobian(problem, point), normals])
-        self.D = np.r_[np.full(problem.m, SOFTNESS), point.distance / z]
-        self.H = np.pad(problem.hessian(point, y).matrix, (0, problem.slacks))
-        self.off_target = np.r_[start.y + point.residual / SOFTNESS - y, z - MU / point.distance]
+        self.D = np.r_[np.full(problem.m, ROW_MU), point.distance / z]
+        self.H = np.pad(self.work.hessian(self.iterate).matrix, (0, problem.slacks))
+        self.off_target = np.r_[start.y + point.residual / ROW_MU - y, z - MU / point.distance]
         """λ - π."""
 
     def as_step(self, vector):
@@ -67,7 +68,7 @@ def test_gradient_of_the_merit_function_against_differences(seed):
     iterate, step = scene.iterate, scene.as_step(scene.rng.normal(size=sum(scene.J.shape)))
 
     def merit(t):
-        point = scene.problem.move(iterate.point.w + t * step.w)
+        point = scene.problem.point_at(iterate.point.w + t * step.w)
         return scene.merit.at(point, iterate.y + t * step.y, iterate.z + t * step.z, MU)
 
     assert scene.slope(step) == pytest.approx((merit(h) - merit(-h)) / (2 * h), rel=1e-5, abs=1e-4)
@@ -76,19 +77,19 @@ def test_gradient_of_the_merit_function_against_differences(seed):
 @given(SEEDS)
 def test_theorem_3_2_the_primal_dual_step_is_newtons_for_the_merit_function(seed):
     scene = Scene(seed)
-    step = factor(scene.problem, scene.iterate, scene.merit)[0].step(MU)
+    step = factor(scene.iterate, scene.work, scene.merit)[0].step(MU)
     S = approximate_hessian(scene.H, scene.J, scene.D)
     gradient = np.array([scene.slope(scene.as_step(unit)) for unit in np.eye(len(S))])
     assert_allclose(S @ np.r_[step.w, -step.y, step.z], -gradient, rtol=1e-7, atol=1e-6)
 
 
 @given(SEEDS, st.sampled_from([0.0, 30.0]))
-def test_lemma_4_2_the_mended_step_descends(seed, concavity):
+def test_lemma_4_2_the_modified_step_descends(seed, concavity):
     scene = Scene(seed, concavity)
-    newton, _ = factor(scene.problem, scene.iterate, scene.merit)
+    newton, _ = factor(scene.iterate, scene.work, scene.merit)
     step, n = newton.step(MU), scene.problem.n
-    mended = newton.kkt._hessian.matrix + newton.kkt.shift * np.eye(n)
-    condensed = np.pad(mended, (0, scene.problem.slacks)) + scene.J.T / scene.D @ scene.J
+    modified = newton.factorization.matrix.hessian.matrix + newton.factorization.shift * np.eye(n)
+    condensed = np.pad(modified, (0, scene.problem.slacks)) + scene.J.T / scene.D @ scene.J
     assert eigvalsh(condensed)[0] > 0
     expected = -step.w @ condensed @ step.w - PROXIMITY * scene.D @ scene.off_target**2
     assert scene.slope(step) == pytest.approx(expected, rel=1e-6)
@@ -105,10 +106,8 @@ def negatives(matrix):
     return np.count_nonzero(eigvalsh(matrix) < 0)
 
 
-def system_for(H, J, D):
-    system = KKTSystem(N, 0, M, "auto", Tally())
-    system.load(Hessian(H), J, np.zeros(N), D)
-    return system
+def factored(H, J, D):
+    return LinearSolver("auto", Tally()).factor_shifted(KKTMatrix(Hessian(H), J, np.zeros(N), D))
 
 
 @given(SEEDS)
@@ -117,7 +116,7 @@ def test_lemma_4_1_inertia(seed):
     count = negatives(condensed)
     assert negatives(approximate_hessian(H, J, D)) == count == negatives(K) - M
     assert negatives(first_phase(K, N)[1]) == count  # The first phase loses no negative curvature.
-    assert system_for(H, J, D).factor() == (count == 0)
+    assert (factored(H, J, D).shift == 0) == (count == 0)
 
 
 @pytest.mark.parametrize("by", ["factorisation", "lanczos"])
@@ -127,15 +126,16 @@ def test_lemma_4_4_the_direction_of_negative_curvature(by, seed):
     least = eigvalsh(condensed)[0]
     assume(least < -0.01)
     if by == "factorisation":
-        addition, curvature = mend(K, N)
-        system = system_for(H + addition, J, D)
-        assert system.factor()
+        addition, curvature = modify_hessian(K, N)
+        system = factored(H + addition, J, D)
+        assert system.shift == 0
     else:
-        system = system_for(H, J, D)
-        assert system.factor_convex()
-        curvature = probe_curvature(system)
+        system = factored(H, J, D)
+        curvature = probe_curvature(
+            lambda top: system.solve(top, np.zeros(M)).dw, np.cos(np.arange(N)), system.shift
+        )
         assert curvature.least == pytest.approx(least, rel=1e-5)
-    dx, dy = system.solve(curvature.forcing, np.zeros(M))
+    dx, dy, *_ = system.solve(curvature.forcing, np.zeros(M))
     assert_allclose(J @ dx - D * dy, 0, atol=1e-8)
     direction = np.r_[dx, -dy]
     along = direction @ approximate_hessian(H, J, D) @ direction

@@ -1,19 +1,18 @@
-"""Where K = [H, J'; J, -D] has too many negative eigenvalues: how to mend H, and which way is down.
+"""Modifying H where K = [H, J'; J, -D] has the wrong inertia, and finding negative curvature.
 
 Section 4 of Forsgren and Gill (1998) for small dense systems, and Lanczos steps for the rest.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numbers import Array, largest, length
-from .kkt import KKTSystem
-from .krylov import generic_direction
 
 PIVOT_THRESHOLD = 0.64  # Bunch and Kaufman's.
 SMALLEST_EIGENVALUE = 1e-13
-LEAST_MENDED = 1e-2  # Of the most negative eigenvalue's size, so that the step stays bounded.
+LEAST_MODIFIED = 1e-2  # Of the most negative eigenvalue's size, so that the step stays bounded.
 LANCZOS_STEPS = 12
 
 
@@ -21,7 +20,7 @@ class Curvature(NamedTuple):
     least: float
     """The least eigenvalue found."""
     forcing: Array
-    """The right-hand side from which the mended K gives the direction (4.9)."""
+    """The right-hand side from which the modified K gives the direction (4.9)."""
 
 
 class Modification(NamedTuple):
@@ -50,8 +49,8 @@ def first_phase(matrix: Array, n: int) -> tuple[Array, Array]:
     return remaining, schur.take(remaining, 0).take(remaining, 1)
 
 
-def mend(matrix: Array, n: int) -> Modification | None:
-    """None if nothing remains to be mended. The second phase is an eigendecomposition."""
+def modify_hessian(matrix: Array, n: int) -> Modification | None:
+    """None if nothing remains to be modified. The second phase is an eigendecomposition."""
     scale = np.ones(len(matrix))
     scale[:n] = np.maximum(matrix.diagonal()[:n], 1.0) ** -0.5  # Stiff variables make bad pivots.
     remaining, schur = first_phase(matrix * scale * scale[:, None], n)
@@ -60,23 +59,21 @@ def mend(matrix: Array, n: int) -> Modification | None:
     values, vectors = np.linalg.eigh(schur)
     if not values[0] < -SMALLEST_EIGENVALUE * max(1.0, largest(values)):
         return None
-    mended = np.maximum(np.abs(values), -values[0] * LEAST_MENDED)
+    modified = np.maximum(np.abs(values), -values[0] * LEAST_MODIFIED)
     directions = np.zeros((n, len(remaining)))
     directions[remaining] = vectors / scale[remaining, None]
-    forcing = directions[:, 0] * mended[0] * np.sqrt(-values[0])
-    addition = (directions * (mended - values)) @ directions.T
+    forcing = directions[:, 0] * modified[0] * np.sqrt(-values[0])
+    addition = (directions * (modified - values)) @ directions.T
     return Modification(addition, Curvature(float(values[0]), forcing))
 
 
-def probe_curvature(kkt: KKTSystem) -> Curvature:
-    """From K factored with a shift: the least eigenvalue of H + J' D^-1 J, and its forcing.
+def probe_curvature(solve: Callable[[Array], Array], vector: Array, shift: float) -> Curvature:
+    """The least eigenvalue of H + J' D^-1 J, and its forcing.
 
     Lanczos on the inverse, whose largest eigenvalue is 1 / (least eigenvalue + shift).
+    `solve` applies that inverse, and `vector` is the first direction.
     """
-    n = kkt.variables
-    top, bottom = np.zeros(n + kkt.slacks), np.zeros(kkt.rows)
-    top[:n] = generic_direction(n)
-    vector = kkt.solve(top, bottom)[0][:n]  # With an operator, this is what settles the shift.
+    n = len(vector)
     basis: list[Array] = []
     images = []
     for _ in range(min(n, LANCZOS_STEPS)):
@@ -85,15 +82,14 @@ def probe_curvature(kkt: KKTSystem) -> Curvature:
             vector = vector - (vector @ known) * known
         if not length(vector) > 1e-10 * size:
             break
-        top[:n] = vector / length(vector)
-        basis.append(top[:n].copy())
-        images.append(vector := kkt.solve(top, bottom)[0][:n])
+        basis.append(vector / length(vector))
+        images.append(vector := solve(basis[-1]))
     projected = np.array(basis) @ np.array(images).T
     if not basis or not np.isfinite(projected).all():
         return Curvature(0.0, np.zeros(n))
     values, vectors = np.linalg.eigh((projected + projected.T) / 2)
     if not values[-1] > 0:
         return Curvature(0.0, np.zeros(n))
-    least = 1 / values[-1] - kkt.shift
+    least = 1 / values[-1] - shift
     direction = vectors[:, -1] @ np.array(basis)
     return Curvature(float(least), direction * np.sqrt(max(-least, 0.0)) / values[-1])

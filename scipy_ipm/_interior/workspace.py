@@ -1,0 +1,30 @@
+"""What a method works with, besides its starting iterate."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from .._linalg.hessian import Hessian
+from .._linalg.linear_solver import LinearSolver
+from .._options import Options
+from .._problem.curvature import Curvature
+from .iterate import Iterate
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """It outlasts a restart, so that a sparsity pattern is analysed only once."""
+
+    options: Options
+    solver: LinearSolver
+    curvature: Curvature
+
+    def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:
+        """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""
+        return self.curvature.of_lagrangian(
+            iterate.problem, iterate.point, iterate.y, products_only
+        )
+
+
+# A method yields its starting iterate, then one for each step, until it can find no step.
+Method: TypeAlias = Callable[[Iterate, Workspace], Iterator[Iterate]]

@@ -1,0 +1,60 @@
+"""Which back-end factors a KKT matrix: LAPACK if small or dense, else qdldl, else feral."""
+
+from .backends import BACKENDS, Backend, Feral, Qdldl
+from .matrices import Matrix, count_entries, require_memory
+
+ALWAYS_DENSE_SIZE = 110
+DENSE_FRACTION = 0.2
+FIRST_PIVOTING_PERIOD = 4  # Matrices given to feral before qdldl is tried again.
+
+
+class BackendChoice:
+    """`name` is the option `linear_solver`. Only "auto" ever changes its back-end."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._backend: Backend | None = None
+        self._reserve: Backend | None = None
+        self._pivoting_left, self._pivoting_period = 0, FIRST_PIVOTING_PERIOD
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
+        """The back-end that suits these blocks, loaded with them."""
+        backend = self._backend
+        if backend is None or (self.can_start_pivoting and _is_dense(hessian, jacobian)):
+            backend = self._create(hessian, jacobian)
+        self._pivoting_left -= 1
+        if self._pivoting_left == 0 and self._reserve is not None:
+            backend, self._reserve = self._reserve, backend
+        self._backend = backend
+        backend.load(hessian, jacobian)
+        if isinstance(backend, Qdldl) and self.can_start_pivoting and backend.fill_is_high():
+            backend, self._reserve = self.start_pivoting(hessian, jacobian), None
+        return backend
+
+    @property
+    def can_start_pivoting(self) -> bool:
+        return self._name == "auto" and isinstance(self._backend, Qdldl)
+
+    def start_pivoting(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
+        """Use feral for a period that doubles each time, since ill-conditioning often passes."""
+        rows, n = jacobian.shape
+        pivoting = self._reserve or Feral(n, rows)
+        self._backend, self._reserve = pivoting, self._backend
+        self._pivoting_left = self._pivoting_period
+        self._pivoting_period *= 2
+        pivoting.load(hessian, jacobian)
+        return pivoting
+
+    def _create(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
+        (rows, n), name = jacobian.shape, self._name
+        is_small = n + rows <= ALWAYS_DENSE_SIZE
+        if name == "auto":
+            name = "lapack" if is_small or _is_dense(hessian, jacobian) else "qdldl"
+        if name == "lapack" and not is_small:
+            require_memory(n + rows, n + rows, "linear_solver='lapack'", "Choose a sparse one.")
+        return BACKENDS[name](n, rows)
+
+
+def _is_dense(hessian: Matrix | None, jacobian: Matrix) -> bool:
+    filled = count_entries(hessian) + 2 * count_entries(jacobian)
+    return filled >= DENSE_FRACTION * sum(jacobian.shape) ** 2

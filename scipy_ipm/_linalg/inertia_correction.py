@@ -1,0 +1,59 @@
+"""Inertia correction: the shifts that give a KKT matrix the inertia of a minimiser."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from .._numbers import largest
+from .factorization import Factorization
+from .kkt import KKTMatrix
+from .matrices import entries
+
+FIRST_SHIFT = 1e-4
+SMALLEST_SHIFT = 1e-20
+LARGEST_SHIFT = 1e30
+SHIFT_DECAY = 3.0
+SHIFT_GROWTH = 4.0
+FAST_SHIFT_GROWTH = 10.0  # With no earlier shift to go by.
+DUAL_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while rows seem dependent.
+
+# Factors a matrix with a shift and a dual shift. None means singular.
+Factor: TypeAlias = Callable[[KKTMatrix, float, float], Factorization | None]
+
+
+def factor_full_rank(
+    factor: Factor, matrix: KKTMatrix, shift: float, dual_shift: float
+) -> Factorization | None:
+    """Raise the dual shift while too few eigenvalues are negative, as with dependent rows."""
+    found = factor(matrix, shift, dual_shift)
+    for larger in DUAL_SHIFTS if matrix.rows else ():
+        if (found is None or found.excess_negative < 0) and larger > dual_shift:
+            found = factor(matrix, shift, larger)
+        if found is None:  # Singular even so, which is the Hessian's doing.
+            break
+    return found
+
+
+class InertiaCorrection:
+    """Searches for λ, starting from the last one that was needed."""
+
+    def __init__(self) -> None:
+        self._last_shift = 0.0
+
+    def __call__(
+        self, factor: Factor, matrix: KKTMatrix, least_shift: float, dual_shift: float
+    ) -> Factorization | None:
+        found = factor_full_rank(factor, matrix, least_shift, dual_shift)
+        if found is not None and not found.excess_negative:
+            return found
+        last = self._last_shift
+        shift = max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else FIRST_SHIFT
+        if matrix.hessian.matrix is not None:  # Far more than H itself is never needed.
+            shift = min(shift, max(largest(entries(matrix.hessian.matrix)), FIRST_SHIFT))
+        shift = max(shift, SHIFT_GROWTH * least_shift)
+        while shift <= LARGEST_SHIFT:
+            found = factor_full_rank(factor, matrix, shift, found.dual_shift if found else 0.0)
+            if found is not None and not found.excess_negative:
+                self._last_shift = shift
+                return found
+            shift *= SHIFT_GROWTH if shift < 1e5 * last else FAST_SHIFT_GROWTH
+        return None

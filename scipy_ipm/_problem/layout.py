@@ -1,0 +1,65 @@
+"""Which of the user's variables and rows the slack form keeps, and in what order."""
+
+import numpy as np
+
+from .._linalg.assembly import Assembler, placement, positions
+from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
+from .._linalg.matrices import Matrix, to_dense
+from .._numbers import Array
+from .model import Model
+
+
+class Layout:
+    """Fixed variables and rows without limits are left out. Inequalities precede equalities."""
+
+    def __init__(self, model: Model) -> None:
+        is_equality = model.row_lower == model.row_upper
+        is_limited = np.isfinite(model.row_lower) | np.isfinite(model.row_upper)
+        inequalities = (is_limited & ~is_equality).nonzero()[0]
+        self.free = model.free
+        """The user's variable behind each of ours."""
+        self.rows = np.concatenate((inequalities, is_equality.nonzero()[0]))
+        """The user's row behind each of ours."""
+        self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.rows)
+        self.kept = model.kept[inequalities].nonzero()[0]
+        self._fixed_x, self._user_rows, self._blocks = (
+            model.box.lower,
+            len(is_limited),
+            model.blocks,
+        )
+        self._has_fixed = self.n < len(self._fixed_x)
+        self._assembler: Assembler | None = None
+
+    def free_part(self, values: Array) -> Array:
+        """Of one value for each of the user's variables. It may be the array itself."""
+        return values[self.free] if self._has_fixed else values
+
+    def full_x(self, free_values: Array) -> Array:
+        if not self._has_fixed:
+            return free_values
+        x = self._fixed_x.copy()
+        x[self.free] = free_values
+        return x
+
+    def by_user_row(self, values: Array) -> Array:
+        """One value for each of our rows, spread over the user's with zeros for the rest."""
+        spread = np.zeros(self._user_rows)
+        spread[self.rows] = values
+        return spread
+
+    def stack(self, blocks: list[Matrix]) -> Matrix:
+        """The user's Jacobians as one, in our rows and columns."""
+        if not self.m:
+            return np.zeros((0, self.n))
+        is_small = self.n + self.m <= ALWAYS_DENSE_SIZE
+        if is_small or all(isinstance(block, np.ndarray) for block in blocks):
+            dense = [to_dense(block) for block in blocks]
+            stacked = (dense[0] if len(dense) == 1 else np.concatenate(dense)).take(self.rows, 0)
+            return stacked.take(self.free, 1) if self._has_fixed else stacked
+        if self._assembler is None:
+            row_of = positions(self.rows, self._user_rows)
+            column_of = positions(self.free, len(self._fixed_x))
+            self._assembler = Assembler(
+                (self.m, self.n), [placement(row_of[block], column_of) for block in self._blocks]
+            )
+        return self._assembler(blocks)
