@@ -1,7 +1,8 @@
 """The settings that reach the solver, already checked. `docs/options.md` describes each."""
 
 import math
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -21,3 +22,5 @@ class Options:
     quasi_newton: str = "auto"
     maxcor: int | None = None
     primal_dual: bool = True
+    started: float = field(default_factory=time.perf_counter)
+    """When the call began, from which `max_time` counts."""

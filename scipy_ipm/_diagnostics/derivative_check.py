@@ -12,18 +12,19 @@ from numpy.typing import ArrayLike
 
 from .._interface.arguments import Arguments, translate
 from .._interface.options import read_options
-from .._interior.kept_rows import move_inside
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, entries, is_finite, with_entries
 from .._numbers import Array
-from .._problem.differences import Differences, Evaluate, Interior
+from .._problem.differences import Differences, Evaluate, Interior, push_inside
 from .._problem.function import Function
-from .._problem.model import Model, push_inside
+from .._problem.model import Model
 from .._problem.noise import probe_step
+from .._run import move_inside
 from .comparison import GROUPS, Comparison
 from .document import Document, Table
 
+MARGIN = 1e-2  # From the bounds, as room for central differences.
 SECOND_POINT = 0.1  # Its relative distance from x0. A start at 0 or 1 hides many mistakes.
 FOUND_AT_MOST = 100  # In one derivative at one point.
 LISTED_AT_MOST = 8  # For one derivative.
@@ -117,8 +118,9 @@ def check_derivatives(
     context = copy_context()
     with np.errstate(all="ignore"):
         model, x = translate(given, dataclasses.replace(extra, warm_start=None), map, context)
+        x = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.sizes(x))
         if not model.is_inside(x):
-            x = move_inside(model, x, solver_options, Tally())
+            x = move_inside(model, x, solver_options, Tally())[0].iterate.point.user.x
         checker = _Checker(model, x)
         for point in checker.points():
             for constraint in model.constraints:
@@ -141,7 +143,7 @@ class _Checker:
         step = probe_step(x, SECOND_POINT * box.sizes(x), box, self._interior)
         if step is None:
             return [x]
-        second = push_inside(x + step, box.lower, box.upper)
+        second = push_inside(x + step, box.lower, box.upper, MARGIN, box.sizes(x))
         return [x, second] if self._model.is_inside(second) else [x]
 
     def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:
@@ -152,7 +154,7 @@ class _Checker:
         interior = self._interior if is_objective else None
         is_trusted = not function.is_linear and function.differences is None
         if is_trusted:
-            jacobian = function.jacobian(x, function.value(x))
+            jacobian = function.given_jacobian(x)
             self._compare(
                 first_name, function.values, _product(jacobian), x, interior, is_objective
             )

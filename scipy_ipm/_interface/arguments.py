@@ -8,14 +8,17 @@ import numpy as np
 
 from .._linalg.hessian import Hessian
 from .._numbers import Array
-from .._problem.differences import SCHEMES, Box, Differences
-from .._problem.function import Function, Mapper
-from .._problem.model import PUSH, WARM_PUSH, Model, push_inside
+from .._problem.differences import SCHEMES, Box, Differences, push_inside
+from .._problem.function import Function
+from .._problem.model import Model
+from .._problem.stencil import Mapper
 from .constraints import listed, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
 from .limits import read_bounds, read_start, read_steps
 from .options import InterfaceOptions
+
+NUDGE = 1e-10  # Of a variable's size: only enough to be off a bound.
 
 
 class Arguments(NamedTuple):
@@ -38,8 +41,9 @@ def translate(
     x0 = read_start(given.x0)
     n = len(x0)
     lower, upper = read_bounds(given.bounds, n)
-    box = Box.around(x0, lower, upper)
-    x0 = push_inside(x0, lower, upper, PUSH if options.warm_start is None else WARM_PUSH)
+    box = Box.around(x0, lower, upper, read_steps(options.x_scale, n, "option 'x_scale'"))
+    x0 = push_inside(x0, lower, upper, NUDGE, box.sizes(box.start))
+    x0 = np.where(lower < upper, np.clip(x0, np.nextafter(lower, upper), np.nextafter(upper, lower)), x0)
     names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
     pattern = options.finite_diff_hess_sparsity
     if pattern is not None:
@@ -48,24 +52,26 @@ def translate(
         x0,
         box,
         context,
-        mapper,
         given.jac if names_scheme else options.finite_diff_scheme,
         read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
         None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
         pattern,
     )
-    objective = _read_objective(given, setting)
+    objective, items = _read_objective(given, setting), listed(given.constraints)
+    if not any(np.any(getattr(c, "keep_feasible", False)) for c in items):
+        objective.value(x0)
     constraints = [
         read_constraint(constraint, f"constraints[{k}]", setting)
-        for k, constraint in enumerate(listed(given.constraints))
+        for k, constraint in enumerate(items)
     ]
     model = Model(
         objective,
         [constraint.function for constraint in constraints],
         setting.box,
-        np.concatenate([np.zeros(0), *(constraint.lower for constraint in constraints)]),
-        np.concatenate([np.zeros(0), *(constraint.upper for constraint in constraints)]),
+        (np.concatenate([np.zeros(0), *(constraint.lower for constraint in constraints)]),
+        np.concatenate([np.zeros(0), *(constraint.upper for constraint in constraints)])),
         np.concatenate([np.zeros(0, bool), *(constraint.kept for constraint in constraints)]),
+        mapper,
     )
     return model, x0
 
@@ -81,16 +87,14 @@ def _read_objective(given: Arguments, setting: Setting) -> Function:
     elif callable(given.jac):
         gradient = exact_jacobian(UserCall(given.jac, args, "jac", setting.context), "jac", shape)
     else:
-        steps = (setting.relative_step, setting.absolute_step)
-        gradient = Differences(setting.scheme, setting.box, None, *steps)
+        gradient = setting.differences(setting.scheme)
     is_differenced = isinstance(gradient, Differences)
     hessian: Any
     if given.hess is None and given.hessp is not None:
         hessian = partial(_from_products, UserCall(given.hessp, args, "hessp", setting.context))
     else:
         hessian = read_hessian(given.hess, args, "hess", is_differenced, setting)
-    mapper = setting.mapper if is_differenced else map
-    return Function("fun", 1, Values(call, "fun", 1), gradient, hessian, mapper)
+    return Function("fun", 1, Values(call, "fun", 1), gradient, hessian)
 
 
 def _from_products(hessp: UserCall, x: Array, weights: Array) -> Hessian:

@@ -14,7 +14,6 @@ from .._problem.function import Function
 from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
 from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
 from .limits import broadcast, read_limits, read_steps
-from .workers import serial_if_unpicklable
 
 KINDS = "a dict, LinearConstraint or NonlinearConstraint"
 
@@ -106,8 +105,7 @@ def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -
         jacobian = _differences(given, shape, name, setting)
     hess = None if is_default_bfgs(given.hess) else given.hess
     hessian = read_hessian(hess, None, f"{name}.hess", not callable(given.jac), setting)
-    mapper = serial_if_unpicklable(setting.mapper)
-    function = Function(name, len(first), values, jacobian, hessian, mapper)
+    function = Function(name, len(first), values, jacobian, hessian)
     function.remember(setting.x0, first)
     return function
 
@@ -127,4 +125,6 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
     own_step = read_steps(given.finite_diff_rel_step, setting.n, f"{name}.finite_diff_rel_step")
     if own_step is not None:
         return Differences(scheme, setting.box, pattern, own_step)
+    if pattern is None:
+        return setting.differences(scheme)
     return Differences(scheme, setting.box, pattern, setting.relative_step, setting.absolute_step)

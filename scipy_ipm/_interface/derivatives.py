@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from contextvars import Context
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from scipy.optimize import BFGS, HessianUpdateStrategy
@@ -12,7 +12,7 @@ from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern, require_memory
 from .._numbers import Array
 from .._problem.differences import SCHEMES, Box, Differences
-from .._problem.function import Mapper, SecondDerivative, Strategy
+from .._problem.function import SecondDerivative, Strategy
 from .functions import Matrices, UserCall, checked_product
 
 
@@ -23,11 +23,17 @@ class Setting:
     x0: Array
     box: Box
     context: Context
-    mapper: Mapper
     scheme: str
     relative_step: Array | None
     absolute_step: Array | None
     hessian_pattern: Pattern | None
+    _shared: dict[str, Differences] = field(default_factory=dict)
+
+    def differences(self, scheme: str) -> Differences:
+        """Functions with the same scheme share it, and so are evaluated at the same points."""
+        if scheme not in self._shared:
+            self._shared[scheme] = Differences(scheme, self.box, None, self.relative_step, self.absolute_step)
+        return self._shared[scheme]
 
     @property
     def n(self) -> int:

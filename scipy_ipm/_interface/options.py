@@ -29,6 +29,7 @@ class InterfaceOptions:
     workers: Any = None
     sparse_jacobian: bool | None = None
     warm_start: Any = None
+    x_scale: Any = None
 
 
 def _number(least: float, exclusive: bool = False) -> Reader:
@@ -83,7 +84,7 @@ READERS: dict[str, Reader] = {
     "finite_diff_scheme": _choice(*SCHEMES),
     "sparse_jacobian": _choice(True, False),
     **dict.fromkeys(("finite_diff_rel_step", "eps", "finite_diff_hess_sparsity"), _later),
-    **dict.fromkeys(("workers", "warm_start"), _later),
+    **dict.fromkeys(("workers", "warm_start", "x_scale"), _later),
     **dict.fromkeys(("factorization_method", "maxls"), _later),  # Accepted, to no effect.
 }
 SOLVER_NAMES = {field.name for field in fields(Options)}

@@ -36,20 +36,20 @@ class Results:
     def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
         problem, point = iterate.problem, iterate.point
         bounds, units = problem.bounds, problem.units
-        on_x, n = bounds.index < problem.n, len(point.user_x)
+        on_x, n = bounds.index < problem.n, len(point.user.x)
         side = np.where(bounds.sign[on_x] > 0, 0, n) + self.model.free[bounds.index[on_x]]
         bound_multipliers = np.zeros(2 * n)
-        bound_multipliers[side] = units.user_objective(iterate.z[on_x])
+        bound_multipliers[side] = iterate.z[on_x] * units.user_gradient(np.ones(problem.n))[bounds.index[on_x]]
         result = self._assemble(
-            point.user_x,
-            point.user_rows,
-            point.user_gradient,
-            point.user_jacobians,
+            point.user.x,
+            point.user.rows,
+            point.user.gradient,
+            point.user.jacobians,
             problem.user_multipliers(iterate.y),
             bound_multipliers.reshape(2, n),
         )
         result.update(
-            fun=point.user_fun.item(),
+            fun=point.user.fun,
             nit=monitor.nit,
             niter=monitor.nit,
             method=monitor.methods[-1],

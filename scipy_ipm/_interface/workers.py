@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any
 
 from .._numbers import Array
-from .._problem.function import Mapper
+from .._problem.stencil import Mapper
 
 BATCH = 256  # Points handed over at once, so that a large stencil never sits in memory whole.
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from .._numbers import largest, largest_finite, scaled
 from .._options import Options
-from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, to_boundary
 from .newton import Newton
 
 BELOW_TOLERANCE = 100.0
+SMALLEST_OBJECTIVE = 1e-4
 REMEMBERED_ERRORS = 4
 CORRECTORS = 4
 LAG_SHARE = 0.03
@@ -17,8 +17,12 @@ PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
 
 
-def smallest_mu(problem: SlackProblem, options: Options) -> float:
-    return max(options.gtol, 1e-14) * min(1.0, problem.units.objective(1.0)) / BELOW_TOLERANCE
+def smallest_mu(iterate: Iterate, options: Options) -> float:
+    """Well below the tolerance, both in the user's units and beside the objective's size."""
+    point = iterate.point
+    own = max(abs(point.objective), SMALLEST_OBJECTIVE)
+    user = iterate.problem.units.objective(1.0)
+    return max(options.gtol * min(1.0, own, user), 1e-14) / BELOW_TOLERANCE
 
 
 def centrality_rule(iterate: Iterate) -> float:
@@ -77,7 +81,7 @@ class Barrier:
 
     def __init__(self, start: Iterate, options: Options) -> None:
         self.mu, self.is_free = start.mu, True
-        self._smallest = smallest_mu(start.problem, options)
+        self._options, self._smallest = options, smallest_mu(start, options)
         self._largest = 1e3 * max(start.gap, start.mu, 1e-3)
         self._errors: deque[float] = deque(maxlen=REMEMBERED_ERRORS)
         tolerance = options.initial_barrier_tolerance
@@ -94,6 +98,7 @@ class Barrier:
     ) -> Step | None:
         """Set μ for this iteration, and return the corrected step towards it if there is one."""
         iterate, errors = newton.iterate, self._errors
+        self._smallest = smallest_mu(iterate, self._options)
         error = iterate.dual_error + iterate.primal_error + iterate.gap
         if len(errors) != errors.maxlen or error <= PROGRESS * max(errors):
             errors.append(error)
@@ -116,6 +121,7 @@ class Barrier:
 
     def lower_if_solved(self, iterate: Iterate) -> None:
         """Superlinearly, after Byrd, Liu and Nocedal."""
+        self._smallest = smallest_mu(iterate, self._options)
         if not len(iterate.z):
             self.mu = self._smallest
             return

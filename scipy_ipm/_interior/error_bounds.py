@@ -12,8 +12,8 @@ from .iterate import Iterate
 def row_error(model: Model, iterate: Iterate) -> Array:
     """For each of our rows, in the user's units."""
     point = iterate.point
-    pieces = zip(model.constraints, model.blocks, point.user_jacobians, strict=True)
-    noise = [c.rounding(point.user_x, point.user_rows[block], J) for c, block, J in pieces]
+    pieces = zip(model.constraints, model.blocks, point.user.jacobians, strict=True)
+    noise = [c.rounding(point.user.x, point.user.rows[block], J) for c, block, J in pieces]
     return np.concatenate([np.zeros(0), *noise])[iterate.problem.layout.rows]
 
 
@@ -31,19 +31,19 @@ def differencing_error(model: Model, iterate: Iterate, hessian: Hessian) -> Arra
     """For each entry of the Lagrangian's gradient."""
     problem, point = iterate.problem, iterate.point
     error = np.zeros(len(point.w))
-    if not model.differences:
+    if not model.stencils:
         return error
-    x, total = point.user_x, np.zeros(len(point.user_x))
+    x, total = point.user.x, np.zeros(len(point.user.x))
     if (differences := model.objective.differences) is not None and differences.scheme != "cs":
-        level = model.objective.rounding(x, point.user_fun, point.user_gradient[None])
+        level = model.objective.rounding(x, point.user.fun, point.user.gradient[None])
         total += level / differences.steps
     multipliers = np.abs(problem.user_multipliers(iterate.y))
-    for c, block, J in zip(model.constraints, model.blocks, point.user_jacobians, strict=True):
+    for c, block, J in zip(model.constraints, model.blocks, point.user.jacobians, strict=True):
         if c.differences is not None and c.differences.scheme != "cs":
-            level = c.rounding(x, point.user_rows[block], J)
+            level = c.rounding(x, point.user.rows[block], J)
             depends = with_entries(J, (entries(J) != 0).astype(float))
             total += (multipliers[block] * level) @ depends / c.differences.steps
-    error[: problem.n] = problem.units.objective(total[model.free])
+    error[: problem.n] = problem.units.gradient(total[model.free])
     if (forward := model.forward_differences()) is not None:  # Their truncation error.
-        error[: problem.n] += forward.steps[model.free] * np.abs(hessian.diagonal()) / 2
+        error[: problem.n] += problem.variables(forward.steps) * np.abs(hessian.diagonal()) / 2
     return error

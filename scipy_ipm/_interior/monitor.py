@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._numbers import largest, largest_finite
 from .._problem.function import Function
 from .iterate import Iterate
-from .optimality import ACCEPTABLE_VIOLATION, Optimality
+from .optimality import ACCEPTABLE_VIOLATION, excess, worst_violations
 
 
 class Record(NamedTuple):
@@ -26,6 +26,11 @@ class Record(NamedTuple):
     restoring: bool
 
 
+def iterate_violation(old: Iterate, new: Iterate) -> tuple[float, float]:
+    beyond = excess(old)
+    return largest_finite(beyond), largest_finite(new.problem.units.rows(beyond))
+
+
 class Monitor:
     """`observe` is shown each iterate once it is recorded, and returns True to ask for a stop."""
 
@@ -36,14 +41,13 @@ class Monitor:
     def __init__(
         self,
         objective: Function,
-        optimality: Optimality,
         observe: Callable[["Monitor", Iterate], bool],
     ) -> None:
-        self._objective, self._optimality, self._observe = objective, optimality, observe
+        self._objective, self._observe = objective, observe
         self.history: list[Record] = []
         self.methods: list[str] = []
         self.violation = math.inf
-        """Of the last iterate recorded, with tiny rows weighted up."""
+        """Of the last iterate recorded, in our units or the user's, whichever is more."""
         self.stop_requested = False
         self._best_rank = (math.inf, math.inf)
 
@@ -62,24 +66,32 @@ class Monitor:
         if not self.history:
             self.record(start)
 
-    def record(self, iterate: Iterate) -> None:
-        problem, point, units = iterate.problem, iterate.point, iterate.problem.units
-        step = largest_finite(point.user_x - self.latest.point.user_x)
-        violation, self.violation = self._optimality.worst_violations(iterate)
-        self.latest = iterate
-        rank = (max(self.violation, ACCEPTABLE_VIOLATION), point.user_fun.item())
+    def consider(self, iterate: Iterate) -> float:
+        """Keep it if it is the best so far. Returns its violation in the user's units."""
+        violation, own = worst_violations(iterate)
+        self.violation = max(own, min(violation, 100 * own))
+        rank = (max(self.violation, ACCEPTABLE_VIOLATION), iterate.point.user.fun)
+        if self.history and iterate.problem.units is not self._best_units:
+            best_violation, own = iterate_violation(self.best, iterate)
+            self._best_rank = (max(own, min(best_violation, 100 * own), ACCEPTABLE_VIOLATION), self._best_rank[1])
+        self._best_units = iterate.problem.units
         if rank <= self._best_rank:
             self.best, self._best_rank = iterate, rank
-        stationarity = (
-            largest(iterate.dual_residual[: problem.n]) if problem.slacks else iterate.dual_error
-        )
+        return violation
+
+    def record(self, iterate: Iterate) -> None:
+        problem, point, units = iterate.problem, iterate.point, iterate.problem.units
+        step = largest_finite(point.user.x - self.latest.point.user.x)
+        violation = self.consider(iterate)
+        self.latest = iterate
+        stationarity = largest(units.user_gradient(iterate.dual_residual[: problem.n]))
         self.history.append(
             Record(
                 len(self.history),
                 self.nfev,
-                rank[1],
+                point.user.fun,
                 violation,
-                units.user_objective(stationarity),
+                stationarity,
                 units.user_objective(iterate.complementarity),
                 units.user_objective(iterate.mu) if problem.bounds.count else 0.0,
                 step,

@@ -1,33 +1,43 @@
-"""How good an iterate is, judged in the same way for every method."""
+"""How good an iterate is. A solution must pass in the user's units, and in the problem's own."""
 
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
+from .._linalg.matrices import row_sizes, scale_columns
 from .._numbers import EPS, Array, largest, largest_finite
 from .._problem.curvature import Curvature
 from .._problem.model import Model
-from .._problem.slack_form import SlackProblem
 from .error_bounds import differencing_error, rounding_error, row_error
 from .iterate import Iterate
 
 ROUNDING_MARGIN = 10.0
 NOISE_MARGIN = 5.0
-# Errors relative to the objective's slope:
+# Errors relative to the objective's size:
 NEAR = 1e-3  # From here on the error bounds are worth working out.
+OWN_TOLERANCE = 1e-7
 ACCEPTABLE = 1e-6  # Passes once no step improves on it.
 FORWARD_LIMIT = 2e-5  # Forward differences that are worse than this give way to central ones.
 ROUNDING_LIMIT = 5e-5  # Rounding excuses no more than this.
 LOST_IN_NOISE = 1e-2  # Central differences that are worse than this show nothing.
+CURVATURE_SHARE = 1e-4
+TYPICAL_SHARE = 1e-4
+SETTLED = 1e-11
+ROW_SHARE = 1e-2
+BALANCE = 1e-3
+ZERO = 1e-12
+DEGENERATE = 1e-4
 # Violations:
 ACCEPTABLE_VIOLATION = 1e-7
+OWN_VIOLATION = 1e-9
 EXCUSABLE_VIOLATION = 5e-6  # By rounding, relative to a row's size.
 RELATIVE_VIOLATION = 1e-3  # Of a row's terms, far out.
-FALLING = 1e-4
 
 
 class Quality(Enum):
     NOT_OPTIMAL = auto()
+    ONLY_IN_USER_UNITS = auto()
     UNRESOLVED = auto()
     """Stationary as far as these differences show, but they are too coarse to be believed."""
     WITHIN_PRECISION = auto()
@@ -35,144 +45,237 @@ class Quality(Enum):
 
 
 class Optimality:
-    """The tolerance is in the user's units, or tighter where those make a function tiny."""
+    def __init__(self, model: Model, curvature: Curvature, gtol: float, first: Iterate) -> None:
+        self.model, self.curvature, self.gtol, self.first = model, curvature, gtol, first
 
-    def __init__(
-        self, model: Model, problem: SlackProblem, curvature: Curvature, gtol: float
-    ) -> None:
-        self._model, self._problem, self._curvature, self._gtol = model, problem, curvature, gtol
-        self._unit = min(1.0, problem.units.objective(1.0))
-        self._row_weights = np.maximum(1.0, problem.units.rows(np.ones(problem.m)))
-        self._has_tiny_rows = largest(self._row_weights) > 1
-        self._lower, self._upper = problem.user_limits
-        self._first_slope = max(largest(problem.start.gradient), 1.0)
+    def of(self, iterate: Iterate) -> "Assessment":
+        return Assessment(self, iterate)
+
+    def is_near(self, iterate: Iterate) -> bool:
+        """A quick test that every solution passes."""
+        near = max(NEAR, self.gtol) * max(100.0 if self.model.stencils else 1.0, iterate.point.slope)
+        return not iterate.is_saddle and max(iterate.dual_error, iterate.complementarity) <= near
 
     def quality(self, iterate: Iterate) -> Quality:
-        problem, slope = self._problem, self._slope(iterate)
-        near = max(NEAR, self._gtol) * (self._first_slope if problem.has_differences else slope)
-        if iterate.is_saddle or iterate.dual_error > near or iterate.complementarity > near:
-            return Quality.NOT_OPTIMAL
-        allowed = max(self._gtol, EPS) * slope
-        if self._complementarity(iterate, allowed) > allowed or not self.is_feasible(iterate, 0.0):
-            return Quality.NOT_OPTIMAL
-        tolerance, noise = self._gtol * self._unit, self._noise(iterate)
-        is_within = iterate.dual_error <= tolerance
-        if not is_within and not self._is_stationary(iterate, tolerance + noise):
-            return Quality.NOT_OPTIMAL
-        if not self._is_credible(iterate):
-            return Quality.NOT_OPTIMAL
-        if not self._can_trust(iterate, noise):
-            return Quality.UNRESOLVED
-        is_within = is_within and self.worst_violations(iterate)[1] <= self._gtol
-        return Quality.WITHIN_TOLERANCE if is_within else Quality.WITHIN_PRECISION
-
-    def breaks_inequality(self, iterate: Iterate) -> bool:
-        return bool(self._violations(iterate)[: self._problem.slacks].any())
-
-    def is_acceptable(self, iterate: Iterate, tolerance: float = ACCEPTABLE) -> bool:
-        """Whether an iterate on which no step improves counts as a solution."""
-        slope, noise = self._slope(iterate), self._noise(iterate)
-        allowed = max(tolerance, ACCEPTABLE, self._gtol) * slope
-        return (
-            self._complementarity(iterate, allowed) <= allowed + largest(noise)
-            and self._is_stationary(iterate, allowed + noise)
-            and self._can_trust(iterate, noise)
-            and self.is_feasible(iterate)
-            and self._is_credible(iterate)
-        )
+        return self.of(iterate).quality() if self.is_near(iterate) else Quality.NOT_OPTIMAL
 
     def is_feasible(self, iterate: Iterate, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
+        return self.of(iterate).is_feasible(tolerance)
+
+
+def excess(iterate: Iterate) -> Array:
+    """How far each row is beyond its limits, in the user's units."""
+    problem = iterate.problem
+    rows, (lower, upper) = iterate.point.user.rows[problem.layout.rows], problem.user_limits
+    return rows - (np.minimum(np.maximum(rows, lower), upper) if problem.slacks else lower)
+
+
+def worst_violations(iterate: Iterate) -> tuple[float, float]:
+    """In the user's units, and in ours."""
+    if not iterate.problem.m:
+        return 0.0, 0.0
+    beyond = excess(iterate)
+    return largest_finite(beyond), largest_finite(iterate.problem.units.rows(beyond))
+
+
+def relative_error(iterate: Iterate) -> float:
+    return max(iterate.dual_error, iterate.complementarity) / max(1.0, iterate.point.slope)
+
+
+class Assessment:
+    """The measures of one iterate, each worked out when it is first needed."""
+
+    def __init__(self, optimality: Optimality, iterate: Iterate) -> None:
+        self._model, self._gtol = optimality.model, optimality.gtol
+        self._curvature, self._first = optimality.curvature, optimality.first
+        self._iterate, self._problem, self._point = iterate, iterate.problem, iterate.point
+
+    def quality(self) -> Quality:
+        gtol, problem = self._gtol, self._problem
+        units = problem.units
+        user_slope = max(1.0, largest(problem.layout.free_part(self._point.user.gradient)))
+        allowed = max(units.objective(gtol * user_slope), 1e-14 * self._point.slope)
+        if self._iterate.complementarity > 1e6 * allowed or largest(self._products) > allowed:
+            return Quality.NOT_OPTIMAL
+        residual = np.abs(self._iterate.dual_residual[: problem.n])
+        is_within = largest(units.user_gradient(residual)) <= gtol
+        if not is_within:
+            beyond = residual - units.gradient(np.full(problem.n, gtol)) - self._noise[: problem.n]
+            if beyond.max() > 0 and (beyond.max() > ROUNDING_LIMIT * max(1.0, self._point.slope) or not (beyond <= self._rounding[: problem.n]).all()):
+                return Quality.NOT_OPTIMAL
+        if not self._is_feasible_for_user(gtol):
+            return Quality.NOT_OPTIMAL
+        if not self._is_feasible_in_own_units(gtol) or not self._is_stationary(max(OWN_TOLERANCE, gtol)):
+            return Quality.ONLY_IN_USER_UNITS
+        if not self._are_differences_fine(user_slope):
+            return Quality.UNRESOLVED
+        is_within = is_within and largest(self._violations) <= gtol
+        return Quality.WITHIN_TOLERANCE if is_within else Quality.WITHIN_PRECISION
+
+    def is_acceptable(self, tolerance: float = ACCEPTABLE) -> bool:
+        """Whether an iterate on which no step improves counts as a solution."""
+        user_slope = max(1.0, largest(self._problem.layout.free_part(self._point.user.gradient)))
+        return (
+            self.is_feasible()
+            and self._is_stationary(max(tolerance, ACCEPTABLE, self._gtol))
+            and self._are_differences_fine(user_slope)
+        )
+
+    def is_feasible(self, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
         """To the tolerance, or to the rounding errors of the rows."""
-        problem, point, tolerance = self._problem, iterate.point, max(tolerance, self._gtol)
-        if self.worst_violations(iterate)[1] <= tolerance:
-            return True
-        sizes = np.maximum(
-            problem.units.user_rows(np.ones(problem.m)),
-            np.abs(point.user_rows[problem.layout.rows]),
-        )
-        excuse = np.minimum(
-            ROUNDING_MARGIN * row_error(self._model, iterate), EXCUSABLE_VIOLATION * sizes
-        )
-        return bool(np.all(self._violations(iterate) <= tolerance / self._row_weights + excuse))
-
-    def is_relatively_feasible(self, iterate: Iterate) -> bool:
-        """Whether the violations of a diverging iterate are small beside the rows' terms."""
-        terms = row_error(self._model, iterate) / EPS
-        return bool(
-            np.all(self._violations(iterate) <= ACCEPTABLE_VIOLATION + RELATIVE_VIOLATION * terms)
-        )
-
-    def worst_violations(self, iterate: Iterate) -> tuple[float, float]:
-        """In the user's units, and with tiny rows weighted up."""
-        if not self._problem.m:
-            return 0.0, 0.0
-        violations = self._excess(iterate)
-        worst = largest_finite(violations)
-        return worst, largest(violations * self._row_weights) if self._has_tiny_rows else worst
-
-    def relative_error(self, iterate: Iterate) -> float:
-        return max(iterate.dual_error, iterate.complementarity) / self._slope(iterate)
-
-    def _slope(self, iterate: Iterate) -> float:
-        return max(self._unit, iterate.point.slope)
-
-    def _violations(self, iterate: Iterate) -> Array:
-        return np.abs(self._excess(iterate))
-
-    def _excess(self, iterate: Iterate) -> Array:
-        rows = iterate.point.user_rows[self._problem.layout.rows]
-        if not self._problem.slacks:
-            return rows - self._lower
-        return rows - np.minimum(np.maximum(rows, self._lower), self._upper)
-
-    def _noise(self, iterate: Iterate) -> Array:
-        return NOISE_MARGIN * differencing_error(self._model, iterate, self._curvature.latest)
-
-    def _is_stationary(self, iterate: Iterate, allowed: Array) -> bool:
-        limit = ROUNDING_LIMIT * self._slope(iterate)
-        excess = np.abs(iterate.dual_residual) - allowed
-        if excess.max(initial=0.0) > limit:
+        tolerance = max(tolerance, self._gtol)
+        if not self._is_feasible_in_own_units(tolerance):
             return False
-        return bool(
-            (excess <= ROUNDING_MARGIN * rounding_error(iterate, self._curvature.latest)).all()
-        )
+        if self._is_feasible_for_user(tolerance):
+            return True
+        first = self._first.problem.units.rows(self._violations)
+        return tolerance > self._gtol and largest(first) <= tolerance and self._is_feasible_in_own_units(OWN_VIOLATION)
 
-    def _can_trust(self, iterate: Iterate, noise: Array) -> bool:
-        problem, point, slope = iterate.problem, iterate.point, self._slope(iterate)
+    def is_relatively_feasible(self) -> bool:
+        """Whether the violations of a diverging iterate are small beside the rows' terms."""
+        terms = row_error(self._model, self._iterate) / EPS
+        return self.is_feasible() or bool(np.all(self._violations <= RELATIVE_VIOLATION * terms))
+
+    def breaks_inequality(self) -> bool:
+        return bool(self._violations[: self._problem.slacks].any())
+
+    def flat_variables(self) -> Array:
+        """Those on which so little acts that a small residual says nothing about them."""
+        iterate, n = self._iterate, self._problem.n
+        residual = np.abs(iterate.dual_residual[:n]) + self._noise[:n]
+        forces = np.maximum(self._forces, self.curvature)
+        is_flat = residual >= BALANCE * forces
+        # Where only the barrier acts on a variable, it balances at no minimum of the problem.
+        is_flat |= np.maximum(self._row_forces, self.curvature) * self._sizes <= 10 * iterate.complementarity
+        if self._problem.m:  # A variable that moves a row, and not the objective, is free to rest.
+            moves_row = (1 / np.maximum(self._row_sizes, 1e-300)) @ self._jacobian * self._sizes > BALANCE
+            is_flat &= ~moves_row | (np.abs(self._point.gradient[:n]) > self._noise[:n])
+        return is_flat.nonzero()[0]
+
+    @cached_property
+    def curvature(self) -> Array:
+        """|H| times the variables' sizes, or as much of that as recent steps have shown."""
+        return self._curvature.evidence(self._problem, self._sizes)
+
+    @cached_property
+    def objective_curvature(self) -> Array:
+        return self._curvature.of_objective(self._problem, self._sizes)
+
+    @cached_property
+    def objective_size(self) -> float:
+        """What changes in the objective are measured against."""
+        point, n = self._point, self._problem.n
+        sizes = np.maximum(np.abs(point.w[:n]), TYPICAL_SHARE * self._sizes)
+        return max(abs(point.objective), largest(point.gradient[:n] * sizes))
+
+    def _is_stationary(self, tolerance: float) -> bool:
+        iterate, problem, point = self._iterate, self._problem, self._point
+        size = self.objective_size
+        sizes = np.concatenate((self._sizes, np.maximum(self._row_sizes[: problem.slacks], 1e-4)))
+        gains = (np.abs(iterate.dual_residual) - self._noise) * sizes
+        gains[: problem.n] -= SETTLED * self.objective_curvature * self._sizes
+        # Where the objective and its curvature vanish together, only its fall gives a size.
+        fall = problem.units.objective(abs(self._first.point.user.fun - point.user.fun))
+        allowed = max(tolerance * size, min(tolerance * 1e-7 * fall, DEGENERATE * self._curvature_size))
+        if not size and not self._curvature_size:
+            allowed = tolerance
+        if gains.max(initial=0.0) > allowed and not (
+            (gains - np.minimum(self._rounding * sizes, max(ROUNDING_LIMIT * size, 1e-12 * self._curvature_size))).max() <= allowed
+        ):
+            return False
+        if largest(self._products) > max(allowed / 10, 0.01*SETTLED * self._curvature_size) + largest(self._noise * sizes) * (tolerance >= ACCEPTABLE):
+            return False
+        if not problem.m:
+            return True
+        # Multipliers that grow without limit end by cancelling any gradient in their rounding.
+        at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
+        rounding = EPS * largest(self._row_forces * self._sizes)
+        return max(rounding, at_stake) <= max(ROUNDING_LIMIT * size, allowed)
+
+    def _are_differences_fine(self, user_slope: float) -> bool:
+        problem, point = self._problem, self._point
         if not problem.has_differences:
             return True
+        noise = self._noise[: problem.n]
+        error, size = largest(noise * self._sizes), self.objective_size
         if self._model.forward_differences() is not None:
-            return largest(noise) <= max(FORWARD_LIMIT, self._gtol) * slope
-        # The first slope may itself have been noise, so only the change in f can vouch for it.
-        change = abs(point.objective - problem.start.objective) - problem.noise(point)[0]
-        distance = largest(point.user_x - problem.start.user_x)
-        seen = min(self._first_slope, change / distance) if distance else 0.0
-        return largest(noise) <= LOST_IN_NOISE * max(seen, slope)
+            limit = max(FORWARD_LIMIT, self._gtol)
+            is_zero = abs(point.objective) <= ZERO * min(self._curvature_size, problem.units.objective(abs(self._first.point.user.fun)) * 1e3)
+            is_fine = error <= limit * size or is_zero or not size
+            return is_fine and largest(problem.units.user_gradient(noise)) <= limit * user_slope
+        # The slope may itself be noise, so only the change in f can vouch for it.
+        change = problem.units.objective(abs(point.user.fun - self._first.point.user.fun))
+        seen = change - problem.noise(point)[0]
+        return error <= LOST_IN_NOISE * max(seen, size) or not size
 
-    def _complementarity(self, iterate: Iterate, allowed: float) -> float:
-        """With the rows' own values for the slacks, and no blame for the last bit of a distance."""
-        problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-        if not bounds.count or iterate.complementarity > 1e6 * allowed:
-            return iterate.complementarity
+    def _is_feasible_for_user(self, tolerance: float) -> bool:
+        if largest(self._violations) <= tolerance:
+            return True
+        return bool((self._violations <= tolerance + self._row_rounding).all())
+
+    def _is_feasible_in_own_units(self, tolerance: float) -> bool:
+        if not largest(self._violations):
+            return True
+        violations, sizes = self._problem.units.rows(self._violations), self._row_sizes
+        # A row whose slope vanishes where it holds is judged by its unit, if the way is short.
+        allowed = np.maximum(tolerance * sizes, np.minimum(tolerance, DEGENERATE * sizes))
+        if (violations <= allowed).all():
+            return True
+        return bool((violations <= allowed + self._problem.units.rows(self._row_rounding)).all())
+
+    @cached_property
+    def _violations(self) -> Array:
+        return np.abs(excess(self._iterate))
+
+    @cached_property
+    def _row_rounding(self) -> Array:
+        problem = self._problem
+        values = np.abs(self._point.user.rows[problem.layout.rows])
+        sizes = np.maximum(self._first.problem.units.of_rows, values)
+        rounding = ROUNDING_MARGIN * row_error(self._model, self._iterate)
+        return np.minimum(rounding, EXCUSABLE_VIOLATION * sizes)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return self._problem.sizes(self._point)
+
+    @cached_property
+    def _jacobian(self):
+        return abs(self._point.jacobian)
+
+    @cached_property
+    def _row_sizes(self) -> Array:
+        sizes = np.maximum(np.abs(self._point.w[: self._problem.n]), ROW_SHARE * self._sizes)
+        return row_sizes(scale_columns(self._jacobian, sizes))
+
+    @cached_property
+    def _row_forces(self) -> Array:
+        """For each variable, from the objective and the rows."""
+        return np.abs(self._point.gradient[: self._problem.n]) + np.abs(self._iterate.y) @ self._jacobian
+
+    @cached_property
+    def _forces(self) -> Array:
+        return self._row_forces + self._problem.bounds.total(self._iterate.z)[: self._problem.n]
+
+    @cached_property
+    def _curvature_size(self) -> float:
+        return largest(self.objective_curvature * self._sizes)
+
+    @cached_property
+    def _noise(self) -> Array:
+        return NOISE_MARGIN * differencing_error(self._model, self._iterate, self._curvature.latest)
+
+    @cached_property
+    def _rounding(self) -> Array:
+        return ROUNDING_MARGIN * rounding_error(self._iterate, self._curvature.latest)
+
+    @cached_property
+    def _products(self) -> Array:
+        """d z, with the rows' own values for the slacks, and no blame for a distance's last bit."""
+        problem, point, bounds = self._problem, self._point, self._problem.bounds
+        if not bounds.count:
+            return point.distance
         w = point.w.copy()
         w[problem.n :] += point.residual[: problem.slacks]
         room = np.minimum(bounds.distance(w) - ROUNDING_MARGIN * bounds.gap, point.distance + 1.0)
-        return largest(np.maximum(room, 0.0) * iterate.z)
-
-    def _is_credible(self, iterate: Iterate) -> bool:
-        """Rules out two ways for the residuals to be small at a point that solves nothing."""
-        point, size = iterate.point, max(self._unit, abs(iterate.point.objective))
-        # Far out, as in -log x, a slope below the tolerance can still lower f without limit.
-        if largest(point.w) > 1 / FALLING:
-            gain = max(largest(iterate.dual_residual * point.w), iterate.complementarity)
-            if (
-                gain > max(FALLING, self._gtol) * size
-                and largest(point.gradient * point.w) < 1e3 * gain
-            ):
-                return False
-        # Multipliers that grow without limit end by cancelling any gradient in their rounding.
-        allowed = max(ROUNDING_LIMIT, self._gtol) * self._slope(iterate)
-        if not len(iterate.y):
-            return True
-        at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
-        return max(EPS * largest(np.abs(iterate.y) @ abs(point.jacobian)), at_stake) <= allowed
+        return np.maximum(room, 0.0) * self._iterate.z

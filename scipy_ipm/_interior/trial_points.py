@@ -60,7 +60,7 @@ def _within_kept_rows(problem: SlackProblem, w: Array, correct: RowCorrection) -
         if not is_finite(w):
             return None
         reset = bounds.clip(w)
-        reset[slacks] = problem.row_values(reset)[kept]
+        reset[slacks] = problem.kept_row_values(reset)
         if np.all(bounds.distance(reset) >= wanted):
             return reset
         miss[kept] = (w - reset)[slacks]

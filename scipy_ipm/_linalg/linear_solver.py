@@ -48,6 +48,9 @@ class LinearSolver:
         """With the least λ found that gives the inertia of a minimiser. None if none does."""
         return self._correct_inertia(self._factor, matrix, least_shift, 0.0)
 
+    def is_latest(self, factorization: Factorization) -> bool:
+        return self._loaded is not None and self._loaded[0] is factorization.matrix
+
     def solve_or_refactor(
         self, factorization: Factorization, top: Array, bottom: Array, refined: bool = True
     ) -> tuple[Array, Array, Factorization]:

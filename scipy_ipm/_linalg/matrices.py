@@ -133,6 +133,14 @@ def with_entries(matrix: Matrix, values: Array) -> Matrix:
     return SparseMatrix(matrix.pattern, values)
 
 
+def nonzeros(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The row, column and value of each entry that is stored, or in an array is not zero."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        return rows, columns, matrix[rows, columns]
+    return matrix.pattern.rows(), matrix.pattern.columns, matrix.values
+
+
 def count_entries(matrix: Matrix | None) -> int:
     if matrix is None:
         return 0
@@ -153,6 +161,21 @@ def row_sizes(matrix: Matrix) -> Array:
     if filled.size:
         sizes[filled] = np.maximum.reduceat(np.abs(matrix.values), indptr[filled])
     return sizes
+
+
+def column_sizes(matrix: Matrix) -> Array:
+    """The largest magnitude in each column."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix).max(axis=0, initial=0.0)
+    sizes = np.zeros(matrix.shape[1])
+    np.maximum.at(sizes, matrix.pattern.columns, np.abs(matrix.values))
+    return sizes
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors
+    return SparseMatrix(matrix.pattern, matrix.values * factors.take(matrix.pattern.columns))
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:

@@ -32,15 +32,15 @@ def ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Algorithm IPTR."""
     problem, options = iterate.problem, work.options
     merit, residual = Merit(problem, options), Residual(iterate, options)
-    trust = TrustRegion(problem, merit, options)
-    mu, least_mu = math.inf, smallest_mu(problem, options)
+    trust = TrustRegion(iterate, merit, options)
+    mu = math.inf
     while True:
         iterate.penalty, iterate.barrier_tolerance = merit.penalty, residual.limit * iterate.mu
         yield iterate
         newton = Newton.shifted(iterate, work.hessian(iterate), work.solver)
         if newton is None:
             return
-        following = None
+        following, least_mu = None, smallest_mu(iterate, options)
         if mu == math.inf or residual.at(iterate, mu) <= residual.limit * mu:  # (3.1)
             mu = max(min(mu, min(residual.at(iterate, 0.0), 1e9) ** SUPERLINEAR), least_mu)  # (L5)
             step = None
@@ -139,9 +139,9 @@ class Line(NamedTuple):
 class TrustRegion:
     """Algorithm TR."""
 
-    def __init__(self, problem: SlackProblem, merit: Merit, options: Options) -> None:
-        self._problem, self._merit = problem, merit
-        size = max(1.0, length(problem.start.w[: problem.n]))
+    def __init__(self, start: Iterate, merit: Merit, options: Options) -> None:
+        self._problem, self._merit = start.problem, merit
+        size = max(1.0, length(start.point.w[: start.problem.n]))
         self.radius = options.initial_tr_radius or FIRST_RADIUS * size
 
     def follow(self, point: Point, reached: Point) -> None:

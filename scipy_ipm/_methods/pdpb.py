@@ -36,6 +36,8 @@ def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         iterate.is_saddle = curvature_step is not None
         iterate.penalty, iterate.barrier_tolerance = 1 / merit.row_mu, barrier.tolerance
         yield iterate
+        if newton is not None and not work.solver.is_latest(newton.factorization):
+            newton, curvature_step = factor(iterate, work, merit)
         if newton is None:
             return
         corrected, following = barrier.choose(newton), None

@@ -1,5 +1,6 @@
 """The Hessian of the Lagrangian, from whatever mix of exact and approximate parts there is."""
 
+from collections import deque
 from collections.abc import Callable, Container, Iterable
 from functools import partial, reduce
 
@@ -8,8 +9,9 @@ import numpy as np
 from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
 from .._linalg.hessian import Hessian
+from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
-from .._numbers import Array
+from .._numbers import Array, largest
 from .._options import Options
 from .differences import Differences
 from .function import Function, NotFiniteError, Strategy
@@ -21,14 +23,20 @@ from .units import Units
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
+FIRST_STEP = 1.0
+FIRST_SHARE = 1.0
+LOCAL_STEP = 0.03
+PAIRS = 6
 ONE = np.ones(1)
 
 
 class Curvature:
     """Parts are numbered as the constraints are, with the objective last."""
 
-    def __init__(self, model: Model, options: Options, units: Units) -> None:
-        self._model, self._units = model, units
+    def __init__(self, model: Model, options: Options, units: Units, first_size: float) -> None:
+        self._model, self._units, self._first_size = model, units, first_size
+        self._is_new = True
+        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=PAIRS)
         self._functions = [*model.constraints, model.objective]
         self._n, self._full_n = len(model.free), len(model.box.lower)
         curved = [k for k, function in enumerate(self._functions) if not function.is_linear]
@@ -42,19 +50,25 @@ class Curvature:
             self._approximation = choose_approximation(self._n, bool(self._given), options)
         self._assembler: Assembler | None = None
         self._previous: Point | None = None
-        self.latest = Hessian()
+        self.latest = self._latest_given = self._objective_part = Hessian()
         self._asked: tuple[Point, Array] | None = None
 
     def of_lagrangian(
         self, problem: SlackProblem, point: Point, y: Array, products_only: bool = False
     ) -> Hessian:
+        self.use_units(problem.units)
         asked = self._asked
-        if asked is not None and asked[0] is point and np.array_equal(asked[1], y):
+        if asked is not None and asked[0] is point and asked[1] is y:
             return self.latest
         multipliers = y[:0] if problem.has_only_linear_rows else problem.user_multipliers(y)
+        if self._is_new and self._approximation is not None:
+            self._approximation.restart(max(point.slope / FIRST_STEP, FIRST_SHARE * self._first_size) or 1.0)
+        self._is_new, self._first_size = False, 0.0
         if not self.is_exact:
             self._learn(point, multipliers)
         hessian = self._sum(self._given, point, multipliers)
+        if not self._strategies:
+            self._latest_given = hessian if self.is_exact else Hessian(hessian.matrix, None, hessian.operator)
         if self._approximation is not None:
             own = self._approximation.hessian()
             hessian.low_rank = own.low_rank
@@ -67,69 +81,130 @@ class Curvature:
             hessian.matrix = _dense_sum([hessian.matrix, (formed + formed.T) / 2])
             hessian.operator = None
         self.latest = hessian
-        if self._n > LARGEST_FORMED_OPERATOR:  # The default policy has a look before a method does.
-            self._asked = point, y
+        self._asked = (point, y) if hessian.operator is None or self._n > LARGEST_FORMED_OPERATOR else None
         return hessian
 
     def of_rows(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
         """Of y' c(x), as far as the user has given it as a matrix."""
+        self.use_units(problem.units)
         multipliers = problem.user_multipliers(y)
         exact_rows = set(range(len(self._model.constraints))).difference(self._strategies)
         return Hessian(self._sum(exact_rows, point, multipliers).matrix)
 
-    def restart(self) -> None:
+    def evidence(self, problem: SlackProblem, sizes: Array) -> Array:
+        """|H| times the sizes, as far as the given Hessians and recent short steps show it."""
+        self.use_units(problem.units)
+        shown, given = np.zeros(len(sizes)), self._latest_given
+        if given.matrix is not None:
+            shown = abs(given.matrix) @ sizes
+        if given.operator is not None:
+            shown += np.abs(given.operator(sizes * generic_direction(len(sizes))))
+        for step, change, _ in self._pairs:
+            relative = largest(self._units.variables(step) / sizes)
+            if 0 < relative <= LOCAL_STEP:
+                shown = np.fmax(shown, np.abs(self._units.gradient(change)) / relative)
+        return shown
+
+    def of_objective(self, problem: SlackProblem, sizes: Array) -> Array:
+        """The same for the objective alone, which no multiplier can inflate."""
+        self.use_units(problem.units)
+        units, free, shown = self._units, self._model.free, np.zeros(len(sizes))
+        given = self._objective_part
+        if given.matrix is not None:
+            diagonal = np.abs(given.matrix.diagonal()[free])
+            return units.gradient(diagonal * units.user_variables(sizes))
+        if given.operator is not None:
+            return np.abs(self._apply([given.operator], units, sizes * generic_direction(len(sizes))))
+        for step, _, change in self._pairs:
+            relative = largest(units.variables(step) / sizes)
+            if 0 < relative <= LOCAL_STEP:
+                shown = np.fmax(shown, np.abs(units.gradient(change)) / relative)
+        return shown
+
+    def remember(self, before: Point, after: Point, multipliers: Array) -> None:
+        """Keep the change in the Lagrangian's gradient over a step, as evidence of curvature."""
+        free, parts = self._model.free, range(len(self._functions))
+        total = reduce(np.add, (self._change(k, before, after, multipliers) for k in parts))
+        self._pairs.append(((after.user.x - before.user.x)[free], total[free], (after.user.gradient - before.user.gradient)[free]))
+
+    def use_units(self, units: Units) -> None:
+        if units is self._units:
+            return
+        change, self._units, self._asked = units.over(self._units), units, None
+        self._first_size = change.objective(self._first_size)
+        if isinstance(self._approximation, Dense) and not self._is_new:
+            self._approximation.resume(to_dense(change.hessian(self._approximation.matrix)))
+        else:
+            self._is_new = True
+        self.latest, self._latest_given = (
+            Hessian(None if old.matrix is None else change.hessian(old.matrix))
+            for old in (self.latest, self._latest_given)
+        )
+
+    def restart(self, size: float = 0.0, units: Units | None = None) -> None:
         """Forget what the approximation has learnt."""
+        self.use_units(units or self._units)
+        self._first_size = size
         self._previous = self._asked = None
-        if self._approximation is not None:
-            self._approximation.restart()
+        self._is_new = True
+        self._pairs.clear()
 
     def learnt(self) -> Array | None:
         """The dense approximation, if there is one, in the user's variables and units."""
         if not isinstance(self._approximation, Dense):
             return None
         full = np.zeros((self._full_n, self._full_n))
-        learnt = self._units.user_objective(self._approximation.matrix)
+        learnt = self._units.user_hessian(self._approximation.matrix)
         full[np.ix_(self._model.free, self._model.free)] = learnt
         return full
 
     def resume(self, learnt: Array) -> None:
         if isinstance(self._approximation, Dense):
             free = self._model.free
-            self._approximation.resume(self._units.objective(learnt.take(free, 0).take(free, 1)))
+            self._approximation.resume(to_dense(self._units.hessian(learnt.take(free, 0).take(free, 1))))
+            self._is_new = False
 
     def _learn(self, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""
         previous, self._previous = self._previous, point
         if previous is None:
             return
-        step = point.user_x - previous.user_x
+        step = point.user.x - previous.user.x
         if not step.any() or self._model.is_below_resolution(step, UNRESOLVED_STEP):
             self._previous = previous
             return
 
-        def change(k: int) -> Array:
-            if k == len(point.user_jacobians):
-                return point.user_gradient - previous.user_gradient
-            weights = multipliers[self._model.blocks[k]]
-            return weights @ point.user_jacobians[k] - weights @ previous.user_jacobians[k]
-
+        change = partial(self._change, before=previous, after=point, multipliers=multipliers)
         for k, strategy in self._strategies.items():
             strategy.update(step, np.nan_to_num(change(k)))
+            self.remember(previous, point, multipliers)
         if self._approximation is not None:
-            free, total = self._model.free, reduce(np.add, map(change, self._missing))
-            self._approximation.update(step[free], self._units.objective(total[free]))
+            free, units = self._model.free, self._units
+            step, total = step[free], reduce(np.add, map(change, self._missing))[free]
+            self._pairs.append((step, total, (point.user.gradient - previous.user.gradient)[free]))
+            self._approximation.update(units.variables(step), units.gradient(total))
+
+    def _change(self, k: int, before: Point, after: Point, multipliers: Array) -> Array:
+        if k == len(after.user.jacobians):
+            return after.user.gradient - before.user.gradient
+        if self._functions[k].is_linear:
+            return np.zeros(self._full_n)
+        weights = multipliers[self._model.blocks[k]]
+        return weights @ after.user.jacobians[k] - weights @ before.user.jacobians[k]
 
     def _part(self, k: int, point: Point, multipliers: Array) -> Hessian:
         function = self._functions[k]
         source, is_objective = self._given[k], function is self._model.objective
         if isinstance(source, Strategy):
             return source.hessian()
-        function.nhev += 1
         weights = ONE if is_objective else multipliers[self._model.blocks[k]]
         if not isinstance(source, Differences):
-            return source(point.user_x, weights)
-        gradient = point.user_gradient if is_objective else weights @ point.user_jacobians[k]
-        return _differenced(function, source, point.user_x, weights, gradient)
+            if not self._model.stencils:
+                self._model.return_to(point.user)
+            return function.given_hessian(point.user.x, weights)
+        function.nhev += 1
+        gradient = point.user.gradient if is_objective else weights @ point.user.jacobians[k]
+        return _differenced(function, source, point.user.x, weights, gradient)
 
     def _sum(self, wanted: Container[int], point: Point, multipliers: Array) -> Hessian:
         """Add up the wanted parts that are given, drop the fixed variables and scale."""
@@ -138,6 +213,8 @@ class Curvature:
         for k in self._given:
             part = self._part(k, point, multipliers) if k in wanted else Hessian()
             matrices.append(part.matrix)
+            if k in wanted and k == len(self._model.constraints) and k not in self._strategies:
+                self._objective_part = part
             if part.operator is not None:
                 operators.append(part.operator)
         total = self._add_matrices(matrices)
@@ -147,7 +224,7 @@ class Curvature:
             is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]
             culprit = self._functions[list(self._given)[np.argmin(is_fine)]]
             raise NotFiniteError(f"the Hessian of {culprit.name}")
-        return Hessian(total, None, partial(self._apply, operators) if operators else None)
+        return Hessian(total, None, partial(self._apply, operators, self._units) if operators else None)
 
     def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix | None:
         free = self._model.free
@@ -165,11 +242,11 @@ class Curvature:
             self._assembler = Assembler((self._n,) * 2, [placement(place, place)] * len(matrices))
         return self._assembler(matrices)
 
-    def _apply(self, operators: list[Callable[[Array], Array]], vector: Array) -> Array:
+    def _apply(self, operators: list[Callable[[Array], Array]], units: Units, vector: Array) -> Array:
         full = np.zeros(self._full_n)
-        full[self._model.free] = vector
+        full[self._model.free] = units.user_variables(vector)
         total = sum((operator(full) for operator in operators[1:]), operators[0](full))
-        return self._units.objective(total[self._model.free])
+        return units.gradient(total[self._model.free])
 
 
 def _are_sparse(matrices: list[Matrix | None]) -> bool:

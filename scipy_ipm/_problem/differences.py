@@ -1,5 +1,6 @@
 """Jacobians by differences that never leave the bounds."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -15,7 +16,6 @@ Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Array]]
 SCHEMES = ("2-point", "3-point", "cs")
 DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-20}
 CENTRAL_STEP_RANGE = (1e-7, 0.05)
-SMALLEST_TYPICAL_SIZE = 1e-3
 RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
 HALVINGS = 60
 
@@ -33,13 +33,20 @@ class Box:
 
     lower: Array
     upper: Array
+    start: Array
+    """The user's x0, clipped to the bounds."""
     typical: Array
+    """The solver revises these in place, as it learns the variables' sizes."""
+    has_given_sizes: bool = False
 
     @classmethod
-    def around(cls, x0: Array, lower: Array, upper: Array) -> "Box":
-        """A small start may mean small units, or only "about zero". Its root serves either."""
-        hinted = np.where(x0 == 0, 1.0, np.maximum(np.sqrt(np.abs(x0)), SMALLEST_TYPICAL_SIZE))
-        return cls(lower, upper, np.minimum(np.minimum(hinted, 1.0), upper - lower))
+    def around(cls, x0: Array, lower: Array, upper: Array, sizes: Array | None = None) -> "Box":
+        start = np.minimum(np.maximum(x0, lower), upper)
+        if sizes is not None:
+            return cls(lower, upper, start, sizes, has_given_sizes=True)
+        width = np.where(lower < upper, upper - lower, 1.0)
+        start[(np.abs(start) < 1e-13 * width) & (width < 1e6)] = 0.0
+        return cls(lower, upper, start, np.minimum(np.where(start, np.abs(start), 1.0), width))
 
     def sizes(self, x: Array) -> Array:
         return np.maximum(np.abs(x), self.typical)
@@ -69,6 +76,7 @@ class Differences:
     ) -> None:
         self.scheme, self.box, self.pattern = scheme, box, pattern
         self._given_relative, self._given_absolute = relative_step, absolute_step
+        self.has_given_steps = relative_step is not None or absolute_step is not None
         self._relative = DEFAULT_STEPS[scheme]
         self._free = np.flatnonzero(box.lower < box.upper)
         self._groups: Iterable[Array | int] = self._free.tolist()
@@ -144,8 +152,7 @@ class Differences:
         varies = variation > 0
         relative_noise = (noise[varies] / variation[varies]).max(initial=0.0)
         step = float(np.clip(np.cbrt(3 * relative_noise), *CENTRAL_STEP_RANGE))
-        is_given = self._given_relative is not None or self._given_absolute is not None
-        if self.scheme == "3-point" and (is_given or 1 / 3 < step / self._relative < 3):
+        if self.scheme == "3-point" and (self.has_given_steps or 1 / 3 < step / self._relative < 3):
             return False
         self.scheme, self._relative = "3-point", step
         return True
@@ -155,7 +162,7 @@ class Differences:
             return np.maximum(self._given_absolute, 4 * EPS * np.abs(x))
         if self._given_relative is not None:
             return self._given_relative * np.maximum(1.0, np.abs(x))
-        return self._relative * np.maximum(np.abs(x), np.maximum(self.box.typical, EPS))
+        return self._relative * self.box.sizes(x)
 
     def _targets(self, x: Array, steps: Array, two_sided: Array | bool = True) -> list[Array]:
         """For each variable, the one or two values at which it is sampled."""
@@ -221,6 +228,26 @@ class Differences:
         jacobian = np.full((len(slopes), len(self.steps)), np.nan)
         jacobian[:, self._free] = slopes
         return jacobian
+
+
+def push_inside(
+    values: Array, lower: Array, upper: Array, fraction: float, sizes: Array | None = None
+) -> Array:
+    """The nearest values that keep this fraction of their size, or the width, from both limits."""
+    if not len(values):
+        return values
+    widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
+    if sizes is None:
+        below, above = fraction * np.minimum(np.maximum(1.0, np.abs((lower, upper))), widest)
+    else:
+        below = above = fraction * np.minimum(sizes, widest)
+    return np.minimum(np.maximum(values, lower + below), upper - above)
+
+
+def with_entry(x: Array, index: int, value: float) -> Array:
+    moved = x.copy()
+    moved[index] = value
+    return moved
 
 
 def _with(x: Array, group: Array | int, target: Array) -> Array:

@@ -1,82 +1,137 @@
 """The user's problem in the user's units, once SciPy's argument shapes are out of the way."""
 
-import sys
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from .._linalg.matrices import Matrix, to_dense
 from .._numbers import Array, largest
 from .differences import Box, Differences, Interior
 from .function import Function
-from .point import Point
+from .stencil import Mapper, Stencil
 
-PUSH = 1e-2
-WARM_PUSH = 1e-14  # Only enough to be off the boundary.
+NO_ROWS = np.zeros(0)
 
 
-@dataclass
+class Sample:
+    """The user's functions at one x. The derivatives are added only when they are needed."""
+
+    __slots__ = ("fun", "gradient", "jacobians", "rows", "x")
+    gradient: Array
+    jacobians: list[Matrix]
+
+    def __init__(self, x: Array, fun: float, rows: Array) -> None:
+        self.x, self.fun, self.rows = x, fun, rows
+
+    def values(self) -> Array:
+        """The objective, then the rows."""
+        return np.concatenate(([self.fun], self.rows))
+
+
 class Model:
-    """min objective(x) for x in the box, subject to row_lower <= constraints(x) <= row_upper."""
+    """min objective(x) for x in the box, subject to row_lower <= constraints(x) <= row_upper.
 
-    objective: Function
-    constraints: list[Function]
-    box: Box
-    row_lower: Array
-    row_upper: Array
-    kept: Array
-    """The inequality rows that must hold wherever the objective is called."""
+    At each point the objective is called first, then the constraints, then the derivatives in the
+    same order: many programs run their model in the objective, and only read it afterwards.
+    """
 
-    @cached_property
-    def blocks(self) -> list[slice]:
+    def __init__(
+        self,
+        objective: Function,
+        constraints: list[Function],
+        box: Box,
+        row_limits: tuple[Array, Array],
+        kept: Array,
+        mapper: Mapper = map,
+    ) -> None:
+        self.objective, self.constraints, self.box = objective, constraints, box
+        self.functions = [objective, *constraints]
+        self.row_lower, self.row_upper = row_limits
+        self.kept, self._has_kept_rows = kept, bool(np.count_nonzero(kept))
+        """The inequality rows that must hold wherever the objective is called."""
+        self.interior: Interior | None = None
+        """Set once a point inside the kept rows is known."""
+        ends = accumulate((constraint.size for constraint in constraints), initial=0)
+        self.blocks = [slice(*pair) for pair in pairwise(ends)]
         """The rows of each constraint."""
-        ends = accumulate((constraint.size for constraint in self.constraints), initial=0)
-        return [slice(*pair) for pair in pairwise(ends)]
-
-    @cached_property
-    def free(self) -> Array:
-        return (self.box.lower < self.box.upper).nonzero()[0]
-
-    @cached_property
-    def differences(self) -> list[Differences]:
-        """Of the functions whose first derivatives are not given."""
-        functions = (self.objective, *self.constraints)
-        return [f.differences for f in functions if f.differences is not None]
-
-    @cached_property
-    def has_only_linear_rows(self) -> bool:
-        return all(constraint.is_linear for constraint in self.constraints)
+        self.free = (box.lower < box.upper).nonzero()[0]
+        self.has_only_linear_rows = all(constraint.is_linear for constraint in constraints)
+        shared: dict[Differences, list[Function]] = {}
+        for function in self.functions:
+            if function.differences is not None:
+                shared.setdefault(function.differences, []).append(function)
+        self.stencils = [Stencil(*item, mapper) for item in shared.items()]
+        self._given = [f for f in self.functions if f.differences is None]
+        self._calls_derivatives = not all(f.is_linear for f in self._given)
+        self._latest: Sample | None = None
 
     def forward_differences(self) -> Differences | None:
-        return next((d for d in self.differences if d.scheme == "2-point"), None)
+        for stencil in self.stencils:
+            if stencil.differences.scheme == "2-point":
+                return stencil.differences
+        return None
 
     def is_below_resolution(self, step: Array, margin: float) -> bool:
         """Whether forward differences are too coarse to tell one end of a step from the other."""
-        forward = self.forward_differences() if self.differences else None
+        forward = self.forward_differences()
         return forward is not None and largest(step / forward.steps) < margin
 
-    def adapt_to_noise(self, point: Point, interior: Interior | None) -> bool:
-        """Measure each function's noise and fit its differences. True if anything changed."""
-        x, box = point.user_x, self.box
-        has_changed = self.objective.adapt_to_noise(x, point.user_fun, box, interior)
-        for constraint, block in zip(self.constraints, self.blocks, strict=True):
-            if not constraint.is_linear:
-                has_changed |= constraint.adapt_to_noise(x, point.user_rows[block], box, None)
-        return has_changed
+    def evaluate(self, x: Array) -> Sample:
+        """The caller makes sure that x is inside the kept rows."""
+        self._latest = Sample(x, self.objective.value(x).item(), self.rows(x))
+        return self._latest
+
+    def values(self, points: Iterable[Array]) -> Iterator[Array]:
+        for x in points:
+            yield self.evaluate(x).values()
 
     def rows(self, x: Array) -> Array:
         if len(self.constraints) == 1:
             return self.constraints[0].value(x)
         values = [constraint.value(x) for constraint in self.constraints]
-        return np.concatenate(values) if values else np.zeros(0)
+        return np.concatenate(values) if values else NO_ROWS
+
+    def return_to(self, sample: Sample) -> None:
+        """Before a derivative is called, the program's own state must belong to its point."""
+        if sample is not self._latest:
+            self.evaluate(sample.x)
+            self._latest = sample
+
+    def differentiate(self, sample: Sample) -> None:
+        """Given derivatives come before differences, which take the program to other points."""
+        if self._calls_derivatives:
+            self.return_to(sample)
+        found = {function: function.given_jacobian(sample.x) for function in self._given}
+        for stencil in self.stencils:
+            interior = self.interior if stencil.functions[0] is self.objective else None
+            jacobians = stencil.jacobians(sample.x, self.values_of(stencil, sample), interior)
+            found.update(zip(stencil.functions, jacobians, strict=True))
+        sample.gradient = to_dense(found[self.objective])[0]
+        sample.jacobians = [found[constraint] for constraint in self.constraints]
+
+    def positions(self, function: Function) -> slice:
+        """Where a function's values stand in `Sample.values`."""
+        if function is self.objective:
+            return slice(0, 1)
+        block = self.blocks[self.constraints.index(function)]
+        return slice(block.start + 1, block.stop + 1)
+
+    def part_for(self, stencil: Stencil, values: Array) -> Array:
+        """Of one number for the objective and each row, those of a stencil's functions."""
+        if len(stencil.functions) == len(self.functions):
+            return values
+        return np.concatenate([values[self.positions(f)] for f in stencil.functions])
+
+    def values_of(self, stencil: Stencil, sample: Sample) -> Array:
+        return self.part_for(stencil, sample.values())
 
     def violation(self, rows: Array) -> Array:
         return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)
 
     def is_inside(self, x: Array) -> bool:
         """Whether x satisfies every kept row strictly."""
-        if not np.count_nonzero(self.kept):
+        if not self._has_kept_rows:
             return True
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
             kept = self.kept[block]
@@ -87,11 +142,10 @@ class Model:
                     return False
         return True
 
-
-def push_inside(values: Array, lower: Array, upper: Array, fraction: float = PUSH) -> Array:
-    """The nearest values that keep a margin from both limits."""
-    if not len(values):
-        return values
-    widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
-    margins = fraction * np.minimum(np.maximum(1.0, np.abs((lower, upper))), widest)
-    return np.minimum(np.maximum(values, lower + margins[0]), upper - margins[1])
+    def kept_rows(self, x: Array) -> Array:
+        """The rows at x, with NaN for the constraints that must not precede the objective."""
+        rows = np.full(len(self.kept), np.nan)
+        for constraint, block in zip(self.constraints, self.blocks, strict=True):
+            if self.kept[block].any():
+                rows[block] = constraint.value(x)
+        return rows

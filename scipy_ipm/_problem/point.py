@@ -3,13 +3,16 @@
 import numpy as np
 
 from .._linalg.matrices import Matrix
-from .._numbers import Array
+from .._numbers import Array, largest
+from .model import Sample
 
 CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
 DAMPING_DISTANCE = 1e5
 SMALL_MATRIX = 2000  # Entries.
 MAX_INFEASIBILITY_GROWTH = 10.0  # In one step.
 MAX_OBJECTIVE_GROWTH = 100.0
+LEAP = 1.0
+LEAP_GAIN = 0.1
 
 
 class Bounds:
@@ -67,7 +70,7 @@ class Bounds:
 
 
 class Point:
-    """Values at w, scaled unless marked as the user's. Derivatives are added once it is taken."""
+    """Values at w, in our units. Derivatives are added once it is taken."""
 
     __slots__ = (
         "barrier",
@@ -78,11 +81,7 @@ class Point:
         "objective",
         "residual",
         "slope",
-        "user_fun",
-        "user_gradient",
-        "user_jacobians",
-        "user_rows",
-        "user_x",
+        "user",
         "w",
     )
     w: Array
@@ -100,21 +99,25 @@ class Point:
     """The largest entry of the gradient."""
     jacobian: Matrix
     """With respect to x."""
-    user_x: Array
-    user_fun: Array
-    user_rows: Array
-    user_gradient: Array
-    user_jacobians: list[Matrix]
+    user: Sample
 
     def barrier_objective(self, mu: float) -> float:
         return self.objective + mu * self.barrier
 
     def is_far_worse_than(self, origin: "Point") -> bool:
         """So much worse in one measure that no gain in the other makes up for it."""
-        return self.infeasibility > max(MAX_INFEASIBILITY_GROWTH * origin.infeasibility, 1.0) or (
-            self.objective - origin.objective
-            > MAX_OBJECTIVE_GROWTH * max(1.0, abs(origin.objective))
-        )
+        rise = self.objective - origin.objective
+        if self.infeasibility > max(MAX_INFEASIBILITY_GROWTH * origin.infeasibility, 1.0):
+            return True
+        if rise > MAX_OBJECTIVE_GROWTH * max(1.0, abs(origin.objective)):
+            return True
+        # A leap that gains far less than the slope promised may have crossed the valley.
+        step = self.w - origin.w
+        promised = origin.gradient.dot(step)
+        if promised >= 0 or rise <= LEAP_GAIN * promised or self.infeasibility < origin.infeasibility / 2:
+            return False
+        n = origin.jacobian.shape[1]
+        return largest(step[:n] / np.maximum(np.abs(origin.w[:n]), 1.0)) > LEAP
 
     def row_change(self, dw: Array) -> Array:
         """A Δw, where A = [J, -I] is the Jacobian of the residual."""

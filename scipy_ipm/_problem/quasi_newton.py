@@ -18,7 +18,8 @@ SR1_SKIP = 1e-8
 
 
 class Approximation(Protocol):
-    def restart(self) -> None: ...
+    def restart(self, size: float) -> None:
+        """Begin again from this multiple of I."""
 
     def update(self, step: Array, change: Array) -> None:
         """Learn that this step changed the gradient by this much."""
@@ -29,10 +30,10 @@ class Approximation(Protocol):
 class Dense:
     def __init__(self, n: int) -> None:
         self._n = n
-        self.restart()
+        self.restart(1.0)
 
-    def restart(self) -> None:
-        self.matrix, self._is_new = np.eye(self._n), True
+    def restart(self, size: float) -> None:
+        self.matrix, self._is_new = size * np.eye(self._n), True
 
     def resume(self, matrix: Array) -> None:
         if is_finite(matrix):
@@ -43,7 +44,7 @@ class Dense:
 
     def _take_first_size(self, step: Array, curvature: float) -> None:
         if self._is_new and curvature > 0:
-            self.matrix = self.matrix * (curvature / step.dot(step))
+            self.matrix = curvature / step.dot(step) * np.eye(self._n)
         self._is_new = False
 
 
@@ -56,7 +57,7 @@ class DenseBFGS(Dense):
         matrix, image = self.matrix, self.matrix.dot(step)
         expected = float(step.dot(image))
         if not 0 < expected < np.inf:
-            self.restart()
+            self.restart(1.0)
             return
         if may_shrink and curvature < expected:
             factor = max(curvature / expected, LEAST_SIZING)
@@ -84,10 +85,10 @@ class LimitedBFGS:
 
     def __init__(self, n: int, pairs: int) -> None:
         self._n, self._pairs = n, pairs
-        self.restart()
+        self.restart(1.0)
 
-    def restart(self) -> None:
-        self._form = LowRank(1.0, np.zeros((0, self._n)), np.zeros((0, 0)))
+    def restart(self, size: float) -> None:
+        self._form = LowRank(size, np.zeros((0, self._n)), np.zeros((0, 0)))
 
     def hessian(self) -> Hessian:
         return Hessian(low_rank=self._form)
@@ -97,7 +98,7 @@ class LimitedBFGS:
         image = self.hessian() @ step
         expected, curvature = float(step @ image), float(step @ change)
         if not 0 < expected < np.inf:
-            self.restart()
+            self.restart(1.0)
             return
         old_size, old_basis, _ = self._form
         stored = len(old_basis) // 2

@@ -1,68 +1,88 @@
-"""Factors that bring the objective and each row to a moderate size, whatever the user's units."""
+"""Finding the problem's own units from its start, its limits and its derivatives there."""
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, SparseMatrix, is_finite, row_sizes
-from .._numbers import EPS, Array
-from .differences import Box, Interior
-from .function import Function, NoDerivativeError, NotFiniteError
+from .._linalg.matrices import row_sizes, scale_columns
+from .._numbers import EPS, Array, largest
+from .function import Function
 from .layout import Layout
-from .model import Model
-from .noise import WIDE_STEP, wide_probe
-from .units import Units
+from .model import Model, Sample
+from .noise import probe_step
+from .units import Units, power_of_two
+from .variable_sizes import Slopes, estimate_sizes, pooled
 
-LARGEST_SLOPE = 100.0
-SMALLEST_OBJECTIVE_SLOPE = 1.0
-SMALLEST_ROW_SLOPE = 0.01
-
-
-def choose_units(model: Model, layout: Layout, x: Array, interior: Interior | None) -> Units:
-    factors = []
-    for function in (*model.constraints, model.objective):
-        is_objective = function is model.objective
-        allowed = interior if is_objective else None
-        value = function.value(x)
-        if not is_finite(value):
-            raise NotFiniteError(function.name)
-        jacobian = function.first_jacobian(x, value, allowed)
-        smallest = SMALLEST_OBJECTIVE_SLOPE if is_objective else SMALLEST_ROW_SLOPE
-        factors.append(scale_factors(function, x, value, jacobian, model.box, allowed, smallest))
-        if not is_finite(np.log(factors[-1])):
-            raise NoDerivativeError(f"the derivative of {function.name}")
-    return Units(factors.pop().item(), np.concatenate([np.zeros(0), *factors])[layout.rows])
+VALUE = 1e-4
+BEND = 0.1
+ROW_BEND = 0.01
+ROW_SLOPES = (0.01, 100.0)
+ROW_TARGET = (10.0, 10.0)
+OBJECTIVE_SLOPES = (1.0, 100.0)
+OBJECTIVE_TARGET = (30.0, 30.0)
+PROBE = 2e-3
+ONE_WEIGHT = np.ones(1)
 
 
-def scale_factors(
-    function: Function,
-    x: Array,
-    value: Array,
-    jacobian: Matrix,
-    box: Box,
-    interior: Interior | None,
-    smallest: float,
-) -> Array:
-    """For each row, the factor nearest 1 that puts its slope in [smallest, LARGEST_SLOPE].
+def choose_units(
+    model: Model, layout: Layout, sample: Sample, known: Array | None = None
+) -> tuple[Units, float]:
+    """Also the objective's curvature in those units, if a probe measured it."""
+    gradient, jacobian = np.abs(layout.free_part(sample.gradient)), abs(layout.stack(sample.jacobians))
+    rows = sample.rows[layout.rows]
+    below, above = rows - model.row_lower[layout.rows], model.row_upper[layout.rows] - rows
+    to_limit = np.minimum(np.abs(below), np.abs(above))
+    curvature = _given_curvature(model, sample)
+    if curvature is not None:
+        curvature = np.abs(layout.free_part(curvature))
+    if known is not None:
+        sizes = known
+    elif not model.box.has_given_sizes:
+        violation = np.maximum(-np.minimum(below, above), 0.0)
+        slopes = Slopes(abs(sample.fun), gradient, np.zeros(layout.n) if curvature is None else curvature, jacobian, to_limit, violation)
+        sizes = estimate_sizes(model, layout, sample, slopes)
+        model.box.typical[layout.free] = sizes
+        sizes = pooled(sizes)
+    else:
+        sizes = layout.free_part(model.box.typical)
+    sizes = power_of_two(sizes)
+    slope, row_slopes = largest(gradient * sizes), row_sizes(scale_columns(jacobian, sizes))
+    bend = 0.0
+    if curvature is None:
+        bends = _probed_curvature(model, layout, sample, sizes)
+        bend = bends.item(0)
+        row_slopes = np.fmax(row_slopes, ROW_BEND * bends[1:][layout.rows])
+    else:
+        bend = largest(curvature * sizes * sizes)
+    row_slopes = np.where(row_slopes > 1e-6 * to_limit, row_slopes, to_limit)
+    slope = max(slope, BEND * bend)
+    slope = max(slope, VALUE * abs(sample.fun))
+    objective = unit_for(np.array([slope]), OBJECTIVE_SLOPES, OBJECTIVE_TARGET).item()
+    return Units(objective, unit_for(row_slopes, ROW_SLOPES, ROW_TARGET), sizes), bend / objective
 
-    A small slope can mean small units, or only that x is near a stationary point. One more
-    value tells them apart: near a stationary point the curvature is not small.
-    """
-    is_free = box.lower < box.upper
-    if np.count_nonzero(is_free) < len(x):
-        jacobian = _without_columns(jacobian, is_free)
-    slopes = row_sizes(jacobian)
-    if not function.is_linear and np.count_nonzero(slopes < smallest):
-        probe = wide_probe(function.values, x, box, interior)
-        if probe is not None:
-            step, probed = probe
-            bend = 2 * np.abs(probed - value - jacobian @ step) / (step @ step)
-            distance = np.abs(step).max() / WIDE_STEP
-            slopes = np.fmax(slopes, np.fmin(bend * distance, smallest))
-        slopes[slopes * box.sizes(x).max() < EPS * np.abs(value)] = 0.0  # A plateau shows no units.
-    slopes[slopes == 0] = 1.0
-    return np.minimum(np.maximum(slopes, smallest), LARGEST_SLOPE) / slopes
+
+def unit_for(slopes: Array, band: tuple[float, float], target: tuple[float, float]) -> Array:
+    low, high = band
+    is_fine = ((low <= slopes) & (slopes <= high)) | ~(slopes > 0) | (slopes == np.inf)
+    return np.where(is_fine, 1.0, power_of_two(slopes / np.where(slopes < low, *target)))
 
 
-def _without_columns(matrix: Matrix, keep: Array) -> Matrix:
-    if isinstance(matrix, np.ndarray):
-        return np.where(keep, matrix, 0.0)
-    return SparseMatrix(matrix.pattern, np.where(keep[matrix.pattern.columns], matrix.values, 0.0))
+def _given_curvature(model: Model, sample: Sample) -> Array | None:
+    """The diagonal of the objective's Hessian, if that is given as a matrix."""
+    objective: Function = model.objective
+    if not callable(objective.hessian):
+        return None
+    matrix = objective.given_hessian(sample.x, ONE_WEIGHT, keep=True).matrix
+    return None if matrix is None else np.nan_to_num(matrix.diagonal(), posinf=0, neginf=0)
+
+
+def _probed_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Array:
+    """Of the objective and each row, along one step of the given sizes."""
+    radius = np.zeros(len(sample.x))
+    radius[layout.free] = PROBE * sizes
+    step = probe_step(sample.x, radius, model.box, model.interior)
+    if step is None or not step.any():
+        return np.zeros(1 + len(sample.rows))
+    moved = model.evaluate(model.box.clip(sample.x + step))
+    linear = [np.nan_to_num(sample.gradient[None]) @ step, *(np.nan_to_num(J) @ step if isinstance(J, np.ndarray) else np.nan_to_num(J @ step) for J in sample.jacobians)]
+    error = np.abs(moved.values() - sample.values() - np.concatenate(linear))
+    relative = layout.free_part(step) / sizes
+    return np.nan_to_num(2 * error / relative.dot(relative), posinf=0)

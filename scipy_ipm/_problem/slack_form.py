@@ -10,14 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.matrices import is_finite, to_dense
+from .._linalg.matrices import Matrix, is_finite
 from .._numbers import EPS, Array, largest, length
-from .differences import Interior
-from .function import NotFiniteError
+from .difference_steps import adapt_to_noise
 from .layout import Layout
-from .model import Model, push_inside
+from .model import Model, Sample
 from .point import Bounds, Point
-from .scaling import choose_units
+from .units import Units
 
 ROUNDING_MARGIN = 10.0
 
@@ -25,57 +24,77 @@ ROUNDING_MARGIN = 10.0
 class SlackProblem:
     """Read-only: shape, bounds, values and derivatives. A changed problem is a new object."""
 
-    def __init__(self, model: Model, x: Array, slack_push: float) -> None:
-        self._model = model
-        self.layout = layout = Layout(model)
+    def __init__(self, model: Model, layout: Layout, units: Units, near: Sample) -> None:
+        """`near` is a differentiated sample from where the run starts."""
+        self._model, self.layout, self.units = model, layout, units
         self.n, self.slacks, self.m, self.kept = layout.n, layout.slacks, layout.m, layout.kept
         self.has_only_linear_rows = model.has_only_linear_rows
-        self.has_differences = bool(model.differences)
-        self._interior = Interior(model.is_inside, x) if self.kept.size else None
-        self.units = units = choose_units(model, layout, x, self._interior)
-        self._noise = self._measured_noise()
-
+        self.has_differences = bool(model.stencils)
+        self._noise, self._ceiling = self._measured_noise(), math.inf
+        self.typical = units.variables(layout.free_part(model.box.typical))
+        """The size below which each variable counts as near zero."""
         self.user_limits = model.row_lower[layout.rows], model.row_upper[layout.rows]
         lower, upper = map(units.rows, self.user_limits)
         self._equality_values = np.concatenate((np.zeros(self.slacks), lower[self.slacks :]))
         self.slack_limits = lower, upper = lower[: self.slacks], upper[: self.slacks]
         self.slack_centre = (lower + upper) / 2
-        values = units.rows(model.rows(x)[layout.rows])[: self.slacks]
-        w = np.concatenate((layout.free_part(x), push_inside(values, lower, upper, slack_push)))
         self._limits = (
-            np.concatenate((layout.free_part(model.box.lower), lower)),
-            np.concatenate((layout.free_part(model.box.upper), upper)),
+            np.concatenate((self.variables(model.box.lower), lower)),
+            np.concatenate((self.variables(model.box.upper), upper)),
         )
-        self.bounds = Bounds(*self._limits, w)
-        self._linear_start: Point | None = None
-        start = self.point_at(w)
-        if start is None:
-            raise NotFiniteError("the problem")
-        self.start = start
+        self.bounds = Bounds(*self._limits, self.unadjusted(near))
+        self._constant_jacobian: Matrix | None = None
         if self.has_only_linear_rows:
-            self._linear_start = start
+            self._constant_jacobian = units.jacobian(layout.stack(near.jacobians))
 
-    def point_at(self, w: Array) -> Point | None:
-        """The values and first derivatives at w. None where they are not finite."""
+    def variables(self, x: Array) -> Array:
+        """Ours, from the user's."""
+        return self.units.variables(self.layout.free_part(x))
+
+    def user_x(self, w: Array) -> Array:
+        return self.layout.full_x(self.units.user_variables(w[: self.n]))
+
+    def unadjusted(self, sample: Sample) -> Array:
+        """The w that has the sample's x, and each slack at its row's value."""
+        rows = self.units.rows(sample.rows[self.layout.rows])
+        return np.concatenate((self.variables(sample.x), rows[: self.slacks]))
+
+    def point_at(self, w: Array, known: Sample | None = None) -> Point | None:
+        """The values and first derivatives at w. None where they are not finite.
+
+        Nothing is evaluated if `known`, a differentiated sample, has the same x.
+        """
+        w = self.bounds.clip(w)
+        if known is not None and self.user_x(w).tobytes() == known.x.tobytes():
+            point = self._point(w, known, None)
+            return point if point is not None and self._convert_derivatives(point) else None
         point = self.evaluate(w)
         return point if point is not None and self.differentiate(point) else None
 
-    def row_values(self, w: Array) -> Array:
-        """c(x), without calling the objective."""
-        rows = self._model.rows(self.layout.full_x(w[: self.n]))
-        return self.units.rows(rows[self.layout.rows])
+    def kept_row_values(self, w: Array) -> Array:
+        """Without calling the objective."""
+        rows = self._model.kept_rows(self.user_x(w))
+        return self.units.rows(rows[self.layout.rows])[self.kept]
 
     def evaluate(
         self, w: Array, adjust_slacks: Callable[[Array, Array], None] | None = None
     ) -> Point | None:
         """The values at w. `adjust_slacks` may change the slacks in place, given their rows."""
-        point, n, bounds = Point(), self.n, self.bounds
-        point.w = w = bounds.clip(w) if bounds.count else w
-        point.user_x = x = self.layout.full_x(w[:n])
-        point.user_rows = self._model.rows(x)
-        point.residual = residual = self.units.rows(point.user_rows[self.layout.rows])
+        if self.bounds.count:
+            w = self.bounds.clip(w)
+        x = self.user_x(w)
+        if not is_finite(x) or (self.kept.size and not self._model.is_inside(x)):
+            return None
+        return self._point(w, self._model.evaluate(x), adjust_slacks)
+
+    def _point(
+        self, w: Array, sample: Sample, adjust_slacks: Callable[[Array, Array], None] | None
+    ) -> Point | None:
+        point = Point()
+        point.w, point.user = w, sample
+        point.residual = residual = self.units.rows(sample.rows[self.layout.rows])
         if self.slacks:
-            slacks, values = w[n:], residual[: self.slacks]
+            slacks, values = w[self.n :], residual[: self.slacks]
             if adjust_slacks is not None:
                 adjust_slacks(slacks, values)
             if self.kept.size:  # Feasible paper, (3.6).
@@ -84,32 +103,31 @@ class SlackProblem:
         if self.m > self.slacks:
             residual -= self._equality_values
         point.infeasibility = length(residual) if self.m else 0.0
-        point.distance = distance = bounds.distance(w)
-        point.barrier = bounds.barrier(distance)
-        if not math.isfinite(point.infeasibility + point.barrier):  # As outside a kept row.
-            return None
-        point.user_fun = self._model.objective.value(x)
-        point.objective = self.units.objective(point.user_fun.item())
-        return point if math.isfinite(point.objective) else None
+        point.distance = distance = self.bounds.distance(w)
+        point.barrier = self.bounds.barrier(distance)
+        point.objective = self.units.objective(sample.fun)
+        is_defined = math.isfinite(point.infeasibility + point.barrier + point.objective)
+        return point if is_defined and sample.fun <= self._ceiling else None
 
     def differentiate(self, point: Point) -> bool:
         """Add first derivatives to the point. False if they are not finite."""
-        model, x = self._model, point.user_x
-        gradient = model.objective.jacobian(x, point.user_fun, self._interior)
-        point.user_gradient = to_dense(gradient)[0]
-        point.gradient = self.units.objective(self.layout.free_part(point.user_gradient))
+        self._model.differentiate(point.user)
+        return self._convert_derivatives(point)
+
+    def _convert_derivatives(self, point: Point) -> bool:
+        point.gradient = self.units.gradient(self.layout.free_part(point.user.gradient))
         if self.slacks:
             point.gradient = np.concatenate((point.gradient, np.zeros(self.slacks)))
         point.slope = largest(point.gradient)
-        if (same := self._linear_start) is not None:
-            point.jacobian, point.user_jacobians = same.jacobian, same.user_jacobians
+        if self._constant_jacobian is not None:
+            point.jacobian = self._constant_jacobian
             return point.slope < math.inf
-        point.user_jacobians = [
-            constraint.jacobian(x, point.user_rows[block])
-            for constraint, block in zip(model.constraints, model.blocks, strict=True)
-        ]
-        point.jacobian = self.units.jacobian(self.layout.stack(point.user_jacobians))
+        point.jacobian = self.units.jacobian(self.layout.stack(point.user.jacobians))
         return point.slope < math.inf and is_finite(point.jacobian)
+
+    def sizes(self, point: Point) -> Array:
+        """Of each variable at this point."""
+        return np.maximum(np.abs(point.w[: self.n]), self.typical)
 
     def user_multipliers(self, y: Array) -> Array:
         """One for each of the user's rows."""
@@ -126,22 +144,37 @@ class SlackProblem:
 
         With the problem comes the point differentiated anew, or None if nothing has changed.
         """
-        has_changed = self._model.adapt_to_noise(point, self._interior)
+        has_changed = adapt_to_noise(self._model, point.user)
         problem, again = copy.copy(self), copy.copy(point)
-        problem._noise = self._measured_noise()
-        return problem, again if has_changed and problem.differentiate(again) else None
+        problem._noise, again.user = self._measured_noise(), copy.copy(point.user)
+        if not has_changed:
+            return problem, None
+        return problem, again if not self.has_differences or problem.differentiate(again) else None
 
-    def relaxed(self, tolerance: float) -> "SlackProblem":
+    def rescaled(self, change: Units, typical: Array, near: Sample) -> "SlackProblem":
+        """In new units, and with new typical sizes. Both are measured in the present units."""
+        self._model.box.typical[self.layout.free] = self.units.user_variables(typical)
+        problem = SlackProblem(self._model, self.layout, self.units.times(change), near)
+        problem._ceiling = self._ceiling
+        return problem
+
+    def below(self, ceiling: float) -> "SlackProblem":
+        """The problem that is undefined where the user's objective exceeds this value."""
+        problem = copy.copy(self)
+        problem._ceiling = ceiling
+        return problem
+
+    def relaxed(self, tolerance: float, near: Point) -> "SlackProblem":
         """With the inequalities wider by half the tolerance, so that they surely have an interior.
 
         Without one the multipliers may not exist. It is not done from the start, because a
         solution is better strictly inside.
         """
-        margin, row_units = np.zeros(len(self.start.w)), self.units.rows(np.ones(self.m))
-        margin[self.n :] = tolerance / 2 * np.minimum(1.0, row_units[: self.slacks])
+        margin, user_unit = np.zeros(len(near.w)), self.units.rows(np.ones(self.m))
+        margin[self.n :] = tolerance / 2 * np.minimum(1.0, user_unit[: self.slacks])
         margin[self.n + self.kept] = 0.0
         problem = copy.copy(self)
-        problem.bounds = Bounds(self._limits[0] - margin, self._limits[1] + margin, self.start.w)
+        problem.bounds = Bounds(self._limits[0] - margin, self._limits[1] + margin, near.w)
         return problem
 
     def _measured_noise(self) -> tuple[float, float]:

@@ -2,44 +2,90 @@
 
 from typing import TypeVar
 
-from .._linalg.matrices import Matrix, scale_rows
+import numpy as np
+
+from .._linalg.matrices import Matrix, scale_columns, scale_rows
 from .._numbers import Array, largest
 
 Quantity = TypeVar("Quantity", float, Array)
 
 
 class Units:
-    """Our objective and rows are the user's times these factors.
+    """The sizes, in the user's units, of what the solver calls 1: for f, each row and each x.
 
-    Methods named `user_...` convert to the user's units, and the others to ours.
+    They are powers of two, so that converting loses nothing and a bound stays a bound. Methods
+    named `user_...` convert to the user's units, and the others to ours.
     """
 
-    def __init__(self, objective: float, rows: Array) -> None:
-        self._objective, self._rows = objective, rows
+    def __init__(self, objective: float, rows: Array, variables: Array) -> None:
+        self.of_objective, self.of_rows, self.of_variables = objective, rows, variables
+        self._row_factors, self._gradient_factors = 1 / rows, variables / objective
         self._are_rows_scaled = bool(largest(rows - 1))
-        self._multipliers = rows / objective
+        self._are_variables_scaled = bool(largest(variables - 1))
+        self._multipliers = objective / rows
+
+    def variables(self, x: Array) -> Array:
+        return x / self.of_variables if self._are_variables_scaled else x
+
+    def user_variables(self, x: Array) -> Array:
+        return x * self.of_variables if self._are_variables_scaled else x
 
     def objective(self, value: Quantity) -> Quantity:
-        """Also for whatever has its unit: μ, gradients, and the bounds' multipliers."""
-        return value if self._objective == 1 else self._objective * value
+        """Also for μ and the complementarity, which have its unit."""
+        return value / self.of_objective
 
     def user_objective(self, value: Quantity) -> Quantity:
-        return value / self._objective
+        return value * self.of_objective
+
+    def gradient(self, values: Array) -> Array:
+        """Also for the multipliers of the variables' bounds."""
+        return values * self._gradient_factors
+
+    def user_gradient(self, values: Array) -> Array:
+        return values / self._gradient_factors
 
     def hessian(self, matrix: Matrix) -> Matrix:
-        return matrix if self._objective == 1 else matrix * self._objective
+        if self._are_variables_scaled:
+            return scale_rows(scale_columns(matrix, self.of_variables), self._gradient_factors)
+        return matrix if self.of_objective == 1 else matrix * (1 / self.of_objective)
+
+    def user_hessian(self, matrix: Array) -> Array:
+        return matrix / self.of_variables / self._gradient_factors[:, None]
 
     def rows(self, values: Array) -> Array:
-        return values * self._rows if self._are_rows_scaled else values
+        return values * self._row_factors if self._are_rows_scaled else values
 
     def user_rows(self, values: Array) -> Array:
-        return values / self._rows
+        return values * self.of_rows
 
     def jacobian(self, matrix: Matrix) -> Matrix:
-        return scale_rows(matrix, self._rows) if self._are_rows_scaled else matrix
+        if self._are_variables_scaled:
+            matrix = scale_columns(matrix, self.of_variables)
+        return scale_rows(matrix, self._row_factors) if self._are_rows_scaled else matrix
 
     def multipliers(self, values: Array) -> Array:
         return values / self._multipliers
 
     def user_multipliers(self, y: Array) -> Array:
         return y * self._multipliers
+
+    def times(self, change: "Units") -> "Units":
+        """The units that result when `change` is measured in these."""
+        return Units(
+            self.of_objective * change.of_objective,
+            self.of_rows * change.of_rows,
+            self.of_variables * change.of_variables,
+        )
+
+    def over(self, other: "Units") -> "Units":
+        """These units as measured in the other, which then plays the part of the user's."""
+        return Units(
+            self.of_objective / other.of_objective,
+            self.of_rows / other.of_rows,
+            self.of_variables / other.of_variables,
+        )
+
+
+def power_of_two(values: Array) -> Array:
+    """The nearest, within a range whose products cannot overflow."""
+    return np.exp2(np.minimum(np.maximum(np.rint(np.log2(values)), -300), 300))

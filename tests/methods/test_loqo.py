@@ -45,7 +45,7 @@ def bare_path():
     """The method alone, with no restoration to rescue it."""
     with np.errstate(all="ignore"):
         iterates = loqo_module.loqo(*first_iterate(**with_inequalities()))
-        return [iterate.point.user_x[0] for iterate in islice(iterates, 40)]
+        return [iterate.point.user.x[0] for iterate in islice(iterates, 40)]
 
 
 def test_the_shift_is_what_frees_the_jam(monkeypatch):

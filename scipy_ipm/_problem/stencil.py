@@ -1,0 +1,51 @@
+"""Differencing several functions in one pass over the points."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import TypeAlias
+
+import numpy as np
+
+from .._linalg.matrices import Matrix
+from .._numbers import Array
+from .differences import Differences, Interior
+from .function import Function
+
+Mapper: TypeAlias = Callable[[Callable[[Array], Array], Iterable[Array]], Iterable[Array]]
+
+
+class Concatenated:
+    """Calls each function in turn at one point, so that they can share a simulation."""
+
+    def __init__(self, calls: Sequence[Callable[[Array], Array]]) -> None:
+        self.calls = calls
+
+    def __call__(self, x: Array) -> Array:
+        return np.concatenate([call(x) for call in self.calls])
+
+
+class Stencil:
+    """The functions that share one `Differences`, the objective first."""
+
+    def __init__(self, differences: Differences, functions: list[Function], mapper: Mapper) -> None:
+        self.differences, self.functions, self._mapper = differences, functions, mapper
+        calls = [function.uncounted for function in functions]
+        self._call = calls[0] if len(calls) == 1 else Concatenated(calls)
+        ends = accumulate((function.size for function in functions), initial=0)
+        self._blocks = [slice(*pair) for pair in pairwise(ends)]
+
+    def values(self, points: Iterable[Array]) -> Iterator[Array]:
+        for value in self._mapper(self._call, points):
+            for function in self.functions:
+                function.count_elsewhere()
+            yield value
+
+    def jacobians(self, x: Array, value: Array, interior: Interior | None) -> list[Matrix]:
+        for function in self.functions:
+            function.njev += 1
+        return self.split(self.differences.jacobian(self.values, x, value, interior))
+
+    def split(self, jacobian: Matrix) -> list[Matrix]:
+        if isinstance(jacobian, np.ndarray):
+            return [jacobian[block] for block in self._blocks]
+        return [jacobian]  # A pattern belongs to one function.
