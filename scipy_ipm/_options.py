@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 @dataclass(frozen=True)
 class Options:
     gtol: float = 1e-8
+    ftol: float | None = None
     xtol: float = 1e-8
     barrier_tol: float = 1e-8
     maxiter: int = 1000

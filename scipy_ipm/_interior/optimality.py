@@ -25,6 +25,11 @@ CURVATURE_SHARE = 1e-4
 TYPICAL_SHARE = 1e-4
 SETTLED = 1e-11
 ROW_SHARE = 1e-2
+BOWL = 0.1
+NEAR_ZERO = 1e-12
+DIFFERENCED_GAIN = 1e-12
+DIFFERENCED_SLOPE = 3e-6
+SLOPE_SHARE = 0.3
 BALANCE = 1e-3
 ZERO = 1e-12
 DEGENERATE = 1e-4
@@ -107,18 +112,47 @@ class Assessment:
             return Quality.NOT_OPTIMAL
         if not self._is_feasible_in_own_units(gtol) or not self._is_stationary(max(OWN_TOLERANCE, gtol)):
             return Quality.ONLY_IN_USER_UNITS
-        if not self._are_differences_fine(user_slope):
+        if not self._are_differences_fine():
             return Quality.UNRESOLVED
         is_within = is_within and largest(self._violations) <= gtol
         return Quality.WITHIN_TOLERANCE if is_within else Quality.WITHIN_PRECISION
 
+    def is_within_gain(self, gain: float, ftol: float | None) -> bool:
+        """Whether little is left to gain. `gain` is what the steps suggest, in our units."""
+        problem, point, size = self._problem, self._point, self.objective_size
+        sizes = np.maximum(np.abs(point.w[: problem.n]), ROW_SHARE * self._sizes)
+        bowl = largest(self.objective_curvature / self._sizes * sizes * sizes)
+        allowed, share = 0.0, 0.0
+        if problem.has_differences and self._gtol >= 1e-8:
+            size = max(size, BOWL * bowl) if abs(point.objective) < NEAR_ZERO * bowl else size
+            allowed, share = DIFFERENCED_GAIN * size, DIFFERENCED_SLOPE
+        if ftol:
+            size = max(size, min(bowl, problem.units.objective(1.0)))
+            allowed = max(allowed, min(ftol * size, problem.units.objective(ftol * max(1.0, abs(point.user.fun)))))
+            share = max(share, SLOPE_SHARE * np.sqrt(allowed / size) if size else 0.0)
+        products = self._products.sum()
+        if gain > allowed or products > max(allowed, self._gtol * size * len(self._products)):
+            return False
+        residual = np.abs(self._iterate.dual_residual) + self._noise_that_counts / NOISE_MARGIN
+        if not ftol and not self._is_small_for_user(residual, FORWARD_LIMIT):
+            return False
+        return largest(residual * self._all_sizes) <= share * size and self.is_feasible(0.0) and self._has_sound_multipliers(share * size)
+
+    @cached_property
+    def _all_sizes(self) -> Array:
+        return np.concatenate((self._sizes, np.maximum(self._row_sizes[: self._problem.slacks], 1e-4)))
+
+    @cached_property
+    def _noise_that_counts(self) -> Array:
+        """None for a variable that a bound holds with a far greater force."""
+        return np.where(self._problem.bounds.total(self._iterate.z) > 100 * self._noise, 0.0, self._noise)
+
     def is_acceptable(self, tolerance: float = ACCEPTABLE) -> bool:
         """Whether an iterate on which no step improves counts as a solution."""
-        user_slope = max(1.0, largest(self._problem.layout.free_part(self._point.user.gradient)))
         return (
             self.is_feasible()
             and self._is_stationary(max(tolerance, ACCEPTABLE, self._gtol))
-            and self._are_differences_fine(user_slope)
+            and self._are_differences_fine()
         )
 
     def is_feasible(self, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
@@ -171,7 +205,7 @@ class Assessment:
     def _is_stationary(self, tolerance: float) -> bool:
         iterate, problem, point = self._iterate, self._problem, self._point
         size = self.objective_size
-        sizes = np.concatenate((self._sizes, np.maximum(self._row_sizes[: problem.slacks], 1e-4)))
+        sizes = self._all_sizes
         gains = (np.abs(iterate.dual_residual) - self._noise) * sizes
         gains[: problem.n] -= SETTLED * self.objective_curvature * self._sizes
         # Where the objective and its curvature vanish together, only its fall gives a size.
@@ -185,28 +219,38 @@ class Assessment:
             return False
         if largest(self._products) > max(allowed / 10, 0.01*SETTLED * self._curvature_size) + largest(self._noise * sizes) * (tolerance >= ACCEPTABLE):
             return False
-        if not problem.m:
+        return self._has_sound_multipliers(allowed)
+
+    def _has_sound_multipliers(self, allowed: float) -> bool:
+        iterate, point, size = self._iterate, self._point, self.objective_size
+        if not self._problem.m:
             return True
         # Multipliers that grow without limit end by cancelling any gradient in their rounding.
         at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
         rounding = EPS * largest(self._row_forces * self._sizes)
         return max(rounding, at_stake) <= max(ROUNDING_LIMIT * size, allowed)
 
-    def _are_differences_fine(self, user_slope: float) -> bool:
+    def _are_differences_fine(self) -> bool:
         problem, point = self._problem, self._point
         if not problem.has_differences:
             return True
-        noise = self._noise[: problem.n]
+        noise = self._noise_that_counts[: problem.n]
         error, size = largest(noise * self._sizes), self.objective_size
         if self._model.forward_differences() is not None:
             limit = max(FORWARD_LIMIT, self._gtol)
             is_zero = abs(point.objective) <= ZERO * min(self._curvature_size, problem.units.objective(abs(self._first.point.user.fun)) * 1e3)
             is_fine = error <= limit * size or is_zero or not size
-            return is_fine and largest(problem.units.user_gradient(noise)) <= limit * user_slope
+            return is_fine and self._is_small_for_user(noise, limit)
         # The slope may itself be noise, so only the change in f can vouch for it.
         change = problem.units.objective(abs(point.user.fun - self._first.point.user.fun))
         seen = change - problem.noise(point)[0]
         return error <= LOST_IN_NOISE * max(seen, size) or not size
+
+    def _is_small_for_user(self, errors: Array, share: float) -> bool:
+        """Whether these errors in the gradient are within a share of it, or of 1 if that is more."""
+        problem = self._problem
+        slope = max(1.0, largest(problem.layout.free_part(self._point.user.gradient)))
+        return largest(problem.units.user_gradient(errors[: problem.n])) <= share * slope
 
     def _is_feasible_for_user(self, tolerance: float) -> bool:
         if largest(self._violations) <= tolerance:

@@ -35,7 +35,7 @@ class Line:
         sizes = problem.sizes(point)[group]
         self._direction[group] = -np.copysign(sizes, point.gradient[group])
         self._slope = -float(point.gradient.dot(self._direction))
-        self._iterate = iterate
+        self._is_constant = abs(self._slope) < significant
 
     def search(self, start: Point) -> Point | None:
         for side in (1.0, -1.0):
@@ -58,6 +58,9 @@ class Line:
         room = float(((limits - w[self._group]) / direction).max())
         # Beyond the neighbourhood, go only as far as the slope promises a significant fall.
         furthest = NEARBY[-1]
+        if self._is_constant:  # Nothing has changed yet, so the sizes may be far too small.
+            plain = self._problem.units.variables(np.ones(self._problem.n))[self._group]
+            furthest = max(furthest, (plain / np.abs(direction)).max() / FURTHER)
         if side > 0 and self._slope * FURTHEST > self._significant:
             furthest = max(furthest, FURTHER * self._significant / self._slope)
         distances = list(NEARBY)

@@ -49,14 +49,14 @@ def review_units(iterate: Iterate, curvature: Array, before: Array, may_shrink: 
     typical = np.where(is_weak, wanted, problem.typical)
     if may_shrink:
         # The largest size that any of its functions suggests, from the terms at this point.
-        terms = max(largest(gradient * x), largest(curvature * x * x / sizes))
+        terms = max(1e-3 * abs(point.objective), largest(gradient * x), largest(curvature * x * x / sizes))
         suggested = np.minimum(terms / gradient, np.sqrt(terms * sizes / curvature))
         suggested[~(suggested < np.inf)] = 0.0
         if problem.m:
             rows = row_sizes(scale_columns(jacobian, x))
             inverse = abs(jacobian) if False else _reciprocal(jacobian)
             suggested = np.maximum(suggested, column_sizes(scale_rows(inverse, rows)))
-        suggested = SHRINK * np.maximum(suggested, x)
+        suggested = SHRINK * np.maximum(np.maximum(suggested, x), 1e-7)
         is_large = (suggested > 0) & (influence > 0) & (suggested * DRIFT < SHRINK)
         is_large &= 10 * x > np.abs(problem.variables(before))
         wanted = np.where(is_large, suggested, wanted)

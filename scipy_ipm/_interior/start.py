@@ -10,7 +10,7 @@ from .._linalg.kkt import KKTMatrix
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import is_finite
 from .._numbers import Array, largest
-from .._problem.difference_steps import differentiate_first
+from .._problem.difference_steps import find_precision, refit_steps
 from .._problem.differences import Interior, push_inside
 from .._problem.function import NotFiniteError
 from .._problem.layout import Layout
@@ -19,6 +19,7 @@ from .._problem.noise import probe_step
 from .._problem.point import Point
 from .._problem.scaling import choose_units
 from .._problem.slack_form import SlackProblem
+from .._problem.zero_starts import find_zero_starts
 from .iterate import Iterate
 from .multipliers import least_squares_multipliers
 from .workspace import Workspace
@@ -54,10 +55,8 @@ def find_origin(model: Model, x: Array) -> Origin:
 
 
 def _origin_at(model: Model, layout: Layout, sample: Sample, known: Array | None = None) -> Origin:
-    guessed = model.box.sizes(sample.x)
     units, curvature = choose_units(model, layout, sample, known)
-    if model.stencils and largest(np.log10(model.box.sizes(sample.x) / guessed)[model.free]) > 3:
-        model.differentiate(sample)  # The first difference steps were far out.
+    if known is None and refit_steps(model, sample):
         units, curvature = choose_units(model, layout, sample, units.of_variables)
     problem = SlackProblem(model, layout, units, sample)
     w = problem.unadjusted(sample)
@@ -87,7 +86,9 @@ def _finite_sample(model: Model, x: Array) -> Sample:
     if not is_finite(values := sample.values()):
         culprit = next(f for f in model.functions if not is_finite(values[model.positions(f)]))
         raise NotFiniteError(culprit.name)
-    differentiate_first(model, sample)
+    find_zero_starts(model, sample)
+    model.differentiate(sample)
+    find_precision(model, sample)
     is_free = model.box.lower < model.box.upper
     derivatives = [sample.gradient[None], *sample.jacobians]
     for function, derivative in zip(model.functions, derivatives, strict=True):

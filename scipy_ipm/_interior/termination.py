@@ -27,6 +27,7 @@ DIVERGENCE = 1e12  # Times the size of the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
 REVIEW_PERIOD = 10
+SLOWEST_RATE = 0.95
 REVISIONS = 30
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
@@ -95,7 +96,7 @@ class Termination:
         quality = self._optimality.quality(iterate)
         if (success := self._success(iterate, quality)) is not None:
             return success
-        if self._has_settled(before, iterate):
+        if self._has_settled(before, iterate) or self._has_little_to_gain(before, iterate):
             return self._solved(iterate, Status.PRECISION_REACHED)
         is_diverging = self._is_far_out(iterate, DIVERGENCE)
         if is_diverging and (unbounded := self._unbounded(before, iterate)) is not None:
@@ -150,7 +151,8 @@ class Termination:
     def without_progress(self, iterate: Iterate) -> Verdict:
         """The method has stalled. Its point may do; if not, noise may be the cause."""
         for candidate in (iterate, self._closest):
-            if self._optimality.of(candidate).is_acceptable():
+            assessment = self._optimality.of(candidate)
+            if assessment.is_acceptable() or (self._options.ftol and assessment.is_within_gain(0.0, self._options.ftol)):
                 return self._solved(candidate, Status.PRECISION_REACHED)
         return self._new_units(iterate) or Request(Recovery.MEASURE_NOISE, iterate)
 
@@ -203,6 +205,15 @@ class Termination:
             and not iterate.is_saddle
             and self._optimality.of(iterate).is_acceptable(min(options.xtol, options.barrier_tol))
         )
+
+    def _has_little_to_gain(self, before: Iterate, iterate: Iterate) -> bool:
+        """Judged by the last step's gain, and by how much that step shrank the gradient."""
+        ftol = self._options.ftol
+        if iterate.is_saddle or not (ftol or (iterate.problem.has_differences and self._optimality.is_near(iterate))):
+            return False
+        gained = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
+        rate = min(iterate.dual_error / (before.dual_error or 1e-300), SLOWEST_RATE) ** 2
+        return self._optimality.of(iterate).is_within_gain(gained * rate / (1 - rate), ftol)
 
     def _unbounded(self, before: Iterate, iterate: Iterate) -> Verdict | None:
         is_falling = iterate.point.user.fun < min(before.point.user.fun, self._optimality.first.point.user.fun)

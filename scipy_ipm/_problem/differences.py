@@ -45,7 +45,6 @@ class Box:
         if sizes is not None:
             return cls(lower, upper, start, sizes, has_given_sizes=True)
         width = np.where(lower < upper, upper - lower, 1.0)
-        start[(np.abs(start) < 1e-13 * width) & (width < 1e6)] = 0.0
         return cls(lower, upper, start, np.minimum(np.where(start, np.abs(start), 1.0), width))
 
     def sizes(self, x: Array) -> Array:
@@ -100,7 +99,7 @@ class Differences:
         if not self._free.size:
             shape = (len(value), 0) if self.pattern is None else len(self._rows)
             return self._arrange(np.full(shape, np.nan))
-        steps = self._step_sizes(x)
+        steps = self.step_sizes(x)
         if self.scheme == "cs":
             moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]
             return self._arrange(moved.imag / self._by_entry(steps))
@@ -131,7 +130,7 @@ class Differences:
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
         """The derivative in one direction. Components that would cross a bound go backwards."""
-        size = np.abs(direction / self._step_sizes(x)).max()
+        size = np.abs(direction / self.step_sizes(x)).max()
         if not size:
             return np.zeros(len(value))
         step = direction / size
@@ -157,7 +156,7 @@ class Differences:
         self.scheme, self._relative = "3-point", step
         return True
 
-    def _step_sizes(self, x: Array) -> Array:
+    def step_sizes(self, x: Array) -> Array:
         if self._given_absolute is not None:
             return np.maximum(self._given_absolute, 4 * EPS * np.abs(x))
         if self._given_relative is not None:

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._linalg.hessian import Hessian, LowRank
 from .._linalg.matrices import is_finite, require_memory
@@ -80,6 +81,37 @@ class DenseSR1(Dense):
             self.matrix = self.matrix + miss[:, None] * (miss / along)
 
 
+class Hybrid(Dense):
+    """SR1 while it predicts the gradient's change better than BFGS does and stays positive."""
+
+    def restart(self, size: float) -> None:
+        self._bfgs, self._sr1 = DenseBFGS(self._n), DenseSR1(self._n)
+        self._bfgs.restart(size)
+        self._sr1.restart(size)
+        self.matrix = self._bfgs.matrix
+
+    def resume(self, matrix: Array) -> None:
+        self._bfgs.resume(matrix)
+        self._sr1.resume(matrix)
+        self.matrix = self._bfgs.matrix
+
+    def update(self, step: Array, change: Array) -> None:
+        bfgs, sr1 = self._bfgs, self._sr1
+        errors = [length(change - a.matrix.dot(step)) for a in (bfgs, sr1)]
+        bfgs.update(step, change)
+        sr1.update(step, change)
+        self.matrix = bfgs.matrix
+        if errors[1] <= BETTER * errors[0]:
+            if not lapack.dpotrf(sr1.matrix)[1]:
+                self.matrix = sr1.matrix
+            elif MODE == 3:
+                values, vectors = np.linalg.eigh(sr1.matrix)
+                self.matrix = (vectors * np.abs(values)) @ vectors.T
+
+
+MODE, BETTER, RESET = 2, 1.01, 1e99
+
+
 class LimitedBFGS:
     """The compact form of Byrd, Nocedal and Schnabel: O(n) memory for each stored pair."""
 
@@ -133,4 +165,4 @@ def choose_approximation(n: int, is_partial: bool, options: Options) -> Approxim
         return LimitedBFGS(n, options.maxcor or DEFAULT_PAIRS)
     if n > LARGEST_DENSE:
         require_memory(n, n, f"quasi_newton={choice!r}", "Choose 'l-bfgs'.")
-    return DenseSR1(n) if choice == "sr1" else DenseBFGS(n)
+    return DenseSR1(n) if choice == "sr1" else Hybrid(n) if MODE else DenseBFGS(n)

@@ -8,6 +8,7 @@ import numpy as np
 from .._linalg.matrices import (
     Matrix,
     column_sizes,
+    is_finite,
     nonzeros,
     row_sizes,
     scale_columns,
@@ -22,13 +23,13 @@ from .noise import probe_step
 
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its size is in doubt.
 DOUBTFUL_SHARE = 0.1  # With more variables in doubt than this, no guess is believed.
-NEGLIGIBLE = 1e-7  # The share below which a start stands for zero.
 SIZE_RANGE = 1e9  # Of a variable that starts at zero, either side of the first guess.
 LIMIT_WEIGHT = 3.0
 OBJECTIVE_WEIGHT = 0.3
 GUESS_WEIGHT = 1e-3
 SHORT_STEP = 3e-8
-PROBE_STEPS = (1e-8, 1e-5, 1e-2, 1e1)
+PROBE_STEPS = (1e-10, 1e-7, 1e-4, 1e-1, 1e2)
+CURVED = 3e3  # A change that grows faster than this from one step to the next is not linear.
 VISIBLE = 1e4  # Times a value's rounding error.
 MOST_PROBED = 200
 ALIKE = 1.0  # Decades.
@@ -57,33 +58,38 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     """A variable's size is that of its start. Where that stands for zero, the functions decide."""
     box = model.box
     start, guess = layout.free_part(box.start), layout.free_part(box.typical)
-    if not len(start) or np.abs(start).min() > NEGLIGIBLE:
+    if not len(start) or np.count_nonzero(start) == len(start):
         return guess
     share = _shares(slopes, guess)
-    is_rounded = (share < NEGLIGIBLE) & (np.abs(start) < NEGLIGIBLE) & (start != 0)
-    is_open, is_doubtful = (start == 0) | is_rounded, share < INSIGNIFICANT
+    is_open, is_doubtful = start == 0, share < INSIGNIFICANT
+    known = np.abs(np.log10(guess[~is_open]))
+    if len(known) and np.count_nonzero(known < OUTLIER) > 0.8 * len(known):
+        is_doubtful &= is_open & (share < INSIGNIFICANT**2) & (len(known) < 3)
     if np.count_nonzero(is_doubtful & (share > 0)) <= DOUBTFUL_SHARE * len(start) and _fits_values(slopes, guess):
-        is_open &= share < INSIGNIFICANT**2
+        is_open &= is_doubtful & (share < INSIGNIFICANT**2)
     if not np.count_nonzero(is_open):
         return guess
 
     limits = np.abs((layout.free_part(box.lower), layout.free_part(box.upper)))
     limit = np.where(limits < np.inf, limits, 0.0).max(axis=0)
-    guess = np.where(is_rounded, np.minimum(layout.free_part(box.upper - box.lower), 1.0), guess)
     every, m = np.arange(layout.n), layout.m  # Function m is the objective.
-    kinds = [
-        *_first_order_terms(model, layout, sample, slopes, guess * (np.abs(start) < NEGLIGIBLE * guess)),
-        Terms(m, every, slopes.curvature, 2.0, OBJECTIVE_WEIGHT),
-    ]
-    is_unseen = is_open.copy()
-    for kind in kinds:
-        is_unseen[kind.variable[kind.coefficient > 0]] = False
+    in_rows, gradient = _steady_slopes(model, layout, sample, slopes, guess * (start == 0))
+    curvature, kinds = slopes.curvature, [in_rows]
+    is_unseen = is_open & (curvature == 0)
+    is_unseen[in_rows.variable[in_rows.coefficient > 0]] = False
     if np.count_nonzero(is_unseen) <= MOST_PROBED:
+        curvature = curvature.copy()
         for j in np.flatnonzero(is_unseen):
-            kinds.extend(_second_order_terms(model, layout, sample, j, guess[j]))
+            slope, bend = _probe(model, layout, sample, j, guess[j])
+            curvature[j], gradient[j] = bend[m], slope[m] or gradient[j]
+            kinds += [Terms(np.arange(m), j, slope[:m]), Terms(np.arange(m), j, bend[:m], 2.0)]
+    # With curvature known, a slope tells how much there is to gain, and not a variable's size.
+    gain = np.max(gradient * gradient / curvature, initial=0.0, where=curvature > 0)
     kinds += [
+        Terms(m, every, gradient * (curvature == 0), weight=OBJECTIVE_WEIGHT),
+        Terms(m, every, curvature, 2.0, OBJECTIVE_WEIGHT),
         Terms(np.arange(m), -1, slopes.to_limit),
-        Terms(m, -1, np.array([slopes.value])),
+        Terms(m, -1, np.array([max(slopes.value, gain)])),
         Terms(-1, every, 1 / limit, weight=LIMIT_WEIGHT),
         Terms(-1, every, 1 / guess, weight=GUESS_WEIGHT),
     ]
@@ -112,9 +118,9 @@ def _fits_values(slopes: Slopes, sizes: Array) -> bool:
     return not len(ratios) or ratios.min() < -np.log(INSIGNIFICANT)
 
 
-def _first_order_terms(
+def _steady_slopes(
     model: Model, layout: Layout, sample: Sample, slopes: Slopes, sizes: Array
-) -> list[Terms]:
+) -> tuple[Terms, Array]:
     """Without the derivatives that vanish or blow up at zero: a short step changes those wholly."""
     rows, columns, values = nonzeros(slopes.jacobian)
     gradient, radius = slopes.gradient, np.zeros(len(sample.x))
@@ -127,32 +133,37 @@ def _first_order_terms(
         at_entries = there[rows, columns] if isinstance(there, np.ndarray) else there.to_scipy()[rows, columns]
         values = _if_steady(values, at_entries if len(rows) else values)
         gradient = _if_steady(gradient, np.abs(layout.free_part(beside.gradient)))
-    objective = Terms(layout.m, np.arange(layout.n), gradient, weight=OBJECTIVE_WEIGHT)
-    return [Terms(rows, columns, values), objective]
+    return Terms(rows, columns, values), gradient.copy()
 
 
 def _if_steady(here: Array, there: Array) -> Array:
     return np.where(np.abs(there - here) < np.minimum(here, there) / 2, here, 0.0)
 
 
-def _second_order_terms(
-    model: Model, layout: Layout, sample: Sample, j: int, guess: float
-) -> Iterator[Terms]:
-    """For a variable with no slope: from the shortest step that changes some function."""
-    box, column, values = model.box, layout.free[j], sample.values()
+def _probe(model: Model, layout: Layout, sample: Sample, j: int, guess: float) -> tuple[Array, Array]:
+    """Each row's and the objective's slope or else curvature, from ever longer steps in x[j]."""
+    box, column = model.box, layout.free[j]
+    order = np.append(layout.rows + 1, 0)
+    values = sample.values()[order]
     visible = VISIBLE * max(function.precision for function in model.functions) * np.abs(values)
-    for step in guess * np.array(PROBE_STEPS):
+    slope = bend = before = np.zeros(len(values))
+    for relative in PROBE_STEPS:
+        step = relative * guess
         target = sample.x[column] + (step if sample.x[column] + step < box.upper[column] else -step)
         x = with_entry(sample.x, column, target)
         if not box.lower[column] < target or not model.is_inside(x):
-            return
-        change = np.abs(model.evaluate(x).values() - values)
-        change[~(change > visible)] = 0.0
-        if change.any():
-            by_function = np.append(change[1:][layout.rows], change[0]) / step**2
-            functions = np.flatnonzero(by_function)
-            yield Terms(functions, np.full(len(functions), j), by_function[functions], 2.0, OBJECTIVE_WEIGHT)
-            return
+            break
+        change = np.abs(model.evaluate(x).values()[order] - values)
+        if not is_finite(change):
+            break
+        change[change <= visible] = 0.0
+        is_curved = (change > CURVED * np.maximum(before, visible)) | ((before == 0) & (relative < 1))
+        slope, bend = change * ~is_curved / step, change * is_curved / step**2
+        is_large = (change > INSIGNIFICANT * np.abs(values)) & ((values != 0) | is_curved)
+        if (is_large & (before > 0)).any() or (change.any() and relative > 0.01):
+            break
+        before = change
+    return slope, bend
 
 
 def pooled(sizes: Array) -> Array:
