@@ -22,6 +22,7 @@ STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and f
 MARGIN = 10.0  # Times the least μ: the product d z at which a step aims.
 WEAK_DISTANCE = 1e-8  # No active bound is left further away than this.
 SIGN_TOLERANCE = 1e-9
+UNMET = 0.1
 PENALTY = 2.0  # Times the multipliers.
 ARMIJO = 1e-4
 TRIALS = 5
@@ -62,6 +63,8 @@ def predict(
         is_active, z = is_active ^ is_wrong, np.maximum(z, 0.0)
     else:
         return None
+    if largest(is_active * room) > UNMET * largest(is_active * (point.distance + target)) + largest(bottom) * UNMET:
+        return None  # The active bounds are too nearly dependent to be met.
     y = iterate.y + dy
     if bounds.count:  # What the bounds must bear at this very point is known exactly.
         force = bounds.change(point.gradient + point.row_force(y) if problem.m else point.gradient)

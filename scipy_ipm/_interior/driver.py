@@ -112,7 +112,7 @@ class Driver:
     def _keep_predicting(self, first: Prediction) -> Verdict | None:
         """None if not even one step is accepted."""
         prediction: Prediction | None = first
-        iterate = first.iterate
+        iterate, slow = first.iterate, 0
         while prediction is not None and (point := search(prediction, self._work)) is not None:
             before, self._is_predicting = iterate, True
             iterate = Iterate(before.problem, point, before.y, before.z, before.mu)
@@ -121,6 +121,9 @@ class Driver:
             self._monitor.record(iterate)
             if (verdict := self._termination.after_step(before, iterate)) is not None:
                 return verdict
+            slow = slow + 1 if iterate.error() > before.error() / 2 else 0
+            if self._work.curvature.is_exact and slow >= 2:
+                break
         return None if iterate is first.iterate else self._hand_back(iterate)
 
     def _hand_back(self, iterate: Iterate) -> Verdict:

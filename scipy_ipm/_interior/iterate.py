@@ -23,8 +23,10 @@ class Iterate:
     penalty = 0.0
     barrier_tolerance = 0.0
     cg_stop = 0
+    room = 1.0
+    """The length that the bounds allowed the step that led here."""
+    has_soft_rows = False
     is_restoring = False
-    is_warm = False
     is_convex = False
     """The step that led here had a model that needed no inertia correction."""
     is_saddle = False

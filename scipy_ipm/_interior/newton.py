@@ -14,6 +14,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
 from .multipliers import safeguard_multipliers
+from .soft_rows import dual_diagonal, note_step, softness
 from .trial_points import trial_point
 
 CORRECTIONS = 2
@@ -31,12 +32,14 @@ class Trial(NamedTuple):
 
 
 def newton_matrix(
-    iterate: Iterate, hessian: Hessian, dual: Array | float = 0.0, proximal: Array | None = None
+    iterate: Iterate, hessian: Hessian, dual: Array | float | None = None, proximal: Array | None = None
 ) -> KKTMatrix:
     """The linearised rows read A Δw - D Δy = -residual, where D is `dual`.
 
     The z are eliminated, which adds Σ to the Hessian. `proximal` is added with it.
     """
+    if dual is None:
+        dual = dual_diagonal(iterate, softness(iterate))
     sigma = iterate.problem.bounds.total(iterate.z / iterate.point.distance)
     if proximal is not None:
         sigma += proximal
@@ -163,6 +166,7 @@ def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
     following, was_shifted = Iterate(problem, point, y, z, mu), newton.factorization.shift > 0
     following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
     following.is_convex = not was_shifted
+    note_step(iterate, following, newton.longest(step, mu))
     return following
 
 

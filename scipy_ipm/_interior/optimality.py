@@ -199,7 +199,7 @@ class Assessment:
     def objective_size(self) -> float:
         """What changes in the objective are measured against."""
         point, n = self._point, self._problem.n
-        sizes = np.maximum(np.abs(point.w[:n]), TYPICAL_SHARE * self._sizes)
+        sizes = np.maximum(np.abs(point.w[:n]), TYPICAL_SHARE * np.maximum(self._sizes, self._first_sizes))
         return max(abs(point.objective), largest(point.gradient[:n] * sizes))
 
     def _is_stationary(self, tolerance: float) -> bool:
@@ -284,12 +284,17 @@ class Assessment:
         return self._problem.sizes(self._point)
 
     @cached_property
+    def _first_sizes(self) -> Array:
+        first = self._first.problem
+        return self._problem.units.variables(first.units.user_variables(first.typical))
+
+    @cached_property
     def _jacobian(self):
         return abs(self._point.jacobian)
 
     @cached_property
     def _row_sizes(self) -> Array:
-        sizes = np.maximum(np.abs(self._point.w[: self._problem.n]), ROW_SHARE * self._sizes)
+        sizes = np.maximum(np.abs(self._point.w[: self._problem.n]), np.maximum(ROW_SHARE * self._sizes, TYPICAL_SHARE * self._first_sizes))
         return row_sizes(scale_columns(self._jacobian, sizes))
 
     @cached_property

@@ -4,21 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import column_sizes, row_sizes, scale_columns, scale_rows
+from .._linalg.matrices import (
+    column_sizes,
+    entries,
+    row_sizes,
+    scale_columns,
+    scale_rows,
+    with_entries,
+)
 from .._numbers import Array, largest
 from .._problem.scaling import unit_for
 from .._problem.units import Units, power_of_two
 from .iterate import Iterate
 from .optimality import excess
 
-DRIFT = 100.0  # A variable's unit is wrong once it is this far from its size.
-GROWN = 100.0
-WEAK = 1e-4
-GROWTH = 1e3
-MOVED = 1.5
-ROW_SLOPES = (1e-4, 1e4)
+DRIFT = 100.0  # A variable's unit is wrong once it is this far from the variable's size.
+STEADY = 10.0  # A variable that fell by more than this since the last review is heading for zero.
+LEAST_SHRINKAGE = 1e-7
+ROW_SLOPES = (1e-4, 1e4)  # The slopes at which a function keeps its unit.
 OBJECTIVE_SLOPES = (1e-3, 1e5)
-SHRINK = 10.0
+NEW_SLOPE = 10.0
+NOTABLE_DISTANCE = (1e-4, 1e2)  # To a violated row's limit, by its linearisation.
+CURVATURE_SHARE = 1e-2
+VALUE_SHARE = 1e-4
 
 
 class Revision(NamedTuple):
@@ -28,63 +36,54 @@ class Revision(NamedTuple):
     typical: Array
 
 
-def review_units(iterate: Iterate, curvature: Array, before: Array, may_shrink: bool) -> Revision | None:
-    """None if the units still fit. `curvature` is |H| times the variables' sizes."""
+def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None) -> Revision | None:
+    """None if the units still fit. `curvature` is the objective's, times the variables' sizes.
+
+    Without `earlier_x`, the user's x at the last review, no variable's or row's unit shrinks.
+    """
     problem, point = iterate.problem, iterate.point
-    n, jacobian = problem.n, abs(point.jacobian)
-    x, sizes, gradient = np.abs(point.w[:n]), problem.sizes(point), np.abs(point.gradient[:n])
-    forces = np.maximum(gradient, curvature)
-    working = np.maximum(sizes, 1.0)
+    x, sizes = np.abs(point.w[: problem.n]), problem.sizes(point)
+    variables, typical = np.where(x > DRIFT, x, 1.0), problem.typical
+    if earlier_x is not None:
+        is_steady = (x < 1 / DRIFT) & (STEADY * x > np.abs(problem.variables(earlier_x)))
+        if np.count_nonzero(is_steady):
+            suggested = _suggested_sizes(iterate, curvature)
+            is_too_large = is_steady & (suggested < 1 / DRIFT)
+            variables = np.where(is_too_large, STEADY * suggested, variables)
+            typical = np.where(is_too_large, np.minimum(variables, typical), typical)
+    variables = power_of_two(variables)
 
-    # How much of each function a variable changes, when it changes by its own size.
-    objective = largest(forces * sizes)
-    influence = forces * working / (objective or 1.0)
-    if problem.m:
-        rows = row_sizes(scale_columns(jacobian, sizes))
-        weights = np.where(rows > 0, 1 / rows, 0.0)
-        influence = np.maximum(influence, working * column_sizes(scale_rows(jacobian, weights)))
-    is_weak = (influence > 0) & (influence < WEAK) & (x < MOVED * problem.typical)
-    width = (problem.bounds.upper - problem.bounds.lower)[:n]
-    wanted = np.where(is_weak, np.minimum(working * np.minimum(0.01 / influence, GROWTH), width), working)
-    typical = np.where(is_weak, wanted, problem.typical)
-    if may_shrink:
-        # The largest size that any of its functions suggests, from the terms at this point.
-        terms = max(1e-3 * abs(point.objective), largest(gradient * x), largest(curvature * x * x / sizes))
-        suggested = np.minimum(terms / gradient, np.sqrt(terms * sizes / curvature))
-        suggested[~(suggested < np.inf)] = 0.0
-        if problem.m:
-            rows = row_sizes(scale_columns(jacobian, x))
-            inverse = abs(jacobian) if False else _reciprocal(jacobian)
-            suggested = np.maximum(suggested, column_sizes(scale_rows(inverse, rows)))
-        suggested = SHRINK * np.maximum(np.maximum(suggested, x), 1e-7)
-        is_large = (suggested > 0) & (influence > 0) & (suggested * DRIFT < SHRINK)
-        is_large &= 10 * x > np.abs(problem.variables(before))
-        wanted = np.where(is_large, suggested, wanted)
-        typical = np.where(is_large, np.minimum(suggested, typical), typical)
-    is_wrong = (wanted > np.where(is_weak, DRIFT, GROWN)) | (wanted < SHRINK / DRIFT)
-    variables = np.where(is_wrong, power_of_two(wanted), 1.0)
-    slopes = row_sizes(scale_columns(jacobian, variables))
-    band = ROW_SLOPES if may_shrink else (0.0, ROW_SLOPES[1])
-    rows = unit_for(slopes, band, (10.0, 10.0))
-    if may_shrink and problem.m:  # A row whose slope vanishes where it holds has no better unit.
-        violation = problem.units.rows(np.abs(excess(iterate)))
-        rows[(rows < 1) & ~((violation > NOTABLE * slopes) & (violation < 1e2 * slopes))] = 1.0
-    slope = max(largest(gradient * variables), 0.01 * largest(curvature * variables**2 / sizes))
-    slope = max(slope, 1e-6 * abs(point.objective))
-    unit = unit_for(np.array([slope]), OBJECTIVE_SLOPES, (10.0, 10.0)).item()
-    if unit == 1 and not is_wrong.any() and not largest(rows - 1):
+    slopes = row_sizes(scale_columns(point.jacobian, variables))
+    rows = unit_for(slopes, ROW_SLOPES, NEW_SLOPE)
+    if np.count_nonzero(rows < 1):  # A row whose slope vanishes where it holds has no better unit.
+        distance = problem.units.rows(np.abs(excess(iterate))) / slopes
+        is_far = (NOTABLE_DISTANCE[0] < distance) & (distance < NOTABLE_DISTANCE[1])
+        rows[(rows < 1) & ~(is_far & (earlier_x is not None))] = 1.0
+    slope = max(
+        largest(point.gradient[: problem.n] * variables),
+        CURVATURE_SHARE * largest(curvature * variables**2 / sizes),
+        VALUE_SHARE * abs(point.objective),
+    )
+    objective = unit_for(np.array([slope]), OBJECTIVE_SLOPES, NEW_SLOPE).item()
+    if objective == 1 and not largest(variables - 1) and not largest(rows - 1):
         return None
-    return Revision(Units(unit, rows, variables), typical)
+    return Revision(Units(objective, rows, variables), typical)
 
 
-NOTABLE = 1e-4
-
-
-def _reciprocal(matrix):
-    from .._linalg.matrices import entries, with_entries
-
-    values = entries(matrix)
-    return with_entries(matrix, np.where(values > 0, 1 / values, 0.0))
+def _suggested_sizes(iterate: Iterate, curvature: Array) -> Array:
+    """For each variable, the most that it can change before it dominates all of its functions."""
+    problem, point = iterate.problem, iterate.point
+    x, gradient = np.abs(point.w[: problem.n]), np.abs(point.gradient[: problem.n])
+    curvature = curvature / problem.sizes(point)
+    terms = max(VALUE_SHARE * abs(point.objective), largest((gradient + curvature * x) * x))
+    suggested = np.minimum(terms / gradient, np.sqrt(terms / curvature))
+    suggested[~(suggested < np.inf)] = 0.0
+    if problem.m:
+        slopes = np.abs(entries(point.jacobian))
+        inverse = with_entries(point.jacobian, np.where(slopes > 0, 1 / slopes, 0.0))
+        rows = row_sizes(scale_columns(point.jacobian, x))
+        suggested = np.maximum(suggested, column_sizes(scale_rows(inverse, rows)))
+    return np.where(suggested > 0, np.maximum(np.maximum(suggested, x), LEAST_SHRINKAGE), np.inf)
 
 
 def rescale(iterate: Iterate, revision: Revision) -> Iterate | None:

@@ -114,7 +114,7 @@ class Termination:
         self._reviewed_at = self._monitor.nit
         if self._revisions >= REVISIONS:
             return None
-        revision = review_units(iterate, self._optimality.of(iterate).objective_curvature, self._reviewed_x, may_shrink)
+        revision = review_units(iterate, self._optimality.of(iterate).objective_curvature, self._reviewed_x if may_shrink else None)
         self._reviewed_x = iterate.point.user.x
         if revision is None:
             return None

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._interior.barrier import Predictor, smallest_mu
+from .._interior.barrier import smallest_mu
+from .._interior.correctors import Predictor
 from .._interior.iterate import Iterate, Step, near_centre, to_boundary
 from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, advance, barrier_gradient
+from .._interior.soft_rows import note_step
 from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
@@ -227,6 +229,7 @@ class TrustRegion:
         following = Iterate(self._problem, point, y, z, mu)
         following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
         following.radius = self.radius
+        note_step(iterate, following, newton.longest(step, mu))
         return following
 
 

@@ -9,6 +9,7 @@ from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
 from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, newton_matrix
+from .._interior.soft_rows import dual_diagonal, note_step, softness
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
@@ -63,9 +64,9 @@ class Merit:
     """M of (3.1). The rows are shifted by multiplier estimates and have their own μ: `row_mu`."""
 
     def __init__(self, start: Iterate, options: Options) -> None:
-        self._problem, self.estimate = start.problem, start.y
+        self._problem, self._iterate, self.estimate = start.problem, start, start.y
         self.row_mu = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
-        self._was_cut_by_rows = False
+        self._was_cut_by_rows, self._room = False, 1.0
 
     def shift_to(self, before: Iterate, iterate: Iterate) -> None:
         """The outer iteration: new estimates, and a penalty that neither cuts steps nor lags."""
@@ -78,14 +79,12 @@ class Merit:
             self.row_mu = min(self.row_mu, iterate.error())
         self.row_mu = min(max(self.row_mu, ROW_MU_RANGE[0]), ROW_MU_RANGE[1])
         self.estimate = iterate.y
+        note_step(before, iterate, self._room)
+        self.row_mu = max(self.row_mu, softness(iterate))
 
     def dual_diagonal(self) -> Array | float:
         """D of (2.11). A kept row has no residual to penalise."""
-        if not self._problem.kept.size:
-            return self.row_mu
-        dual = np.full(self._problem.m, self.row_mu)
-        dual[self._problem.kept] = 0.0
-        return dual
+        return dual_diagonal(self._iterate, self.row_mu)
 
     def misfit(self, point: Point, y: Array) -> Array:
         """D (π - y), where π of (2.1) is the multiplier that the penalty implies."""
@@ -142,6 +141,7 @@ class Merit:
                 z = near_centre(iterate.z + z_length * taken.z, point, mu)
                 if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
                     self._was_cut_by_rows = rows_rose and alpha < DEEP_CUT * longest
+                    self._room = longest
                     return Iterate(problem, point, y, z, mu)
         return None
 

@@ -15,9 +15,9 @@ VALUE = 1e-4
 BEND = 0.1
 ROW_BEND = 0.01
 ROW_SLOPES = (0.01, 100.0)
-ROW_TARGET = (10.0, 10.0)
+ROW_TARGET = 10.0
 OBJECTIVE_SLOPES = (1.0, 100.0)
-OBJECTIVE_TARGET = (30.0, 30.0)
+OBJECTIVE_TARGET = 30.0
 PROBE = 2e-3
 ONE_WEIGHT = np.ones(1)
 
@@ -59,10 +59,10 @@ def choose_units(
     return Units(objective, unit_for(row_slopes, ROW_SLOPES, ROW_TARGET), sizes), bend / objective
 
 
-def unit_for(slopes: Array, band: tuple[float, float], target: tuple[float, float]) -> Array:
+def unit_for(slopes: Array, band: tuple[float, float], target: float) -> Array:
     low, high = band
     is_fine = ((low <= slopes) & (slopes <= high)) | ~(slopes > 0) | (slopes == np.inf)
-    return np.where(is_fine, 1.0, power_of_two(slopes / np.where(slopes < low, *target)))
+    return np.where(is_fine, 1.0, power_of_two(slopes / target))
 
 
 def _given_curvature(model: Model, sample: Sample) -> Array | None:

@@ -73,7 +73,7 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     limits = np.abs((layout.free_part(box.lower), layout.free_part(box.upper)))
     limit = np.where(limits < np.inf, limits, 0.0).max(axis=0)
     every, m = np.arange(layout.n), layout.m  # Function m is the objective.
-    in_rows, gradient = _steady_slopes(model, layout, sample, slopes, guess * (start == 0))
+    in_rows, gradient, values = _steady_slopes(model, layout, sample, slopes, guess * (start == 0))
     curvature, kinds = slopes.curvature, [in_rows]
     is_unseen = is_open & (curvature == 0)
     is_unseen[in_rows.variable[in_rows.coefficient > 0]] = False
@@ -88,8 +88,8 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     kinds += [
         Terms(m, every, gradient * (curvature == 0), weight=OBJECTIVE_WEIGHT),
         Terms(m, every, curvature, 2.0, OBJECTIVE_WEIGHT),
-        Terms(np.arange(m), -1, slopes.to_limit),
-        Terms(m, -1, np.array([max(slopes.value, gain)])),
+        Terms(np.arange(m), -1, values[:m]),
+        Terms(m, -1, np.array([max(values[m], gain)])),
         Terms(-1, every, 1 / limit, weight=LIMIT_WEIGHT),
         Terms(-1, every, 1 / guess, weight=GUESS_WEIGHT),
     ]
@@ -120,9 +120,10 @@ def _fits_values(slopes: Slopes, sizes: Array) -> bool:
 
 def _steady_slopes(
     model: Model, layout: Layout, sample: Sample, slopes: Slopes, sizes: Array
-) -> tuple[Terms, Array]:
+) -> tuple[Terms, Array, Array]:
     """Without the derivatives that vanish or blow up at zero: a short step changes those wholly."""
     rows, columns, values = nonzeros(slopes.jacobian)
+    levels = np.append(slopes.to_limit, slopes.value)
     gradient, radius = slopes.gradient, np.zeros(len(sample.x))
     radius[layout.free] = SHORT_STEP * sizes
     step = probe_step(sample.x, radius, model.box, model.interior)
@@ -133,7 +134,9 @@ def _steady_slopes(
         at_entries = there[rows, columns] if isinstance(there, np.ndarray) else there.to_scipy()[rows, columns]
         values = _if_steady(values, at_entries if len(rows) else values)
         gradient = _if_steady(gradient, np.abs(layout.free_part(beside.gradient)))
-    return Terms(rows, columns, values), gradient.copy()
+        change = np.abs(beside.values() - sample.values())[np.append(layout.rows + 1, 0)]
+        levels = _if_steady(levels, levels + change)
+    return Terms(rows, columns, values), gradient.copy(), levels
 
 
 def _if_steady(here: Array, there: Array) -> Array:
