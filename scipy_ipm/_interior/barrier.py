@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from .._numbers import largest
+from .._numbers import largest, largest_finite
 from .._options import Options
 from .correctors import SHORT_STEP, Predictor, centred_step
 from .iterate import Iterate, Step
@@ -22,11 +22,8 @@ LONG = 0.3
 def smallest_mu(iterate: Iterate, options: Options) -> float:
     """Well below the tolerance, both in the user's units and beside the objective's size."""
     own = max(abs(iterate.point.objective), SMALLEST_OBJECTIVE)
-    user = iterate.problem.units.objective(1.0)
-    return max(options.gtol * min(1.0, own, max(user, USER_FLOOR * own)), 1e-14) / BELOW_TOLERANCE
-
-
-USER_FLOOR = 0.0
+    user = iterate.problem.units.objective(max(1.0, largest_finite(iterate.point.user.gradient)))
+    return max(options.gtol * min(1.0, own, user), 1e-14) / BELOW_TOLERANCE
 
 
 def centrality_rule(iterate: Iterate) -> float:

@@ -10,6 +10,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
+KEEP, SLIGHT = 1e99, 1e-3
 DIVERGED = 1e3  # A dual residual this far above that of y = 0.
 
 
@@ -35,9 +36,11 @@ def safeguard_multipliers(
     problem, error, point = after.problem, after.dual_error, after.point
     if not problem.m or (error <= DIVERGED and not was_shifted):
         return after
-    was_distorted = was_shifted and error > before.dual_error
+    was_distorted = was_shifted and error > max(before.dual_error, SLIGHT)
     if was_distorted or error > DIVERGED * max(1.0, largest(point.gradient), largest(after.z)):
         y = least_squares_multipliers(problem, point, after.z, solver)
         if y is not None:
-            return Iterate(problem, point, y, after.z, after.mu)
+            refitted = Iterate(problem, point, y, after.z, after.mu)
+            if refitted.dual_error < error or error > KEEP * max(1.0, point.slope):
+                return refitted
     return after

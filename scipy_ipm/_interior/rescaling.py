@@ -36,7 +36,7 @@ class Revision(NamedTuple):
     typical: Array
 
 
-def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None) -> Revision | None:
+def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None, may_shrink_rows: bool) -> Revision | None:
     """None if the units still fit. `curvature` is the objective's, times the variables' sizes.
 
     Without `earlier_x`, the user's x at the last review, no variable's or row's unit shrinks.
@@ -58,7 +58,7 @@ def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None) ->
     if np.count_nonzero(rows < 1):  # A row whose slope vanishes where it holds has no better unit.
         distance = problem.units.rows(np.abs(excess(iterate))) / slopes
         is_far = (NOTABLE_DISTANCE[0] < distance) & (distance < NOTABLE_DISTANCE[1])
-        rows[(rows < 1) & ~(is_far & (earlier_x is not None))] = 1.0
+        rows[(rows < 1) & ~(is_far & may_shrink_rows)] = 1.0
     slope = max(
         largest(point.gradient[: problem.n] * variables),
         CURVATURE_SHARE * largest(curvature * variables**2 / sizes),

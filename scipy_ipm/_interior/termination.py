@@ -107,14 +107,14 @@ class Termination:
             return self.without_progress(iterate)
         since_review = self._monitor.nit - self._reviewed_at
         if since_review >= REVIEW_PERIOD or (quality is Quality.ONLY_IN_USER_UNITS and since_review > 2):
-            return self._new_units(iterate, quality is Quality.NOT_OPTIMAL)
+            return self._new_units(iterate, quality is Quality.NOT_OPTIMAL, False)
         return None
 
-    def _new_units(self, iterate: Iterate, may_shrink: bool = True) -> Request | None:
+    def _new_units(self, iterate: Iterate, may_shrink: bool = True, is_stalled: bool = True) -> Request | None:
         self._reviewed_at = self._monitor.nit
         if self._revisions >= REVISIONS:
             return None
-        revision = review_units(iterate, self._optimality.of(iterate).objective_curvature, self._reviewed_x if may_shrink else None)
+        revision = review_units(iterate, self._optimality.of(iterate).objective_curvature, self._reviewed_x if may_shrink and (is_stalled or not self._optimality.curvature.is_exact) else None, may_shrink)
         self._reviewed_x = iterate.point.user.x
         if revision is None:
             return None

@@ -1,6 +1,6 @@
 """Which back-end factors a KKT matrix: LAPACK if small or dense, else qdldl, else feral."""
 
-from .backends import BACKENDS, Backend, Feral, Qdldl
+from .backends import BACKENDS, STRONG_REGULARISATION, WEAK_REGULARISATION, Backend, Feral, Qdldl
 from .matrices import Matrix, count_entries, require_memory
 
 ALWAYS_DENSE_SIZE = 110
@@ -16,6 +16,7 @@ class BackendChoice:
         self._backend: Backend | None = None
         self._reserve: Backend | None = None
         self._pivoting_left, self._pivoting_period = 0, FIRST_PIVOTING_PERIOD
+        self._may_strengthen = True
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
         """The back-end that suits these blocks, loaded with them."""
@@ -30,6 +31,22 @@ class BackendChoice:
         if isinstance(backend, Qdldl) and self.can_start_pivoting and backend.fill_is_high():
             backend, self._reserve = self.start_pivoting(hessian, jacobian), None
         return backend
+
+    def strengthen(self) -> bool:
+        """After a wrong inertia, which tiny pivots can cause. True if there is a change."""
+        if not self._may_strengthen or not isinstance(self._backend, Qdldl):
+            return False
+        self._backend.regularise(STRONG_REGULARISATION)
+        self._may_strengthen = False
+        return True
+
+    def weaken(self) -> bool:
+        """After refinement has failed to remove the regularisation. True if there is a change."""
+        backend = self._backend
+        if not isinstance(backend, Qdldl) or backend.regularisation is WEAK_REGULARISATION:
+            return False
+        backend.regularise(WEAK_REGULARISATION)
+        return True
 
     @property
     def can_start_pivoting(self) -> bool:

@@ -15,8 +15,9 @@ from .assembly import Assembler
 from .matrices import Matrix, Pattern, SparseMatrix, is_finite, to_dense
 
 LAPACK_BLOCK = 64
-STATIC_PRIMAL_SHIFT = 1e-11  # qdldl does not pivot, so no diagonal entry may be zero.
-STATIC_DUAL_SHIFT = 1e-13
+# qdldl does not pivot, so no diagonal entry may be zero. Refinement removes these again.
+WEAK_REGULARISATION = (1e-11, -1e-13)  # For the variables, and for the rows.
+STRONG_REGULARISATION = (1e-7, -1e-10)
 HIGH_FILL_OPERATIONS = 1e9  # From here on feral's dense kernels repay its overheads.
 NEVER_HIGH_FILL_SIZE = 1400  # Even a full matrix of this size stays below that.
 SMALLEST_THREADED_SIZE = 4000  # Below it, feral's threads cost more than they save.
@@ -177,7 +178,11 @@ class Qdldl(_SparseBackend):
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
-        self._static_shift = np.repeat([STATIC_PRIMAL_SHIFT, -STATIC_DUAL_SHIFT], [variables, rows])
+        self._counts = variables, rows
+        self.regularise(WEAK_REGULARISATION)
+
+    def regularise(self, shifts: tuple[float, float]) -> None:
+        self.regularisation, self._static_shift = shifts, np.repeat(shifts, self._counts)
 
     def factor(self, diagonal: Array) -> Factors | None:
         self._set_diagonal(diagonal + self._static_shift)

@@ -69,6 +69,8 @@ class LinearSolver:
     def _remedy(self, used: Factorization, solution: Solution) -> tuple[float, float] | None:
         """The shift and dual shift with which to factor again, if the solution shows a need."""
         matrix = used.matrix
+        if not solution.is_accurate and self._choice.weaken():
+            return used.shift, used.dual_shift
         if not solution.is_accurate and self._choice.can_start_pivoting:
             backend = self._choice.start_pivoting(matrix.hessian.matrix, matrix.jacobian)
             self._loaded = matrix, backend
@@ -87,6 +89,8 @@ class LinearSolver:
         self.tally.factorizations += 1
         diagonal = matrix.diagonal(shift, dual_shift)
         factors = self._loaded[1].factor(diagonal)
+        if (factors is None or factors.negative != matrix.rows) and self._choice.strengthen():
+            return self._factor(matrix, shift, dual_shift)
         if factors is None:
             return None
         if matrix.hessian.low_rank is not None:
