@@ -30,6 +30,7 @@ NEAR_ZERO = 1e-12
 DIFFERENCED_GAIN = 1e-12
 DIFFERENCED_SLOPE = 3e-6
 SLOPE_SHARE = 0.3
+ZSHARE, ZTOL = 1e-5, 0.1
 BALANCE = 1e-3
 ZERO = 1e-12
 DEGENERATE = 1e-4
@@ -120,8 +121,7 @@ class Assessment:
     def is_within_gain(self, gain: float, ftol: float | None) -> bool:
         """Whether little is left to gain. `gain` is what the steps suggest, in our units."""
         problem, point, size = self._problem, self._point, self.objective_size
-        sizes = np.maximum(np.abs(point.w[: problem.n]), ROW_SHARE * self._sizes)
-        bowl = largest(self.objective_curvature / self._sizes * sizes * sizes)
+        bowl = self._bowl
         allowed, share = 0.0, 0.0
         if problem.has_differences and self._gtol >= 1e-8:
             size = max(size, BOWL * bowl) if abs(point.objective) < NEAR_ZERO * bowl else size
@@ -137,6 +137,11 @@ class Assessment:
         if not ftol and not self._is_small_for_user(residual, FORWARD_LIMIT):
             return False
         return largest(residual * self._all_sizes) <= share * size and self.is_feasible(0.0) and self._has_sound_multipliers(share * size)
+
+    @cached_property
+    def _bowl(self) -> float:
+        sizes = np.maximum(np.abs(self._point.w[: self._problem.n]), ROW_SHARE * self._sizes)
+        return largest(self.objective_curvature / self._sizes * sizes * sizes)
 
     @cached_property
     def _all_sizes(self) -> Array:
@@ -211,6 +216,8 @@ class Assessment:
         # Where the objective and its curvature vanish together, only its fall gives a size.
         fall = problem.units.objective(abs(self._first.point.user.fun - point.user.fun))
         allowed = max(tolerance * size, min(tolerance * 1e-7 * fall, DEGENERATE * self._curvature_size))
+        if abs(point.objective) <= ZSHARE * tolerance * min(self._bowl, 1e3 * fall) and self._is_small_for_user(iterate.dual_residual, FORWARD_LIMIT):
+            allowed = max(allowed, ZTOL * tolerance * self._bowl)
         if not size and not self._curvature_size:
             allowed = tolerance
         if gains.max(initial=0.0) > allowed and not (

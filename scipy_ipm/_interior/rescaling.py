@@ -19,6 +19,7 @@ from .iterate import Iterate
 from .optimality import excess
 
 DRIFT = 100.0  # A variable's unit is wrong once it is this far from the variable's size.
+GROWN = 1e4
 STEADY = 10.0  # A variable that fell by more than this since the last review is heading for zero.
 LEAST_SHRINKAGE = 1e-7
 ROW_SLOPES = (1e-4, 1e4)  # The slopes at which a function keeps its unit.
@@ -43,7 +44,7 @@ def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None, ma
     """
     problem, point = iterate.problem, iterate.point
     x, sizes = np.abs(point.w[: problem.n]), problem.sizes(point)
-    variables, typical = np.where(x > DRIFT, x, 1.0), problem.typical
+    variables, typical = np.where(x > (DRIFT if earlier_x is not None else GROWN), x, 1.0), problem.typical
     if earlier_x is not None:
         is_steady = (x < 1 / DRIFT) & (STEADY * x > np.abs(problem.variables(earlier_x)))
         if np.count_nonzero(is_steady):

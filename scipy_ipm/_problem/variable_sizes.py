@@ -63,7 +63,7 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     share = _shares(slopes, guess)
     is_open, is_doubtful = start == 0, share < INSIGNIFICANT
     known = np.abs(np.log10(guess[~is_open]))
-    if len(known) and np.count_nonzero(known < OUTLIER) > 0.8 * len(known):
+    if len(known) and np.count_nonzero(known <= OUTLIER) > 0.8 * len(known):
         is_doubtful &= is_open & (share < INSIGNIFICANT**2) & (len(known) < 3)
     if np.count_nonzero(is_doubtful & (share > 0)) <= DOUBTFUL_SHARE * len(start) and _fits_values(slopes, guess):
         is_open &= is_doubtful & (share < INSIGNIFICANT**2)
@@ -86,10 +86,10 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     # With curvature known, a slope tells how much there is to gain, and not a variable's size.
     gain = np.max(gradient * gradient / curvature, initial=0.0, where=curvature > 0)
     kinds += [
-        Terms(m, every, gradient * (curvature == 0), weight=OBJECTIVE_WEIGHT),
-        Terms(m, every, curvature, 2.0, OBJECTIVE_WEIGHT),
+        Terms(m, every, gradient * (curvature == 0) * is_open, weight=OBJECTIVE_WEIGHT),
+        Terms(m, every, curvature * is_open, 2.0, OBJECTIVE_WEIGHT),
         Terms(np.arange(m), -1, values[:m]),
-        Terms(m, -1, np.array([max(values[m], gain)])),
+        Terms(m, -1, np.array([max(values[m], gain, largest(slopes.of_objective(guess * (start != 0))))])),
         Terms(-1, every, 1 / limit, weight=LIMIT_WEIGHT),
         Terms(-1, every, 1 / guess, weight=GUESS_WEIGHT),
     ]
