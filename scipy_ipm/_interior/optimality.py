@@ -31,6 +31,7 @@ DIFFERENCED_GAIN = 1e-12
 DIFFERENCED_SLOPE = 3e-6
 SLOPE_SHARE = 0.3
 ZSHARE, ZTOL = 1e-5, 0.1
+VALUE = 0.1
 BALANCE = 1e-3
 ZERO = 1e-12
 DEGENERATE = 1e-4
@@ -175,6 +176,10 @@ class Assessment:
         terms = row_error(self._model, self._iterate) / EPS
         return self.is_feasible() or bool(np.all(self._violations <= RELATIVE_VIOLATION * terms))
 
+    def leans_on_curvature(self) -> bool:
+        """Whether the objective is so near zero that its curvature gave the measure."""
+        return self._curvature_size > 1e6 * self.objective_size
+
     def breaks_inequality(self) -> bool:
         return bool(self._violations[: self._problem.slacks].any())
 
@@ -205,7 +210,7 @@ class Assessment:
         """What changes in the objective are measured against."""
         point, n = self._point, self._problem.n
         sizes = np.maximum(np.abs(point.w[:n]), TYPICAL_SHARE * np.maximum(self._sizes, self._first_sizes))
-        return max(abs(point.objective), largest(point.gradient[:n] * sizes))
+        return max(VALUE * abs(point.objective), largest(point.gradient[:n] * sizes))
 
     def _is_stationary(self, tolerance: float) -> bool:
         iterate, problem, point = self._iterate, self._problem, self._point
@@ -269,7 +274,7 @@ class Assessment:
             return True
         violations, sizes = self._problem.units.rows(self._violations), self._row_sizes
         # A row whose slope vanishes where it holds is judged by its unit, if the way is short.
-        allowed = np.maximum(tolerance * sizes, np.minimum(tolerance, DEGENERATE * sizes))
+        allowed = np.maximum(0.1 * tolerance * sizes, np.minimum(tolerance, DEGENERATE * sizes))
         if (violations <= allowed).all():
             return True
         return bool((violations <= allowed + self._problem.units.rows(self._row_rounding)).all())

@@ -46,7 +46,7 @@ def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None, ma
     x, sizes = np.abs(point.w[: problem.n]), problem.sizes(point)
     variables, typical = np.where(x > (DRIFT if earlier_x is not None else GROWN), x, 1.0), problem.typical
     if earlier_x is not None:
-        is_steady = (x < 1 / DRIFT) & (STEADY * x > np.abs(problem.variables(earlier_x)))
+        is_steady = (x < 1 / DRIFT) & (np.abs(point.w[: problem.n] - problem.variables(earlier_x)) < 0.2 * x)
         if np.count_nonzero(is_steady):
             suggested = _suggested_sizes(iterate, curvature)
             is_too_large = is_steady & (suggested < 1 / DRIFT)

@@ -26,6 +26,7 @@ UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 DIVERGENCE = 1e12  # Times the size of the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
+SIGNIFICANT = 1e-4
 REVIEW_PERIOD = 10
 SLOWEST_RATE = 0.95
 REVISIONS = 30
@@ -91,6 +92,7 @@ class Termination:
         return self._success(iterate, self._optimality.quality(iterate))
 
     def after_step(self, before: Iterate, iterate: Iterate) -> Verdict | None:
+        self._reviewed_x = before.point.user.x
         if self._monitor.stop_requested:
             return Outcome(Status.CALLBACK, iterate)
         quality = self._optimality.quality(iterate)
@@ -115,7 +117,6 @@ class Termination:
         if self._revisions >= REVISIONS:
             return None
         revision = review_units(iterate, self._optimality.of(iterate).objective_curvature, self._reviewed_x if may_shrink and (is_stalled or not self._optimality.curvature.is_exact) else None, may_shrink)
-        self._reviewed_x = iterate.point.user.x
         if revision is None:
             return None
         self._revisions += 1
@@ -125,7 +126,10 @@ class Termination:
     def _solved(self, iterate: Iterate, status: Status) -> Verdict:
         """A stationary point is a success unless it is on a plateau, or worse than the start."""
         self._pending = status
-        if self._optimality.of(iterate).flat_variables().size:
+        assessment = self._optimality.of(iterate)
+        if assessment.leans_on_curvature() and (request := self._new_units(iterate)):
+            return request
+        if assessment.flat_variables().size:
             return Request(Recovery.LOOK_FURTHER, iterate)
         return self.nothing_lower_nearby(iterate)
 
@@ -252,6 +256,8 @@ class Termination:
         size, objective = largest_finite(problem.variables(sample.x)), problem.units.objective(sample.fun)
         if size < factor and objective > -factor * factor:
             return False
+        if largest(sample.x) < 1e-3 * factor * largest(problem.user_x(problem.typical)):
+            size = 0.0
         to_zero = abs(start.objective) / max(start.slope, 1.0)
         far = max(
             factor * max(1.0, largest(start.w[: problem.n])),
@@ -265,8 +271,14 @@ def conclusion(outcomes: list[Outcome], monitor: Monitor, optimality: Optimality
     last = outcomes[-1]
     if last.status in (Status.CALLBACK, Status.UNBOUNDED):
         return last
+    if last.status in SUCCESSES:
+        return last
     if solved := [outcome for outcome in outcomes if outcome.status in SUCCESSES]:
-        return solved[-1]
+        # A later method only checks a success. If it found a lower point, that was no minimum.
+        iterate, best = solved[-1].iterate, monitor.best
+        fall = iterate.problem.units.objective(iterate.point.user.fun - best.point.user.fun)
+        if fall <= SIGNIFICANT * optimality.of(iterate).objective_size or not optimality.is_feasible(best):
+            return solved[-1]
     if last.status is Status.LIMIT_REACHED:
         return last
     if optimality.is_feasible(monitor.best):

@@ -18,6 +18,7 @@ DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-
 CENTRAL_STEP_RANGE = (1e-7, 0.05)
 RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
 HALVINGS = 60
+SCALE = 10.0
 
 
 class Interior(NamedTuple):
@@ -76,6 +77,7 @@ class Differences:
         self.scheme, self.box, self.pattern = scheme, box, pattern
         self._given_relative, self._given_absolute = relative_step, absolute_step
         self.has_given_steps = relative_step is not None or absolute_step is not None
+        self._noise, self._longest = None, np.inf
         self._relative = DEFAULT_STEPS[scheme]
         self._free = np.flatnonzero(box.lower < box.upper)
         self._groups: Iterable[Array | int] = self._free.tolist()
@@ -125,8 +127,20 @@ class Differences:
         self.looks_rounded = not change.any() or is_single(moved[0])
         if len(targets) == 1:
             return change / a
+        if self.pattern is None and self._noise is not None:
+            self._fit_to_curvature(x, value, a, change, self._by_entry(targets[1] - x), moved[1] - centre)
         b = self._by_entry(targets[1] - x)  # The slope at x of the parabola through all three.
         return (change * (b / a) - (moved[1] - centre) * (a / b)) / (b - a)
+
+    def _fit_to_curvature(self, x, value, a, first, b, second) -> None:
+        """Shorten the next central steps where a variable's own scale is far below its size."""
+        curvature = np.abs(2 * (first / a - second / b) / (a - b))
+        sizes, noise = self.box.sizes(x)[self._free], self._noise[:, None]
+        scale = np.minimum(sizes, np.maximum(SCALE * np.sqrt(np.abs(value)[:, None] / curvature), 1e-4 * sizes))
+        wanted = np.cbrt(3 * noise * scale / curvature)
+        wanted[~(wanted > 0)] = np.inf
+        self._longest = np.full(len(x), np.inf)
+        self._longest[self._free] = np.maximum(wanted.min(axis=0), 1e-10 * sizes)
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
         """The derivative in one direction. Components that would cross a bound go backwards."""
@@ -148,6 +162,7 @@ class Differences:
         """Take central steps that balance noise against truncation. True if they differ."""
         if self.scheme == "cs":
             return False
+        self._noise = noise
         varies = variation > 0
         relative_noise = (noise[varies] / variation[varies]).max(initial=0.0)
         step = float(np.clip(np.cbrt(3 * relative_noise), *CENTRAL_STEP_RANGE))
@@ -161,7 +176,7 @@ class Differences:
             return np.maximum(self._given_absolute, 4 * EPS * np.abs(x))
         if self._given_relative is not None:
             return self._given_relative * np.maximum(1.0, np.abs(x))
-        return self._relative * self.box.sizes(x)
+        return np.minimum(self._relative * self.box.sizes(x), self._longest)
 
     def _targets(self, x: Array, steps: Array, two_sided: Array | bool = True) -> list[Array]:
         """For each variable, the one or two values at which it is sampled."""

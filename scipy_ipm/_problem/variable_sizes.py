@@ -23,6 +23,8 @@ from .noise import probe_step
 
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its size is in doubt.
 DOUBTFUL_SHARE = 0.1  # With more variables in doubt than this, no guess is believed.
+SMALL = 1e-8
+NEGLIGIBLE = 1e-13
 SIZE_RANGE = 1e9  # Of a variable that starts at zero, either side of the first guess.
 LIMIT_WEIGHT = 3.0
 OBJECTIVE_WEIGHT = 0.3
@@ -58,9 +60,13 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     """A variable's size is that of its start. Where that stands for zero, the functions decide."""
     box = model.box
     start, guess = layout.free_part(box.start), layout.free_part(box.typical)
-    if not len(start) or np.count_nonzero(start) == len(start):
+    if not len(start) or np.abs(start).min() > SMALL:
         return guess
     share = _shares(slopes, guess)
+    is_rounded = (share > 0) & (share < NEGLIGIBLE) & (np.abs(start) < SMALL) & (start != 0)
+    if np.count_nonzero(is_rounded):
+        start, guess = start * ~is_rounded, np.where(is_rounded, np.minimum(guess / share, 1.0), guess)
+        share = _shares(slopes, guess)
     is_open, is_doubtful = start == 0, share < INSIGNIFICANT
     known = np.abs(np.log10(guess[~is_open]))
     if len(known) and np.count_nonzero(known <= OUTLIER) > 0.8 * len(known):

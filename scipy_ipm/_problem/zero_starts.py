@@ -8,6 +8,8 @@ from .differences import Box
 from .model import Model, Sample
 
 SMALL = 1e-4  # A start below this, and below this share of its range, may stand for zero.
+ROUNDED = 1e-15  # Of a range that is not so wide as to mean none.
+WIDE = 1e6
 TRIAL_STEP = 30.0  # Times the start.
 LEAST_TRIAL_STEP = 1e-13
 NO_EFFECT = 3e-2
@@ -24,6 +26,12 @@ def find_zero_starts(model: Model, sample: Sample) -> None:
     if box.has_given_sizes or start.min() >= SMALL:
         return
     is_small = (start > 0) & (start < SMALL * np.minimum(box.upper - box.lower, 1.0))
+    if not np.count_nonzero(is_small):
+        return
+    width = box.upper - box.lower
+    is_rounded = is_small & (start < ROUNDED * width) & (width < WIDE)
+    box.start[is_rounded], box.typical[is_rounded] = 0.0, np.minimum(width[is_rounded], 1.0)
+    is_small &= ~is_rounded
     if not np.count_nonzero(is_small):
         return
     values = sample.values()
