@@ -187,7 +187,10 @@ class Driver:
     def _measure_noise(self, iterate: Iterate) -> Verdict:
         problem, point = iterate.problem.with_noise_measured(iterate.point)
         again = Iterate(problem, point or iterate.point, iterate.y, iterate.z, iterate.mu)
-        return self._resume(again) if point else self._termination.noise_ruled_out(again)
+        if point is None:
+            return self._termination.noise_ruled_out(again)
+        self._work.curvature.forget_last_point()
+        return self._resume(again)
 
     def _restore_feasibility(self, stalled: Iterate) -> Verdict:
         problem = stalled.problem.relaxed(self._work.options.gtol, stalled.point)

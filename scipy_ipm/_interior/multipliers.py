@@ -10,7 +10,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
-KEEP, SLIGHT = 1e99, 1e-3
+KEEP, SLIGHT = 0.03, 1e-3
 DIVERGED = 1e3  # A dual residual this far above that of y = 0.
 
 

@@ -220,8 +220,11 @@ class Assessment:
         gains[: problem.n] -= SETTLED * self.objective_curvature * self._sizes
         # Where the objective and its curvature vanish together, only its fall gives a size.
         fall = problem.units.objective(abs(self._first.point.user.fun - point.user.fun))
-        allowed = max(tolerance * size, min(tolerance * 1e-7 * fall, DEGENERATE * self._curvature_size))
-        if abs(point.objective) <= ZSHARE * tolerance * min(self._bowl, 1e3 * fall) and self._is_small_for_user(iterate.dual_residual, FORWARD_LIMIT):
+        allowed = tolerance * size
+        is_small = self._is_small_for_user(iterate.dual_residual, FORWARD_LIMIT)
+        if is_small:
+            allowed = max(allowed, min(tolerance * 1e-7 * fall, DEGENERATE * self._curvature_size))
+        if abs(point.objective) <= ZSHARE * tolerance * min(self._bowl, 1e3 * fall) and is_small:
             allowed = max(allowed, ZTOL * tolerance * self._bowl)
         if not size and not self._curvature_size:
             allowed = tolerance

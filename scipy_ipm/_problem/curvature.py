@@ -35,7 +35,7 @@ class Curvature:
 
     def __init__(self, model: Model, options: Options, units: Units, first_size: float) -> None:
         self._model, self._units, self._first_size = model, units, first_size
-        self._is_new = True
+        self._is_new, self._shortest = True, 1e-6 if model.stencils else 1e-10
         self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=PAIRS)
         self._functions = [*model.constraints, model.objective]
         self._n, self._full_n = len(model.free), len(model.box.lower)
@@ -101,7 +101,7 @@ class Curvature:
             shown += np.abs(given.operator(sizes * generic_direction(len(sizes))))
         for step, change, _ in self._pairs:
             relative = largest(self._units.variables(step) / sizes)
-            if 0 < relative <= LOCAL_STEP:
+            if self._shortest < relative <= LOCAL_STEP:
                 shown = np.fmax(shown, np.abs(self._units.gradient(change)) / relative)
         return shown
 
@@ -117,7 +117,7 @@ class Curvature:
             return np.abs(self._apply([given.operator], units, sizes * generic_direction(len(sizes))))
         for step, _, change in self._pairs:
             relative = largest(units.variables(step) / sizes)
-            if 0 < relative <= LOCAL_STEP:
+            if self._shortest < relative <= LOCAL_STEP:
                 shown = np.fmax(shown, np.abs(units.gradient(change)) / relative)
         return shown
 
@@ -126,6 +126,10 @@ class Curvature:
         free, parts = self._model.free, range(len(self._functions))
         total = reduce(np.add, (self._change(k, before, after, multipliers) for k in parts))
         self._pairs.append(((after.user.x - before.user.x)[free], total[free], (after.user.gradient - before.user.gradient)[free]))
+
+    def forget_last_point(self) -> None:
+        """Its gradient came from other difference steps, so a change from it is no curvature."""
+        self._previous = None
 
     def use_units(self, units: Units) -> None:
         if units is self._units:

@@ -17,8 +17,8 @@ ROW_BEND = 0.01
 ROW_SLOPES = (0.01, 100.0)
 ROW_TARGET = 10.0
 OBJECTIVE_SLOPES = (1.0, 100.0)
-OBJECTIVE_TARGET = 30.0
-BIG = 0.0
+OBJECTIVE_TARGET = 9.9
+BIG = 100.0
 PROBE = 2e-3
 ONE_WEIGHT = np.ones(1)
 
@@ -63,7 +63,7 @@ def choose_units(
 def unit_for(slopes: Array, band: tuple[float, float], target: float) -> Array:
     low, high = band
     is_fine = ((low <= slopes) & (slopes <= high)) | ~(slopes > 0) | (slopes == np.inf)
-    return np.where(is_fine, 1.0, power_of_two(slopes / np.where(slopes > high, max(target, BIG), target)))
+    return np.where(is_fine, 1.0, power_of_two(slopes / np.where(slopes > high, max(target, BIG * (target == 10)), target)))
 
 
 def _given_curvature(model: Model, sample: Sample) -> Array | None:

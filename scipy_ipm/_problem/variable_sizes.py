@@ -37,6 +37,7 @@ MOST_PROBED = 200
 ALIKE = 1.0  # Decades.
 OUTLIER = 2.0
 ONE = 1.0
+LOW = 2.0
 
 
 class Slopes(NamedTuple):
@@ -185,5 +186,5 @@ def pooled(sizes: Array) -> Array:
     distance = np.abs(logs - middle)
     if distance.sum() > ALIKE * n:
         return sizes
-    common = 1.0 if abs(middle) <= ONE else 10**middle
+    common = 1.0 if -LOW <= middle <= ONE else 10**middle
     return np.where(distance <= OUTLIER, common, sizes)
