@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import scipy.optimize
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ._interface.arguments import Arguments
 from ._interface.options import read_options
 from ._methods import METHODS
+from ._scipy import ORIGINALS
 from ._solve import solve
 
 SCIPY_METHODS = (
@@ -95,7 +95,7 @@ def minimize(
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
         return solve(name, given, callback, *read_options(options, tol))
     if callable(method) or name in [known.lower() for known in SCIPY_METHODS]:
-        return scipy.optimize.minimize(
+        return ORIGINALS["minimize"](
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
         )
     raise ValueError(
@@ -132,6 +132,7 @@ class CustomMethod:
 
     def lower(self) -> str:
         """`shgo` calls this on its method, and passes bounds and constraints for this answer."""
+        # The key is private to SciPy. The test of `shgo` with constraints fails if it changes.
         return "_custom"
 
     def __repr__(self) -> str:

@@ -1,8 +1,7 @@
 """The settings that reach the solver, already checked. `docs/options.md` describes each."""
 
 import math
-import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -23,5 +22,4 @@ class Options:
     quasi_newton: str = "auto"
     maxcor: int | None = None
     primal_dual: bool = True
-    started: float = field(default_factory=time.perf_counter)
-    """When the call began, from which `max_time` counts."""
+    as_published: bool = False

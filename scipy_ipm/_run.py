@@ -6,23 +6,28 @@ from functools import cached_property
 
 import numpy as np
 
-from ._interior.driver import Driver, predict_from_start
-from ._interior.active_set import Prediction, predict
+from ._interior.active_set import Prediction, predict_from_start
+from ._interior.driver import Driver
 from ._interior.iterate import Iterate
 from ._interior.monitor import Monitor
 from ._interior.optimality import Optimality
-from ._interior.start import find_origin, first_iterate
+from ._interior.start import cold_start, recentred, restart
 from ._interior.termination import Outcome, Termination, conclusion
-from ._interior.warm_start import WarmStart, lifted, warm_start
+from ._interior.warm_start import WarmStart, warm_start
 from ._interior.workspace import Workspace
-from ._linalg.linear_solver import LinearSolver, Tally
-from ._methods import METHODS, default_method
+from ._linalg.linear_solver import FactorizationError, LinearSolver, Tally
+from ._methods import PROJECTED, STAGES, first_method, next_method
+from ._methods.projected import with_bound_forces
 from ._numbers import Array
 from ._options import Options
+from ._problem.budget import LimitError
 from ._problem.curvature import Curvature
-from ._problem.function import Function, NotFiniteError
+from ._problem.function import NotFiniteError
 from ._problem.model import Model
+from ._problem.origin import find_origin
 from ._status import SUCCESSES, Status
+
+GOOD_START = 0.05  # The distance to the local model's solution, relative to the variables' sizes.
 
 
 class Run:
@@ -41,73 +46,72 @@ class Run:
         self.curvature = Curvature(model, options, problem.units, curvature)
         self._work = Workspace(options, LinearSolver(options.linear_solver, tally), self.curvature)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
-        self.optimality = Optimality(model, self.curvature, options.gtol, first)
-        self.monitor = Monitor(model.objective, observe)
-        self.monitor.consider(first)
+        self._optimality = Optimality(model, self.curvature, options.gtol, first)
+        self.monitor = Monitor(model.objective, first, observe)
 
     def solve(self, method: str | None, earlier: WarmStart | None) -> Outcome:
         """With the named method alone, or the default's choices in turn."""
-        problem, point, _ = self._origin
         try:
-            start: Iterate | Prediction
-            if earlier is None:
-                start = predict_from_start(self.optimality.first, self._work) or self._cold_start
-            else:
-                warm = warm_start(problem, point, earlier, self._work)
-                start = (None if problem.kept.size else predict(warm, self._work.hessian(warm), warm.z > point.distance, 10, self._work)) or lifted(warm, max(warm.mu, 1e-2 * min(warm.error(), 1.0) ** 2))
-            outcomes = [self._follow(method, start)] if method else self._follow_default(start)
+            name = method or first_method(self._optimality.first, self._work, earlier is not None)
+            outcomes = [self._follow(name, self._start(name, earlier))]
+            while not method and (name := next_method(outcomes[-1], self._work, self.monitor.methods)):
+                outcomes.append(self._follow(name, self._start_after(outcomes[-1])))
         except NotFiniteError as error:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
-        return conclusion(outcomes, self.monitor, self.optimality)
+        except LimitError as error:
+            return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
+        return conclusion(outcomes, self.monitor, self._optimality)
+
+    def _start(self, name: str, earlier: WarmStart | None) -> Iterate | Prediction:
+        first, work = self._optimality.first, self._work
+        if name == PROJECTED:
+            return with_bound_forces(first.problem, first.point)
+        try:
+            if earlier is not None:
+                return warm_start(first.problem, first.point, earlier, work)
+            is_good = work.additions.active_set_steps and predict_from_start(first, work, GOOD_START)
+        except FactorizationError:
+            is_good = None
+        return is_good or self._cold_start
+
+    def _start_after(self, outcome: Outcome) -> Iterate:
+        """A success is checked where it is, and the projected stage's progress is kept."""
+        if outcome.status in SUCCESSES:
+            return outcome.iterate
+        if self.monitor.methods[-1] == PROJECTED:
+            best = self.monitor.best
+            return restart(best.problem, recentred(best.problem, best.point), self._work)
+        self.curvature.restart()
+        return self._cold_start
 
     @cached_property
     def _cold_start(self) -> Iterate:
-        start = first_iterate(self._model, self._origin, self._work)
-        self.curvature.restart(self._origin.curvature, self._origin.problem.units)
-        return start
+        return cold_start(self._model, self._origin, self._work)
 
-    def _follow(self, method: str, start: Iterate | Prediction) -> Outcome:
-        self.monitor.enter(method, start if isinstance(start, Iterate) else start.iterate)
-        termination = Termination(self._model, self.optimality, self.monitor, self._options)
-        driver = Driver(METHODS[method], self._work, self.monitor, termination, self.optimality)
+    def _follow(self, name: str, start: Iterate | Prediction) -> Outcome:
+        self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
+        termination = Termination(self._optimality, self.monitor, self._options, self._model.budget)
+        driver = Driver(STAGES[name], self._work, self.monitor, termination, self._optimality, is_interior=name != PROJECTED)
         return driver.run(start)
 
-    def _follow_default(self, first: Iterate | Prediction) -> list[Outcome]:
-        outcomes: dict[str, Outcome] = {}
-        name, start = default_method(first if isinstance(first, Iterate) else first.iterate, self._work, [], None), first
-        while name is not None:
-            status, iterate, _ = outcomes[name] = self._follow(name, start)
-            name = default_method(iterate, self._work, list(outcomes), status)
-            start = iterate
-            if name is not None and status not in SUCCESSES:
-                start = self._cold_start
-                self.curvature.restart()
-        return list(outcomes.values())
 
-
-def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> tuple[Outcome, int]:
+def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outcome:
     """Algorithm 3.1's first phase: a run on the kept rows alone, until they hold strictly.
 
-    Returns how that ended and its iterations. The caller must check the point.
+    The model has no objective. The caller must check the point at which it ends.
     """
-    nothing = np.zeros((1, len(x)))
-    chosen = [k for k, block in enumerate(model.blocks) if model.kept[block].any()]
-    rows = np.concatenate([np.arange(len(model.kept))[model.blocks[k]] for k in chosen])
-    is_kept = model.kept[rows]
-    lower = np.where(is_kept, model.row_lower[rows], -np.inf)
-    upper = np.where(is_kept, model.row_upper[rows], np.inf)
-    kept_alone = Model(
-        Function("fun", 1, nothing.__matmul__, nothing),
-        [model.constraints[k] for k in chosen],
-        model.box,
-        (lower, upper),
-        np.zeros_like(is_kept),
-    )
+    is_kept = model.kept
+    lower = np.where(is_kept, model.row_lower, -np.inf)
+    upper = np.where(is_kept, model.row_upper, np.inf)
+    limits, none_kept = (lower, upper), np.zeros_like(is_kept)
+    kept_alone = Model(model.objective, model.constraints, model.box, limits, none_kept, model.budget)
 
     def is_inside(monitor: Monitor, iterate: Iterate) -> bool:
         values = iterate.point.user.rows
         return bool(((lower < values) & (values < upper))[is_kept].all())
 
     # With no objective any feasible point would pass, even one on a limit.
-    run = Run(kept_alone, x, dataclasses.replace(options, gtol=0.0), tally, is_inside)
-    return run.solve("loqo", None), run.monitor.nit
+    run = Run(kept_alone, x, dataclasses.replace(options, gtol=0.0, ftol=None), tally, is_inside)
+    outcome = run.solve("loqo", None)
+    model.budget.spend_iterations(run.monitor.nit)
+    return outcome

@@ -1,70 +1,151 @@
 """One solve from start to end: translate, run the methods, build the result."""
 
-import time
-from contextvars import copy_context
+import math
+from contextvars import Context, copy_context
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ._diagnostics.log import print_iteration, print_summary
-from ._interface.arguments import Arguments, translate
-from ._interface.callback import Callback, read_callback
+from ._diagnostics.progress import IterationBar
+from ._interface.arguments import Arguments, Translation
+from ._interface.callback import Callback
+from ._interface.constraints import listed
+from ._interface.functions import UserStop
+from ._interface.limits import NO_LIMIT
+from ._interface.messages import INTERRUPTED, RESULT_NOTE
+from ._interface.on_bounds import move_onto_bounds
 from ._interface.options import InterfaceOptions
-from ._interface.result import Results
+from ._interface.result import Results, unread
 from ._interface.warm_start import read_warm_start
-from ._interface.workers import worker_map
+from ._interface.workers import stencil_mapper, worker_map
 from ._interior.iterate import Iterate
 from ._interior.monitor import Monitor
-from ._interior.warm_start import WarmStart
-from ._numbers import Array
+from ._interior.termination import Outcome
+from ._linalg.linear_solver import Tally
 from ._options import Options
+from ._problem.budget import Budget, LimitError
 from ._problem.function import NotFiniteError
+from ._problem.stencil import Mapper
 from ._run import Run, move_inside
 from ._status import Status
 
 
 def solve(
-    method: str | None, given: Arguments, callback: Any, options: Options, extra: InterfaceOptions
+    method: str | None,
+    given: Arguments,
+    callback: Any,
+    options: Options,
+    extra: InterfaceOptions,
+    on_bounds: bool = False,
 ) -> OptimizeResult:
-    started, context = time.perf_counter(), copy_context()
-    stop = None if callback is None else read_callback(callback, np.geterr())
-    # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
-    with worker_map(extra.workers) as mapper, np.errstate(all="ignore"):
-        model, x = translate(given, extra, mapper, context)
-        earlier = None if extra.warm_start is None else read_warm_start(extra.warm_start, model)
-        results = Results(model, given.bounds is not None, extra.sparse_jacobian, started)
-        result = _solve_model(method, results, x, earlier, stop, options)
+    """With `on_bounds`, a variable that ends at a bound is put exactly on it."""
+    if options.as_published and method is None:
+        raise ValueError("option 'as_published' needs a named method, since each has its own paper")
+    job = _Job(method, given, callback, options, extra, on_bounds)
+    stop = None
+    try:
+        # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
+        with worker_map(extra.workers, "option 'workers'") as spread, np.errstate(all="ignore"):
+            result = job.solve(stencil_mapper(spread), NO_LIMIT)
+    except UserStop as carrier:
+        stop = carrier.args[0]
+    finally:
+        job.close()
+    if stop is not None:
+        raise stop
     if options.verbose:
         print_summary(result)
     return result
 
 
-def _solve_model(
-    method: str | None,
-    results: Results,
-    x: Array,
-    earlier: WarmStart | None,
-    stop: Callback | None,
-    options: Options,
-) -> OptimizeResult:
-    def observe(monitor: Monitor, iterate: Iterate) -> bool:
-        if options.verbose >= 2:
-            print_iteration(monitor.history[-1])
-        if stop is None or not monitor.nit:
-            return False
-        return stop(iterate.point.user.x, lambda: results.state(iterate, monitor))
+class _Job:
+    def __init__(
+        self,
+        method: str | None,
+        given: Arguments,
+        callback: Any,
+        options: Options,
+        extra: InterfaceOptions,
+        on_bounds: bool,
+    ) -> None:
+        self._method, self._options, self._extra, self._on_bounds = method, options, extra, on_bounds
+        self._given = given._replace(constraints=listed(given.constraints))
+        self._budget, self._tally = Budget(options), Tally()
+        self._context: Context = copy_context()
+        self._callback = None if callback is None else Callback(callback)
+        self._bar = IterationBar() if extra.progress else None
 
-    model = results.model
-    try:
-        if not model.is_inside(x):
-            (status, iterate, limit), _ = move_inside(model, x, options, results.tally)
-            x = iterate.point.user.x
-            if not model.is_inside(x):
-                status = status if status is Status.LIMIT_REACHED else Status.INFEASIBLE
-                return results.unstarted(x, method, status, limit)
-            model.box.start[:] = x
-        run = Run(model, x, options, results.tally, observe)
-    except NotFiniteError as error:
-        return results.unstarted(x, method, Status.NOT_FINITE, f"{error} at the starting point")
-    return results.final(run.solve(method, earlier), run.monitor, run.curvature)
+    def close(self) -> None:
+        self._tally.release()
+        if self._bar is not None:
+            self._bar.close()
+
+    def solve(self, mapper: Mapper, no_limit: float) -> OptimizeResult:
+        try:
+            translation = Translation(self._given, self._extra, self._context, self._budget, no_limit)
+            failure = self._get_inside(translation)
+            model = translation.model(mapper)
+        except LimitError as error:
+            return unread(self._given.x0, self._method, str(error), self._budget)
+        has_bounds = self._given.bounds is not None
+        self._results = Results(model, has_bounds, self._extra.sparse_jacobian, self._budget.started, self._tally)
+        if failure is not None:
+            return self._results.unstarted(translation.x, self._method, *failure)
+        result = self._run(translation)
+        if result.success and translation.breaks_dropped_limit(result.x, result.constr):
+            self._given = self._given._replace(bounds=translation.bounds)
+            return self.solve(mapper, math.inf)
+        if self._on_bounds and result.status not in (Status.CALLBACK, Status.NOT_FINITE):
+            move_onto_bounds(result, model, self._options.gtol)
+        return result
+
+    def _get_inside(self, translation: Translation) -> tuple[Status, str] | None:
+        """Move the start inside the kept rows. If that fails, say why."""
+        if (kept_alone := translation.kept_rows_alone()) is None:
+            return None
+        try:
+            status, iterate, detail = move_inside(kept_alone, translation.x, self._options, self._tally)
+        except NotFiniteError as error:
+            return Status.NOT_FINITE, f"{error} at the starting point"
+        translation.move_start(iterate.point.user.x)
+        if kept_alone.is_inside(translation.x):
+            return None
+        return (status, detail) if status is Status.LIMIT_REACHED else (Status.INFEASIBLE, "")
+
+    def _run(self, translation: Translation) -> OptimizeResult:
+        results, x, earlier = self._results, translation.x, self._extra.warm_start
+        earlier = None if earlier is None else read_warm_start(earlier, results.model)
+        run = None
+        try:
+            run = Run(results.model, x, self._options, self._tally, self._observe)
+            return results.final(run.solve(self._method, earlier), run.monitor, run.curvature)
+        except NotFiniteError as error:
+            return results.unstarted(x, self._method, Status.NOT_FINITE, f"{error} at the starting point")
+        except LimitError as error:
+            return results.unstarted(x, self._method, Status.LIMIT_REACHED, str(error))
+        except KeyboardInterrupt as interrupt:
+            if run is None:
+                result = results.unstarted(x, self._method, Status.CALLBACK)
+            else:
+                result = results.final(Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.curvature)
+            result.message = INTERRUPTED
+            attach_result(interrupt, result)
+            raise
+
+    def _observe(self, monitor: Monitor, iterate: Iterate) -> bool:
+        if self._options.verbose >= 2:
+            print_iteration(monitor.history[-1])
+        if self._bar is not None:
+            self._bar.show(monitor.history[-1])
+        if self._callback is None or not monitor.nit:
+            return False
+        return self._callback.wants_to_stop(iterate.point.user.x, lambda: self._results.state(iterate, monitor))
+
+
+def attach_result(error: BaseException, result: OptimizeResult) -> None:
+    """An outer call replaces the result of an inner one."""
+    vars(error)["result"] = result
+    if RESULT_NOTE not in getattr(error, "__notes__", ()):
+        error.add_note(RESULT_NOTE)

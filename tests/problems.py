@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from scipy_ipm._interface.arguments import Arguments, translate
+from scipy_ipm._interface.arguments import Arguments, Translation
 from scipy_ipm._interface.options import read_options
 from scipy_ipm._interior.start import cold_start
 from scipy_ipm._interior.workspace import Workspace
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
 from scipy_ipm._problem.curvature import Curvature
-from scipy_ipm._problem.model import PUSH
-from scipy_ipm._problem.slack_form import SlackProblem
+from scipy_ipm._problem.budget import Budget
+from scipy_ipm._problem.origin import find_origin
 
 METHODS = ("loqo", "nitro", "ipm-tr", "pdpb")
 HS71_X = np.array([1.0, 4.74299963, 3.82114998, 1.37940829])
@@ -215,11 +215,13 @@ def first_iterate(fun, x0, jac=None, hess=None, bounds=None, constraints=(), **o
     """The starting iterate and a workspace, for testing a kernel on its own."""
     settings, extra = read_options(options, None)
     given = Arguments(fun, x0, (), jac, hess, None, bounds, constraints)
-    model, x = translate(given, extra, map, copy_context())
-    problem = SlackProblem(model, x, PUSH)
-    curvature = Curvature(model, settings, problem.units)
-    work = Workspace(settings, LinearSolver("auto", Tally()), curvature)
-    return cold_start(problem, work), work
+    translation = Translation(given, extra, copy_context(), Budget(settings))
+    model = translation.model()
+    with np.errstate(all="ignore"):
+        origin = find_origin(model, translation.x)
+        curvature = Curvature(model, settings, origin.problem.units, origin.curvature)
+        work = Workspace(settings, LinearSolver("auto", Tally()), curvature)
+        return cold_start(model, origin, work), work
 
 
 def residual_jacobian(problem, point):

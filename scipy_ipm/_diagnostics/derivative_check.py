@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._interface.arguments import Arguments, translate
+from .._interface.arguments import Arguments, Translation
 from .._interface.options import read_options
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, entries, is_finite, with_entries
 from .._numbers import Array
+from .._options import Options
+from .._problem.budget import Budget
 from .._problem.differences import Differences, Evaluate, Interior, push_inside
 from .._problem.function import Function
 from .._problem.model import Model
@@ -117,10 +119,13 @@ def check_derivatives(
     given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
     context = copy_context()
     with np.errstate(all="ignore"):
-        model, x = translate(given, dataclasses.replace(extra, warm_start=None), map, context)
-        x = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.sizes(x))
-        if not model.is_inside(x):
-            x = move_inside(model, x, solver_options, Tally())[0].iterate.point.user.x
+        translation = Translation(given, extra, context, Budget(Options()))
+        if (kept_alone := translation.kept_rows_alone()) is not None:
+            outcome = move_inside(kept_alone, translation.x, solver_options, Tally())
+            translation.move_start(outcome.iterate.point.user.x)
+        model, x = translation.model(), translation.x
+        roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.sizes(x))
+        x = roomy if model.is_inside(roomy) else x
         checker = _Checker(model, x)
         for point in checker.points():
             for constraint in model.constraints:

@@ -35,7 +35,7 @@ ADVICE = {
         "The point is feasible, and as stationary as rounding and differencing allow. For more "
         "digits, give exact derivatives and scale the variables to a similar size."
     ),
-    Status.CALLBACK: "To go on from here, pass this result as the option warm_start.",
+    Status.CALLBACK: "To go on from here, pass its x as x0, and the result as warm_start.",
 }
 SHADOW_PRICES = (
     "A shadow price is the change in the optimal objective for each unit by which that limit is "

@@ -1,23 +1,31 @@
 """Translating the arguments of `minimize` into a model."""
 
+from collections.abc import Callable
 from contextvars import Context
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from .._linalg.hessian import Hessian
-from .._numbers import Array
-from .._problem.differences import SCHEMES, Box, Differences, push_inside
+from .._linalg.memory import require_memory
+from .._numbers import Array, largest_finite
+from .._problem.budget import Budget
+from .._problem.differences import SCHEMES, Box, push_inside
 from .._problem.function import Function
 from .._problem.model import Model
 from .._problem.stencil import Mapper
-from .constraints import listed, read_constraint
+from .constraints import Constraint, is_kept, listed, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
-from .limits import read_bounds, read_start, read_steps
+from .limits import NO_LIMIT, read_bounds, read_start, read_steps
 from .options import InterfaceOptions
 
+DENSE_JACOBIAN_REMEDY = (
+    "Set the option 'detect_sparsity', or pass a sparse `jac`, or `finite_diff_jac_sparsity` in a "
+    "NonlinearConstraint."
+)
 NUDGE = 1e-10  # Of a variable's size: only enough to be off a bound.
 
 
@@ -34,46 +42,102 @@ class Arguments(NamedTuple):
     constraints: Any
 
 
-def translate(
-    given: Arguments, options: InterfaceOptions, mapper: Mapper, context: Context
-) -> tuple[Model, Array]:
-    """The model and its starting point, which lies inside the bounds."""
-    x0 = read_start(given.x0)
-    n = len(x0)
-    lower, upper = read_bounds(given.bounds, n)
-    box = Box.around(x0, lower, upper, read_steps(options.x_scale, n, "option 'x_scale'"))
-    x0 = push_inside(x0, lower, upper, NUDGE, box.sizes(box.start))
-    x0 = np.where(lower < upper, np.clip(x0, np.nextafter(lower, upper), np.nextafter(upper, lower)), x0)
-    names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
-    pattern = options.finite_diff_hess_sparsity
-    if pattern is not None:
-        pattern = as_pattern(pattern, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True)
-    setting = Setting(
-        x0,
-        box,
-        context,
-        given.jac if names_scheme else options.finite_diff_scheme,
-        read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
-        None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
-        pattern,
-    )
-    objective, items = _read_objective(given, setting), listed(given.constraints)
-    if not any(np.any(getattr(c, "keep_feasible", False)) for c in items):
-        objective.value(x0)
-    constraints = [
-        read_constraint(constraint, f"constraints[{k}]", setting)
-        for k, constraint in enumerate(items)
-    ]
-    model = Model(
-        objective,
-        [constraint.function for constraint in constraints],
-        setting.box,
-        (np.concatenate([np.zeros(0), *(constraint.lower for constraint in constraints)]),
-        np.concatenate([np.zeros(0), *(constraint.upper for constraint in constraints)])),
-        np.concatenate([np.zeros(0, bool), *(constraint.kept for constraint in constraints)]),
-        mapper,
-    )
-    return model, x0
+class Translation:
+    """Reading a constraint calls it, and the objective must be called first at each point.
+
+    So the model is made in two steps. The first reads only the constraints with kept rows, which
+    the start must satisfy before the objective can be called.
+    """
+
+    def __init__(
+        self,
+        given: Arguments,
+        options: InterfaceOptions,
+        context: Context,
+        budget: Budget,
+        no_limit: float = NO_LIMIT,
+    ) -> None:
+        x0 = read_start(given.x0)
+        n = len(x0)
+        lower, upper, self._given_bounds = read_bounds(given.bounds, x0, no_limit)
+        self._has_bounds = given.bounds is not None
+        box = Box.around(x0, lower, upper, read_steps(options.x_scale, n, "option 'x_scale'"))
+        self.x = box.start.copy() if given.bounds is None else _strictly_inside(box)
+        names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
+        pattern = options.finite_diff_hess_sparsity
+        if pattern is not None:
+            pattern = as_pattern(pattern, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True)
+        self._setting = Setting(
+            self.x,
+            box,
+            context,
+            budget,
+            no_limit,
+            given.jac if names_scheme else options.finite_diff_scheme,
+            read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
+            None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
+            pattern,
+        )
+        self._objective, self._given = _read_objective(given, self._setting), listed(given.constraints)
+        self._read = {k: self._constraint(k) for k, item in enumerate(self._given) if is_kept(item)}
+
+    def kept_rows_alone(self) -> Model | None:
+        """With no objective. None if the start already satisfies them."""
+        if not self._read:
+            return None
+        nothing = np.zeros((1, len(self.x)))
+        objective = Function("fun", 1, nothing.__matmul__, nothing)
+        model = self._model(objective, list(self._read.values()), map)
+        return None if model.is_inside(self.x) else model
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """As given, in a form that can be read again."""
+        return Bounds(*self._given_bounds) if self._has_bounds else None
+
+    def move_start(self, x: Array) -> None:
+        self.x[:] = self._setting.box.start[:] = x
+        for constraint in self._read.values():
+            constraint.function.first_value = constraint.function.value(x)
+
+    def model(self, mapper: Mapper = map) -> Model:
+        if self.kept_rows_alone() is None:
+            self._objective.remember(self.x, self._objective.uncounted(self.x))
+        for k in range(len(self._given)):
+            if k not in self._read:
+                self._read[k] = self._constraint(k)
+        model = self._model(self._objective, [self._read[k] for k in range(len(self._given))], mapper)
+        rows = sum(f.size for s in model.stencils if s.differences.pattern is None for f in s.functions)
+        require_memory(rows, len(self.x), "Differencing the constraints", DENSE_JACOBIAN_REMEDY)
+        return model
+
+    def breaks_dropped_limit(self, x: Array, rows: list[Array]) -> bool:
+        """Whether a limit that was read as none, for its size, is broken at this point."""
+        limits = [self._read[k].given_limits for k in range(len(self._read))]
+        huge = self._setting.no_limit
+        for values, (lower, upper) in zip([*rows[: len(limits)], x], [*limits, self._given_bounds], strict=True):
+            if largest_finite(values) >= huge:
+                is_broken = (values < np.minimum(lower, -huge)) | (values > np.maximum(upper, huge))
+                if is_broken.any():
+                    return True
+        return False
+
+    def _constraint(self, k: int) -> Constraint:
+        return read_constraint(self._given[k], f"constraints[{k}]", self._setting)
+
+    def _model(self, objective: Function, constraints: list[Constraint], mapper: Mapper) -> Model:
+        def joined(part: Callable[[Constraint], Array], dtype: type = float) -> Array:
+            return np.concatenate([np.zeros(0, dtype), *map(part, constraints)])
+
+        limits, kept = (joined(lambda c: c.lower), joined(lambda c: c.upper)), joined(lambda c: c.kept, bool)
+        functions, setting = [constraint.function for constraint in constraints], self._setting
+        return Model(objective, functions, setting.box, limits, kept, setting.budget, mapper)
+
+
+def _strictly_inside(box: Box) -> Array:
+    lower, upper = box.lower, box.upper
+    x = push_inside(box.start, lower, upper, NUDGE, box.sizes(box.start))
+    return np.minimum(np.maximum(x, np.nextafter(lower, upper)), np.nextafter(upper, lower))
 
 
 def _read_objective(given: Arguments, setting: Setting) -> Function:
@@ -81,14 +145,14 @@ def _read_objective(given: Arguments, setting: Setting) -> Function:
     call: Any = UserCall(given.fun, args, "fun", setting.context)
     shape = (1, setting.n)
     gradient: Any
+    is_differenced = given.jac is not True and not callable(given.jac)
     if given.jac is True:
         both = ValueAndGradient(call)
         call, gradient = both.value, exact_jacobian(both.gradient, "the gradient from fun", shape)
-    elif callable(given.jac):
-        gradient = exact_jacobian(UserCall(given.jac, args, "jac", setting.context), "jac", shape)
-    else:
+    elif is_differenced:
         gradient = setting.differences(setting.scheme)
-    is_differenced = isinstance(gradient, Differences)
+    else:
+        gradient = exact_jacobian(UserCall(given.jac, args, "jac", setting.context), "jac", shape)
     hessian: Any
     if given.hess is None and given.hessp is not None:
         hessian = partial(_from_products, UserCall(given.hessp, args, "hessp", setting.context))

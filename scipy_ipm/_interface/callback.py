@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -9,37 +10,58 @@ from scipy.optimize import OptimizeResult
 
 from .._numbers import Array
 
-Callback = Callable[[Array, Callable[[], OptimizeResult]], bool]
+
+class Form(Enum):
+    BY_KEYWORD = auto()
+    WITH_STATE = auto()
+    X_ALONE = auto()
+    UNKNOWN = auto()
+    """A wrapper that takes `*args`, around either of the last two."""
 
 
-def read_callback(callback: Any, errors: Any) -> Callback:
-    """A function of x and a maker of the full state, which says whether to stop."""
+def callback_form(callback: Any) -> Form:
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r:.80}")
     try:
         parameters = list(inspect.signature(callback).parameters.values())
     except (TypeError, ValueError):
-        parameters = []
-    by_keyword = [parameter.name for parameter in parameters] == ["intermediate_result"]
-    required = [
-        parameter
-        for parameter in parameters
-        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-        and parameter.default is parameter.empty
-    ]
-    takes_state = len(required) >= 2 or any(p.kind is p.VAR_POSITIONAL for p in parameters)
+        return Form.X_ALONE
+    if [parameter.name for parameter in parameters] == ["intermediate_result"]:
+        return Form.BY_KEYWORD
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) >= 2:  # In `lambda x, log=log:` the second is no place for the state.
+        second = positional[1]
+        is_state = second.default is second.empty or second.name == "state"
+        return Form.WITH_STATE if is_state else Form.X_ALONE
+    return Form.UNKNOWN if any(p.kind is p.VAR_POSITIONAL for p in parameters) else Form.X_ALONE
 
-    def wants_to_stop(x: Array, make_state: Callable[[], OptimizeResult]) -> bool:
-        state = make_state() if by_keyword or takes_state else None
+
+class Callback:
+    """It runs under the NumPy error settings of the time when this was made."""
+
+    def __init__(self, callback: Any) -> None:
+        self._callback, self._form, self._errors = callback, callback_form(callback), np.geterr()
+
+    def wants_to_stop(self, x: Array, make_state: Callable[[], OptimizeResult]) -> bool:
+        state = None if self._form is Form.X_ALONE else make_state()
         try:
-            with np.errstate(**errors):
-                if by_keyword:
-                    return bool(callback(intermediate_result=state))
-                if takes_state:
-                    return bool(callback(x.copy(), state))
-                callback(x.copy())
+            with np.errstate(**self._errors):
+                return self._call(x.copy(), state)
         except StopIteration:
             return True
-        return False
 
-    return wants_to_stop
+    def _call(self, x: Array, state: OptimizeResult | None) -> bool:
+        if self._form is Form.BY_KEYWORD:
+            return bool(self._callback(intermediate_result=state))
+        if self._form is Form.UNKNOWN:
+            self._form = Form.WITH_STATE
+            try:
+                return self._call(x, state)
+            except TypeError as error:
+                if "argument" not in str(error):
+                    raise
+                self._form = Form.X_ALONE
+        if self._form is Form.WITH_STATE:
+            return bool(self._callback(x, state))
+        self._callback(x)
+        return False

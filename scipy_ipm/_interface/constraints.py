@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from .._linalg.matrices import is_finite, require_memory
+from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._problem.differences import SCHEMES, Differences
 from .._problem.function import Function
@@ -23,6 +23,7 @@ class Constraint(NamedTuple):
     lower: Array
     upper: Array
     kept: Array
+    given_limits: Array
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -35,6 +36,12 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints)
 
 
+def is_kept(given: Any) -> bool:
+    """Whether it has rows that must hold wherever the objective is called."""
+    kept = getattr(given, "keep_feasible", False)
+    return kept is not False and bool(np.any(kept))
+
+
 def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
     if isinstance(given, Mapping):
         return _from_dict(given, name, setting)
@@ -44,9 +51,10 @@ def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
         function = _nonlinear(given, (), name, setting)
     else:
         raise TypeError(f"{name} must be {KINDS}, not {type(given).__name__}")
-    lower, upper = read_limits(given.lb, given.ub, function.size, name, "row")
+    start = function.value(setting.x0)
+    lower, upper, as_given = read_limits(given.lb, given.ub, start, name, "row", setting.no_limit)
     kept = broadcast(given.keep_feasible, function.size, f"{name}.keep_feasible") != 0
-    return Constraint(function, lower, upper, kept & (lower < upper))
+    return Constraint(function, lower, upper, kept & (lower < upper), as_given)
 
 
 def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constraint:
@@ -68,7 +76,8 @@ def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constra
     equivalent = _DictConstraint(given["fun"], jac)
     function = _nonlinear(equivalent, tuple(args), name, setting)
     upper = np.full(function.size, 0.0 if kind == "eq" else np.inf)
-    return Constraint(function, np.zeros(function.size), upper, np.zeros(function.size, dtype=bool))
+    limits = np.array((np.zeros(function.size), upper))
+    return Constraint(function, limits[0], upper, np.zeros(function.size, dtype=bool), limits)
 
 
 class _DictConstraint(NamedTuple):
@@ -115,16 +124,13 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(f"{name}.jac must be a callable or one of {SCHEMES}, not {scheme!r:.80}")
     pattern = None
-    if given.finite_diff_jac_sparsity is None:
-        remedy = "Pass its sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
-        require_memory(*shape, f"Differencing {name}", remedy)
-    else:
+    if given.finite_diff_jac_sparsity is not None:
         pattern = as_pattern(
             given.finite_diff_jac_sparsity, f"{name}.finite_diff_jac_sparsity", shape
         )
     own_step = read_steps(given.finite_diff_rel_step, setting.n, f"{name}.finite_diff_rel_step")
     if own_step is not None:
-        return Differences(scheme, setting.box, pattern, own_step)
+        return Differences(scheme, setting.box, pattern, own_step, None, setting.budget.require)
     if pattern is None:
         return setting.differences(scheme)
-    return Differences(scheme, setting.box, pattern, setting.relative_step, setting.absolute_step)
+    return Differences(scheme, setting.box, pattern, setting.relative_step, setting.absolute_step, setting.budget.require)

@@ -9,8 +9,10 @@ from typing import Any
 from scipy.optimize import BFGS, HessianUpdateStrategy
 
 from .._linalg.hessian import Hessian
-from .._linalg.matrices import Matrix, Pattern, require_memory
+from .._linalg.matrices import Matrix, Pattern
+from .._linalg.memory import require_memory
 from .._numbers import Array
+from .._problem.budget import Budget
 from .._problem.differences import SCHEMES, Box, Differences
 from .._problem.function import SecondDerivative, Strategy
 from .functions import Matrices, UserCall, checked_product
@@ -23,6 +25,9 @@ class Setting:
     x0: Array
     box: Box
     context: Context
+    budget: Budget
+    no_limit: float
+    """The size from which a limit may stand for none."""
     scheme: str
     relative_step: Array | None
     absolute_step: Array | None
@@ -74,7 +79,7 @@ def exact_jacobian(
     call: Callable[[Array], Any], name: str, shape: tuple[int, int]
 ) -> Callable[[Array], Matrix]:
     matrices = Matrices(name, shape)
-    return lambda x: matrices(call(x))
+    return lambda x: matrices(call(x), x.dtype.kind == "c")
 
 
 def read_hessian(
@@ -96,7 +101,7 @@ def read_hessian(
                 f"{name}={hess!r} differences the first derivative, so that must be a callable. "
                 "Give one, or leave the Hessian out for a quasi-Newton approximation"
             )
-        return Differences(hess, setting.box, setting.hessian_pattern)
+        return Differences(hess, setting.box, setting.hessian_pattern, check_budget=setting.budget.require)
     if not callable(hess):
         raise ValueError(
             f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "

@@ -14,20 +14,37 @@ from .._linalg.matrices import Matrix, Pattern, SparseMatrix, from_scipy
 from .._numbers import Array
 
 
+FLOAT = np.dtype(float)
+ROUNDED_IMAGINARY = 1e-12  # Relative to the real part.
+
+
 def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
-    """A new float array, or an error that says whose value it was."""
+    """A new float array, or an error that says whose value it was. What is masked becomes NaN."""
+    is_sequence = isinstance(value, list | tuple)
+    if isinstance(value, np.ma.MaskedArray):
+        numbers = as_numbers(value.data, name, allow_complex)
+        return np.where(np.ma.getmaskarray(value), np.nan, numbers)
     try:
+        if is_sequence and any(isinstance(item, np.ma.MaskedArray) for item in value):
+            value = [as_numbers(item, name, allow_complex) for item in value]
         array = np.array(value)
-        if array.dtype == float or (allow_complex and array.dtype == complex):
-            return array
-        if array.dtype.kind == "O" and not any(item is None for item in array.flat):
-            return array.astype(float)
-        if array.dtype.kind in "biuf":
-            return array.astype(float)
-    except (TypeError, ValueError):
-        if isinstance(value, list | tuple):  # Scalars mixed with arrays of one element.
+        kind = array.dtype.kind
+        if kind == "O" and not any(item is None or isinstance(item, str) for item in array.flat):
+            array, kind = array.astype(complex), "c"
+        if kind in "biuf":
+            return array.astype(float, copy=False)
+        if kind == "c" and allow_complex:
+            return array.astype(complex, copy=False)
+        if kind == "c" and not (np.abs(array.imag) > ROUNDED_IMAGINARY * np.abs(array.real)).any():
+            return array.real.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        if is_sequence:  # Scalars mixed with arrays of one element.
             return np.concatenate([as_numbers(item, name, allow_complex).ravel() for item in value])
     raise ValueError(f"{name} must be real numbers, not {value!r:.80}")
+
+
+class UserStop(Exception):
+    """Carries a user's `StopIteration` past our generators, which would swallow or replace it."""
 
 
 class UserCall:
@@ -36,39 +53,62 @@ class UserCall:
     It runs in the caller's `context`, which holds their NumPy error settings and not the solver's.
     """
 
-    def __init__(
-        self, function: Any, args: tuple[Any, ...], name: str, context: Context | None = None
-    ) -> None:
+    def __init__(self, function: Any, args: tuple[Any, ...], name: str, context: Context) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {function!r:.80}")
-        self.function, self.name, self._args = function, name, args
-        self._context = copy_context() if context is None else context
+        self.function, self.name, self._args, self._context = function, name, args, context
 
     def __call__(self, x: Array, vector: Array | None = None) -> Any:
         run = self._context.copy().run  # A copy, since threads cannot share a context.
-        if vector is None:
-            return run(self.function, x.copy(), *self._args)
-        return run(self.function, x.copy(), vector.copy(), *self._args)
+        try:
+            if vector is None:
+                return run(self.function, x.copy(), *self._args)
+            return run(self.function, x.copy(), vector.copy(), *self._args)
+        except StopIteration as stop:
+            raise UserStop(stop) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserCall, (self.function, self._args, self.name)
+        errors = self._context.copy().run(np.geterr)
+        return _call_with_errors, (self.function, self._args, self.name, errors)
+
+
+def _call_with_errors(function: Any, args: tuple[Any, ...], name: str, errors: Any) -> UserCall:
+    with np.errstate(**errors):
+        return UserCall(function, args, name, copy_context())
 
 
 class Values:
     """The values of `fun` or of a constraint, as a flat array whose length never changes."""
 
     def __init__(self, call: Callable[[Array], Any], name: str, size: int | None = None) -> None:
-        self._call, self._name, self.size = call, name, size
+        self._call, self.name, self.size = call, name, size
         self._label = f"the value of {name}"
 
     def __call__(self, x: Array) -> Array:
-        values = as_numbers(self._call(x), self._label, x.dtype.kind == "c").ravel()
+        value = self._call(x)
+        if isinstance(value, float):  # The usual cases, made quick.
+            values = np.array([value])
+        elif type(value) is np.ndarray and value.dtype is FLOAT:
+            values = value.flatten()
+        else:
+            values = as_numbers(value, self._label, x.dtype.kind == "c").ravel()
+            if _has_booleans(value):
+                raise ValueError(
+                    f"{self.name} returned True or False. It must return a number that varies "
+                    "smoothly, such as `limit - value` in place of `value <= limit`"
+                )
         if self.size is None:
             self.size = len(values)
         if len(values) != self.size:
             expected = "a single number" if self.size == 1 else f"{self.size} values on every call"
-            raise ValueError(f"{self._name} must return {expected}, but returned {len(values)}")
+            raise ValueError(f"{self.name} must return {expected}, but returned {len(values)}")
         return values
+
+
+def _has_booleans(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_booleans, value))
+    return not isinstance(value, float) and np.asarray(value).dtype.kind == "b"
 
 
 class ValueAndGradient:
@@ -80,10 +120,12 @@ class ValueAndGradient:
 
     def value(self, x: Array) -> Any:
         both = self._call(x)
-        if not isinstance(both, tuple | list) or len(both) != 2:
-            raise ValueError("with jac=True, fun must return the pair (value, gradient)")
-        self._key, self._gradient = x.tobytes(), both[1]
-        return both[0]
+        try:
+            value, self._gradient = both[0], both[1]
+        except (TypeError, LookupError):
+            raise ValueError("with jac=True, fun must return the pair (value, gradient)") from None
+        self._key = x.tobytes()
+        return value
 
     def gradient(self, x: Array) -> Any:
         if x.tobytes() != self._key:
@@ -98,16 +140,18 @@ class Matrices:
         self._name, self._shape = name, shape
         self._pattern: Pattern | None = None
 
-    def __call__(self, value: Any) -> Matrix:
-        if type(value) is np.ndarray and value.dtype == float:  # The usual case, made quick.
+    def __call__(self, value: Any, allow_complex: bool = False) -> Matrix:
+        if type(value) is np.ndarray and value.dtype is FLOAT:  # The usual case, made quick.
             return value.copy() if value.shape == self._shape else self._shaped(value.copy())
         if sparse.issparse(value):
             matrix = from_scipy(self._shaped(value), self._pattern)
             self._pattern = matrix.pattern
+            if matrix.values.dtype.kind == "c":
+                matrix.values = as_numbers(matrix.values, self._name, allow_complex)
             return matrix
         if isinstance(value, LinearOperator):
             raise ValueError(f"{self._name} must be a dense or sparse matrix, not a LinearOperator")
-        return self._shaped(as_numbers(value, self._name, allow_complex=True))
+        return self._shaped(as_numbers(value, self._name, allow_complex))
 
     def _shaped(self, value: Any) -> Any:
         shape = self._shape
@@ -126,7 +170,10 @@ class Matrices:
 
 def checked_product(multiply: Callable[[Array], Any], name: str) -> Callable[[Array], Array]:
     def product(vector: Array) -> Array:
-        result = as_numbers(multiply(vector.copy()), name).ravel()
+        try:
+            result = as_numbers(multiply(vector.copy()), name).ravel()
+        except StopIteration as stop:
+            raise UserStop(stop) from None
         if result.shape != vector.shape:
             raise ValueError(
                 f"{name} must give products of shape {vector.shape}, not {result.shape}"

@@ -11,6 +11,7 @@ from .._numbers import Array
 from .functions import as_numbers
 
 NO_LIMIT = 1e19  # As in most modelling systems, a limit this large means none.
+SAME_ORDER = 1e-6
 
 
 def read_start(x0: Any) -> Array:
@@ -43,10 +44,20 @@ def read_steps(given: Any, n: int, name: str) -> Array | None:
     return steps
 
 
-def read_limits(lb: Any, ub: Any, size: int, name: str, item: str) -> tuple[Array, Array]:
-    lower, upper = broadcast(lb, size, f"{name}.lb"), broadcast(ub, size, f"{name}.ub")
-    lower[~(lower > -NO_LIMIT)] = -np.inf  # NaN too is no limit.
-    upper[~(upper < NO_LIMIT)] = np.inf
+def read_limits(
+    lb: Any, ub: Any, start: Array, name: str, item: str, no_limit: float
+) -> tuple[Array, Array, Array]:
+    """The lower and upper limits. With them come both as given, as two rows.
+
+    A huge limit is none, unless the other limit or the value at the start is of its order.
+    """
+    size = len(start)
+    given = np.array((broadcast(lb, size, f"{name}.lb"), broadcast(ub, size, f"{name}.ub")))
+    lower, upper = np.fmax(given[0], -np.inf), np.fmin(given[1], np.inf)  # NaN too is no limit.
+    if np.count_nonzero((np.abs(given) >= no_limit) & np.isfinite(given)):
+        lowest, highest = np.fmin(start, upper) / SAME_ORDER, np.fmax(start, lower) / SAME_ORDER
+        lower[(lower <= -no_limit) & (lower < lowest)] = -np.inf
+        upper[(upper >= no_limit) & (upper > highest)] = np.inf
     impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if np.count_nonzero(impossible):
         k = impossible.argmax()
@@ -54,16 +65,18 @@ def read_limits(lb: Any, ub: Any, size: int, name: str, item: str) -> tuple[Arra
             f"{name}: no value of {item} {k} lies between its lower bound {lower[k]} "
             f"and its upper bound {upper[k]}"
         )
-    return lower, upper
+    return lower, upper, given
 
 
-def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+def read_bounds(bounds: Any, x0: Array, no_limit: float) -> tuple[Array, Array, Array]:
     if bounds is None:
-        return np.full(n, -np.inf), np.full(n, np.inf)
-    lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _from_pairs(bounds, n)
-    lower, upper = read_limits(lb, ub, n, "bounds", "variable")
+        given = np.full((2, len(x0)), np.inf)
+        given[0] = -np.inf
+        return given[0], given[1], given
+    lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _from_pairs(bounds, len(x0))
+    lower, upper, given = read_limits(lb, ub, x0, "bounds", "variable", no_limit)
     no_interior = np.nextafter(lower, upper) == upper
-    return lower, np.where(no_interior, lower, upper)
+    return lower, np.where(no_interior, lower, upper), given
 
 
 def _from_pairs(bounds: Any, n: int) -> tuple[Any, Any]:

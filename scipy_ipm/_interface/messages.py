@@ -2,6 +2,25 @@
 
 from .._status import Status
 
+AT_KINK = {
+    Status.PRECISION_REACHED: (
+        "The point is feasible and lies on a kink, where the gradients around it hold a "
+        "stationary one."
+    ),
+    Status.STALLED: (
+        "Stalled where a function seems to have a kink, as `abs`, `max` and `sort` make: it is not "
+        "smooth here. The point may well be a minimum, but that could not be shown. Write such "
+        "terms as constraints: see the troubleshooting page."
+    ),
+}
+INTERRUPTED = (
+    "Interrupted; this is the best point seen. To go on from here, pass its `x` as `x0`, and the "
+    "result as the option `warm_start`."
+)
+RESULT_NOTE = (
+    "The work so far is in this exception's attribute `result`. In a notebook or at the prompt, "
+    "get it with `import sys; result = sys.last_value.result`."
+)
 MESSAGES = {
     Status.CONVERGED: "`gtol` termination condition is satisfied.",
     Status.PRECISION_REACHED: (

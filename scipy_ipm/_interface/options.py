@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from .._linalg.backends import BACKENDS
+from .._linalg.backend_choice import BACKENDS
+from .._linalg.sparse_backends import has_feral
 from .._options import Options
 from .._problem.differences import SCHEMES
 from .._problem.quasi_newton import APPROXIMATIONS
@@ -30,6 +31,7 @@ class InterfaceOptions:
     sparse_jacobian: bool | None = None
     warm_start: Any = None
     x_scale: Any = None
+    progress: bool = False
 
 
 def _number(least: float, exclusive: bool = False) -> Reader:
@@ -80,7 +82,7 @@ READERS: dict[str, Reader] = {
     "linear_solver": _choice("auto", *BACKENDS),
     "quasi_newton": _choice("auto", *APPROXIMATIONS),
     "maxcor": _count(1),
-    "primal_dual": _choice(True, False),
+    **dict.fromkeys(("primal_dual", "as_published", "progress"), _choice(True, False)),
     "finite_diff_scheme": _choice(*SCHEMES),
     "sparse_jacobian": _choice(True, False),
     **dict.fromkeys(("finite_diff_rel_step", "eps", "finite_diff_hess_sparsity"), _later),
@@ -106,6 +108,8 @@ def read_options(options: Any, tol: Any) -> tuple[Options, InterfaceOptions]:
         for name, value in given.items()
         if name in READERS and value is not None
     }
+    if values.get("linear_solver") == "feral" and not has_feral():
+        raise ValueError("option 'linear_solver' cannot be 'feral' without the package feral-solver")
     if "tol" in values or ("ftol" in values and "gtol" not in values):
         shared = values.get("tol", values.get("ftol"))
         values = dict.fromkeys(("gtol", "xtol", "barrier_tol"), shared) | values

@@ -1,7 +1,7 @@
 """Building an `OptimizeResult` in the user's units, with trust-constr's fields and SLSQP's."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,21 @@ from scipy.optimize import OptimizeResult
 
 from .._interior.iterate import Iterate
 from .._interior.monitor import Monitor, Record
-from .._interior.termination import Outcome
+from .._interior.termination import KINK, Outcome
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
+from .._linalg.memory import require_bytes
 from .._numbers import Array, largest
+from .._problem.budget import Budget
+from .._problem.differences import Box
+from .._problem.function import Function
+from .limits import read_start
 from .._problem.curvature import Curvature
 from .._problem.model import Model
 from .._status import SUCCESSES, Status
 from .conflicts import describe_conflicts, find_conflicts
-from .messages import MESSAGES
+from .messages import AT_KINK, MESSAGES
+from .inverse_hessian import InverseHessian, inverse_hessian
 
 LARGEST_DENSE_IDENTITY = 2000
 
@@ -31,7 +37,13 @@ class Results:
     has_bounds: bool
     sparse_jacobian: bool | None
     started: float
-    tally: Tally = field(default_factory=Tally)
+    tally: Tally
+
+    def __post_init__(self) -> None:
+        if self.sparse_jacobian is False:  # Refused now, and not after the problem is solved.
+            n = len(self.model.box.lower)
+            size = 8.0 * n * (len(self.model.row_lower) + n * self.has_bounds)
+            require_bytes(size, "option 'sparse_jacobian' set to False", "Leave it out.")
 
     def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
         problem, point = iterate.problem, iterate.point
@@ -52,10 +64,10 @@ class Results:
             fun=point.user.fun,
             nit=monitor.nit,
             niter=monitor.nit,
-            method=monitor.methods[-1],
+            method=(monitor.methods or ["loqo"])[-1],
             methods=list(monitor.methods),
             complementarity=units.user_objective(iterate.complementarity),
-            tr_radius=monitor.history[-1].tr_radius,
+            tr_radius=monitor.history[-1].tr_radius if monitor.history else 0.0,
             constr_penalty=iterate.penalty,
             cg_stop_cond=iterate.cg_stop,
             barrier_parameter=units.user_objective(iterate.mu) if bounds.count else 0.0,
@@ -68,6 +80,8 @@ class Results:
     def final(self, outcome: Outcome, monitor: Monitor, curvature: Curvature) -> OptimizeResult:
         result = self.state(outcome.iterate, monitor)
         result.hess_approx = curvature.learnt()
+        if not self.model.constraints:
+            result.hess_inv = inverse_hessian(self.model, outcome.iterate, curvature)
         return _concluded(result, outcome.status, outcome.detail, monitor.history)
 
     def unstarted(
@@ -76,12 +90,12 @@ class Results:
         """For a run that could not start. What is not known is NaN."""
         model, n = self.model, len(x)
         unknown = [_unknown_matrix((constraint.size, n)) for constraint in model.constraints]
-        rows = model.rows(x)
+        fun, rows = model.objective.first_value.item(), np.concatenate([np.zeros(0), *(c.first_value if not c.is_linear else c.value(x) for c in model.constraints)])
         result = self._assemble(
             x, rows, np.full(n, np.nan), unknown, np.zeros(len(rows)), np.zeros((2, n))
         )
         result.update(
-            fun=model.objective.value(x).item() if model.is_inside(x) else np.nan,
+            fun=fun,
             nit=0,
             niter=0,
             method=method or "loqo",
@@ -94,6 +108,8 @@ class Results:
             barrier_tolerance=0.0,
             hess_approx=None,
         )
+        if not model.constraints:
+            result.hess_inv = InverseHessian(n, lambda: (np.zeros((0, n)), np.zeros((0, n))))
         return _concluded(result, status, detail, [])
 
     def _assemble(
@@ -171,6 +187,17 @@ class Results:
         return jacobians
 
 
+def unread(x0: Any, method: str | None, limit: str, budget: Budget) -> OptimizeResult:
+    """For a limit that was reached while the arguments were still being read."""
+    x = read_start(x0)
+    box = Box.around(x, np.full(len(x), -np.inf), np.full(len(x), np.inf))
+    nothing = np.zeros((1, len(x)))
+    model = Model(Function("fun", 1, nothing.dot, nothing), [], box, (x[:0], x[:0]), x[:0] > 0, budget)
+    result = Results(model, False, None, budget.started, Tally()).unstarted(x, method, Status.LIMIT_REACHED, limit)
+    result.constr_violation = np.nan
+    return result
+
+
 def _unknown_matrix(shape: tuple[int, int]) -> Matrix:
     if shape[0] * shape[1] <= LARGEST_DENSE_IDENTITY**2:
         return np.full(shape, np.nan)
@@ -202,7 +229,7 @@ def _concluded(
         detail = describe_conflicts(result)
     columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
     result.history = dict(zip(Record._fields, map(np.array, columns), strict=True))
-    message = MESSAGES[status].format(detail=detail)
+    message = AT_KINK[status] if detail == KINK else MESSAGES[status].format(detail=detail)
     result.update(status=status, success=status in SUCCESSES, message=message)
     return result
 

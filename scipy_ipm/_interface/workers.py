@@ -1,72 +1,104 @@
-"""The `workers` option: a map over the points of a difference stencil."""
+"""The `workers` option: a map over processes, threads or a cluster."""
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
 from numbers import Integral
 from typing import Any
 
+import cloudpickle
+import numpy as np
+
 from .._numbers import Array
-from .._problem.stencil import Mapper
+from .._problem.stencil import Concatenated, Mapper
+from .functions import Values
 
 BATCH = 256  # Points handed over at once, so that a large stencil never sits in memory whole.
 
 
 @contextmanager
-def worker_map(workers: Any) -> Iterator[Mapper]:
-    """Any pool that this opens is closed again, however the solve ends."""
-    if callable(workers):
-        yield _batched(workers)
-        return
+def worker_map(workers: Any, name: str) -> Iterator[Callable[..., Any] | None]:
+    """None means serial. Any pool that this opens is closed again, however the work ends."""
     is_count = isinstance(workers, Integral) and (int(workers) == -1 or int(workers) > 0)
-    if workers is not None and not is_count:
+    if not (workers is None or is_count or callable(workers)):
         raise ValueError(
-            "option 'workers' must be a positive integer, -1 for all cores, or a map-like "
-            f"callable, not {workers!r:.80}"
+            f"{name} must be a positive integer, -1 for all cores, or a map-like callable, "
+            f"not {workers!r:.80}"
         )
-    if workers is None or workers == 1:
-        yield map
+    if not is_count or workers == 1:
+        yield None if is_count else workers
         return
-    with ProcessPoolExecutor(None if workers == -1 else int(workers)) as pool:
-        yield _batched(pool.map)
+    import loky  # Only here, since it is slow to import.
+
+    pool = loky.ProcessPoolExecutor(None if workers == -1 else int(workers))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
-def _batched(spread: Callable[..., Any]) -> Mapper:
+class Portable:
+    """A function that any pool can send, be it a lambda, a closure or from a notebook."""
+
+    def __init__(self, function: Callable[[Any], Any] | bytes) -> None:
+        self._function = function
+
+    def __call__(self, argument: Any) -> Any:
+        if isinstance(self._function, bytes):  # Loaded this late, a failure cannot kill the pool.
+            try:
+                self._function = cloudpickle.loads(self._function)
+            except Exception as error:
+                raise ValueError(f"The workers could not load the functions: {error!r}") from error
+        return self._function(argument)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        function = self._function
+        return Portable, (function if isinstance(function, bytes) else cloudpickle.dumps(function),)
+
+
+def can_be_sent(function: Any) -> bool:
+    try:
+        cloudpickle.dumps(function)
+    except Exception:
+        return False
+    return True
+
+
+def unsendable(what: str) -> ValueError:
+    return ValueError(
+        f"{what} cannot be pickled, and so cannot be sent to the workers. Open files, locks and "
+        "the like inside the function, or use threads as workers"
+    )
+
+
+def resolved(value: Any) -> Any:
+    return value.result() if hasattr(value, "result") else value  # Dask gives futures.
+
+
+def stencil_mapper(spread: Callable[..., Any] | None) -> Mapper:
+    """SciPy sends only the objective, so a constraint that cannot be sent is run here instead."""
+    if spread is None:
+        return map
+    stays_here: set[Callable[[Array], Array]] = set()
+
+    def evaluate(function: Callable[[Array], Array], batch: list[Array]) -> list[Array]:
+        if function not in stays_here:
+            try:
+                return [resolved(value) for value in spread(Portable(function), batch)]
+            except Exception as error:
+                if can_be_sent(function):
+                    raise
+                if isinstance(function, Values) and function.name == "fun":
+                    raise unsendable("fun") from error
+                stays_here.add(function)
+        if not isinstance(function, Concatenated):
+            return [function(x) for x in batch]
+        by_call = [evaluate(call, batch) for call in function.calls]
+        return [np.concatenate(values) for values in zip(*by_call, strict=True)]
+
     def mapper(function: Callable[[Array], Array], points: Iterable[Array]) -> Iterator[Array]:
         remaining = iter(points)
         while batch := list(islice(remaining, BATCH)):
-            for value in spread(function, batch):
-                yield value.result() if hasattr(value, "result") else value  # Dask gives futures.
+            yield from evaluate(function, batch)
 
     return mapper
-
-
-def serial_if_unpicklable(mapper: Mapper) -> Mapper:
-    """SciPy sends only the objective to the workers, so constraints are often lambdas."""
-    if mapper is map:
-        return mapper
-    can_send = True
-
-    def cautious(function: Callable[[Array], Array], points: Iterable[Array]) -> Iterator[Array]:
-        nonlocal can_send
-        remaining = iter(points)
-        while batch := list(islice(remaining, BATCH)):
-            try:
-                values = list((mapper if can_send else map)(function, batch))
-            except (pickle.PicklingError, AttributeError, TypeError):
-                if not can_send or _is_picklable(function):
-                    raise
-                can_send, values = False, list(map(function, batch))
-            yield from values
-
-    return cautious
-
-
-def _is_picklable(function: Callable[[Array], Array]) -> bool:
-    try:
-        pickle.dumps(function)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True

@@ -5,6 +5,7 @@ An interior step stops short of the first bound in its way, and needs several it
 lands just inside them.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,20 @@ from .._linalg.kkt import KKTMatrix
 from .._numbers import Array, largest, largest_finite
 from .._problem.point import Point
 from .barrier import smallest_mu
-from .iterate import Iterate
+from .iterate import Iterate, StepKind
 from .workspace import Workspace
 
 STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and for any other.
 MARGIN = 10.0  # Times the least μ: the product d z at which a step aims.
-WEAK_DISTANCE = 1e-8  # No active bound is left further away than this.
+WEAK_DISTANCE = 1e-8  # No active row is left further away than this.
+ON_BOUND = 1e-12  # A variable's bound, unlike a row, needs no margin for curvature.
+WEAK_FORCE = 1e-6  # Times the slope. A bound with less may hide negative curvature.
 SIGN_TOLERANCE = 1e-9
-UNMET = 0.1
+UNMET = 0.1  # The share of its distance that an active bound may be missed by.
+GUESSES = 8
+EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
+NEARLY_ACTIVE = 3e-3
+SLOW_STEPS = 2  # Newton's steps in a row that fail to halve the error.
 PENALTY = 2.0  # Times the multipliers.
 ARMIJO = 1e-4
 TRIALS = 5
@@ -39,81 +46,135 @@ class Prediction(NamedTuple):
 
 
 def predict(
-    iterate: Iterate, hessian: Hessian, is_active: Array, guesses: int, work: Workspace
+    iterate: Iterate,
+    work: Workspace,
+    is_active: Array | None = None,
+    guesses: int = 0,
+    matrix_of: Hessian | None = None,
+    proximal: float = LOOSE,
 ) -> Prediction | None:
     """A primal-dual active-set method. None if it does not settle, or the model is not convex."""
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-    mu, z, solver = smallest_mu(iterate, work.options), iterate.z, work.solver
-    gradient, bottom = iterate.gradient, -point.residual
-    for _ in range(guesses):
+    if problem.kept.size:  # A step that lands on a curved kept row would cross it.
+        return None
+    if is_active is None:
+        is_active = iterate.z > point.distance * max(point.slope, 1e-3)
+    hessian, solver = matrix_of or work.hessian(iterate), work.solver
+    mu, z, bottom = smallest_mu(iterate, work.options), iterate.z, -point.residual
+    least_force = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
+    for _ in range(guesses or (EXACT_GUESSES if work.curvature.is_exact else GUESSES)):
         stiffness, z = is_active * STIFF, is_active * z
-        matrix = KKTMatrix(hessian, point.jacobian, bounds.total(stiffness) + LOOSE)
-        if (factorization := solver.factor_if_convex(matrix)) is None:
+        sigma = bounds.total(stiffness) + LOOSE
+        if proximal != LOOSE:
+            sigma[: problem.n] += proximal
+        factorization = solver.factor_if_convex(KKTMatrix(hessian, point.jacobian, sigma))
+        if factorization is None:
             return None
-        target = MARGIN * mu / np.maximum(z, max(MARGIN * mu / WEAK_DISTANCE, point.slope * (not z.any())))
+        target = MARGIN * mu / np.maximum(z, least_force)
+        target[bounds.index < problem.n] = ON_BOUND
         room = point.distance - target
-        top = bounds.force(z - stiffness * room) - gradient
+        top = bounds.force(z - stiffness * room) - iterate.gradient
         dw, dy, factorization = solver.solve_or_refactor(factorization, top, bottom)
         room += bounds.change(dw)
         z = z - stiffness * room
-        tolerance = SIGN_TOLERANCE * max(point.slope, 1e-3)
-        is_wrong = np.where(is_active, z < -tolerance, room < -target)
+        is_wrong = np.where(is_active, z < -SIGN_TOLERANCE * max(point.slope, 1e-3), room < -np.maximum(target, SIGN_TOLERANCE / 10))
         if not np.count_nonzero(is_wrong):
             break
         is_active, z = is_active ^ is_wrong, np.maximum(z, 0.0)
     else:
         return None
-    if largest(is_active * room) > UNMET * largest(is_active * (point.distance + target)) + largest(bottom) * UNMET:
+    missed = largest_finite(is_active * room)
+    if missed > UNMET * (largest_finite(is_active * (point.distance + target)) + iterate.primal_error):
         return None  # The active bounds are too nearly dependent to be met.
+    dw -= bounds.force(np.where(is_active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy
     if bounds.count:  # What the bounds must bear at this very point is known exactly.
         force = bounds.change(point.gradient + point.row_force(y) if problem.m else point.gradient)
         z = np.maximum(is_active * force, 1e-3 * mu / np.maximum(point.distance, 1.0))
     estimate = Iterate(problem, point, y, z, mu)
-    estimate.is_convex = not np.count_nonzero(is_active & (z < 1e-6 * point.slope))
+    estimate.is_convex = not np.count_nonzero(is_active & (z < WEAK_FORCE * point.slope))
+    estimate.step_kind = StepKind.ACTIVE_SET
     length = largest(dw[: problem.n] / np.maximum(np.abs(point.w[: problem.n]), 1.0))
     return Prediction(estimate, dw, is_active, factorization, length) if length < np.inf else None
 
 
-def search(prediction: Prediction, work: Workspace) -> Point | None:
-    """Along the step, until f + Σ ρ |violation| falls. The full step gets a second-order correction."""
+def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Prediction | None:
+    """For a start with no multipliers, if the model's solution is no further than `longest`."""
+    problem, point = start.problem, start.point
+    if not problem.bounds.count + problem.m or start.primal_error > 10 * longest:
+        return None
+    is_active = point.distance < NEARLY_ACTIVE
+    if work.curvature.is_exact and not problem.has_only_linear_rows:
+        # The Hessian needs multipliers, so they come first from a model with no curvature.
+        plain = Hessian()
+        if problem.n > 100 and (matrix := work.hessian(start).matrix) is not None:
+            plain = Hessian(matrix * 0.0)  # With its pattern, which is then analysed only once.
+        first = predict(start, work, is_active, 0, plain, max(point.slope, 1.0))
+        if first is None or first.length > 4 * longest:
+            return None
+        start, is_active = first.iterate, first.is_active
+    prediction = predict(start, work, is_active)
+    return prediction if prediction is not None and prediction.length <= longest else None
+
+
+def active_set_steps(first: Prediction, work: Workspace) -> Iterator[Iterate]:
+    """One iterate for each step, for as long as the steps are accepted and converge fast."""
+    prediction: Prediction | None = first
+    slow_steps = 0
+    while prediction is not None and slow_steps < SLOW_STEPS:
+        before, point = prediction.iterate, _search(prediction)
+        if point is None:
+            return
+        iterate = Iterate(before.problem, point, before.y, before.z, before.mu)
+        iterate.step_kind = StepKind.ACTIVE_SET
+        prediction = predict(iterate, work, prediction.is_active)
+        yield (iterate := iterate if prediction is None else prediction.iterate)
+        is_slow = work.curvature.is_exact and iterate.error() > before.error() / 2
+        slow_steps = slow_steps + 1 if is_slow else 0
+
+
+def _search(prediction: Prediction) -> Point | None:
+    """Backtrack until f + Σ ρ |violation| falls. The full step gets a second-order correction."""
     iterate, dw = prediction.iterate, prediction.dw
     problem, start = iterate.problem, iterate.point
-    weights = PENALTY * np.abs(iterate.y) + 1e-3 * largest_finite(iterate.y) + 1e-6
+    weights = PENALTY * np.abs(iterate.y) + (1e-3 * largest_finite(iterate.y) + 1e-6)
     lower, upper = problem.slack_limits
 
-    def violation(point: Point) -> float:
-        if not problem.m:
-            return 0.0
-        excess = point.residual.copy()
-        values = point.w[problem.n :] + excess[: problem.slacks]
-        excess[: problem.slacks] = values - np.minimum(np.maximum(values, lower), upper)
-        return float(weights.dot(np.abs(excess)))
+    def penalty(point: Point) -> float:
+        if not problem.slacks:
+            return float(weights.dot(np.abs(point.residual)))
+        beyond = point.residual.copy()
+        values = point.w[problem.n :] + beyond[: problem.slacks]
+        beyond[: problem.slacks] = values - np.minimum(np.maximum(values, lower), upper)
+        return float(weights.dot(np.abs(beyond)))
 
     def reset_slacks(slacks: Array, values: Array) -> None:
         np.copyto(slacks, values, where=(lower < values) & (values < upper))
 
     noise, row_noise = problem.noise(start)
-    penalty = violation(start)
     # Aiming inside the active bounds costs a little of the objective.
-    slack = noise + row_noise * weights.sum() + 2 * MARGIN * iterate.mu * np.count_nonzero(prediction.is_active)
-    before, slope = start.objective + penalty, min(start.gradient.dot(dw) - penalty, 0.0)
-    alpha = 1.0
+    margins = 2 * MARGIN * iterate.mu * np.count_nonzero(prediction.is_active)
+    allowance, first_penalty = noise + row_noise * weights.sum() + margins, penalty(start)
+    before, alpha = start.objective + first_penalty, 1.0
+    slope = min(float(start.gradient.dot(dw)) - first_penalty, 0.0)
     for attempt in range(TRIALS):
-        point = problem.evaluate(start.w + alpha * dw, reset_slacks)
-        if point is None:
+        if (point := problem.evaluate(start.w + alpha * dw, reset_slacks)) is None:
             alpha /= 10
             continue
-        penalty = violation(point)
-        rise = point.objective + penalty - before
-        if not attempt and rise > slack + ARMIJO * slope and rise - penalty < 0:
+        rise, wanted = point.objective + penalty(point) - before, allowance + ARMIJO * alpha * slope
+        if not attempt and rise > wanted and point.objective < before and problem.m:
             error = point.linearisation_error(start)
             correction = prediction.factorization.solve(np.zeros(len(dw)), -error).dw
-            corrected = problem.evaluate(start.w + dw + correction, reset_slacks)
-            if corrected is not None and corrected.objective + violation(corrected) - before < rise:
-                point, rise = corrected, corrected.objective + violation(corrected) - before
-        if rise <= slack + ARMIJO * alpha * slope and not point.is_far_worse_than(start):
+            other = problem.evaluate(start.w + dw + correction, reset_slacks)
+            if other is not None and other.objective + penalty(other) - before < rise:
+                point, rise = other, other.objective + penalty(other) - before
+        if rise <= wanted and not point.is_far_worse_than(start):
             return point if problem.differentiate(point) else None
-        # The least of the parabola through what is known.
-        alpha *= min(max(-slope * alpha / (2 * (rise - slope * alpha) + 1e-300), 0.03), 0.5)
+        alpha *= shrink_factor(alpha * slope, rise)
     return None
+
+
+def shrink_factor(promised: float, rise: float) -> float:
+    """Where the parabola through a rejected trial is least, as a share of that trial's step."""
+    least = -promised / (2 * (rise - promised)) if rise > promised else 0.5
+    return min(max(least, 0.03), 0.5)

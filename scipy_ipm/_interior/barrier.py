@@ -16,8 +16,8 @@ RECENTRING = 2.0  # Times the mean of d z: μ after a short step.
 REMEMBERED_ERRORS = 4
 PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
-LONG = 0.3
-FEAS = 1e-7
+BLOCKED_STEP = 0.3
+INFEASIBLE = 1e-7
 
 
 def smallest_mu(iterate: Iterate, options: Options) -> float:
@@ -87,7 +87,7 @@ class Barrier:
         self._smallest = smallest_mu(iterate, self._options)
         if not len(iterate.z):
             self.mu = self._smallest
-        elif iterate.room < LONG and iterate.primal_error > FEAS:
+        elif iterate.room < BLOCKED_STEP and iterate.primal_error > INFEASIBLE:
             self._set(max(self.mu, RECENTRING * iterate.gap))
         else:
             size = max(1.0, (largest(iterate.y) + largest(iterate.z)) / 1e3)

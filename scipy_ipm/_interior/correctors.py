@@ -51,14 +51,11 @@ class Predictor:
             used, term = term, scaled(length, step.distance) * step.z
             if largest_finite(term - used) < mu:
                 break
-        if shortest < SHORT_STEP * GONDZIO:
+        if shortest < SHORT_STEP:
             return centred_step(newton, mu, None if best is None else (best, used))
         if best is not None and newton.factorization.needs_refinement:
             return newton.step(mu, used)
         return best
-
-
-GONDZIO = 1.0
 
 
 def centred_step(newton: Newton, mu: float, first: tuple[Step, Array] | None = None) -> Step:

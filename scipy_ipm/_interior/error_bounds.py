@@ -44,6 +44,7 @@ def differencing_error(model: Model, iterate: Iterate, hessian: Hessian) -> Arra
             depends = with_entries(J, (entries(J) != 0).astype(float))
             total += (multipliers[block] * level) @ depends / c.differences.steps
     error[: problem.n] = problem.units.gradient(total[model.free])
-    if (forward := model.forward_differences()) is not None:  # Their truncation error.
+    # The truncation error of forward steps, unless the user has chosen to accept it.
+    if (forward := model.forward_differences()) is not None and not forward.has_given_steps:
         error[: problem.n] += problem.variables(forward.steps) * np.abs(hessian.diagonal()) / 2
     return error

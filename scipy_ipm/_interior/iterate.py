@@ -12,6 +12,19 @@ LEAST_FRACTION = 0.99
 CENTRALITY_LIMIT = 1e10  # No d z may be further than this factor from μ.
 
 
+class StepKind:
+    """The names in `history["step_kind"]`."""
+
+    NEWTON = "newton"
+    CORRECTED = "corrected"
+    TRUST_REGION = "trust region"
+    NEGATIVE_CURVATURE = "negative curvature"
+    SHIFTED = "shifted"
+    RESTORATION = "restoration"
+    ACTIVE_SET = "active set"
+    PROJECTED = "projected"
+
+
 class Iterate:
     """A differentiated point with multipliers y for the rows and z > 0 for the bounds.
 
@@ -19,6 +32,7 @@ class Iterate:
     """
 
     # What a method may say about itself, for the log and the result.
+    step_kind = StepKind.NEWTON
     radius: float | None = None
     penalty = 0.0
     barrier_tolerance = 0.0
@@ -26,7 +40,6 @@ class Iterate:
     room = 1.0
     """The length that the bounds allowed the step that led here."""
     has_soft_rows = False
-    is_restoring = False
     is_convex = False
     """The step that led here had a model that needed no inertia correction."""
     is_saddle = False
@@ -43,6 +56,10 @@ class Iterate:
         self.complementarity = largest(self.products)
         self.gap = float(point.distance.dot(z)) / len(z) if len(z) else 0.0
         """The mean of d z."""
+
+    @property
+    def is_restoring(self) -> bool:
+        return self.step_kind is StepKind.RESTORATION
 
     def error(self, mu: float = 0.0) -> float:
         """The largest residual of the optimality conditions for the barrier problem."""

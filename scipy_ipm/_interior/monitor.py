@@ -6,8 +6,12 @@ from typing import NamedTuple
 
 from .._numbers import largest, largest_finite
 from .._problem.function import Function
+from .._problem.units import Units
 from .iterate import Iterate
-from .optimality import ACCEPTABLE_VIOLATION, excess, worst_violations
+from .measures import excess
+from .optimality import ACCEPTABLE_VIOLATION
+
+USER_WEIGHT = 100.0  # A violation counts in the user's units, up to this many times ours.
 
 
 class Record(NamedTuple):
@@ -24,36 +28,28 @@ class Record(NamedTuple):
     tr_radius: float
     method: str
     restoring: bool
-
-
-def iterate_violation(old: Iterate, new: Iterate) -> tuple[float, float]:
-    beyond = excess(old)
-    return largest_finite(beyond), largest_finite(new.problem.units.rows(beyond))
+    step_kind: str
 
 
 class Monitor:
     """`observe` is shown each iterate once it is recorded, and returns True to ask for a stop."""
 
-    latest: Iterate
-    best: Iterate
-    """The feasible iterate with the lowest objective; failing that, the least infeasible."""
-
     def __init__(
-        self,
-        objective: Function,
-        observe: Callable[["Monitor", Iterate], bool],
+        self, objective: Function, first: Iterate, observe: Callable[["Monitor", Iterate], bool]
     ) -> None:
         self._objective, self._observe = objective, observe
         self.history: list[Record] = []
         self.methods: list[str] = []
+        self.latest = self.best = first
+        """The best is the lowest feasible iterate; failing that, the least infeasible."""
         self.violation = math.inf
-        """Of the last iterate recorded, in our units or the user's, whichever is more."""
+        """Of the last iterate recorded."""
         self.stop_requested = False
-        self._best_rank = (math.inf, math.inf)
+        self._use_units(first.problem.units)
 
     @property
     def nit(self) -> int:
-        return len(self.history) - 1
+        return max(len(self.history) - 1, 0)
 
     @property
     def nfev(self) -> int:
@@ -66,38 +62,41 @@ class Monitor:
         if not self.history:
             self.record(start)
 
-    def consider(self, iterate: Iterate) -> float:
-        """Keep it if it is the best so far. Returns its violation in the user's units."""
-        violation, own = worst_violations(iterate)
-        self.violation = max(own, min(violation, 100 * own))
-        rank = (max(self.violation, ACCEPTABLE_VIOLATION), iterate.point.user.fun)
-        if self.history and iterate.problem.units is not self._best_units:
-            best_violation, own = iterate_violation(self.best, iterate)
-            self._best_rank = (max(own, min(best_violation, 100 * own), ACCEPTABLE_VIOLATION), self._best_rank[1])
-        self._best_units = iterate.problem.units
+    def record(self, iterate: Iterate) -> None:
+        problem, sample, units = iterate.problem, iterate.point.user, iterate.problem.units
+        if units is not self._units:
+            self._use_units(units)
+        violation, self.violation = self._violations(iterate)
+        rank = (max(self.violation, ACCEPTABLE_VIOLATION), sample.fun)
         if rank <= self._best_rank:
             self.best, self._best_rank = iterate, rank
-        return violation
-
-    def record(self, iterate: Iterate) -> None:
-        problem, point, units = iterate.problem, iterate.point, iterate.problem.units
-        step = largest_finite(point.user.x - self.latest.point.user.x)
-        violation = self.consider(iterate)
-        self.latest = iterate
-        stationarity = largest(units.user_gradient(iterate.dual_residual[: problem.n]))
-        self.history.append(
-            Record(
-                len(self.history),
-                self.nfev,
-                point.user.fun,
-                violation,
-                stationarity,
-                units.user_objective(iterate.complementarity),
-                units.user_objective(iterate.mu) if problem.bounds.count else 0.0,
-                step,
-                step if iterate.radius is None else iterate.radius,
-                self.methods[-1],
-                iterate.is_restoring,
-            )
+        step, self.latest = largest_finite(sample.x - self.latest.point.user.x), iterate
+        record = Record(
+            len(self.history),
+            self._objective.nfev,
+            sample.fun,
+            violation,
+            largest(units.user_gradient(iterate.dual_residual[: problem.n])),
+            units.user_objective(iterate.complementarity),
+            units.user_objective(iterate.mu) if problem.bounds.count else 0.0,
+            step,
+            step if iterate.radius is None else iterate.radius,
+            self.methods[-1],
+            iterate.is_restoring,
+            iterate.step_kind if self.history else "start",
         )
+        self.history.append(record)
         self.stop_requested = self._observe(self, iterate)
+
+    def _use_units(self, units: Units) -> None:
+        self._units, violation = units, 0.0
+        violation = self._violations(self.best)[1]
+        self._best_rank = (max(violation, ACCEPTABLE_VIOLATION), self.best.point.user.fun)
+
+    def _violations(self, iterate: Iterate) -> tuple[float, float]:
+        """The worst in the user's units, and as it counts for the ranking."""
+        if not iterate.problem.m:
+            return 0.0, 0.0
+        beyond = excess(iterate)
+        user, ours = largest_finite(beyond), largest_finite(self._units.rows(beyond))
+        return user, max(ours, min(user, USER_WEIGHT * ours))

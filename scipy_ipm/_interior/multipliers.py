@@ -10,7 +10,8 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
-KEEP, SLIGHT = 0.03, 1e-3
+SLIGHT = 1e-3  # Below this dual residual, a shift has done no harm.
+LARGE = 0.03  # Above this share of the slope, even a worse fit is the safer one.
 DIVERGED = 1e3  # A dual residual this far above that of y = 0.
 
 
@@ -41,6 +42,6 @@ def safeguard_multipliers(
         y = least_squares_multipliers(problem, point, after.z, solver)
         if y is not None:
             refitted = Iterate(problem, point, y, after.z, after.mu)
-            if refitted.dual_error < error or error > KEEP * max(1.0, point.slope):
+            if refitted.dual_error < error or error > LARGE * max(1.0, point.slope):
                 return refitted
     return after

@@ -1,44 +1,40 @@
-"""How good an iterate is. A solution must pass in the user's units, and in the problem's own."""
+"""How good an iterate is. A solution must pass in the user's units, and in the problem's own.
 
+The second test has no "1" in it. It weighs each residual by its variable's size, and compares
+that with the size of the objective there.
+"""
+
+import math
 from enum import Enum, auto
-from functools import cached_property
 
 import numpy as np
 
-from .._linalg.matrices import row_sizes, scale_columns
 from .._numbers import EPS, Array, largest, largest_finite
 from .._problem.curvature import Curvature
 from .._problem.model import Model
-from .error_bounds import differencing_error, rounding_error, row_error
 from .iterate import Iterate
+from .measures import NOISE_MARGIN, Measures
 
-ROUNDING_MARGIN = 10.0
-NOISE_MARGIN = 5.0
-# Errors relative to the objective's size:
-NEAR = 1e-3  # From here on the error bounds are worth working out.
+# Errors in the gradient, relative to the objective's size:
+NEAR = 1e-3  # From here on an iterate is worth a close look.
 OWN_TOLERANCE = 1e-7
 ACCEPTABLE = 1e-6  # Passes once no step improves on it.
 FORWARD_LIMIT = 2e-5  # Forward differences that are worse than this give way to central ones.
 ROUNDING_LIMIT = 5e-5  # Rounding excuses no more than this.
 LOST_IN_NOISE = 1e-2  # Central differences that are worse than this show nothing.
-CURVATURE_SHARE = 1e-4
-TYPICAL_SHARE = 1e-4
-SETTLED = 1e-11
-ROW_SHARE = 1e-2
-BOWL = 0.1
-NEAR_ZERO = 1e-12
-DIFFERENCED_GAIN = 1e-12
-DIFFERENCED_SLOPE = 3e-6
+# Where the objective's value and slope vanish, relative to its curvature:
+SETTLED = 1e-11  # Newton's step, relative to the variable's size.
+ZERO = 1e-12  # The objective's value.
+DEGENERATE = 1e-4  # The step, where the curvature vanishes too.
+BALANCE = 1e-3  # Of the forces on a variable, beyond which they are not seen to cancel.
+# What is left to gain:
+DIFFERENCED_GAIN = 1e-12  # Forward differences show little more.
+DIFFERENCED_SLOPE = 1e-5
 SLOPE_SHARE = 0.3
-ZSHARE, ZTOL = 1e-5, 0.1
-VALUE = 0.1
-BALANCE = 1e-3
-ZERO = 1e-12
-DEGENERATE = 1e-4
 # Violations:
 ACCEPTABLE_VIOLATION = 1e-7
-OWN_VIOLATION = 1e-9
-EXCUSABLE_VIOLATION = 5e-6  # By rounding, relative to a row's size.
+OWN_VIOLATION = 0.1  # Times the tolerance.
+DEGENERATE_ROW = 1e-5
 RELATIVE_VIOLATION = 1e-3  # Of a row's terms, far out.
 
 
@@ -52,294 +48,214 @@ class Quality(Enum):
 
 
 class Optimality:
+    """`first` is the user's start."""
+
     def __init__(self, model: Model, curvature: Curvature, gtol: float, first: Iterate) -> None:
         self.model, self.curvature, self.gtol, self.first = model, curvature, gtol, first
+        self._near = max(NEAR, gtol)
+        self._least_slope = 100.0 if model.stencils else 1.0  # Noise may dwarf a small slope.
+        self._latest: Assessment | None = None
 
-    def of(self, iterate: Iterate) -> "Assessment":
-        return Assessment(self, iterate)
+    def of(self, iterate: Iterate, afresh: bool = False) -> "Assessment":
+        if afresh or self._latest is None or self._latest.iterate is not iterate:
+            self._latest = Assessment(iterate, self)
+        return self._latest
 
     def is_near(self, iterate: Iterate) -> bool:
         """A quick test that every solution passes."""
-        near = max(NEAR, self.gtol) * max(100.0 if self.model.stencils else 1.0, iterate.point.slope)
-        return not iterate.is_saddle and max(iterate.dual_error, iterate.complementarity) <= near
+        near = self._near * max(self._least_slope, iterate.point.slope)
+        return iterate.dual_error <= near >= iterate.complementarity and not iterate.is_saddle
 
     def quality(self, iterate: Iterate) -> Quality:
-        return self.of(iterate).quality() if self.is_near(iterate) else Quality.NOT_OPTIMAL
+        if not self.is_near(iterate):
+            return Quality.NOT_OPTIMAL
+        if not self.model.stencils and iterate.dual_error > ROUNDING_LIMIT * max(1.0, iterate.point.slope) and self.gtol < ACCEPTABLE:
+            return Quality.NOT_OPTIMAL
+        return self.of(iterate).quality()
 
     def is_feasible(self, iterate: Iterate, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
         return self.of(iterate).is_feasible(tolerance)
-
-
-def excess(iterate: Iterate) -> Array:
-    """How far each row is beyond its limits, in the user's units."""
-    problem = iterate.problem
-    rows, (lower, upper) = iterate.point.user.rows[problem.layout.rows], problem.user_limits
-    return rows - (np.minimum(np.maximum(rows, lower), upper) if problem.slacks else lower)
-
-
-def worst_violations(iterate: Iterate) -> tuple[float, float]:
-    """In the user's units, and in ours."""
-    if not iterate.problem.m:
-        return 0.0, 0.0
-    beyond = excess(iterate)
-    return largest_finite(beyond), largest_finite(iterate.problem.units.rows(beyond))
 
 
 def relative_error(iterate: Iterate) -> float:
     return max(iterate.dual_error, iterate.complementarity) / max(1.0, iterate.point.slope)
 
 
-class Assessment:
-    """The measures of one iterate, each worked out when it is first needed."""
-
-    def __init__(self, optimality: Optimality, iterate: Iterate) -> None:
-        self._model, self._gtol = optimality.model, optimality.gtol
-        self._curvature, self._first = optimality.curvature, optimality.first
-        self._iterate, self._problem, self._point = iterate, iterate.problem, iterate.point
+class Assessment(Measures):
+    def __init__(self, iterate: Iterate, optimality: Optimality) -> None:
+        super().__init__(iterate, optimality.first, optimality.model, optimality.curvature)
+        self._gtol = optimality.gtol
 
     def quality(self) -> Quality:
-        gtol, problem = self._gtol, self._problem
-        units = problem.units
-        user_slope = max(1.0, largest(problem.layout.free_part(self._point.user.gradient)))
-        allowed = max(units.objective(gtol * user_slope), 1e-14 * self._point.slope)
-        if self._iterate.complementarity > 1e6 * allowed or largest(self._products) > allowed:
+        gtol, problem, iterate = self._gtol, self.problem, self.iterate
+        allowed = max(problem.units.objective(gtol * self.user_slope), 1e-14 * self.point.slope)
+        if iterate.complementarity > 1e6 * allowed or largest(self.products) > allowed:
             return Quality.NOT_OPTIMAL
-        residual = np.abs(self._iterate.dual_residual[: problem.n])
-        is_within = largest(units.user_gradient(residual)) <= gtol
-        if not is_within:
-            beyond = residual - units.gradient(np.full(problem.n, gtol)) - self._noise[: problem.n]
-            if beyond.max() > 0 and (beyond.max() > ROUNDING_LIMIT * max(1.0, self._point.slope) or not (beyond <= self._rounding[: problem.n]).all()):
-                return Quality.NOT_OPTIMAL
-        if not self._is_feasible_for_user(gtol):
+        residual = np.abs(iterate.dual_residual[: problem.n])
+        is_within = largest(problem.units.user_gradient(residual)) <= gtol
+        if not (is_within or self._is_excused(residual)) or not self._is_feasible_for_user(gtol):
             return Quality.NOT_OPTIMAL
-        if not self._is_feasible_in_own_units(gtol) or not self._is_stationary(max(OWN_TOLERANCE, gtol)):
+        if not self._is_feasible_in_own_units(gtol) or not self._is_stationary(OWN_TOLERANCE):
             return Quality.ONLY_IN_USER_UNITS
         if not self._are_differences_fine():
             return Quality.UNRESOLVED
-        is_within = is_within and largest(self._violations) <= gtol
+        is_within = is_within and largest(self.user_violations) <= gtol
         return Quality.WITHIN_TOLERANCE if is_within else Quality.WITHIN_PRECISION
-
-    def is_within_gain(self, gain: float, ftol: float | None) -> bool:
-        """Whether little is left to gain. `gain` is what the steps suggest, in our units."""
-        problem, point, size = self._problem, self._point, self.objective_size
-        bowl = self._bowl
-        allowed, share = 0.0, 0.0
-        if problem.has_differences and self._gtol >= 1e-8:
-            size = max(size, BOWL * bowl) if abs(point.objective) < NEAR_ZERO * bowl else size
-            allowed, share = DIFFERENCED_GAIN * size, DIFFERENCED_SLOPE
-        if ftol:
-            size = max(size, min(bowl, problem.units.objective(1.0)))
-            allowed = max(allowed, min(ftol * size, problem.units.objective(ftol * max(1.0, abs(point.user.fun)))))
-            share = max(share, SLOPE_SHARE * np.sqrt(allowed / size) if size else 0.0)
-        products = self._products.sum()
-        if gain > allowed or products > max(allowed, self._gtol * size * len(self._products)):
-            return False
-        residual = np.abs(self._iterate.dual_residual) + self._noise_that_counts / NOISE_MARGIN
-        if not ftol and not self._is_small_for_user(residual, FORWARD_LIMIT):
-            return False
-        return largest(residual * self._all_sizes) <= share * size and self.is_feasible(0.0) and self._has_sound_multipliers(share * size)
-
-    @cached_property
-    def _bowl(self) -> float:
-        sizes = np.maximum(np.abs(self._point.w[: self._problem.n]), ROW_SHARE * self._sizes)
-        return largest(self.objective_curvature / self._sizes * sizes * sizes)
-
-    @cached_property
-    def _all_sizes(self) -> Array:
-        return np.concatenate((self._sizes, np.maximum(self._row_sizes[: self._problem.slacks], 1e-4)))
-
-    @cached_property
-    def _noise_that_counts(self) -> Array:
-        """None for a variable that a bound holds with a far greater force."""
-        return np.where(self._problem.bounds.total(self._iterate.z) > 100 * self._noise, 0.0, self._noise)
 
     def is_acceptable(self, tolerance: float = ACCEPTABLE) -> bool:
         """Whether an iterate on which no step improves counts as a solution."""
+        tolerance = max(tolerance, ACCEPTABLE)
+        return self.is_feasible() and self._is_stationary(tolerance) and self._are_differences_fine()
+
+    def has_little_to_gain(self, gain: float, ftol: float | None) -> bool:
+        """Whether f is within `ftol` of its least, or within what noise and differences can show.
+
+        `gain` is what the last steps suggest is left. They can miss a flat valley, so the
+        gradient too must be small: at a curvature like the objective's size, it gains no more.
+        """
+        problem, point, size = self.problem, self.point, self.objective_size
+        allowed, slope = problem.noise(point)[0], 0.0
+        if ftol:
+            size = max(size, abs(point.objective), min(self.quadratic_term, problem.units.objective(1.0)))
+            user = problem.units.objective(ftol * max(1.0, abs(point.user.fun)))
+            allowed = max(allowed, min(ftol * size, user))
+        elif problem.has_differences and self._gtol >= 1e-8:
+            if abs(point.objective) < ZERO * self.quadratic_term:
+                size = 0.03 * self.quadratic_term
+            if self._is_small_for_user(self._likely_residual(), FORWARD_LIMIT):
+                allowed, slope = max(allowed, DIFFERENCED_GAIN * size), DIFFERENCED_SLOPE * size
+        if gain > allowed:
+            return False
+        if problem.is_noisy:
+            size = max(size, self.quadratic_term)
+        slope = max(slope, SLOPE_SHARE * math.sqrt(allowed * size))
         return (
-            self.is_feasible()
-            and self._is_stationary(max(tolerance, ACCEPTABLE, self._gtol))
-            and self._are_differences_fine()
+            largest(self._likely_residual() * self.all_sizes) <= slope <= LOST_IN_NOISE * 10 * size
+            and largest(self.products) <= max(allowed / (len(self.products) or 1), self._gtol * size)
+            and self.is_feasible(0.0)
+            and self._has_sound_multipliers(slope)
         )
 
     def is_feasible(self, tolerance: float = ACCEPTABLE_VIOLATION) -> bool:
         """To the tolerance, or to the rounding errors of the rows."""
-        tolerance = max(tolerance, self._gtol)
+        is_lenient, tolerance = tolerance > 0, max(tolerance, self._gtol)
         if not self._is_feasible_in_own_units(tolerance):
             return False
         if self._is_feasible_for_user(tolerance):
             return True
-        first = self._first.problem.units.rows(self._violations)
-        return tolerance > self._gtol and largest(first) <= tolerance and self._is_feasible_in_own_units(OWN_VIOLATION)
+        # In very large units the user's tolerance can be out of reach.
+        at_start = largest(self.first.problem.units.rows(self.user_violations))
+        return is_lenient and at_start <= tolerance and self._is_feasible_in_own_units(tolerance / 100)
 
     def is_relatively_feasible(self) -> bool:
         """Whether the violations of a diverging iterate are small beside the rows' terms."""
-        terms = row_error(self._model, self._iterate) / EPS
-        return self.is_feasible() or bool(np.all(self._violations <= RELATIVE_VIOLATION * terms))
-
-    def leans_on_curvature(self) -> bool:
-        """Whether the objective is so near zero that its curvature gave the measure."""
-        return self._curvature_size > 1e6 * self.objective_size
+        allowed = RELATIVE_VIOLATION * self.user_row_error / EPS
+        return self.is_feasible() or bool(np.all(self.user_violations <= allowed))
 
     def breaks_inequality(self) -> bool:
-        return bool(self._violations[: self._problem.slacks].any())
+        slacks = self.problem.slacks
+        return slacks > 0 and largest(self.user_violations[:slacks]) > 0
+
+    def leans_on_curvature(self) -> bool:
+        """Whether the objective is so near zero that the variables' sizes set its measure."""
+        return self.curvature_size > 1e6 * self.objective_size
 
     def flat_variables(self) -> Array:
         """Those on which so little acts that a small residual says nothing about them."""
-        iterate, n = self._iterate, self._problem.n
-        residual = np.abs(iterate.dual_residual[:n]) + self._noise[:n]
-        forces = np.maximum(self._forces, self.curvature)
-        is_flat = residual >= BALANCE * forces
+        iterate, problem, n = self.iterate, self.problem, self.problem.n
+        forces = np.maximum(self.forces, self.lagrangian_curvature)
+        residual = np.abs(iterate.dual_residual[:n])
+        noise = self.noise[:n] if problem.has_differences else 0.0
         # Where only the barrier acts on a variable, it balances at no minimum of the problem.
-        is_flat |= np.maximum(self._row_forces, self.curvature) * self._sizes <= 10 * iterate.complementarity
-        if self._problem.m:  # A variable that moves a row, and not the objective, is free to rest.
-            moves_row = (1 / np.maximum(self._row_sizes, 1e-300)) @ self._jacobian * self._sizes > BALANCE
-            is_flat &= ~moves_row | (np.abs(self._point.gradient[:n]) > self._noise[:n])
+        is_flat = forces * self.sizes <= 10 * iterate.complementarity
+        is_flat |= residual + noise >= BALANCE * forces
+        if problem.m and np.count_nonzero(is_flat):
+            # A variable that moves a row, and not the objective, is free to rest anywhere.
+            share = (1 / (self.row_sizes + 1e-300)) @ self.jacobian * self.sizes
+            is_flat &= (share <= BALANCE) | (np.abs(self.point.gradient[:n]) > noise)
         return is_flat.nonzero()[0]
 
-    @cached_property
-    def curvature(self) -> Array:
-        """|H| times the variables' sizes, or as much of that as recent steps have shown."""
-        return self._curvature.evidence(self._problem, self._sizes)
-
-    @cached_property
-    def objective_curvature(self) -> Array:
-        return self._curvature.of_objective(self._problem, self._sizes)
-
-    @cached_property
-    def objective_size(self) -> float:
-        """What changes in the objective are measured against."""
-        point, n = self._point, self._problem.n
-        sizes = np.maximum(np.abs(point.w[:n]), TYPICAL_SHARE * np.maximum(self._sizes, self._first_sizes))
-        return max(VALUE * abs(point.objective), largest(point.gradient[:n] * sizes))
+    def _is_excused(self, residual: Array) -> bool:
+        """Whether differencing and rounding explain what exceeds the user's tolerance."""
+        problem, n = self.problem, self.problem.n
+        beyond = residual - problem.units.gradient(self._gtol)
+        if problem.has_differences:
+            beyond -= self.noise[:n]
+        worst = beyond.max()
+        if worst <= 0 or worst > ROUNDING_LIMIT * max(1.0, self.point.slope):
+            return bool(worst <= 0)
+        return bool((beyond <= self.rounding[:n]).all())
 
     def _is_stationary(self, tolerance: float) -> bool:
-        iterate, problem, point = self._iterate, self._problem, self._point
-        size = self.objective_size
-        sizes = self._all_sizes
-        gains = (np.abs(iterate.dual_residual) - self._noise) * sizes
-        gains[: problem.n] -= SETTLED * self.objective_curvature * self._sizes
-        # Where the objective and its curvature vanish together, only its fall gives a size.
-        fall = problem.units.objective(abs(self._first.point.user.fun - point.user.fun))
-        allowed = tolerance * size
-        is_small = self._is_small_for_user(iterate.dual_residual, FORWARD_LIMIT)
-        if is_small:
-            allowed = max(allowed, min(tolerance * 1e-7 * fall, DEGENERATE * self._curvature_size))
-        if abs(point.objective) <= ZSHARE * tolerance * min(self._bowl, 1e3 * fall) and is_small:
-            allowed = max(allowed, ZTOL * tolerance * self._bowl)
-        if not size and not self._curvature_size:
-            allowed = tolerance
-        if gains.max(initial=0.0) > allowed and not (
-            (gains - np.minimum(self._rounding * sizes, max(ROUNDING_LIMIT * size, 1e-12 * self._curvature_size))).max() <= allowed
-        ):
-            return False
-        if largest(self._products) > max(allowed / 10, 0.01*SETTLED * self._curvature_size) + largest(self._noise * sizes) * (tolerance >= ACCEPTABLE):
-            return False
+        """In the problem's own units."""
+        iterate, size, sizes = self.iterate, self.objective_size, self.all_sizes
+        tolerance = max(tolerance, self._gtol)
+        allowed, product = tolerance * size, largest(self.products)
+        gains = np.abs(iterate.dual_residual) * sizes
+        if largest(gains) > allowed or product > allowed / 10:
+            allowed = max(allowed, self._allowed_at_zero(tolerance))
+            noise = self.noise * sizes
+            gains -= noise + np.minimum(self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size))
+            gains[: self.problem.n] -= SETTLED * self.objective_curvature * self.sizes
+            least = max(allowed / 10, SETTLED / 100 * self.curvature_size)
+            if gains.max() > allowed or product > least + largest(noise) * (tolerance >= ACCEPTABLE):
+                return False
         return self._has_sound_multipliers(allowed)
 
+    def _allowed_at_zero(self, tolerance: float) -> float:
+        """Where the objective and its slope vanish, its curvature and its fall give a measure."""
+        if not self.objective_size and not self.curvature_size:
+            return tolerance  # The objective is constant.
+        if not self._is_small_for_user(self.iterate.dual_residual, FORWARD_LIMIT):
+            return 0.0
+        fall, quadratic = self.objective_fall, self.quadratic_term
+        allowed = min(tolerance * OWN_TOLERANCE * fall, DEGENERATE * self.curvature_size)
+        if abs(self.point.objective) <= tolerance / OWN_TOLERANCE * ZERO * min(quadratic, 1e3 * fall):
+            allowed = max(allowed, tolerance / 10 * quadratic)
+        return allowed
+
     def _has_sound_multipliers(self, allowed: float) -> bool:
-        iterate, point, size = self._iterate, self._point, self.objective_size
-        if not self._problem.m:
+        """Multipliers that grow without limit end by cancelling any gradient in their rounding."""
+        point, y = self.point, self.iterate.y
+        if not len(y):
             return True
-        # Multipliers that grow without limit end by cancelling any gradient in their rounding.
-        at_stake = largest(iterate.y * point.residual) - ACCEPTABLE * abs(point.objective)
-        rounding = EPS * largest(self._row_forces * self._sizes)
-        return max(rounding, at_stake) <= max(ROUNDING_LIMIT * size, allowed)
+        at_stake = largest_finite(y * point.residual) - ACCEPTABLE * abs(point.objective)
+        rounding = EPS * largest_finite(self.forces * self.sizes)
+        return max(rounding, at_stake) <= max(ROUNDING_LIMIT * self.objective_size, allowed)
 
     def _are_differences_fine(self) -> bool:
-        problem, point = self._problem, self._point
+        problem, point, size = self.problem, self.point, self.objective_size
         if not problem.has_differences:
             return True
-        noise = self._noise_that_counts[: problem.n]
-        error, size = largest(noise * self._sizes), self.objective_size
+        error = largest(self.relevant_noise[: problem.n] * self.sizes)
         if self._model.forward_differences() is not None:
             limit = max(FORWARD_LIMIT, self._gtol)
-            is_zero = abs(point.objective) <= ZERO * min(self._curvature_size, problem.units.objective(abs(self._first.point.user.fun)) * 1e3)
-            is_fine = error <= limit * size or is_zero or not size
-            return is_fine and self._is_small_for_user(noise, limit)
+            is_zero = abs(point.objective) <= ZERO * self.quadratic_term
+            is_fine = error <= 10 * limit * size or is_zero or not size
+            return is_fine and self._is_small_for_user(self.relevant_noise, limit)
         # The slope may itself be noise, so only the change in f can vouch for it.
-        change = problem.units.objective(abs(point.user.fun - self._first.point.user.fun))
-        seen = change - problem.noise(point)[0]
-        return error <= LOST_IN_NOISE * max(seen, size) or not size
+        seen = self.objective_fall - problem.noise(point)[0]
+        return error <= LOST_IN_NOISE * max(seen, size, self.quadratic_term * (not problem.is_noisy)) or not size
+
+    def _likely_residual(self) -> Array:
+        residual = np.abs(self.iterate.dual_residual)
+        return residual + self.relevant_noise / NOISE_MARGIN if self.problem.has_differences else residual
 
     def _is_small_for_user(self, errors: Array, share: float) -> bool:
-        """Whether these errors in the gradient are within a share of it, or of 1 if that is more."""
-        problem = self._problem
-        slope = max(1.0, largest(problem.layout.free_part(self._point.user.gradient)))
-        return largest(problem.units.user_gradient(errors[: problem.n])) <= share * slope
+        """Whether these errors are within a share of the user's gradient, or of 1."""
+        user = self.problem.units.user_gradient(errors[: self.problem.n])
+        return largest(user) <= share * self.user_slope
 
     def _is_feasible_for_user(self, tolerance: float) -> bool:
-        if largest(self._violations) <= tolerance:
+        if not self.problem.m or largest(self.user_violations) <= tolerance:
             return True
-        return bool((self._violations <= tolerance + self._row_rounding).all())
+        return bool((self.user_violations <= tolerance + self.user_row_excuse).all())
 
     def _is_feasible_in_own_units(self, tolerance: float) -> bool:
-        if not largest(self._violations):
+        if not self.problem.m or not largest(self.user_violations):
             return True
-        violations, sizes = self._problem.units.rows(self._violations), self._row_sizes
+        to_ours, sizes = self.problem.units.rows, self.row_sizes
         # A row whose slope vanishes where it holds is judged by its unit, if the way is short.
-        allowed = np.maximum(0.1 * tolerance * sizes, np.minimum(tolerance, DEGENERATE * sizes))
-        if (violations <= allowed).all():
-            return True
-        return bool((violations <= allowed + self._problem.units.rows(self._row_rounding)).all())
-
-    @cached_property
-    def _violations(self) -> Array:
-        return np.abs(excess(self._iterate))
-
-    @cached_property
-    def _row_rounding(self) -> Array:
-        problem = self._problem
-        values = np.abs(self._point.user.rows[problem.layout.rows])
-        sizes = np.maximum(self._first.problem.units.of_rows, values)
-        rounding = ROUNDING_MARGIN * row_error(self._model, self._iterate)
-        return np.minimum(rounding, EXCUSABLE_VIOLATION * sizes)
-
-    @cached_property
-    def _sizes(self) -> Array:
-        return self._problem.sizes(self._point)
-
-    @cached_property
-    def _first_sizes(self) -> Array:
-        first = self._first.problem
-        return self._problem.units.variables(first.units.user_variables(first.typical))
-
-    @cached_property
-    def _jacobian(self):
-        return abs(self._point.jacobian)
-
-    @cached_property
-    def _row_sizes(self) -> Array:
-        sizes = np.maximum(np.abs(self._point.w[: self._problem.n]), np.maximum(ROW_SHARE * self._sizes, TYPICAL_SHARE * self._first_sizes))
-        return row_sizes(scale_columns(self._jacobian, sizes))
-
-    @cached_property
-    def _row_forces(self) -> Array:
-        """For each variable, from the objective and the rows."""
-        return np.abs(self._point.gradient[: self._problem.n]) + np.abs(self._iterate.y) @ self._jacobian
-
-    @cached_property
-    def _forces(self) -> Array:
-        return self._row_forces + self._problem.bounds.total(self._iterate.z)[: self._problem.n]
-
-    @cached_property
-    def _curvature_size(self) -> float:
-        return largest(self.objective_curvature * self._sizes)
-
-    @cached_property
-    def _noise(self) -> Array:
-        return NOISE_MARGIN * differencing_error(self._model, self._iterate, self._curvature.latest)
-
-    @cached_property
-    def _rounding(self) -> Array:
-        return ROUNDING_MARGIN * rounding_error(self._iterate, self._curvature.latest)
-
-    @cached_property
-    def _products(self) -> Array:
-        """d z, with the rows' own values for the slacks, and no blame for a distance's last bit."""
-        problem, point, bounds = self._problem, self._point, self._problem.bounds
-        if not bounds.count:
-            return point.distance
-        w = point.w.copy()
-        w[problem.n :] += point.residual[: problem.slacks]
-        room = np.minimum(bounds.distance(w) - ROUNDING_MARGIN * bounds.gap, point.distance + 1.0)
-        return np.maximum(room, 0.0) * self._iterate.z
+        allowed = np.maximum(OWN_VIOLATION * tolerance * sizes, np.minimum(tolerance, DEGENERATE_ROW * sizes))
+        beyond = to_ours(self.user_violations) - allowed
+        return bool(beyond.max() <= 0 or (beyond <= to_ours(self.user_row_excuse)).all())

@@ -4,22 +4,45 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._linalg.krylov import generic_direction
 from .._numbers import Array
 from .._problem.point import Point
 from .iterate import Iterate
-from .optimality import excess
+from .measures import excess
+from .optimality import Optimality
+from .workspace import Workspace
 
+CURVATURE_PROBE = 1e-3  # Relative to the variables' sizes.
+SIGNIFICANT = 1e-5  # A fall in the objective, relative to its size.
 GROUPS = 4  # With more flat variables than this, several move together.
 NEARBY = (0.03, 0.3, 1.0, 3.0)  # Distances, in sizes of the variable.
 FURTHER = 100.0  # The factor from each further distance to the next.
 FURTHEST = 1e12
+SCAN = 8  # Points across a finite range in which nothing else has changed the objective.
 BISECTIONS = 8
+STILL_FEASIBLE = 1e-9
 
 
-def lower_point(iterate: Iterate, flat: Array, significant: float, start: Point) -> Point | None:
-    """A point no less feasible whose objective is lower by `significant`, if one is found."""
-    for group in np.array_split(flat, min(len(flat), GROUPS)):
-        if (found := Line(iterate, group, significant).search(start)) is not None:
+def look_further(iterate: Iterate, optimality: Optimality, work: Workspace) -> Point | None:
+    """A differentiated point that is lower and no less feasible, if a flat variable leads to one.
+
+    Variables only look flat until their curvature has been seen, so that is measured first.
+    """
+    problem, point = iterate.problem, iterate.point
+    if work.curvature.is_exact:
+        work.hessian(iterate)
+    else:
+        flat, step = optimality.of(iterate).flat_variables(), np.zeros(len(point.w))
+        step[flat] = CURVATURE_PROBE * problem.sizes(point)[flat] * generic_direction(len(flat))
+        step[problem.bounds.clip(point.w + step) != point.w + step] *= -1
+        if (beside := problem.point_at(point.w + step)) is not None:
+            work.curvature.remember(point, beside, problem.user_multipliers(iterate.y))
+    assessment = optimality.of(iterate, afresh=True)
+    flat = assessment.flat_variables()
+    significant = SIGNIFICANT * assessment.objective_size + problem.noise(point)[0]
+    for group in np.array_split(flat, min(len(flat), GROUPS)) if flat.size else ():
+        found = Line(iterate, group, significant).search()
+        if found is not None and problem.differentiate(found):
             return found
     return None
 
@@ -32,48 +55,55 @@ class Line:
         self._significant, self._group = significant, group
         self._violation = np.abs(excess(iterate))
         self._direction = np.zeros(len(point.w))
-        sizes = problem.sizes(point)[group]
-        self._direction[group] = -np.copysign(sizes, point.gradient[group])
+        self._direction[group] = -np.copysign(problem.sizes(point)[group], point.gradient[group])
         self._slope = -float(point.gradient.dot(self._direction))
-        self._is_constant = abs(self._slope) < significant
+        self._has_risen = False
 
-    def search(self, start: Point) -> Point | None:
-        for side in (1.0, -1.0):
-            level = 0.0
-            for distance in self._distances(side):
-                point, rise = self._at(side * distance)
-                if rise > self._significant:
-                    if level and (found := self._edge(side * level, side * distance)):
-                        return found
-                    break
-                if rise < -self._significant:
-                    return point
-                level = distance
+    def search(self) -> Point | None:
+        """Near distances come first on both sides, since far ones can overflow a function."""
+        level = {1.0: 0.0, -1.0: 0.0}
+        for distances in (self._nearby, self._further):
+            for side in list(level):
+                for distance in distances(side):
+                    point, rise = self._at(side * distance)
+                    if rise < -self._significant:
+                        return point
+                    if rise > self._significant:
+                        edge = level.pop(side)
+                        if edge and (found := self._dip(side * edge, side * distance)):
+                            return found
+                        break
+                    level[side] = distance
+            self._has_risen = len(level) < 2
         return None
 
-    def _distances(self, side: float) -> Iterator[float]:
-        bounds, w = self._problem.bounds, self._point.w
-        direction = side * self._direction[self._group]
-        limits = np.where(direction > 0, bounds.upper[self._group], bounds.lower[self._group])
-        room = float(((limits - w[self._group]) / direction).max())
-        # Beyond the neighbourhood, go only as far as the slope promises a significant fall.
-        furthest = NEARBY[-1]
-        if self._is_constant:  # Nothing has changed yet, so the sizes may be far too small.
-            plain = self._problem.units.variables(np.ones(self._problem.n))[self._group]
-            furthest = max(furthest, (plain / np.abs(direction)).max() / FURTHER)
-        if side > 0 and self._slope * FURTHEST > self._significant:
-            furthest = max(furthest, FURTHER * self._significant / self._slope)
-        distances = list(NEARBY)
-        while distances[-1] < furthest:
-            distances.append(distances[-1] * FURTHER)
-        for distance in distances:
-            if distance >= room:
-                if room > NEARBY[0]:
-                    yield 0.99 * room
-                return
-            yield distance
+    def _room(self, side: float) -> float:
+        bounds, group = self._problem.bounds, self._group
+        direction = side * self._direction[group]
+        limits = np.where(direction > 0, bounds.upper[group], bounds.lower[group])
+        return float(((limits - self._point.w[group]) / direction).max())
 
-    def _edge(self, level: float, higher: float) -> Point | None:
+    def _nearby(self, side: float) -> Iterator[float]:
+        room = self._room(side)
+        if room > NEARBY[-1]:
+            yield from NEARBY
+        elif room > NEARBY[0] / SCAN:
+            yield from 0.999 * room * np.arange(1, SCAN + 1) / SCAN
+
+    def _further(self, side: float) -> Iterator[float]:
+        """As far as the slope promises a fall, or to the user's 1 if nothing has changed yet."""
+        furthest, distance = 0.0, NEARBY[-1]
+        if side > 0 and self._slope * FURTHEST > self._significant:
+            furthest = FURTHER * self._significant / self._slope
+        if not self._has_risen:
+            plain = self._problem.units.variables(np.ones(self._problem.n))[self._group]
+            furthest = max(furthest, (plain / np.abs(self._direction[self._group])).max() / FURTHER)
+        room = self._room(side)
+        while distance < min(furthest, room):
+            distance *= FURTHER
+            yield min(distance, 0.999 * room)
+
+    def _dip(self, level: float, higher: float) -> Point | None:
         """Between level ground and a rise, the objective may dip first."""
         for _ in range(BISECTIONS):
             middle = (level + higher) / 2
@@ -88,13 +118,12 @@ class Line:
         problem = self._problem
         try:
             point = problem.evaluate(self._point.w + distance * self._direction)
-        except (OverflowError, FloatingPointError):  # The user never asked for a call out here.
+        except (OverflowError, FloatingPointError):  # No step of a method led out here.
             point = None
         if point is None:
             return None, np.inf
-        lower, upper = problem.user_limits
-        rows = point.user.rows[problem.layout.rows]
+        (lower, upper), rows = problem.user_limits, point.user.rows[problem.layout.rows]
         worse = np.maximum(lower - rows, rows - upper) - self._violation
-        if problem.m and problem.units.rows(worse).max() > 1e-9:
+        if problem.m and problem.units.rows(worse).max() > STILL_FEASIBLE:
             return None, np.inf
         return point, point.objective - self._point.objective

@@ -22,6 +22,9 @@ class Progress:
         self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
 
+    def is_error_stuck(self, iterate: Iterate, error: float) -> bool:
+        return max(error, iterate.primal_error) >= 0.5 * self._least_error
+
     def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, violation: float) -> bool:
         """`error` is relative, `is_tiny` is of the last step, and `violation` is 0 if slight."""
         point, error = iterate.point, max(error, iterate.primal_error)

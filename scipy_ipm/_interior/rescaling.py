@@ -13,18 +13,18 @@ from .._linalg.matrices import (
     with_entries,
 )
 from .._numbers import Array, largest
-from .._problem.scaling import unit_for
+from .._problem.scaling import objective_unit, row_units
 from .._problem.units import Units, power_of_two
 from .iterate import Iterate
-from .optimality import excess
+from .measures import Measures
 
 DRIFT = 100.0  # A variable's unit is wrong once it is this far from the variable's size.
-GROWN = 1e4
-STEADY = 10.0  # A variable that fell by more than this since the last review is heading for zero.
+EXACT_DRIFT = 1e4  # The same for growth alone, where units may not shrink.
+STEADY = 0.2  # A variable that a step changes by more of itself may be heading for zero.
+HEADROOM = 10.0
 LEAST_SHRINKAGE = 1e-7
 ROW_SLOPES = (1e-4, 1e4)  # The slopes at which a function keeps its unit.
 OBJECTIVE_SLOPES = (1e-3, 1e5)
-NEW_SLOPE = 10.0
 NOTABLE_DISTANCE = (1e-4, 1e2)  # To a violated row's limit, by its linearisation.
 CURVATURE_SHARE = 1e-2
 VALUE_SHARE = 1e-4
@@ -37,27 +37,27 @@ class Revision(NamedTuple):
     typical: Array
 
 
-def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None, may_shrink_rows: bool) -> Revision | None:
-    """None if the units still fit. `curvature` is the objective's, times the variables' sizes.
+def review_units(measures: Measures, earlier_x: Array | None, may_shrink_rows: bool) -> Revision | None:
+    """None if the units still fit.
 
-    Without `earlier_x`, the user's x at the last review, no variable's or row's unit shrinks.
+    `earlier_x` is the user's x before the last step. Without it no variable's unit shrinks.
     """
-    problem, point = iterate.problem, iterate.point
-    x, sizes = np.abs(point.w[: problem.n]), problem.sizes(point)
-    variables, typical = np.where(x > (DRIFT if earlier_x is not None else GROWN), x, 1.0), problem.typical
+    iterate, problem, point = measures.iterate, measures.problem, measures.point
+    x, sizes, curvature = measures.x, measures.sizes, measures.objective_curvature
+    variables, typical = np.where(x > (DRIFT if earlier_x is not None else EXACT_DRIFT), x, 1.0), problem.typical
     if earlier_x is not None:
-        is_steady = (x < 1 / DRIFT) & (np.abs(point.w[: problem.n] - problem.variables(earlier_x)) < 0.2 * x)
+        is_steady = (x < 1 / DRIFT) & (np.abs(point.w[: problem.n] - problem.variables(earlier_x)) < STEADY * x)
         if np.count_nonzero(is_steady):
             suggested = _suggested_sizes(iterate, curvature)
             is_too_large = is_steady & (suggested < 1 / DRIFT)
-            variables = np.where(is_too_large, STEADY * suggested, variables)
+            variables = np.where(is_too_large, HEADROOM * suggested, variables)
             typical = np.where(is_too_large, np.minimum(variables, typical), typical)
     variables = power_of_two(variables)
 
     slopes = row_sizes(scale_columns(point.jacobian, variables))
-    rows = unit_for(slopes, ROW_SLOPES, NEW_SLOPE)
+    rows = row_units(slopes, ROW_SLOPES)
     if np.count_nonzero(rows < 1):  # A row whose slope vanishes where it holds has no better unit.
-        distance = problem.units.rows(np.abs(excess(iterate))) / slopes
+        distance = problem.units.rows(measures.user_violations) / slopes
         is_far = (NOTABLE_DISTANCE[0] < distance) & (distance < NOTABLE_DISTANCE[1])
         rows[(rows < 1) & ~(is_far & may_shrink_rows)] = 1.0
     slope = max(
@@ -65,7 +65,7 @@ def review_units(iterate: Iterate, curvature: Array, earlier_x: Array | None, ma
         CURVATURE_SHARE * largest(curvature * variables**2 / sizes),
         VALUE_SHARE * abs(point.objective),
     )
-    objective = unit_for(np.array([slope]), OBJECTIVE_SLOPES, NEW_SLOPE).item()
+    objective = objective_unit(slope, OBJECTIVE_SLOPES)
     if objective == 1 and not largest(variables - 1) and not largest(rows - 1):
         return None
     return Revision(Units(objective, rows, variables), typical)

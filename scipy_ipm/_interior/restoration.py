@@ -15,7 +15,7 @@ from .._linalg.linear_solver import FactorizationError
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .iterate import Iterate, Step, near_centre, to_boundary
+from .iterate import Iterate, Step, StepKind, near_centre, to_boundary
 from .newton import Newton, barrier_gradient, newton_matrix
 from .start import recentred
 from .trial_points import trial_point
@@ -81,7 +81,7 @@ def _iterate(problem: SlackProblem, point: Point, z: Array, mu: float, newton_y:
     y = point.residual / (point.infeasibility or 1.0)
     y[problem.kept] = newton_y[problem.kept]
     iterate = Iterate(problem, point, y, z, mu)
-    iterate.gradient, iterate.is_restoring = point.row_force(y), True  # Without the objective.
+    iterate.gradient, iterate.step_kind = point.row_force(y), StepKind.RESTORATION  # Without the objective.
     return iterate
 
 

@@ -1,4 +1,4 @@
-"""Resuming from an earlier result, and predicting how its active set has changed."""
+"""Resuming from an earlier result, or from any iterate that is close to its bounds."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,12 @@ from .._numbers import Array
 from .._problem.model import Sample
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
+from .active_set import Prediction, predict
 from .iterate import Iterate
 from .workspace import Workspace
 
 SMALLEST_BARRIER = 1e-12
 BARRIER_SHARE = 1e-2  # Of the squared residual that the change of problem has caused.
-STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and for any other.
 GUESSES = 10
 
 
@@ -28,7 +28,7 @@ class WarmStart(NamedTuple):
     quasi_newton: Array | None
 
 
-def warm_start(problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace) -> Iterate:
+def warm_start(problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace) -> Iterate | Prediction:
     bounds, layout, units = problem.bounds, problem.layout, problem.units
     y = units.multipliers(earlier.row_multipliers[layout.rows])
     on_x = units.gradient(layout.free_part(earlier.bound_multipliers))
@@ -36,7 +36,10 @@ def warm_start(problem: SlackProblem, point: Point, earlier: WarmStart, work: Wo
     z = np.maximum(-bounds.sign * signed[bounds.index], 0.0)
     if earlier.quasi_newton is not None:
         work.curvature.resume(earlier.quasi_newton)
-    return Iterate(problem, point, y, z, units.objective(earlier.mu))
+    start = Iterate(problem, point, y, z, units.objective(earlier.mu))
+    # If the residuals are zero, nothing moves.
+    mu = max(start.mu, BARRIER_SHARE * min(start.error(), 1.0) ** 2)
+    return predict(start, work, z > point.distance, GUESSES) or lifted(start, mu)
 
 
 def lifted(iterate: Iterate, mu: float) -> Iterate:

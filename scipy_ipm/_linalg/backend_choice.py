@@ -1,10 +1,16 @@
 """Which back-end factors a KKT matrix: LAPACK if small or dense, else qdldl, else feral."""
 
-from .backends import BACKENDS, STRONG_REGULARISATION, WEAK_REGULARISATION, Backend, Feral, Qdldl
-from .matrices import Matrix, count_entries, require_memory
+from .backends import Backend, Lapack
+from .condensed import Condensed
+from .matrices import Matrix, count_entries
+from .memory import require_memory
+from .sparse_backends import STRONG_REGULARISATION, WEAK_REGULARISATION, Feral, Qdldl, has_feral
+
+BACKENDS: dict[str, type[Lapack | Qdldl | Feral]] = {"lapack": Lapack, "qdldl": Qdldl, "feral": Feral}
 
 ALWAYS_DENSE_SIZE = 110
 DENSE_FRACTION = 0.2
+MANY_ROWS = 4  # Inequalities for each variable and equality, from which they are condensed.
 FIRST_PIVOTING_PERIOD = 4  # Matrices given to feral before qdldl is tried again.
 
 
@@ -18,11 +24,11 @@ class BackendChoice:
         self._pivoting_left, self._pivoting_period = 0, FIRST_PIVOTING_PERIOD
         self._may_strengthen = True
 
-    def load(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
+    def load(self, hessian: Matrix | None, jacobian: Matrix, inequalities: int = 0) -> Backend:
         """The back-end that suits these blocks, loaded with them."""
         backend = self._backend
-        if backend is None or (self.can_start_pivoting and _is_dense(hessian, jacobian)):
-            backend = self._create(hessian, jacobian)
+        if backend is None or (self._is_automatic_qdldl() and _is_dense(hessian, jacobian)):
+            backend = self._create(hessian, jacobian, inequalities)
         self._pivoting_left -= 1
         if self._pivoting_left == 0 and self._reserve is not None:
             backend, self._reserve = self._reserve, backend
@@ -50,21 +56,34 @@ class BackendChoice:
 
     @property
     def can_start_pivoting(self) -> bool:
+        return self._is_automatic_qdldl() and has_feral()
+
+    def release(self) -> None:
+        for backend in (self._backend, self._reserve):
+            if isinstance(backend, Qdldl | Feral):
+                backend.release()
+
+    def _is_automatic_qdldl(self) -> bool:
         return self._name == "auto" and isinstance(self._backend, Qdldl)
 
     def start_pivoting(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
         """Use feral for a period that doubles each time, since ill-conditioning often passes."""
         rows, n = jacobian.shape
         pivoting = self._reserve or Feral(n, rows)
+        if isinstance(pivoting, Feral) and isinstance(self._backend, Qdldl):
+            pivoting.take_over(self._backend)
         self._backend, self._reserve = pivoting, self._backend
         self._pivoting_left = self._pivoting_period
         self._pivoting_period *= 2
         pivoting.load(hessian, jacobian)
         return pivoting
 
-    def _create(self, hessian: Matrix | None, jacobian: Matrix) -> Backend:
+    def _create(self, hessian: Matrix | None, jacobian: Matrix, inequalities: int) -> Backend:
         (rows, n), name = jacobian.shape, self._name
         is_small = n + rows <= ALWAYS_DENSE_SIZE
+        is_tall = inequalities >= MANY_ROWS * (n + rows - inequalities) and not is_small
+        if name == "auto" and is_tall and count_entries(jacobian) >= DENSE_FRACTION * rows * n:
+            return Condensed(n, rows, inequalities)
         if name == "auto":
             name = "lapack" if is_small or _is_dense(hessian, jacobian) else "qdldl"
         if name == "lapack" and not is_small:

@@ -1,10 +1,12 @@
 """Solving a KKT system whose Hessian is known only by its products."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
+from scipy.optimize import nnls
 
-from .._numbers import Array, largest, length
+from .._numbers import SHORT, Array, largest, length
 
 TOLERANCE = 1e-6  # On the preconditioned residual, relative to the first.
 MAX_ITERATIONS = 1000
@@ -14,8 +16,25 @@ REFINEMENTS = 10
 
 def generic_direction(size: int) -> Array:
     """A fixed vector with entries of size 0.5 to 1, unlikely to share a problem's symmetries."""
+    return _short_direction()[:size].copy() if size <= SHORT else _direction(size)
+
+
+def _direction(size: int) -> Array:
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, size)
     return noise + np.copysign(0.5, noise)
+
+
+@cache
+def _short_direction() -> Array:
+    return _direction(SHORT)
+
+
+def nonnegative_fit(matrix: Array, target: Array) -> Array:
+    """The weights, none negative, that bring the columns closest to the target. NaN if not found."""
+    try:
+        return nnls(matrix, target, maxiter=30 * matrix.shape[1])[0]
+    except (RuntimeError, ValueError):
+        return np.full(matrix.shape[1], np.nan)
 
 
 def typical_curvature(operator: Callable[[Array], Array], size: int) -> float:

@@ -1,6 +1,6 @@
 """Factoring one KKT matrix after another, with the back-end and the shifts that each needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,12 @@ class Tally:
 
     factorizations: int = 0
     cg_iterations: int = 0
+    backends: list[BackendChoice] = field(default_factory=list)
+
+    def release(self) -> None:
+        """Free the factors in this thread, whatever may still refer to the run."""
+        while self.backends:
+            self.backends.pop().release()
 
 
 class FactorizationError(Exception):
@@ -37,6 +43,7 @@ class LinearSolver:
     def __init__(self, backend: str, tally: Tally) -> None:
         self.tally = tally
         self._choice, self._correct_inertia = BackendChoice(backend), InertiaCorrection()
+        tally.backends.append(self._choice)
         self._loaded: tuple[KKTMatrix, Backend] | None = None
 
     def factor_if_convex(self, matrix: KKTMatrix) -> Factorization | None:
@@ -85,7 +92,7 @@ class LinearSolver:
 
     def _factor(self, matrix: KKTMatrix, shift: float, dual_shift: float) -> Factorization | None:
         if self._loaded is None or self._loaded[0] is not matrix:
-            self._loaded = matrix, self._choice.load(matrix.hessian.matrix, matrix.jacobian)
+            self._loaded = matrix, self._choice.load(matrix.hessian.matrix, matrix.jacobian, matrix.slacks)
         self.tally.factorizations += 1
         diagonal = matrix.diagonal(shift, dual_shift)
         factors = self._loaded[1].factor(diagonal)

@@ -5,7 +5,6 @@ whole product with a small one, so each pattern builds its two once and lends th
 """
 
 import math
-import os
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -14,8 +13,6 @@ from scipy import sparse
 
 from .._numbers import Array, rough_sum
 
-ASSUMED_MEMORY = 16 * 2**30  # Bytes, where the system does not say.
-DENSE_COPIES = 4  # Of one dense matrix, alive at once.
 
 
 class Pattern:
@@ -183,17 +180,3 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
         return matrix * factors[:, None]
     spread = np.repeat(factors, np.diff(matrix.pattern.indptr))
     return SparseMatrix(matrix.pattern, matrix.values * spread)
-
-
-def require_memory(rows: int, columns: int, what: str, remedy: str) -> None:
-    """Refuse a dense matrix that cannot fit, before any time is spent on filling it."""
-    needed = 8 * rows * columns
-    try:
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        available = ASSUMED_MEMORY
-    if DENSE_COPIES * needed > available:
-        raise ValueError(
-            f"{what} needs a dense {rows} by {columns} matrix ({needed / 1e9:.0f} GB a copy), "
-            f"which is more than memory allows. {remedy}"
-        )

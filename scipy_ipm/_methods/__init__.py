@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from .._interior.iterate import Iterate
+from .._interior.termination import KINK, Outcome
 from .._interior.workspace import Method, Workspace
 from .._problem.curvature import LARGEST_FORMED_OPERATOR
 from .._status import SUCCESSES, Status
@@ -10,28 +11,35 @@ from .ipm_tr import ipm_tr
 from .loqo import loqo
 from .nitro import nitro
 from .pdpb import pdpb
+from .projected import projected_lbfgs
 
 METHODS: dict[str, Method] = {"nitro": nitro, "loqo": loqo, "ipm-tr": ipm_tr, "pdpb": pdpb}
+PROJECTED = "projected-lbfgs"
+STAGES = METHODS | {PROJECTED: projected_lbfgs}
+FEW_VARIABLES = 25  # Up to here a dense approximation is cheap, and saves evaluations.
 
 
-def default_method(
-    iterate: Iterate, work: Workspace, tried: Sequence[str], status: Status | None
-) -> str | None:
-    """The method to run next, given those already tried and how the last one ended.
+def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
+    """loqo is the quickest, unless a large Hessian is known only by products or not at all."""
+    problem, curvature = start.problem, work.curvature
+    is_plain = not problem.m and curvature.has_no_hessian and work.options.quasi_newton == "auto"
+    if is_plain and problem.n > FEW_VARIABLES and not problem.has_differences and not is_warm:
+        return PROJECTED
+    is_large = problem.n > LARGEST_FORMED_OPERATOR and not curvature.has_no_hessian
+    return "nitro" if is_large and work.hessian(start).operator is not None else "loqo"
 
-    loqo goes first, being the quickest with a Hessian matrix or with none; nitro does when a
-    large Hessian is known only by products. If one stalls or ends infeasible, the other starts
-    afresh. If the Hessian is an exact matrix that was not seen to be convex at the solution, pdpb
+
+def next_method(last: Outcome, work: Workspace, tried: Sequence[str]) -> str | None:
+    """If loqo or nitro stalls or ends infeasible, the other starts afresh.
+
+    If the Hessian is an exact matrix that was not seen to be convex at the solution, pdpb
     confirms the point or moves on from the saddle.
     """
-    if status in SUCCESSES:
-        has_matrix = work.curvature.is_exact and work.curvature.latest.operator is None
-        is_suspect = has_matrix and not iterate.is_convex
-        return "pdpb" if is_suspect and "pdpb" not in tried else None
-    if status not in (None, Status.STALLED, Status.INFEASIBLE) or "pdpb" in tried:
+    if "pdpb" in tried or last.detail == KINK:
         return None
-    has_only_products = (
-        iterate.problem.n > LARGEST_FORMED_OPERATOR and work.hessian(iterate).operator is not None
-    )
-    order = ("nitro", "loqo") if has_only_products else ("loqo", "nitro")
-    return next((name for name in order if name not in tried), None)
+    if last.status in SUCCESSES:
+        has_matrix = work.curvature.is_exact and work.curvature.latest.operator is None
+        return "pdpb" if has_matrix and not last.iterate.is_convex else None
+    if last.status not in (Status.STALLED, Status.INFEASIBLE):
+        return None
+    return next((name for name in ("loqo", "nitro") if name not in tried), None)

@@ -12,7 +12,7 @@ from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
-DECAY = 0.3
+PENALTY_DECAY = 0.3  # From one search to the next, or an early large β would cut every step.
 TRIALS = 30
 ARMIJO = 1e-8
 FILTER_MARGIN = 1e-5
@@ -80,7 +80,7 @@ class LineSearch:
         problem, point, mu = newton.problem, newton.iterate.point, barrier.mu
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
-        self.beta *= DECAY
+        self.beta *= PENALTY_DECAY
         if theta > theta_noise and slope >= self.beta * theta * theta:
             self.beta = 10 * slope / (theta * theta)  # Makes the step lead down the merit function.
         for trial, alpha in newton.trials(step, mu, trials):

@@ -1,6 +1,5 @@
 """The Hessian of the Lagrangian, from whatever mix of exact and approximate parts there is."""
 
-from collections import deque
 from collections.abc import Callable, Container, Iterable
 from functools import partial, reduce
 
@@ -17,16 +16,14 @@ from .differences import Differences
 from .function import Function, NotFiniteError, Strategy
 from .model import Model
 from .point import Point
-from .quasi_newton import Dense, choose_approximation
+from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
+from .secants import Secants
 from .slack_form import SlackProblem
 from .units import Units
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
-FIRST_STEP = 1.0
-FIRST_SHARE = 1.0
-LOCAL_STEP = 0.03
-PAIRS = 6
+LARGEST_PADDED = 2000  # Variables, with the fixed ones, for which a full matrix is returned.
 ONE = np.ones(1)
 
 
@@ -34,9 +31,10 @@ class Curvature:
     """Parts are numbered as the constraints are, with the objective last."""
 
     def __init__(self, model: Model, options: Options, units: Units, first_size: float) -> None:
-        self._model, self._units, self._first_size = model, units, first_size
-        self._is_new, self._shortest = True, 1e-6 if model.stencils else 1e-10
-        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=PAIRS)
+        self._model, self._units, self.first_size = model, units, first_size
+        self._is_new, self._secants = True, Secants(bool(model.stencils))
+        self.inverse: InverseBFGS | None = None
+        """What the projected stage has learnt, if it ran."""
         self._functions = [*model.constraints, model.objective]
         self._n, self._full_n = len(model.free), len(model.box.lower)
         curved = [k for k, function in enumerate(self._functions) if not function.is_linear]
@@ -45,6 +43,7 @@ class Curvature:
         self._missing = [k for k in curved if k not in self._given]
         self._strategies = {k: s for k, s in sources.items() if isinstance(s, Strategy)}
         self.is_exact = not self._missing and not self._strategies
+        self.has_no_hessian = not self._given
         self._approximation = None
         if self._missing:
             self._approximation = choose_approximation(self._n, bool(self._given), options)
@@ -62,8 +61,9 @@ class Curvature:
             return self.latest
         multipliers = y[:0] if problem.has_only_linear_rows else problem.user_multipliers(y)
         if self._is_new and self._approximation is not None:
-            self._approximation.restart(max(point.slope / FIRST_STEP, FIRST_SHARE * self._first_size) or 1.0)
-        self._is_new, self._first_size = False, 0.0
+            # The first step is then no longer than the variables' sizes.
+            self._approximation.restart(max(point.slope, self.first_size) or 1.0)
+        self._is_new, self.first_size = False, 0.0
         if not self.is_exact:
             self._learn(point, multipliers)
         hessian = self._sum(self._given, point, multipliers)
@@ -99,33 +99,29 @@ class Curvature:
             shown = abs(given.matrix) @ sizes
         if given.operator is not None:
             shown += np.abs(given.operator(sizes * generic_direction(len(sizes))))
-        for step, change, _ in self._pairs:
-            relative = largest(self._units.variables(step) / sizes)
-            if self._shortest < relative <= LOCAL_STEP:
-                shown = np.fmax(shown, np.abs(self._units.gradient(change)) / relative)
-        return shown
+        return np.fmax(shown, self._secants.curvature(self._units, sizes, of_objective=False))
 
     def of_objective(self, problem: SlackProblem, sizes: Array) -> Array:
         """The same for the objective alone, which no multiplier can inflate."""
         self.use_units(problem.units)
-        units, free, shown = self._units, self._model.free, np.zeros(len(sizes))
+        units, free = self._units, self._model.free
         given = self._objective_part
         if given.matrix is not None:
             diagonal = np.abs(given.matrix.diagonal()[free])
             return units.gradient(diagonal * units.user_variables(sizes))
         if given.operator is not None:
             return np.abs(self._apply([given.operator], units, sizes * generic_direction(len(sizes))))
-        for step, _, change in self._pairs:
-            relative = largest(units.variables(step) / sizes)
-            if self._shortest < relative <= LOCAL_STEP:
-                shown = np.fmax(shown, np.abs(units.gradient(change)) / relative)
-        return shown
+        return self._secants.curvature(units, sizes, of_objective=True)
 
     def remember(self, before: Point, after: Point, multipliers: Array) -> None:
         """Keep the change in the Lagrangian's gradient over a step, as evidence of curvature."""
-        free, parts = self._model.free, range(len(self._functions))
+        parts = range(len(self._functions))
         total = reduce(np.add, (self._change(k, before, after, multipliers) for k in parts))
-        self._pairs.append(((after.user.x - before.user.x)[free], total[free], (after.user.gradient - before.user.gradient)[free]))
+        self._secants.add(before, after, total, self._model.free)
+
+    def note_step(self, before: Point, after: Point) -> None:
+        """The same where there are no rows."""
+        self._secants.add(before, after, None, self._model.free)
 
     def forget_last_point(self) -> None:
         """Its gradient came from other difference steps, so a change from it is no curvature."""
@@ -135,7 +131,7 @@ class Curvature:
         if units is self._units:
             return
         change, self._units, self._asked = units.over(self._units), units, None
-        self._first_size = change.objective(self._first_size)
+        self.first_size = change.objective(self.first_size)
         if isinstance(self._approximation, Dense) and not self._is_new:
             self._approximation.resume(to_dense(change.hessian(self._approximation.matrix)))
         else:
@@ -148,19 +144,34 @@ class Curvature:
     def restart(self, size: float = 0.0, units: Units | None = None) -> None:
         """Forget what the approximation has learnt."""
         self.use_units(units or self._units)
-        self._first_size = size
+        self.first_size = size
         self._previous = self._asked = None
         self._is_new = True
-        self._pairs.clear()
+        self._secants.clear()
 
     def learnt(self) -> Array | None:
         """The dense approximation, if there is one, in the user's variables and units."""
         if not isinstance(self._approximation, Dense):
             return None
+        if self._full_n > max(self._n, LARGEST_PADDED):
+            return None
         full = np.zeros((self._full_n, self._full_n))
         learnt = self._units.user_hessian(self._approximation.matrix)
         full[np.ix_(self._model.free, self._model.free)] = learnt
         return full
+
+    def pairs(self) -> Callable[[], tuple[Array, Array] | Array]:
+        """Gives what the run has learnt, in the user's units: a matrix, or steps and changes."""
+        units, approximation, n = self._units, self._approximation, self._n
+        if isinstance(approximation, Dense) and not self._is_new:
+            return partial(units.user_hessian, approximation.matrix)
+        source = approximation if isinstance(approximation, LimitedBFGS) and not self._is_new else self.inverse
+
+        def pairs() -> tuple[Array, Array]:
+            steps, changes = np.zeros((2, 0, n)) if source is None else source.pairs()
+            return units.user_variables(steps), units.user_gradient(changes)
+
+        return pairs
 
     def resume(self, learnt: Array) -> None:
         if isinstance(self._approximation, Dense):
@@ -174,7 +185,7 @@ class Curvature:
         if previous is None:
             return
         step = point.user.x - previous.user.x
-        if not step.any() or self._model.is_below_resolution(step, UNRESOLVED_STEP):
+        if not largest(step) or self._model.is_below_resolution(step, UNRESOLVED_STEP):
             self._previous = previous
             return
 
@@ -184,9 +195,9 @@ class Curvature:
             self.remember(previous, point, multipliers)
         if self._approximation is not None:
             free, units = self._model.free, self._units
-            step, total = step[free], reduce(np.add, map(change, self._missing))[free]
-            self._pairs.append((step, total, (point.user.gradient - previous.user.gradient)[free]))
-            self._approximation.update(units.variables(step), units.gradient(total))
+            total = reduce(np.add, map(change, self._missing))
+            self._secants.add(previous, point, total, free)
+            self._approximation.update(units.variables(step[free]), units.gradient(total[free]))
 
     def _change(self, k: int, before: Point, after: Point, multipliers: Array) -> Array:
         if k == len(after.user.jacobians):

@@ -18,7 +18,9 @@ DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-
 CENTRAL_STEP_RANGE = (1e-7, 0.05)
 RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
 HALVINGS = 60
-SCALE = 10.0
+BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
+NARROWEST_BEND = 1e-4  # These two are relative to the variable's size.
+SHORTEST_STEP = 1e-10
 
 
 class Interior(NamedTuple):
@@ -73,16 +75,18 @@ class Differences:
         pattern: Pattern | None = None,
         relative_step: Array | None = None,
         absolute_step: Array | None = None,
+        check_budget: Callable[[], None] | None = None,
     ) -> None:
         self.scheme, self.box, self.pattern = scheme, box, pattern
         self._given_relative, self._given_absolute = relative_step, absolute_step
         self.has_given_steps = relative_step is not None or absolute_step is not None
-        self._noise, self._longest = None, np.inf
+        self._noise: Array | None = None
+        self._longest: Array | float = np.inf
         self._relative = DEFAULT_STEPS[scheme]
         self._free = np.flatnonzero(box.lower < box.upper)
         self._groups: Iterable[Array | int] = self._free.tolist()
         if pattern is not None:
-            colours = np.where(box.lower < box.upper, colour_columns(pattern), -1)
+            colours = np.where(box.lower < box.upper, colour_columns(pattern, check_budget), -1)
             count = colours.max(initial=-1) + 1
             pairs = zip(
                 members(colours, count), members(colours[pattern.columns], count), strict=True
@@ -92,8 +96,8 @@ class Differences:
             self._rows = pattern.rows()
         self.steps = np.ones(len(box.lower))
         """The size of each variable's last step."""
-        self.looks_rounded = False
-        """Whether the last steps changed nothing, or met only single-precision values."""
+        self.looks_rounded: bool | None = None
+        """Whether the first steps changed nothing, or met only single-precision values."""
 
     def jacobian(
         self, evaluate: Evaluate, x: Array, value: Array, interior: Interior | None = None
@@ -124,23 +128,25 @@ class Differences:
         centre = value[:, None] if self.pattern is None else value[self._rows]
         self.steps = np.abs(targets[0] - x)
         a, change = self._by_entry(targets[0] - x), moved[0] - centre
-        self.looks_rounded = not change.any() or is_single(moved[0])
+        if self.looks_rounded is None:
+            self.looks_rounded = not change.any() or is_single(moved[0])
         if len(targets) == 1:
             return change / a
+        b = self._by_entry(targets[1] - x)
+        first, second = change / a, (moved[1] - centre) / b
         if self.pattern is None and self._noise is not None:
-            self._fit_to_curvature(x, value, a, change, self._by_entry(targets[1] - x), moved[1] - centre)
-        b = self._by_entry(targets[1] - x)  # The slope at x of the parabola through all three.
-        return (change * (b / a) - (moved[1] - centre) * (a / b)) / (b - a)
+            self._fit_to_curvature(x, value, self._noise, np.abs(2 * (first - second) / (a - b)))
+        return (first * b - second * a) / (b - a)  # The slope of the parabola through all three.
 
-    def _fit_to_curvature(self, x, value, a, first, b, second) -> None:
-        """Shorten the next central steps where a variable's own scale is far below its size."""
-        curvature = np.abs(2 * (first / a - second / b) / (a - b))
-        sizes, noise = self.box.sizes(x)[self._free], self._noise[:, None]
-        scale = np.minimum(sizes, np.maximum(SCALE * np.sqrt(np.abs(value)[:, None] / curvature), 1e-4 * sizes))
-        wanted = np.cbrt(3 * noise * scale / curvature)
+    def _fit_to_curvature(self, x: Array, value: Array, noise: Array, curvature: Array) -> None:
+        """Shorten the next central steps where a function bends within a variable's size."""
+        sizes = self.box.sizes(x)[self._free]
+        width = BEND_WIDTH * np.sqrt(np.abs(value)[:, None] / curvature)
+        width = np.minimum(sizes, np.maximum(width, NARROWEST_BEND * sizes))
+        wanted = np.cbrt(3 * noise[:, None] * width / curvature)
         wanted[~(wanted > 0)] = np.inf
         self._longest = np.full(len(x), np.inf)
-        self._longest[self._free] = np.maximum(wanted.min(axis=0), 1e-10 * sizes)
+        self._longest[self._free] = np.maximum(wanted.min(axis=0), SHORTEST_STEP * sizes)
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
         """The derivative in one direction. Components that would cross a bound go backwards."""
@@ -196,7 +202,7 @@ class Differences:
 
         def outside(base: Array, targets: list[Array], columns: Array) -> Array:
             fails = [
-                not all(interior.contains(_with(base, j, target)) for target in targets)
+                not all(interior.contains(with_entries_of(base, j, target)) for target in targets)
                 for j in columns
             ]
             return columns[np.array(fails, dtype=bool)]
@@ -224,7 +230,7 @@ class Differences:
 
     def _evaluate(self, evaluate: Evaluate, x: Array, targets: list[Array]) -> Array:
         """For each target, the value that belongs to each entry of the Jacobian."""
-        values = evaluate(_with(x, group, target) for target in targets for group in self._groups)
+        values = evaluate(with_entries_of(x, group, target) for target in targets for group in self._groups)
         if self.pattern is None:
             return np.array(list(values)).reshape(len(targets), len(self._free), -1).swapaxes(1, 2)
         moved = np.full((len(targets), len(self._rows)), np.nan, dtype=x.dtype)
@@ -258,13 +264,7 @@ def push_inside(
     return np.minimum(np.maximum(values, lower + below), upper - above)
 
 
-def with_entry(x: Array, index: int, value: float) -> Array:
-    moved = x.copy()
-    moved[index] = value
-    return moved
-
-
-def _with(x: Array, group: Array | int, target: Array) -> Array:
+def with_entries_of(x: Array, group: Array | int, target: Array) -> Array:
     moved = x.copy()
     moved[group] = target[group]
     return moved

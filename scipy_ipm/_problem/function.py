@@ -57,12 +57,15 @@ class Function:
         self.noise = np.zeros(size)
         """The measured error of each value, where that has been needed."""
         self._key, self._value = b"", self.noise
+        self.first_value = np.full(size, np.nan)
+        """At the start, if it could be called there."""
         self._kept_hessian: tuple[Array, Hessian] | None = None
 
     def remember(self, x: Array, value: Array) -> None:
-        """Count and keep a value that was found elsewhere."""
+        """Count and keep the value at the start."""
         self.nfev += 1
         self._key, self._value = x.tobytes(), value
+        self.first_value = value
 
     def count_elsewhere(self) -> None:
         """Count a call whose value is not kept. The user's own caches have moved on with it."""

@@ -21,6 +21,7 @@ class Layout:
         self.rows = np.concatenate((inequalities, is_equality.nonzero()[0]))
         """The user's row behind each of ours."""
         self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.rows)
+        self.row_limits = model.row_lower[self.rows], model.row_upper[self.rows]
         self.kept = model.kept[inequalities].nonzero()[0]
         self._fixed_x, self._user_rows, self._blocks = (
             model.box.lower,

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._linalg.matrices import Matrix, to_dense
 from .._numbers import Array, largest
+from .budget import Budget
 from .differences import Box, Differences, Interior
 from .function import Function
 from .stencil import Mapper, Stencil
@@ -43,12 +44,16 @@ class Model:
         box: Box,
         row_limits: tuple[Array, Array],
         kept: Array,
+        budget: Budget,
         mapper: Mapper = map,
     ) -> None:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.functions = [objective, *constraints]
         self.row_lower, self.row_upper = row_limits
-        self.kept, self._has_kept_rows = kept, bool(np.count_nonzero(kept))
+        self.budget, self.has_kept_rows = budget, bool(np.count_nonzero(kept))
+        self.variation: Array | None = None
+        """How much each value changes with x, once the noise has been measured."""
+        self.kept = kept
         """The inequality rows that must hold wherever the objective is called."""
         self.interior: Interior | None = None
         """Set once a point inside the kept rows is known."""
@@ -61,10 +66,13 @@ class Model:
         for function in self.functions:
             if function.differences is not None:
                 shared.setdefault(function.differences, []).append(function)
-        self.stencils = [Stencil(*item, mapper) for item in shared.items()]
+        self.stencils = [Stencil(*item, mapper, self._check_budget if budget.limits_evaluations else None) for item in shared.items()]
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)
         self._latest: Sample | None = None
+
+    def _check_budget(self) -> None:
+        self.budget.require(self.objective.nfev)
 
     def forward_differences(self) -> Differences | None:
         for stencil in self.stencils:
@@ -131,7 +139,7 @@ class Model:
 
     def is_inside(self, x: Array) -> bool:
         """Whether x satisfies every kept row strictly."""
-        if not self._has_kept_rows:
+        if not self.has_kept_rows:
             return True
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
             kept = self.kept[block]

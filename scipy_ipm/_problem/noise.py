@@ -12,6 +12,7 @@ SPACINGS = (1e-8, 1e-6, 1e-4, 1e-3)  # Relative. A wider one is tried while valu
 OFFSETS = np.array([0.0, 1.0, 2.3, 3.1, 4.6, 5.4, 7.0])  # Uneven, or rounding would be periodic.
 FIT_DEGREE = 2
 WIDE_STEP = 0.02
+OFFSET = 1e-4
 
 
 class Noise(NamedTuple):
@@ -72,6 +73,12 @@ def measure_noise(
     slope, bend = np.abs(wide[2]) / WIDE_STEP, np.abs(wide[2] - 2 * wide[1]) / (WIDE_STEP / 2) ** 2
     variation = np.maximum(slope, bend)
 
+    # A kink at x would pass for noise, so the noise is measured a little way off.
+    if (step := probe_step(x, OFFSET * box.sizes(x), box, interior)) is not None:
+        x = box.clip(x + step * np.roll(np.abs(generic_direction(len(x))), 1))
+        if interior is not None and not interior.contains(x):
+            return None
+        (value,) = evaluate([x])
     level, unresolved = np.zeros(len(value)), variation > 0
     powers = np.vander(OFFSETS, FIT_DEGREE + 1)
     for spacing in SPACINGS:

@@ -1,17 +1,21 @@
 """The solver's own approximations to the part of the Lagrangian's Hessian that is not given."""
 
+import math
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from .._linalg.hessian import Hessian, LowRank
-from .._linalg.matrices import is_finite, require_memory
+from .._linalg.matrices import is_finite
+from .._linalg.memory import require_memory
 from .._numbers import Array, length
 from .._options import Options
 
 APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")
 LARGEST_DENSE = 400
+LARGEST_PAIRED = 100  # Up to here a second matrix costs little.
+LEAST_COSINE = 1e-10
 DEFAULT_PAIRS = 8
 POWELL_DAMPING = 0.2
 LEAST_SIZING = 0.3
@@ -72,7 +76,7 @@ class DenseSR1(Dense):
     """May be indefinite, as the missing part of a partly given Hessian often is."""
 
     def update(self, step: Array, change: Array) -> None:
-        if self._is_new and not change.any():
+        if self._is_new and not length(change):
             self.matrix = np.zeros_like(self.matrix)
         self._take_first_size(step, float(step.dot(change)))
         miss = change - self.matrix.dot(step)
@@ -81,35 +85,81 @@ class DenseSR1(Dense):
             self.matrix = self.matrix + miss[:, None] * (miss / along)
 
 
-class Hybrid(Dense):
-    """SR1 while it predicts the gradient's change better than BFGS does and stays positive."""
+class BFGSOrSR1(Dense):
+    """Keeps both. SR1 serves while it is positive definite and has predicted the last change better.
+
+    It learns a quadratic in as many steps as there are variables, but is erratic far away.
+    """
 
     def restart(self, size: float) -> None:
-        self._bfgs, self._sr1 = DenseBFGS(self._n), DenseSR1(self._n)
-        self._bfgs.restart(size)
-        self._sr1.restart(size)
-        self.matrix = self._bfgs.matrix
+        self._both = DenseBFGS(self._n), DenseSR1(self._n)
+        for approximation in self._both:
+            approximation.restart(size)
+        self.matrix = self._both[0].matrix
 
     def resume(self, matrix: Array) -> None:
-        self._bfgs.resume(matrix)
-        self._sr1.resume(matrix)
-        self.matrix = self._bfgs.matrix
+        for approximation in self._both:
+            approximation.resume(matrix)
+        self.matrix = self._both[0].matrix
 
     def update(self, step: Array, change: Array) -> None:
-        bfgs, sr1 = self._bfgs, self._sr1
-        errors = [length(change - a.matrix.dot(step)) for a in (bfgs, sr1)]
+        bfgs, sr1 = self._both
+        is_better = length(change - sr1.matrix.dot(step)) <= 1.01 * length(change - bfgs.matrix.dot(step))
         bfgs.update(step, change)
         sr1.update(step, change)
-        self.matrix = bfgs.matrix
-        if errors[1] <= BETTER * errors[0]:
-            if not lapack.dpotrf(sr1.matrix)[1]:
-                self.matrix = sr1.matrix
-            elif MODE == 3:
-                values, vectors = np.linalg.eigh(sr1.matrix)
-                self.matrix = (vectors * np.abs(values)) @ vectors.T
+        self.matrix = sr1.matrix if is_better and not lapack.dpotrf(sr1.matrix)[1] else bfgs.matrix
 
 
-MODE, BETTER, RESET = 2, 1.01, 1e99
+class InverseBFGS:
+    """The limited-memory inverse, in the compact form of Byrd, Nocedal and Schnabel.
+
+    The pairs lie in a ring, so that an update moves no long vector.
+    """
+
+    def __init__(self, n: int, pairs: int) -> None:
+        self._ring = np.zeros((pairs, 2, n))
+        self._inverse_r = np.zeros((pairs, pairs))  # Of the upper triangle of S'Y, in ring order.
+        self._changes = np.zeros((pairs, pairs))  # Y'Y.
+        self._curvatures = np.zeros(pairs)
+        self._count, self._size = 0, 0.0
+
+    def restart(self) -> bool:
+        """True if there was anything to forget."""
+        had_pairs, self._count = self._count > 0, 0
+        self._inverse_r.fill(0.0)
+        return had_pairs
+
+    def pairs(self) -> tuple[Array, Array]:
+        """The steps and the changes, oldest first."""
+        order = np.arange(max(0, self._count - len(self._ring)), self._count) % len(self._ring)
+        return self._ring[order, 0], self._ring[order, 1]
+
+    def update(self, step: Array, change: Array) -> None:
+        curvature, squared = float(step.dot(change)), float(change.dot(change))
+        if not curvature > LEAST_COSINE * length(step) * math.sqrt(squared):
+            return
+        slot = self._count % len(self._ring)
+        self._count, self._size = self._count + 1, curvature / squared
+        self._ring[slot, 0], self._ring[slot, 1] = step, change
+        used = min(self._count, len(self._ring))
+        products = self._ring[:used].reshape(2 * used, -1).dot(change)
+        self._changes[slot, :used] = self._changes[:used, slot] = products[1::2]
+        inverse = self._inverse_r[:used, :used]
+        inverse[slot] = inverse[:, slot] = 0.0
+        inverse[:, slot] = inverse.dot(products[::2]) / -curvature
+        inverse[slot, slot], self._curvatures[slot] = 1 / curvature, curvature
+
+    def times(self, vector: Array, first_size: float) -> Array:
+        """`first_size` is the multiple of I that serves while there are no pairs."""
+        if not (used := min(self._count, len(self._ring))):
+            return first_size * vector
+        basis, inverse = self._ring[:used].reshape(2 * used, -1), self._inverse_r[:used, :used]
+        products = basis.dot(vector)
+        solved = inverse.dot(products[::2])
+        inner = self._size * (self._changes[:used, :used].dot(solved) - products[1::2])
+        products[::2] = (self._curvatures[:used] * solved + inner).dot(inverse)
+        products[1::2] = -self._size * solved
+        return self._size * vector + products.dot(basis)
 
 
 class LimitedBFGS:
@@ -124,6 +174,11 @@ class LimitedBFGS:
 
     def hessian(self) -> Hessian:
         return Hessian(low_rank=self._form)
+
+    def pairs(self) -> tuple[Array, Array]:
+        """The steps and the changes, oldest first."""
+        steps, changes = np.split(self._form.basis, 2)
+        return steps / self._form.identity, changes
 
     def update(self, step: Array, change: Array) -> None:
         step, change = step / length(step), change / length(step)
@@ -165,4 +220,6 @@ def choose_approximation(n: int, is_partial: bool, options: Options) -> Approxim
         return LimitedBFGS(n, options.maxcor or DEFAULT_PAIRS)
     if n > LARGEST_DENSE:
         require_memory(n, n, f"quasi_newton={choice!r}", "Choose 'l-bfgs'.")
-    return DenseSR1(n) if choice == "sr1" else Hybrid(n) if MODE else DenseBFGS(n)
+    if choice == "bfgs" and options.quasi_newton == "auto" and n <= LARGEST_PAIRED:
+        return BFGSOrSR1(n)
+    return DenseSR1(n) if choice == "sr1" else DenseBFGS(n)

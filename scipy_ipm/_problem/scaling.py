@@ -1,89 +1,109 @@
-"""Finding the problem's own units from its start, its limits and its derivatives there."""
+"""Choosing the first units, from the start, the limits and the derivatives there."""
+
+import math
 
 import numpy as np
 
-from .._linalg.matrices import row_sizes, scale_columns
-from .._numbers import EPS, Array, largest
-from .function import Function
+from .._linalg.matrices import Matrix, entries, row_sizes, scale_columns, with_entries
+from .._numbers import SINGLE_EPS, Array, is_single, largest
 from .layout import Layout
 from .model import Model, Sample
 from .noise import probe_step
 from .units import Units, power_of_two
 from .variable_sizes import Slopes, estimate_sizes, pooled
 
-VALUE = 1e-4
-BEND = 0.1
-ROW_BEND = 0.01
+# A function whose slope is in this range keeps the user's unit. Others get the slope below.
 ROW_SLOPES = (0.01, 100.0)
-ROW_TARGET = 10.0
 OBJECTIVE_SLOPES = (1.0, 100.0)
-OBJECTIVE_TARGET = 9.9
-BIG = 100.0
-PROBE = 2e-3
-ONE_WEIGHT = np.ones(1)
+NEW_SLOPE = 10.0
+STEEP_ROW_SLOPE = 100.0  # Scaled down further, a row's other entries and its multiplier suffer.
+# A small slope may only mean a nearly stationary start, so these count as slopes too:
+CURVATURE_SHARE = 0.1
+ROW_CURVATURE_SHARE = 0.01
+VALUE_SHARE = 1e-4
+LIMIT_SHARE = 1e-6
+PROBE = 2e-3  # The step that shows the curvature, relative to the variables' sizes.
 
 
 def choose_units(
-    model: Model, layout: Layout, sample: Sample, known: Array | None = None
+    model: Model, layout: Layout, sample: Sample, known: Units | None = None
 ) -> tuple[Units, float]:
-    """Also the objective's curvature in those units, if a probe measured it."""
-    gradient, jacobian = np.abs(layout.free_part(sample.gradient)), abs(layout.stack(sample.jacobians))
-    rows = sample.rows[layout.rows]
-    below, above = rows - model.row_lower[layout.rows], model.row_upper[layout.rows] - rows
-    to_limit = np.minimum(np.abs(below), np.abs(above))
-    curvature = _given_curvature(model, sample)
-    if curvature is not None:
-        curvature = np.abs(layout.free_part(curvature))
+    """With them comes the objective's curvature. With `known`, the variables keep their units."""
+    slopes, has_hessian = _slopes(model, layout, sample)
     if known is not None:
-        sizes = known
-    elif not model.box.has_given_sizes:
-        violation = np.maximum(-np.minimum(below, above), 0.0)
-        slopes = Slopes(abs(sample.fun), gradient, np.zeros(layout.n) if curvature is None else curvature, jacobian, to_limit, violation)
-        sizes = estimate_sizes(model, layout, sample, slopes)
-        model.box.typical[layout.free] = sizes
+        sizes = known.of_variables
+    elif model.box.has_given_sizes:
+        sizes = power_of_two(layout.free_part(model.box.typical))
+    else:
+        sizes = model.box.typical[layout.free] = estimate_sizes(model, layout, sample, slopes)
         sizes = pooled(sizes)
+    rows = row_sizes(scale_columns(slopes.jacobian, sizes)) if layout.m else slopes.to_limit
+    if has_hessian:
+        curvature = largest(slopes.curvature * sizes * sizes)
     else:
-        sizes = layout.free_part(model.box.typical)
-    sizes = power_of_two(sizes)
-    slope, row_slopes = largest(gradient * sizes), row_sizes(scale_columns(jacobian, sizes))
-    bend = 0.0
-    if curvature is None:
-        bends = _probed_curvature(model, layout, sample, sizes)
-        bend = bends.item(0)
-        row_slopes = np.fmax(row_slopes, ROW_BEND * bends[1:][layout.rows])
+        probed = _probe_curvature(model, layout, sample, sizes)
+        curvature = probed.item(0)
+        rows = np.fmax(rows, ROW_CURVATURE_SHARE * probed[1:][layout.rows])
+    if layout.m:
+        rows = np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit)
+        rows = row_units(rows, ROW_SLOPES, STEEP_ROW_SLOPE)
+    slope = max(largest(slopes.gradient * sizes), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value)
+    objective = objective_unit(slope, OBJECTIVE_SLOPES)
+    return Units(objective, rows, sizes), curvature / objective
+
+
+def objective_unit(slope: float, kept: tuple[float, float]) -> float:
+    if kept[0] <= slope <= kept[1] or not 0 < slope < math.inf:
+        return 1.0
+    return power_of_two(np.array([slope / NEW_SLOPE])).item()
+
+
+def row_units(slopes: Array, kept: tuple[float, float], steep: float = NEW_SLOPE) -> Array:
+    is_steep = (slopes > kept[1]) & (slopes < np.inf)
+    is_changed = is_steep | ((slopes < kept[0]) & (slopes > 0))
+    if not np.count_nonzero(is_changed):
+        return np.ones(len(slopes))
+    return np.where(is_changed, power_of_two(slopes / np.where(is_steep, steep, NEW_SLOPE)), 1.0)
+
+
+def _slopes(model: Model, layout: Layout, sample: Sample) -> tuple[Slopes, bool]:
+    """Also whether the objective's Hessian is given as a matrix."""
+    rows, objective = sample.rows[layout.rows], model.objective
+    room = np.minimum(rows - layout.row_limits[0], layout.row_limits[1] - rows)
+    hessian = None
+    if callable(objective.hessian):
+        hessian = objective.given_hessian(sample.x, np.ones(1), keep=True).matrix
+    if hessian is None:
+        curvature = np.zeros(layout.n)
     else:
-        bend = largest(curvature * sizes * sizes)
-    row_slopes = np.where(row_slopes > 1e-6 * to_limit, row_slopes, to_limit)
-    slope = max(slope, BEND * bend)
-    slope = max(slope, VALUE * abs(sample.fun))
-    objective = unit_for(np.array([slope]), OBJECTIVE_SLOPES, OBJECTIVE_TARGET).item()
-    return Units(objective, unit_for(row_slopes, ROW_SLOPES, ROW_TARGET), sizes), bend / objective
+        curvature = np.abs(layout.free_part(hessian.diagonal()))
+        if not largest(curvature) < np.inf:
+            curvature[~(curvature < np.inf)] = 0.0
+    gradient = np.abs(layout.free_part(sample.gradient))
+    jacobian = abs(layout.stack(sample.jacobians))
+    slopes = Slopes(abs(sample.fun), gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
+    return slopes, hessian is not None
 
 
-def unit_for(slopes: Array, band: tuple[float, float], target: float) -> Array:
-    low, high = band
-    is_fine = ((low <= slopes) & (slopes <= high)) | ~(slopes > 0) | (slopes == np.inf)
-    return np.where(is_fine, 1.0, power_of_two(slopes / np.where(slopes > high, max(target, BIG * (target == 10)), target)))
-
-
-def _given_curvature(model: Model, sample: Sample) -> Array | None:
-    """The diagonal of the objective's Hessian, if that is given as a matrix."""
-    objective: Function = model.objective
-    if not callable(objective.hessian):
-        return None
-    matrix = objective.given_hessian(sample.x, ONE_WEIGHT, keep=True).matrix
-    return None if matrix is None else np.nan_to_num(matrix.diagonal(), posinf=0, neginf=0)
-
-
-def _probed_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Array:
-    """Of the objective and each row, along one step of the given sizes."""
+def _probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Array:
+    """Of the objective and each of the user's rows, from one step in units of `sizes`."""
     radius = np.zeros(len(sample.x))
     radius[layout.free] = PROBE * sizes
     step = probe_step(sample.x, radius, model.box, model.interior)
-    if step is None or not step.any():
+    if step is None or not largest(step):
         return np.zeros(1 + len(sample.rows))
-    moved = model.evaluate(model.box.clip(sample.x + step))
-    linear = [np.nan_to_num(sample.gradient[None]) @ step, *(np.nan_to_num(J) @ step if isinstance(J, np.ndarray) else np.nan_to_num(J @ step) for J in sample.jacobians)]
-    error = np.abs(moved.values() - sample.values() - np.concatenate(linear))
+    here, there = sample.values(), model.evaluate(model.box.clip(sample.x + step)).values()
+    # A generic point gives a value in single precision only if the function works in it.
+    if there.item(0) != here.item(0) and is_single(there[:1]) and is_single(here[:1]):
+        model.objective.precision = SINGLE_EPS
+    derivatives = (sample.gradient[None], *sample.jacobians)
+    linear = np.concatenate([_product(derivative, step, layout) for derivative in derivatives])
     relative = layout.free_part(step) / sizes
-    return np.nan_to_num(2 * error / relative.dot(relative), posinf=0)
+    curvature = np.abs(there - here - linear) * (2 / relative.dot(relative))
+    return np.where(curvature < np.inf, curvature, 0.0)
+
+
+def _product(derivative: Matrix, step: Array, layout: Layout) -> Array:
+    if layout.n < len(step):  # A differenced derivative is NaN for a fixed variable.
+        derivative = with_entries(derivative, np.nan_to_num(entries(derivative)))
+    return derivative.dot(step)

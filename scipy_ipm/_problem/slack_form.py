@@ -10,15 +10,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, is_finite
+from .._linalg.matrices import Matrix, is_finite, row_sizes, scale_columns
 from .._numbers import EPS, Array, largest, length
-from .difference_steps import adapt_to_noise
+from .difference_steps import find_noise, fit_steps_to_noise
 from .layout import Layout
 from .model import Model, Sample
 from .point import Bounds, Point
 from .units import Units
 
 ROUNDING_MARGIN = 10.0
+NOISY = 1e-12  # Relative to the objective's slope or value.
 
 
 class SlackProblem:
@@ -30,10 +31,11 @@ class SlackProblem:
         self.n, self.slacks, self.m, self.kept = layout.n, layout.slacks, layout.m, layout.kept
         self.has_only_linear_rows = model.has_only_linear_rows
         self.has_differences = bool(model.stencils)
-        self._noise, self._ceiling = self._measured_noise(), math.inf
+        self._ceiling = math.inf
+        self._read_noise(near)
         self.typical = units.variables(layout.free_part(model.box.typical))
         """The size below which each variable counts as near zero."""
-        self.user_limits = model.row_lower[layout.rows], model.row_upper[layout.rows]
+        self.user_limits = layout.row_limits
         lower, upper = map(units.rows, self.user_limits)
         self._equality_values = np.concatenate((np.zeros(self.slacks), lower[self.slacks :]))
         self.slack_limits = lower, upper = lower[: self.slacks], upper[: self.slacks]
@@ -58,6 +60,18 @@ class SlackProblem:
         """The w that has the sample's x, and each slack at its row's value."""
         rows = self.units.rows(sample.rows[self.layout.rows])
         return np.concatenate((self.variables(sample.x), rows[: self.slacks]))
+
+    def point_from(self, sample: Sample) -> Point | None:
+        """The point of a differentiated sample, each slack as near to its row as its limits allow."""
+        point = self._point(self.bounds.clip(self.unadjusted(sample)), sample, None)
+        return point if point is not None and self._convert_derivatives(point) else None
+
+    def with_slacks(self, point: Point, w: Array) -> Point | None:
+        """The differentiated point at w, which has the same x."""
+        moved = self._point(w, point.user, None)
+        if moved is not None:
+            moved.gradient, moved.slope, moved.jacobian = point.gradient, point.slope, point.jacobian
+        return moved
 
     def point_at(self, w: Array, known: Sample | None = None) -> Point | None:
         """The values and first derivatives at w. None where they are not finite.
@@ -139,17 +153,19 @@ class SlackProblem:
         infeasibility = EPS * length(point.w) + self._noise[1]
         return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
 
-    def with_noise_measured(self, point: Point) -> tuple["SlackProblem", Point | None]:
-        """Measure the noise at a point and fit the differences to it.
+    def with_noise_measured(self, point: Point) -> tuple["SlackProblem", bool]:
+        """With the problem comes whether the noise is more than was known."""
+        has_grown, problem = find_noise(self._model, point.user), copy.copy(self)
+        problem._read_noise(point.user)
+        return problem, has_grown
 
-        With the problem comes the point differentiated anew, or None if nothing has changed.
-        """
-        has_changed = adapt_to_noise(self._model, point.user)
-        problem, again = copy.copy(self), copy.copy(point)
-        problem._noise, again.user = self._measured_noise(), copy.copy(point.user)
-        if not has_changed:
-            return problem, None
-        return problem, again if not self.has_differences or problem.differentiate(again) else None
+    def with_steps_refitted(self, point: Point) -> Point | None:
+        """The point differenced anew, with steps that suit the noise. None if they are the same."""
+        if not fit_steps_to_noise(self._model, point.user):
+            return None
+        again = copy.copy(point)
+        again.user = copy.copy(point.user)
+        return again if self.differentiate(again) else None
 
     def rescaled(self, change: Units, typical: Array, near: Sample) -> "SlackProblem":
         """In new units, and with new typical sizes. Both are measured in the present units."""
@@ -171,13 +187,20 @@ class SlackProblem:
         solution is better strictly inside.
         """
         margin, user_unit = np.zeros(len(near.w)), self.units.rows(np.ones(self.m))
-        margin[self.n :] = tolerance / 2 * np.minimum(1.0, user_unit[: self.slacks])
+        terms = row_sizes(scale_columns(near.jacobian, np.maximum(np.abs(near.w[: self.n]), 0.01)))
+        own_unit = np.clip(terms / 10, 1e-4, 1.0)
+        margin[self.n :] = tolerance / 2 * np.minimum(own_unit, user_unit)[: self.slacks]
         margin[self.n + self.kept] = 0.0
         problem = copy.copy(self)
         problem.bounds = Bounds(self._limits[0] - margin, self._limits[1] + margin, near.w)
         return problem
 
-    def _measured_noise(self) -> tuple[float, float]:
-        rows = np.concatenate([np.zeros(0), *(c.noise for c in self._model.constraints)])
-        objective = self.units.objective(self._model.objective.noise.item())
-        return objective, length(self.units.rows(rows[self.layout.rows]))
+    def _read_noise(self, near: Sample) -> None:
+        model, objective = self._model, self._model.objective
+        self._noise, self.is_noisy = (0.0, 0.0), objective.precision > EPS
+        """Whether the objective's error is well above the rounding of double precision."""
+        if model.variation is not None:
+            rows = np.concatenate([np.zeros(0), *(c.noise for c in model.constraints)])
+            noise = objective.noise.item()
+            self._noise = self.units.objective(noise), length(self.units.rows(rows[self.layout.rows]))
+            self.is_noisy |= noise > NOISY * max(abs(near.fun), model.variation.item(0))

@@ -27,7 +27,8 @@ class Concatenated:
 class Stencil:
     """The functions that share one `Differences`, the objective first."""
 
-    def __init__(self, differences: Differences, functions: list[Function], mapper: Mapper) -> None:
+    def __init__(self, differences: Differences, functions: list[Function], mapper: Mapper, check_budget: Callable[[], None] | None) -> None:
+        self._check_budget = check_budget
         self.differences, self.functions, self._mapper = differences, functions, mapper
         calls = [function.uncounted for function in functions]
         self._call = calls[0] if len(calls) == 1 else Concatenated(calls)
@@ -39,6 +40,8 @@ class Stencil:
             for function in self.functions:
                 function.count_elsewhere()
             yield value
+            if self._check_budget is not None:
+                self._check_budget()
 
     def jacobians(self, x: Array, value: Array, interior: Interior | None) -> list[Matrix]:
         for function in self.functions:

@@ -1,6 +1,5 @@
 """Estimating the size of each variable, from the start, the limits and the derivatives there."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,11 @@ from .._linalg.matrices import (
     scale_rows,
 )
 from .._numbers import Array, largest
-from .differences import with_entry
 from .equilibration import Terms, equilibrate
 from .layout import Layout
 from .model import Model, Sample
 from .noise import probe_step
+from .units import power_of_two
 
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its size is in doubt.
 DOUBTFUL_SHARE = 0.1  # With more variables in doubt than this, no guess is believed.
@@ -34,10 +33,9 @@ PROBE_STEPS = (1e-10, 1e-7, 1e-4, 1e-1, 1e2)
 CURVED = 3e3  # A change that grows faster than this from one step to the next is not linear.
 VISIBLE = 1e4  # Times a value's rounding error.
 MOST_PROBED = 200
-ALIKE = 1.0  # Decades.
-OUTLIER = 2.0
-ONE = 1.0
-LOW = 2.0
+ALIKE = 1.0  # The mean distance from the median, in decades, at which sizes are pooled.
+OUTLIER = 2.0  # A size further out than this stays apart.
+PLAIN = (-2.0, 1.0)  # A common size within these decades of 1 is taken as 1.
 
 
 class Slopes(NamedTuple):
@@ -160,7 +158,8 @@ def _probe(model: Model, layout: Layout, sample: Sample, j: int, guess: float) -
     for relative in PROBE_STEPS:
         step = relative * guess
         target = sample.x[column] + (step if sample.x[column] + step < box.upper[column] else -step)
-        x = with_entry(sample.x, column, target)
+        x = sample.x.copy()
+        x[column] = target
         if not box.lower[column] < target or not model.is_inside(x):
             break
         change = np.abs(model.evaluate(x).values()[order] - values)
@@ -177,14 +176,14 @@ def _probe(model: Model, layout: Layout, sample: Sample, j: int, guess: float) -
 
 
 def pooled(sizes: Array) -> Array:
-    """Sizes that are alike become one, since their differences are mostly the start's accident."""
+    """The units. Sizes that are alike share one, as their differences are mostly accident."""
     logs, n = np.log10(sizes), len(sizes)
-    if not n:
-        return sizes
+    if largest(logs) <= ALIKE:
+        return np.ones(n)
     ordered = np.sort(logs)
     middle = (ordered[n // 2] + ordered[(n - 1) // 2]) / 2
     distance = np.abs(logs - middle)
     if distance.sum() > ALIKE * n:
-        return sizes
-    common = 1.0 if -LOW <= middle <= ONE else 10**middle
-    return np.where(distance <= OUTLIER, common, sizes)
+        return power_of_two(sizes)
+    common = 1.0 if PLAIN[0] <= middle <= PLAIN[1] else 10**middle
+    return power_of_two(np.where(distance <= OUTLIER, common, sizes))

@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.linalg import null_space
 
-from scipy_ipm._linalg import backends
-from scipy_ipm._linalg.backend_choice import BackendChoice
-from scipy_ipm._linalg.backends import BACKENDS, Feral, Lapack, Qdldl
+from scipy_ipm._linalg import sparse_backends
+from scipy_ipm._linalg.backend_choice import BACKENDS, BackendChoice
+from scipy_ipm._linalg.backends import Lapack
+from scipy_ipm._linalg.sparse_backends import Feral, Qdldl
 from scipy_ipm._linalg.hessian import Hessian, LowRank
 from scipy_ipm._linalg.kkt import KKTMatrix
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
@@ -141,7 +142,7 @@ def test_a_singular_matrix_is_reported_on_refactoring_too(backend):
     factorer = BACKENDS[backend](2, 0)
     factorer.load(np.ones((2, 2)), np.zeros((0, 2)))
     assert factorer.factor(np.array([1.0, -3.0])).negative == 1
-    regularisation = backends.STATIC_PRIMAL_SHIFT if backend == "qdldl" else 0.0
+    regularisation = sparse_backends.WEAK_REGULARISATION[0] if backend == "qdldl" else 0.0
     assert factorer.factor(np.zeros(2) - regularisation) is None
 
 
@@ -169,7 +170,8 @@ def test_automatic_choice(hessian, expected):
 
 
 def test_gives_up_qdldl_when_refinement_cannot_repair_its_answer(monkeypatch):
-    monkeypatch.setattr(backends, "STATIC_DUAL_SHIFT", 0.1)
+    monkeypatch.setattr(sparse_backends, "WEAK_REGULARISATION", (1e-11, -0.1))
+    monkeypatch.setattr("scipy_ipm._linalg.backend_choice.WEAK_REGULARISATION", sparse_backends.WEAK_REGULARISATION)
     n = 400
     jacobian = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
     solver = LinearSolver("auto", Tally())

@@ -1,0 +1,1 @@
+"""SciPy's own methods, answered by our solver: see `scipy_ipm.compat`."""

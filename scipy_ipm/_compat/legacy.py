@@ -1,0 +1,74 @@
+"""SciPy's older ways into SLSQP and L-BFGS-B, with their own arguments and tuples."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._interface.arguments import Arguments
+from .._numbers import EPS
+from .answers import answer
+from .dialects import LBFGSB, SLSQP
+
+
+def fmin_slsqp(
+    func: Callable[..., Any],
+    x0: Any,
+    eqcons: Sequence[Callable[..., Any]] = (),
+    f_eqcons: Any = None,
+    ieqcons: Sequence[Callable[..., Any]] = (),
+    f_ieqcons: Any = None,
+    bounds: Any = (),
+    fprime: Any = None,
+    fprime_eqcons: Any = None,
+    fprime_ieqcons: Any = None,
+    args: Any = (),
+    iter: int | None = None,
+    acc: float = 1e-6,
+    iprint: int = 1,
+    disp: int | None = None,
+    full_output: Any = 0,
+    epsilon: Any = None,
+    callback: Any = None,
+) -> Any:
+    """As `scipy.optimize.fmin_slsqp`."""
+    rows: list[tuple[str, Any, Any]] = [("eq", row, None) for row in eqcons]
+    rows += [("ineq", row, None) for row in ieqcons]
+    rows += [("eq", f_eqcons, fprime_eqcons), ("ineq", f_ieqcons, fprime_ieqcons)]
+    constraints = [{"type": kind, "fun": fun, "jac": jac, "args": args} for kind, fun, jac in rows if fun]
+    bounds = None if bounds is None or not len(bounds) else bounds
+    level = iprint if disp is None else disp
+    options = {"maxiter": iter, "ftol": acc, "eps": epsilon, "iprint": level, "disp": level != 0}
+    given = Arguments(func, x0, tuple(args), fprime, None, None, bounds, constraints)
+    result = answer(SLSQP, given, None, callback, options)
+    if full_output:
+        return result.x, result.fun, result.nit, result.status, result.message
+    return result.x
+
+
+def fmin_l_bfgs_b(
+    func: Callable[..., Any],
+    x0: Any,
+    fprime: Any = None,
+    args: Any = (),
+    approx_grad: Any = 0,
+    bounds: Any = None,
+    m: int | None = None,
+    factr: float = 1e7,
+    pgtol: float = 1e-5,
+    epsilon: Any = None,
+    iprint: Any = None,
+    maxfun: int | None = None,
+    maxiter: int | None = None,
+    disp: Any = None,
+    callback: Any = None,
+    maxls: int = 20,
+) -> tuple[Any, float, dict[str, Any]]:
+    """As `scipy.optimize.fmin_l_bfgs_b`."""
+    jac = None if approx_grad else True if fprime is None else fprime
+    options = {"maxcor": m, "ftol": factr * EPS, "gtol": pgtol, "eps": epsilon}
+    options |= {"maxfun": maxfun, "maxiter": maxiter}
+    given = Arguments(func, np.ravel(x0), tuple(args), jac, None, None, bounds, ())
+    result = answer(LBFGSB, given, None, callback, options)
+    details = {"grad": result.jac, "task": result.message, "funcalls": result.nfev}
+    return result.x, result.fun, details | {"nit": result.nit, "warnflag": min(result.status, 2)}

@@ -1,0 +1,37 @@
+"""Putting the variables that end at a bound exactly on it, as SLSQP and L-BFGS-B do."""
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._numbers import largest
+from .._problem.model import Model
+
+TOUCHING = 1e-9  # Relative to the variable's size.
+HELD = 1e-4  # From this far a bound takes a variable that it holds with a greater share of force.
+
+
+def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> None:
+    """In place, unless the functions are worse or not finite there.
+
+    Either way the last call is at the result's x, since frameworks then read their own state.
+    """
+    box, x = model.box, result.x
+    sizes = box.sizes(x)
+    force = largest(np.nan_to_num(result.grad) * sizes) or 1.0
+    moved = x.copy()
+    for limit, multipliers in ((box.lower, result.lower_multipliers), (box.upper, result.upper_multipliers)):
+        near = np.fmin(np.fmax(multipliers * sizes / force, TOUCHING), HELD if result.success else TOUCHING)
+        np.copyto(moved, limit, where=np.abs(x - limit) <= near * sizes)
+    if largest(moved - x) and model.is_inside(moved):
+        try:
+            sample = model.evaluate(moved)
+        except (ArithmeticError, ValueError, RuntimeWarning):  # As from log(0).
+            sample = None
+        if sample is not None:
+            is_as_low = -np.inf < sample.fun <= result.fun + tolerance * max(1.0, abs(result.fun))
+            violation = largest(model.violation(sample.rows))
+            if is_as_low and violation <= max(tolerance, result.constr_violation):
+                result.update(x=moved, fun=sample.fun)
+    if model.is_inside(result.x):
+        model.evaluate(result.x.copy())
+    result.nfev = model.objective.nfev

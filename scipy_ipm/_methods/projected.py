@@ -1,0 +1,76 @@
+"""Projected L-BFGS, for many variables with a gradient and no constraint but bounds.
+
+It is no interior-point method, and the default only begins with it. A step takes no factorisation,
+and can bring any number of variables to their bounds, which lie just inside the user's.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._interior.active_set import shrink_factor
+from .._interior.iterate import Iterate, StepKind
+from .._interior.workspace import Workspace
+from .._numbers import Array
+from .._problem.point import Point
+from .._problem.quasi_newton import InverseBFGS
+from .._problem.slack_form import SlackProblem
+
+PAIRS = 20
+INSIDE = 1e-12  # How far the bounds are moved in, relative to the variable's size.
+TOUCHING = 1e-9
+ARMIJO = 1e-4
+TRIALS = 20
+
+
+def with_bound_forces(problem: SlackProblem, point: Point) -> Iterate:
+    """The iterate in which each bound that the point touches bears the gradient against it."""
+    bounds = problem.bounds
+    z = np.maximum(bounds.change(point.gradient), 0.0) * (point.distance <= TOUCHING)
+    iterate = Iterate(problem, point, point.residual, z, 0.0)
+    iterate.step_kind = StepKind.PROJECTED
+    return iterate
+
+
+def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
+    margin = INSIDE * np.minimum(problem.typical, bounds.upper - bounds.lower)
+    lower, upper = bounds.clip(bounds.lower + margin), bounds.clip(bounds.upper - margin)
+    near_lower, near_upper = lower + TOUCHING / 2, upper - TOUCHING / 2
+    inverse = work.curvature.inverse = InverseBFGS(problem.n, work.options.maxcor or PAIRS)
+    first_length = 1 / (max(point.slope, work.curvature.first_size) or 1.0)
+    yield iterate
+    while True:
+        gradient = point.gradient
+        is_free = np.where(gradient > 0, point.w > near_lower, point.w < near_upper)
+        direction = -inverse.times(gradient * is_free, first_length) * is_free
+        reached = _search(problem, point, direction, lower, upper)
+        if reached is None and inverse.restart():
+            first_length = 1 / max(point.slope, 1e-300)
+            continue
+        if reached is None:
+            return
+        step = reached.w - point.w
+        inverse.update(step, (reached.gradient - gradient) * (step != 0))
+        work.curvature.note_step(point, reached)
+        point = reached
+        yield with_bound_forces(problem, point)
+
+
+def _search(problem: SlackProblem, start: Point, direction: Array, lower: Array, upper: Array) -> Point | None:
+    """Backtrack along the projection of the direction, until the objective falls."""
+    alpha, noise = 1.0, problem.noise(start)[0]
+    for _ in range(TRIALS):
+        w = np.minimum(np.maximum(start.w + alpha * direction, lower), upper)
+        promised = float(start.gradient.dot(w - start.w))
+        if not promised < 0:  # The projection has bent the step uphill.
+            alpha /= 4
+            continue
+        if (point := problem.evaluate(w)) is None:
+            alpha /= 10
+            continue
+        rise = point.objective - start.objective
+        if rise <= ARMIJO * promised + noise and not point.is_far_worse_than(start):
+            return point if problem.differentiate(point) else None
+        alpha *= shrink_factor(promised, rise)
+    return None

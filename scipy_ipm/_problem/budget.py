@@ -1,0 +1,34 @@
+"""The limits on iterations, evaluations and time, which hold in every phase of a call."""
+
+import math
+import time
+
+from .._options import Options
+
+
+class LimitError(Exception):
+    """A limit was reached in the middle of a long job. Its argument names the option."""
+
+
+class Budget:
+    def __init__(self, options: Options) -> None:
+        self.started = time.perf_counter()
+        self._maxiter, self._maxfun = options.maxiter, options.maxfun
+        self._deadline = self.started + options.max_time
+        self.limits_evaluations = min(options.maxfun, options.max_time) < math.inf
+
+    def spend_iterations(self, count: int) -> None:
+        """For a phase that keeps its own count."""
+        self._maxiter -= count
+
+    def exhausted(self, nit: int, nfev: int) -> str:
+        """The option whose limit has been reached, if any."""
+        if nit >= self._maxiter:
+            return "maxiter"
+        if nfev >= self._maxfun:
+            return "maxfun"
+        return "max_time" if time.perf_counter() >= self._deadline else ""
+
+    def require(self, nfev: int = 0) -> None:
+        if limit := self.exhausted(-1, nfev):
+            raise LimitError(limit)

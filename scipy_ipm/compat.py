@@ -1,0 +1,81 @@
+"""For programs that name SciPy's methods, and for calls that stand inside other libraries."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from . import _minimize
+from ._compat.answers import answer
+from ._compat.dialects import DIALECTS
+from ._compat.legacy import fmin_l_bfgs_b as _fmin_l_bfgs_b
+from ._compat.legacy import fmin_slsqp as _fmin_slsqp
+from ._compat.patch import Patch
+from ._interface.arguments import Arguments
+from ._interface.constraints import listed
+
+__all__ = ["minimize", "patch_scipy"]
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    method: str | Callable[..., Any] | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """`scipy.optimize.minimize`, with our solver behind SLSQP, L-BFGS-B and trust-constr.
+
+    A call that names one of those, or no method, is answered as the method that SciPy would have
+    run answers: with its status codes, fields, callbacks and tolerances. ``result.method`` says
+    what really ran. Any other method goes to SciPy. See ``docs/compat.md``.
+
+    Examples
+    --------
+    >>> from scipy_ipm.compat import minimize
+    >>> result = minimize(lambda x: (x[0] + 1) ** 2, [3], method="SLSQP", bounds=[(0, 9)])
+    >>> result.status, result.x, result.method
+    (0, array([0.]), 'loqo')
+    """
+    name = method.lower() if isinstance(method, str) else method
+    if name is not None and name not in ("slsqp", "l-bfgs-b"):
+        ours = None if name == "trust-constr" else method
+        return _minimize.minimize(
+            fun, x0, args, ours, jac, hess, hessp, bounds, constraints, tol, callback, options
+        )
+    constraints = listed(constraints)
+    if name is None:
+        name = "slsqp" if constraints else "bfgs" if bounds is None else "l-bfgs-b"
+    if name == "l-bfgs-b" and constraints:
+        warnings.warn(f"Method {method} cannot handle constraints.", RuntimeWarning, stacklevel=2)
+        constraints = []
+    # These methods never called a Hessian, so one that is passed may never have been tried.
+    given = Arguments(fun, x0, args, jac, None, None, bounds, constraints)
+    return answer(DIALECTS[str(name)], given, tol, callback, options)
+
+
+def patch_scipy() -> AbstractContextManager[None]:
+    """Make `scipy.optimize.minimize` be this module's, also where it was imported by name.
+
+    `fmin_slsqp` and `fmin_l_bfgs_b` are replaced likewise. As a plain call it lasts; in a ``with``
+    block everything is restored at the end.
+
+    Examples
+    --------
+    >>> import scipy.optimize
+    >>> from scipy_ipm.compat import patch_scipy
+    >>> with patch_scipy():
+    ...     scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0]).method
+    'loqo'
+    """
+    return Patch({"minimize": minimize, "fmin_slsqp": _fmin_slsqp, "fmin_l_bfgs_b": _fmin_l_bfgs_b})
