@@ -22,4 +22,3 @@ class Options:
     quasi_newton: str = "auto"
     maxcor: int | None = None
     primal_dual: bool = True
-    as_published: bool = False

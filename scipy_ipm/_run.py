@@ -12,11 +12,11 @@ from ._interior.iterate import Iterate
 from ._interior.monitor import Monitor
 from ._interior.optimality import Optimality
 from ._interior.start import cold_start, recentred, restart
-from ._interior.termination import Outcome, Termination, conclusion
+from ._interior.termination import DEGENERATE, Outcome, Termination, conclusion
 from ._interior.warm_start import WarmStart, warm_start
 from ._interior.workspace import Workspace
 from ._linalg.linear_solver import FactorizationError, LinearSolver, Tally
-from ._methods import PROJECTED, STAGES, first_method, next_method
+from ._methods import PROJECTED, method_named, first_method, next_method
 from ._methods.projected import with_bound_forces
 from ._numbers import Array
 from ._options import Options
@@ -27,6 +27,7 @@ from ._problem.model import Model
 from ._problem.origin import find_origin
 from ._status import SUCCESSES, Status
 
+SOFT_PENALTY = 10.0
 GOOD_START = 0.05  # The distance to the local model's solution, relative to the variables' sizes.
 
 
@@ -53,8 +54,8 @@ class Run:
         """With the named method alone, or the default's choices in turn."""
         try:
             name = method or first_method(self._optimality.first, self._work, earlier is not None)
-            outcomes = [self._follow(name, self._start(name, earlier))]
-            while not method and (name := next_method(outcomes[-1], self._work, self.monitor.methods)):
+            outcomes = [self._follow(name, self._start(name, earlier), gives_way=not method)]
+            while not method and (name := next_method(outcomes[-1], self._work, self.monitor.methods, any(o.status in SUCCESSES for o in outcomes))):
                 outcomes.append(self._follow(name, self._start_after(outcomes[-1])))
         except NotFiniteError as error:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
@@ -69,7 +70,7 @@ class Run:
         try:
             if earlier is not None:
                 return warm_start(first.problem, first.point, earlier, work)
-            is_good = work.additions.active_set_steps and predict_from_start(first, work, GOOD_START)
+            is_good = predict_from_start(first, work, GOOD_START)
         except FactorizationError:
             is_good = None
         return is_good or self._cold_start
@@ -82,16 +83,19 @@ class Run:
             best = self.monitor.best
             return restart(best.problem, recentred(best.problem, best.point), self._work)
         self.curvature.restart()
+        if outcome.detail == DEGENERATE:
+            options = dataclasses.replace(self._options, initial_constr_penalty=SOFT_PENALTY)
+            self._work = dataclasses.replace(self._work, options=options)
         return self._cold_start
 
     @cached_property
     def _cold_start(self) -> Iterate:
         return cold_start(self._model, self._origin, self._work)
 
-    def _follow(self, name: str, start: Iterate | Prediction) -> Outcome:
+    def _follow(self, name: str, start: Iterate | Prediction, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
-        termination = Termination(self._optimality, self.monitor, self._options, self._model.budget)
-        driver = Driver(STAGES[name], self._work, self.monitor, termination, self._optimality, is_interior=name != PROJECTED)
+        termination = Termination(self._optimality, self.monitor, self._options, self._model.budget, gives_way)
+        driver = Driver(method_named(name), self._work, self.monitor, termination, self._optimality, is_interior=name != PROJECTED)
         return driver.run(start)
 
 

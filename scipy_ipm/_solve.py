@@ -41,8 +41,6 @@ def solve(
     on_bounds: bool = False,
 ) -> OptimizeResult:
     """With `on_bounds`, a variable that ends at a bound is put exactly on it."""
-    if options.as_published and method is None:
-        raise ValueError("option 'as_published' needs a named method, since each has its own paper")
     job = _Job(method, given, callback, options, extra, on_bounds)
     stop = None
     try:

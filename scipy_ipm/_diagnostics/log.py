@@ -7,7 +7,7 @@ from .._interior.monitor import Record
 HEADER_EVERY = 25
 HEADER = (
     f"{'iter':>5} {'nfev':>6} {'objective':>15} {'violation':>10} {'optimality':>10} "
-    f"{'compl.':>9} {'mu':>9} {'step':>9}  method"
+    f"{'compl.':>9} {'mu':>9} {'step':>9}  method, kind of step"
 )
 
 
@@ -17,7 +17,7 @@ def print_iteration(record: Record) -> None:
     print(
         f"{record.nit:5d} {record.nfev:6d} {record.fun:15.8e} {record.constr_violation:10.2e} "
         f"{record.optimality:10.2e} {record.complementarity:9.2e} {record.barrier_parameter:9.2e} "
-        f"{record.step:9.2e}  {record.method}{' (restoring)' if record.restoring else ''}",
+        f"{record.step:9.2e}  {record.method}, {record.step_kind}",
         flush=True,
     )
 

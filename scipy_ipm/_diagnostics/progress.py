@@ -1,4 +1,4 @@
-"""The bars that the option `progress` shows, in a terminal or a notebook."""
+"""The bar that the option `progress` shows, in a terminal or a notebook."""
 
 from typing import Any
 
@@ -24,13 +24,3 @@ class IterationBar:
         text = f"objective={record.fun:.8g}, violation={record.constr_violation:.1e}"
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(record.nit - self._bar.n)
-
-
-class StartBar:
-    def __init__(self, starts: int) -> None:
-        self._bar = _bar(desc="multistart", unit=" starts", total=starts)
-        self.close = self._bar.close
-
-    def show(self, best: float | None) -> None:
-        self._bar.set_postfix_str("none solved" if best is None else f"best={best:.8g}", refresh=False)
-        self._bar.update()

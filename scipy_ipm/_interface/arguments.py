@@ -22,10 +22,7 @@ from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_p
 from .limits import NO_LIMIT, read_bounds, read_start, read_steps
 from .options import InterfaceOptions
 
-DENSE_JACOBIAN_REMEDY = (
-    "Set the option 'detect_sparsity', or pass a sparse `jac`, or `finite_diff_jac_sparsity` in a "
-    "NonlinearConstraint."
-)
+DENSE_JACOBIAN_REMEDY = "Pass a sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
 NUDGE = 1e-10  # Of a variable's size: only enough to be off a bound.
 
 

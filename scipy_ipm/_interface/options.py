@@ -82,7 +82,7 @@ READERS: dict[str, Reader] = {
     "linear_solver": _choice("auto", *BACKENDS),
     "quasi_newton": _choice("auto", *APPROXIMATIONS),
     "maxcor": _count(1),
-    **dict.fromkeys(("primal_dual", "as_published", "progress"), _choice(True, False)),
+    **dict.fromkeys(("primal_dual", "progress"), _choice(True, False)),
     "finite_diff_scheme": _choice(*SCHEMES),
     "sparse_jacobian": _choice(True, False),
     **dict.fromkeys(("finite_diff_rel_step", "eps", "finite_diff_hess_sparsity"), _later),

@@ -32,7 +32,7 @@ NEARLY_ACTIVE = 3e-3
 SLOW_STEPS = 2  # Newton's steps in a row that fail to halve the error.
 PENALTY = 2.0  # Times the multipliers.
 ARMIJO = 1e-4
-TRIALS = 5
+TRIALS = 8
 
 
 class Prediction(NamedTuple):
@@ -84,7 +84,7 @@ def predict(
     else:
         return None
     missed = largest_finite(is_active * room)
-    if missed > UNMET * (largest_finite(is_active * (point.distance + target)) + iterate.primal_error):
+    if missed > UNMET * (largest_finite(is_active * (point.distance + target)) + iterate.primal_error + WEAK_DISTANCE):
         return None  # The active bounds are too nearly dependent to be met.
     dw -= bounds.force(np.where(is_active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy
@@ -102,6 +102,8 @@ def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Predi
     """For a start with no multipliers, if the model's solution is no further than `longest`."""
     problem, point = start.problem, start.point
     if not problem.bounds.count + problem.m or start.primal_error > 10 * longest:
+        return None
+    if work.curvature.may_have_operator and work.hessian(start, products_only=True).operator:
         return None
     is_active = point.distance < NEARLY_ACTIVE
     if work.curvature.is_exact and not problem.has_only_linear_rows:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from .._linalg.linear_solver import FactorizationError
 from .._status import Status
 from .active_set import Prediction, active_set_steps, predict, predict_from_start
+from .bundle import Bundle, is_within_reach
 from .iterate import Iterate
-from .kinks import find_kink, is_stationary_at_kink
+from .kinks import crosses_kink, has_kink
 from .monitor import Monitor
 from .optimality import Optimality
 from .plateau import look_further
@@ -42,7 +43,7 @@ class Driver:
         self._method, self._work, self._optimality = method, work, optimality
         self._monitor, self._termination = monitor, termination
         self._entry_error = EXACT_ENTRY_ERROR if work.curvature.is_exact else ENTRY_ERROR
-        if not (is_interior and work.additions.active_set_steps):
+        if not is_interior:
             self._entry_error = -1.0
         self._is_predicting = False
 
@@ -80,6 +81,8 @@ class Driver:
             before = monitor.latest
             monitor.record(iterate)
             verdict = self._termination.after_step(before, iterate)
+            if verdict is None and self._termination.suspects_kink() and is_within_reach(iterate) and crosses_kink(before, iterate):
+                verdict = self._pass_kink(iterate)
             if verdict is None and is_method:
                 verdict = self._try_predicting(iterate)
             if verdict is not None:
@@ -167,14 +170,28 @@ class Driver:
     def _measure_noise(self, stalled: Iterate) -> Verdict:
         problem, has_changed = stalled.problem.with_noise_measured(stalled.point)
         iterate = Iterate(problem, stalled.point, stalled.y, stalled.z, stalled.mu)
-        if find_kink(iterate):
-            is_certified = is_stationary_at_kink(iterate, self._work.options.gtol)
-            return self._termination.at_kink(iterate, is_certified)
+        if has_kink(problem, iterate.point):
+            return self._pass_kink(iterate)
         point = problem.with_steps_refitted(stalled.point)
         if point is None and not has_changed:
             return self._termination.noise_ruled_out(iterate)
         self._work.curvature.forget_last_point()
         return self._resume(Iterate(problem, point or stalled.point, stalled.y, stalled.z, stalled.mu))
+
+    def _pass_kink(self, iterate: Iterate) -> Verdict:
+        """Bundle steps, to a point that is certified or that has left the kinks behind."""
+        termination, problem = self._termination, iterate.problem
+        if not is_within_reach(iterate) or not termination.may_take_bundle_steps():
+            return termination.noise_ruled_out(iterate, has_kink=True)
+        problem.shorten_steps()
+        bundle = Bundle(iterate, max(self._work.options.gtol, self._work.options.ftol or 0.0))
+        for iterate in bundle.steps():
+            self._monitor.record(iterate)
+            if (verdict := termination.interruption(iterate)) is not None:
+                return verdict
+        if has_kink(problem, iterate.point):
+            return termination.at_kink(iterate, bundle.is_certified)
+        return Request(Recovery.RESTART, iterate)
 
     def _restore_feasibility(self, stalled: Iterate) -> Verdict:
         problem = stalled.problem.relaxed(self._work.options.gtol, stalled.point)

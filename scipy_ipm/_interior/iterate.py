@@ -22,6 +22,7 @@ class StepKind:
     SHIFTED = "shifted"
     RESTORATION = "restoration"
     ACTIVE_SET = "active set"
+    BUNDLE = "bundle"
     PROJECTED = "projected"
 
 

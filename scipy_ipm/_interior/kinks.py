@@ -1,90 +1,69 @@
-"""Recognising a kink, as `abs`, `max` and `sort` make, and judging a point that lies on one."""
+"""Recognising a kink, as `abs`, `max` and `sort` make."""
 
 import numpy as np
 
-from .._linalg.krylov import generic_direction, nonnegative_fit
-from .._linalg.matrices import to_dense
-from .._numbers import Array, largest, length
+from .._linalg.krylov import generic_direction
+from .._numbers import Array
 from .._problem.point import Point
+from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
 NEAR, FAR = 1e-4, 1e-3  # The steps of two second differences, relative to the variables' sizes.
-KINKED = 30.0  # Their ratio is 10 across a kink, and 100 on a smooth function.
+KINKED = (3.0, 30.0)  # Their ratio is 10 across a kink, 100 on a smooth function and 1 in noise.
 VISIBLE = 10.0  # Times the noise.
-RADIUS = 1e-6  # Of the neighbourhood whose gradients count, unless the tolerance is more.
-STATIONARY = 1e-4  # Relative to those gradients.
-MOST_SAMPLES = 60
-LARGEST_FIT = 10**6  # Entries of the Jacobian.
-HEAVY = 1e3  # The weight of the equation that the objective's shares add up to 1.
+TURN = 1e-3  # The least change in a slope, as a share of the largest slope, that counts.
+ON_TANGENTS = 0.2
 
 
-def find_kink(iterate: Iterate) -> bool:
-    """Whether the objective or a row has second differences that grow as the step, not as its square."""
-    problem, point = iterate.problem, iterate.point
-    step = np.zeros(len(point.w))
+def has_kink(problem: SlackProblem, point: Point, slopes_of: Point | None = None) -> bool:
+    """Whether the objective or a row has second differences that grow only as fast as the step.
+
+    `slopes_of` is a differentiated point nearby, if this one is not.
+    """
+    step, bounds, known = np.zeros(len(point.w)), problem.bounds, slopes_of or point
     step[: problem.n] = problem.sizes(point) * generic_direction(problem.n)
-    has_room = np.minimum(point.w - problem.bounds.lower, problem.bounds.upper - point.w) > FAR * np.abs(step)
-    step *= has_room
+    step *= np.minimum(point.w - bounds.lower, bounds.upper - point.w) > FAR * np.abs(step)
     if not step.any():
         return False
 
-    def second_difference(size: float) -> Array | None:
+    def second_difference(size: float) -> Array:
         ahead, behind = (problem.evaluate(point.w + t * step) for t in (size, -size))
         if ahead is None or behind is None:
-            return None
+            return np.zeros(1 + problem.m)
         return np.abs(_values(ahead) + _values(behind) - 2 * _values(point))
 
-    if (near := second_difference(NEAR)) is None:
-        return False
     noise, row_noise = problem.noise(point)
-    slopes = np.abs(np.append(point.gradient.dot(step), point.row_change(step)))
-    # A kink worth the name turns the slope by a fair share of itself.
-    is_suspect = (near > VISIBLE * np.append(noise, np.full(problem.m, row_noise))) & (near > 1e-2 * NEAR * slopes)
-    if not is_suspect.any() or (far := second_difference(FAR)) is None:
+    lengths = np.abs(step[: problem.n])
+    slopes = np.append(np.abs(known.gradient).dot(np.abs(step)), abs(known.jacobian) @ lengths)
+    least = np.maximum(VISIBLE * np.append(noise, np.full(problem.m, row_noise)), TURN * NEAR * slopes)
+    near = second_difference(NEAR)
+    if not (near > least).any():
         return False
-    return bool((is_suspect & (far < KINKED * near) & (far > 3 * near)).any())
+    ratio = second_difference(FAR) / near
+    return bool(((near > least) & (KINKED[0] < ratio) & (ratio < KINKED[1])).any())
 
 
 def _values(point: Point) -> Array:
     return np.append(point.objective, point.residual)
 
 
-def is_stationary_at_kink(iterate: Iterate, tolerance: float) -> bool:
-    """Whether a convex combination of nearby gradients is balanced by the limits that are active.
+def crosses_kink(before: Iterate, after: Iterate) -> bool:
+    """Whether a step passed over one. It then lies where the tangents at the two ends meet.
 
-    Each gradient is sampled in the direction in which the earlier ones still promise a descent.
-    Across a kink that brings a new gradient, and otherwise the same one again.
+    There a kinked Lagrangian touches the tangents, and a parabola is half way up to the chord.
     """
-    problem, point, n = iterate.problem, iterate.point, iterate.problem.n
-    if problem.m * n > LARGEST_FIT:
-        return False
-    sizes, radius = problem.sizes(point), max(RADIUS, min(tolerance, NEAR))
-    is_near = point.distance <= 10 * radius * np.append(sizes, np.ones(problem.slacks))[problem.bounds.index]
-    near, outward = problem.bounds.index[is_near], -problem.bounds.sign[is_near]
-    on_x = near < n
-    normals = np.zeros((np.count_nonzero(on_x), n))
-    normals[np.arange(len(normals)), near[on_x]] = outward[on_x]
-    equalities = np.arange(problem.slacks, problem.m)
-    rows = np.concatenate((near[~on_x] - n, equalities, equalities))
-    signs = np.concatenate((outward[~on_x], np.ones(len(equalities)), -np.ones(len(equalities))))
+    problem, y, start, end = after.problem, after.y, before.point, after.point
+    step = end.w - start.w
 
-    gradients, limits = [], [normals]
-    direction, last = generic_direction(n), np.inf
-    for count in range(min(2 * n + 6, MOST_SAMPLES)):
-        w = point.w.copy()
-        w[:n] += radius * sizes * (direction / largest(direction) + 0.05 * np.roll(generic_direction(n), count))
-        if (sample := problem.point_at(w)) is None:
-            return False
-        gradients.append(sample.gradient[:n] * sizes)
-        limits.append(to_dense(sample.jacobian)[rows] * signs[:, None] * sizes)
-        size = largest(np.ravel(gradients)) or 1.0
-        columns = np.vstack([np.array(gradients) / size, *limits])
-        shares = np.where(np.arange(len(columns)) < len(gradients), HEAVY, 0.0)
-        weights = nonnegative_fit(np.vstack((columns.T, shares)), np.append(np.zeros(n), HEAVY))
-        direction = -(weights @ columns)
-        if length(direction) <= STATIONARY:
-            return True
-        if not length(direction) < 0.999 * last:
-            return False
-        last = length(direction)
-    return False
+    def value(point: Point) -> float:
+        return point.objective + float(y.dot(point.residual))
+
+    first, last = (float((p.gradient + p.row_force(y)).dot(step)) for p in (start, end))
+    rise = value(end) - value(start)
+    if before.problem.units is not problem.units or not min(first, last) < rise < max(first, last):
+        return False
+    share = (last - rise) / (last - first)
+    if (middle := problem.evaluate(start.w + share * step)) is None:
+        return False
+    height = abs(value(middle) - value(start) - share * first)
+    return height < ON_TANGENTS * share * abs(rise - first) and has_kink(problem, middle, end)

@@ -28,6 +28,10 @@ def excess(iterate: Iterate) -> Array:
     return rows - (np.minimum(np.maximum(rows, lower), upper) if problem.slacks else lower)
 
 
+def _finite(values: Array) -> Array:
+    return values if largest(values) < np.inf else np.where(values < np.inf, values, 0.0)
+
+
 class Measures:
     """Each is worked out when it is first needed. They are in our units unless they say not."""
 
@@ -51,11 +55,11 @@ class Measures:
     @cached_property
     def objective_curvature(self) -> Array:
         """For each variable, the change in the gradient as the variables change by their sizes."""
-        return self._curvature.of_objective(self.problem, self.sizes)
+        return _finite(self._curvature.of_objective(self.problem, self.sizes))
 
     @cached_property
     def lagrangian_curvature(self) -> Array:
-        return self._curvature.evidence(self.problem, self.sizes)
+        return _finite(self._curvature.evidence(self.problem, self.sizes))
 
     @cached_property
     def curvature_size(self) -> float:

@@ -45,6 +45,7 @@ class Monitor:
         self.violation = math.inf
         """Of the last iterate recorded."""
         self.stop_requested = False
+        self._first_units = first.problem.units
         self._use_units(first.problem.units)
 
     @property
@@ -89,7 +90,8 @@ class Monitor:
         self.stop_requested = self._observe(self, iterate)
 
     def _use_units(self, units: Units) -> None:
-        self._units, violation = units, 0.0
+        # A row's unit may have grown only because the run diverges.
+        self._units, self._rows = units, units if self._first_units is units else units.with_finer_rows(self._first_units)
         violation = self._violations(self.best)[1]
         self._best_rank = (max(violation, ACCEPTABLE_VIOLATION), self.best.point.user.fun)
 
@@ -98,5 +100,5 @@ class Monitor:
         if not iterate.problem.m:
             return 0.0, 0.0
         beyond = excess(iterate)
-        user, ours = largest_finite(beyond), largest_finite(self._units.rows(beyond))
+        user, ours = largest_finite(beyond), largest_finite(self._rows.rows(beyond))
         return user, max(ours, min(user, USER_WEIGHT * ours))

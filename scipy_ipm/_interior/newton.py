@@ -12,7 +12,7 @@ from .._linalg.linear_solver import LinearSolver
 from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
+from .iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
 from .multipliers import safeguard_multipliers
 from .soft_rows import dual_diagonal, note_step, softness
 from .trial_points import trial_point
@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     point: Point
     step: Step
     length: float
+    kind: str = StepKind.NEWTON
 
 
 def newton_matrix(
@@ -148,7 +149,7 @@ class Newton:
             reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows, True)
             if reached is None:
                 return
-            before, trial = trial.point.infeasibility, Trial(reached, step, length)
+            before, trial = trial.point.infeasibility, Trial(reached, step, length, StepKind.CORRECTED)
             if not reached.is_far_worse_than(point):
                 yield trial
             if reached.infeasibility > 0.99 * before:
@@ -157,7 +158,7 @@ class Newton:
 
 def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
     """The iterate at an accepted trial point. The multipliers take their own longest step."""
-    point, step, length = trial
+    point, step, length, _ = trial
     problem, iterate, z = newton.problem, newton.iterate, newton.iterate.z
     dual_length = to_boundary(z, step.z, boundary_fraction(mu))
     if len(z):
@@ -165,7 +166,7 @@ def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
     y = iterate.y + scaled(max(length, dual_length), step.y) if problem.m else iterate.y
     following, was_shifted = Iterate(problem, point, y, z, mu), newton.factorization.shift > 0
     following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
-    following.is_convex = not was_shifted
+    following.is_convex, following.step_kind = not was_shifted, trial.kind
     note_step(iterate, following, newton.longest(step, mu))
     return following
 

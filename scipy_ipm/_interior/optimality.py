@@ -16,6 +16,7 @@ from .iterate import Iterate
 from .measures import NOISE_MARGIN, Measures
 
 # Errors in the gradient, relative to the objective's size:
+DEFAULT_TOLERANCE = 1e-8
 NEAR = 1e-3  # From here on an iterate is worth a close look.
 OWN_TOLERANCE = 1e-7
 ACCEPTABLE = 1e-6  # Passes once no step improves on it.
@@ -119,7 +120,7 @@ class Assessment(Measures):
             size = max(size, abs(point.objective), min(self.quadratic_term, problem.units.objective(1.0)))
             user = problem.units.objective(ftol * max(1.0, abs(point.user.fun)))
             allowed = max(allowed, min(ftol * size, user))
-        elif problem.has_differences and self._gtol >= 1e-8:
+        elif self._model.began_forward and self._gtol >= DEFAULT_TOLERANCE:
             if abs(point.objective) < ZERO * self.quadratic_term:
                 size = 0.03 * self.quadratic_term
             if self._is_small_for_user(self._likely_residual(), FORWARD_LIMIT):
@@ -127,10 +128,11 @@ class Assessment(Measures):
         if gain > allowed:
             return False
         if problem.is_noisy:
-            size = max(size, self.quadratic_term)
+            size = max(size, min(self.quadratic_term, self.objective_fall))
         slope = max(slope, SLOPE_SHARE * math.sqrt(allowed * size))
         return (
-            largest(self._likely_residual() * self.all_sizes) <= slope <= LOST_IN_NOISE * 10 * size
+            largest(self._likely_residual() * self.all_sizes) <= slope
+            and problem.noise(point)[0] <= LOST_IN_NOISE * size
             and largest(self.products) <= max(allowed / (len(self.products) or 1), self._gtol * size)
             and self.is_feasible(0.0)
             and self._has_sound_multipliers(slope)
@@ -196,7 +198,10 @@ class Assessment(Measures):
             allowed = max(allowed, self._allowed_at_zero(tolerance))
             noise = self.noise * sizes
             gains -= noise + np.minimum(self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size))
-            gains[: self.problem.n] -= SETTLED * self.objective_curvature * self.sizes
+            settled = SETTLED * self.objective_curvature * self.sizes
+            if not self._is_small_for_user(iterate.dual_residual, FORWARD_LIMIT):
+                settled = np.minimum(settled, NEAR * self.objective_fall)  # Curvature may be a pole's.
+            gains[: self.problem.n] -= settled
             least = max(allowed / 10, SETTLED / 100 * self.curvature_size)
             if gains.max() > allowed or product > least + largest(noise) * (tolerance >= ACCEPTABLE):
                 return False
@@ -257,5 +262,6 @@ class Assessment(Measures):
         to_ours, sizes = self.problem.units.rows, self.row_sizes
         # A row whose slope vanishes where it holds is judged by its unit, if the way is short.
         allowed = np.maximum(OWN_VIOLATION * tolerance * sizes, np.minimum(tolerance, DEGENERATE_ROW * sizes))
+        allowed[sizes == 0] = np.inf  # No free variable moves it, so it shows no units.
         beyond = to_ours(self.user_violations) - allowed
         return bool(beyond.max() <= 0 or (beyond <= to_ours(self.user_row_excuse)).all())

@@ -30,7 +30,7 @@ def look_further(iterate: Iterate, optimality: Optimality, work: Workspace) -> P
     """
     problem, point = iterate.problem, iterate.point
     if work.curvature.is_exact:
-        work.hessian(iterate)
+        work.hessian(iterate, products_only=True)
     else:
         flat, step = optimality.of(iterate).flat_variables(), np.zeros(len(point.w))
         step[flat] = CURVATURE_PROBE * problem.sizes(point)[flat] * generic_direction(len(flat))

@@ -12,6 +12,9 @@ PATIENCE = 60  # Iterations in which nothing improves.
 OBJECTIVE_GAIN = 1e-4
 JAM_WINDOW = 10
 JAM_BAND = 0.9
+DIVERGING = 1e4  # The dual residual, times the slope.
+DIVERGING_STEPS = 4
+NEARLY_FEASIBLE = 1e-4
 
 
 class Progress:
@@ -19,8 +22,16 @@ class Progress:
 
     def __init__(self) -> None:
         self._least_error = self._least_objective = self._least_infeasibility = math.inf
-        self._since_error_fell = self._since_any_fell = self._tiny_steps = 0
+        self.since_error_fell = self._since_any_fell = self._tiny_steps = 0
+        self._diverging_steps = 0
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
+
+    def multipliers_diverge(self, iterate: Iterate) -> bool:
+        """As they do near a feasible set with no interior, such as that of x y = 0."""
+        large = DIVERGING * max(iterate.point.slope, 1.0)
+        is_diverging = iterate.dual_error > large and iterate.primal_error < NEARLY_FEASIBLE
+        self._diverging_steps = self._diverging_steps + 1 if is_diverging else 0
+        return self._diverging_steps >= DIVERGING_STEPS
 
     def is_error_stuck(self, iterate: Iterate, error: float) -> bool:
         return max(error, iterate.primal_error) >= 0.5 * self._least_error
@@ -28,20 +39,20 @@ class Progress:
     def has_stalled(self, iterate: Iterate, error: float, is_tiny: bool, violation: float) -> bool:
         """`error` is relative, `is_tiny` is of the last step, and `violation` is 0 if slight."""
         point, error = iterate.point, max(error, iterate.primal_error)
-        self._since_error_fell += 1
+        self.since_error_fell += 1
         self._since_any_fell += 1
         if error < 0.5 * self._least_error:
-            self._least_error, self._since_error_fell, self._since_any_fell = error, 0, 0
+            self._least_error, self.since_error_fell, self._since_any_fell = error, 0, 0
         if point.infeasibility < 0.5 * self._least_infeasibility and violation:
             self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
             self._least_objective = point.objective
         if point.objective < self._least_objective - OBJECTIVE_GAIN * abs(point.objective):
             self._least_objective, self._since_any_fell = point.objective, 0
-        self._tiny_steps = self._tiny_steps + 1 if is_tiny and self._since_error_fell else 0
+        self._tiny_steps = self._tiny_steps + 1 if is_tiny and self.since_error_fell else 0
 
         recent = self._violations  # Unlike the residuals, they do not move with the slacks.
         recent.append(violation)
         is_jammed = len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent)
-        is_converged = error <= ACCEPTABLE and self._since_error_fell >= PATIENCE_NEAR_SOLUTION
+        is_converged = error <= ACCEPTABLE and self.since_error_fell >= PATIENCE_NEAR_SOLUTION
         is_stuck = self._tiny_steps >= TINY_STEPS or self._since_any_fell >= PATIENCE
         return is_jammed or is_converged or is_stuck

@@ -32,10 +32,12 @@ SLOWEST_RATE = 0.95
 REVIEW_PERIOD = 10  # Iterations from one look at the units to the next,
 EARLY_REVIEW = 3  # or this many if only the user's tolerance is met.
 REVISIONS = 30
+KINK_PERIOD = 6
+BUNDLES = 3
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
 DISPROOF = 1e-4  # The relative fall in f that shows an earlier success to be no minimum.
-KINK = "kink"
+KINK, DEGENERATE = "kink", "degenerate"
 
 
 class Outcome(NamedTuple):
@@ -69,8 +71,10 @@ class Termination:
     """One of these serves one method's run. None as a verdict means that the method goes on."""
 
     def __init__(
-        self, optimality: Optimality, monitor: Monitor, options: Options, budget: Budget
+        self, optimality: Optimality, monitor: Monitor, options: Options, budget: Budget, gives_way: bool = False
     ) -> None:
+        """With `gives_way`, another method is ready for a problem that has no multipliers."""
+        self._gives_way = gives_way
         self._optimality, self._monitor = optimality, monitor
         self._options, self._budget = options, budget
         self._divergence, self._progress = Divergence(optimality.first), Progress()
@@ -79,6 +83,7 @@ class Termination:
         self._closest_rank = (math.inf, math.inf)
         self._restoration_target = self._restarted_at = math.inf
         self._reviewed_at, self._revisions = monitor.nit, 0
+        self._bundles = 0
         self._has_waited_to_be_inside = self._has_returned = False
         self._candidate = Outcome(Status.STALLED, monitor.latest)
         """The success that waits for a look further."""
@@ -102,12 +107,15 @@ class Termination:
         if (success := self._success(iterate, quality)) is not None:
             return success
         if self._has_settled(before, iterate) or self._has_little_to_gain(before, iterate):
-            return self._stationary(Outcome(Status.PRECISION_REACHED, iterate))
+            if self._options.ftol or not self._should_wait_to_be_inside(iterate):
+                return self._stationary(Outcome(Status.PRECISION_REACHED, iterate))
         is_diverging = self._divergence.is_far_out(iterate)
         if is_diverging and (unbounded := self._unbounded(before, iterate)) is not None:
             return unbounded
         if (limit := self._limit()) is not None:
             return limit
+        if self._gives_way and self._progress.multipliers_diverge(iterate):
+            return Outcome(Status.STALLED, iterate, DEGENERATE)
         if self._has_stalled(before, iterate) or is_diverging or quality is Quality.UNRESOLVED:
             return self.without_progress(iterate)
         is_unit_suspect = quality is Quality.ONLY_IN_USER_UNITS
@@ -152,14 +160,26 @@ class Termination:
         self._closest, self._closest_rank = iterate, (math.inf, math.inf)
         return Outcome(Status.CALLBACK, iterate) if self._monitor.stop_requested else None
 
+    def interruption(self, iterate: Iterate) -> Outcome | None:
+        """All that can end a run during steps that have a goal of their own."""
+        return Outcome(Status.CALLBACK, iterate) if self._monitor.stop_requested else self._limit()
+
+    def suspects_kink(self) -> bool:
+        """Now and then, while quasi-Newton steps fail to shrink the error."""
+        stuck = self._progress.since_error_fell
+        is_due = stuck > 0 and stuck % KINK_PERIOD == 0 and self._bundles < BUNDLES
+        return is_due and not self._optimality.curvature.is_exact
+
+    def may_take_bundle_steps(self) -> bool:
+        self._bundles += 1
+        return self._bundles <= BUNDLES
+
     def begin_restoration(self, infeasibility: float) -> None:
         self._restoration_target = RESTORATION_GAIN * min(self._restoration_target, infeasibility)
 
     def after_restoration_step(self, iterate: Iterate) -> Verdict | None:
-        if self._monitor.stop_requested:
-            return Outcome(Status.CALLBACK, iterate)
-        if (limit := self._limit()) is not None:
-            return limit
+        if (interruption := self.interruption(iterate)) is not None:
+            return interruption
         is_enough = iterate.point.infeasibility <= self._restoration_target
         if is_enough or self._optimality.is_feasible(iterate, 0.0):
             return Request(Recovery.RESTART, iterate)
@@ -175,11 +195,17 @@ class Termination:
         is_within = quality is Quality.WITHIN_TOLERANCE
         if not is_within and quality is not Quality.WITHIN_PRECISION:
             return None
-        if not self._has_waited_to_be_inside and self._optimality.of(iterate).breaks_inequality():
-            self._has_waited_to_be_inside = True  # One more step usually ends inside.
+        if self._should_wait_to_be_inside(iterate):
             return None
         status = Status.CONVERGED if is_within else Status.PRECISION_REACHED
         return self._stationary(Outcome(status, iterate))
+
+    def _should_wait_to_be_inside(self, iterate: Iterate) -> bool:
+        """Once, since one more step usually ends strictly inside the inequalities."""
+        if self._has_waited_to_be_inside or not self._optimality.of(iterate).breaks_inequality():
+            return False
+        self._has_waited_to_be_inside = True
+        return True
 
     def _has_settled(self, before: Iterate, iterate: Iterate) -> bool:
         """The test by `xtol` and `barrier_tol`, unless the error is still falling fast."""
@@ -290,6 +316,6 @@ def conclusion(outcomes: list[Outcome], monitor: Monitor, optimality: Optimality
     if last.status is Status.LIMIT_REACHED:
         return last
     if has_feasible:
-        return Outcome(Status.STALLED, best, last.detail)
+        return Outcome(Status.STALLED, best, KINK if last.detail == KINK else "")
     to_ours = optimality.first.problem.units.rows
     return min(outcomes, key=lambda outcome: length(to_ours(excess(outcome.iterate))))

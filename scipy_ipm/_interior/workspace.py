@@ -2,17 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import LinearSolver
 from .._options import Options
 from .._problem.curvature import Curvature
 from .iterate import Iterate
-
-
-class Additions(NamedTuple):
-    active_set_steps: bool = True
 
 
 @dataclass(frozen=True)
@@ -22,7 +18,6 @@ class Workspace:
     options: Options
     solver: LinearSolver
     curvature: Curvature
-    additions: Additions = Additions()
 
     def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:
         """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._interior.iterate import Iterate
-from .._interior.termination import KINK, Outcome
+from .._interior.termination import DEGENERATE, KINK, Outcome
 from .._interior.workspace import Method, Workspace
 from .._problem.curvature import LARGEST_FORMED_OPERATOR
 from .._status import SUCCESSES, Status
@@ -15,31 +15,37 @@ from .projected import projected_lbfgs
 
 METHODS: dict[str, Method] = {"nitro": nitro, "loqo": loqo, "ipm-tr": ipm_tr, "pdpb": pdpb}
 PROJECTED = "projected-lbfgs"
-STAGES = METHODS | {PROJECTED: projected_lbfgs}
 FEW_VARIABLES = 25  # Up to here a dense approximation is cheap, and saves evaluations.
+
+
+def method_named(name: str) -> Method:
+    return projected_lbfgs if name == PROJECTED else METHODS[name]
 
 
 def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
     """loqo is the quickest, unless a large Hessian is known only by products or not at all."""
     problem, curvature = start.problem, work.curvature
-    is_plain = not problem.m and curvature.has_no_hessian and work.options.quasi_newton == "auto"
+    is_plain = not problem.m and curvature.has_no_hessian and work.options.quasi_newton == work.options.linear_solver == "auto"
     if is_plain and problem.n > FEW_VARIABLES and not problem.has_differences and not is_warm:
         return PROJECTED
     is_large = problem.n > LARGEST_FORMED_OPERATOR and not curvature.has_no_hessian
     return "nitro" if is_large and work.hessian(start).operator is not None else "loqo"
 
 
-def next_method(last: Outcome, work: Workspace, tried: Sequence[str]) -> str | None:
+def next_method(last: Outcome, work: Workspace, tried: Sequence[str], was_solved: bool) -> str | None:
     """If loqo or nitro stalls or ends infeasible, the other starts afresh.
 
+    If the multipliers diverge, pdpb does, with a soft penalty that gives the rows an interior.
     If the Hessian is an exact matrix that was not seen to be convex at the solution, pdpb
     confirms the point or moves on from the saddle.
     """
-    if "pdpb" in tried or last.detail == KINK:
+    if last.detail == DEGENERATE:
+        return "pdpb"
+    if last.detail == KINK:
         return None
     if last.status in SUCCESSES:
         has_matrix = work.curvature.is_exact and work.curvature.latest.operator is None
-        return "pdpb" if has_matrix and not last.iterate.is_convex else None
-    if last.status not in (Status.STALLED, Status.INFEASIBLE):
+        return "pdpb" if has_matrix and not last.iterate.is_convex and "pdpb" not in tried else None
+    if last.status not in (Status.STALLED, Status.INFEASIBLE) or was_solved:
         return None
     return next((name for name in ("loqo", "nitro") if name not in tried), None)

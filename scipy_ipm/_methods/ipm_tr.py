@@ -9,7 +9,7 @@ import numpy as np
 
 from .._interior.barrier import smallest_mu
 from .._interior.correctors import Predictor
-from .._interior.iterate import Iterate, Step, near_centre, to_boundary
+from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
 from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, advance, barrier_gradient
 from .._interior.soft_rows import note_step
@@ -228,7 +228,7 @@ class TrustRegion:
         y, z = iterate.y + alpha * step.y, near_centre(iterate.z + alpha * dz, point, mu)
         following = Iterate(self._problem, point, y, z, mu)
         following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
-        following.radius = self.radius
+        following.radius, following.step_kind = self.radius, StepKind.TRUST_REGION
         note_step(iterate, following, newton.longest(step, mu))
         return following
 

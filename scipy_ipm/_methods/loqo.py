@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._interior.barrier import Barrier, centrality_rule
-from .._interior.iterate import Iterate, Step
+from .._interior.iterate import Iterate, Step, StepKind
 from .._interior.newton import Newton, Trial, advance, barrier_gradient
 from .._interior.workspace import Workspace
 from .._options import Options
@@ -63,7 +63,7 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
     shift = 1.0 if jammed.all() else 1 / np.mean(1 / distance[~jammed])
     room = (bounds.upper - bounds.lower)[bounds.index] / 2
     shifted = problem.point_at(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
-    return trial._replace(point=shifted or trial.point)
+    return trial if shifted is None else trial._replace(point=shifted, kind=StepKind.SHIFTED)
 
 
 class LineSearch:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._interior.barrier import Barrier
-from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre
+from .._interior.iterate import Iterate, Step, StepKind, boundary_fraction, near_centre
 from .._interior.newton import Newton, Trial, advance, barrier_gradient, newton_matrix
 from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
@@ -193,5 +193,5 @@ class TrustRegion:
         z = central - weights * problem.bounds.change(projected)
         z = near_centre(np.where(z > 0, z, central), point, mu)  # (3.14)
         iterate = Iterate(problem, point, y, z, mu)
-        iterate.cg_stop = cg_stop
+        iterate.cg_stop, iterate.step_kind = cg_stop, StepKind.TRUST_REGION
         return iterate

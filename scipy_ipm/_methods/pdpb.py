@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._interior.barrier import Barrier
-from .._interior.iterate import Iterate, Step, boundary_fraction, near_centre, to_boundary
+from .._interior.iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
 from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, newton_matrix
 from .._interior.soft_rows import dual_diagonal, note_step, softness
@@ -57,6 +57,7 @@ def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
             iterate,
             safeguard_multipliers(iterate, following, work.solver, was_shifted),
         )
+        iterate.step_kind = following.step_kind
         merit.shift_to(before, iterate)
 
 
@@ -130,7 +131,7 @@ class Merit:
         noise, row_noise = problem.noise(start)
         noise += row_noise * (largest(iterate.y) + (start.infeasibility + row_noise) / self.row_mu)
         before, rows_rose = self.at(start, iterate.y, iterate.z, mu) + noise, False
-        for (point, taken, length), alpha in newton.trials(step, mu, trials):
+        for (point, taken, length, kind), alpha in newton.trials(step, mu, trials):
             rows_rose = rows_rose or point.infeasibility > start.infeasibility
             wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
             dual = to_boundary(iterate.z, taken.z, boundary_fraction(mu))
@@ -142,7 +143,9 @@ class Merit:
                 if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
                     self._was_cut_by_rows = rows_rose and alpha < DEEP_CUT * longest
                     self._room = longest
-                    return Iterate(problem, point, y, z, mu)
+                    following = Iterate(problem, point, y, z, mu)
+                    following.step_kind = StepKind.NEGATIVE_CURVATURE if curvature_step else kind
+                    return following
         return None
 
 

@@ -91,6 +91,11 @@ class Curvature:
         exact_rows = set(range(len(self._model.constraints))).difference(self._strategies)
         return Hessian(self._sum(exact_rows, point, multipliers).matrix)
 
+    @property
+    def may_have_operator(self) -> bool:
+        """Known before any Hessian is asked for, where the objective's is a matrix."""
+        return not self.has_no_hessian and not self._model.objective.has_hessian_matrix
+
     def evidence(self, problem: SlackProblem, sizes: Array) -> Array:
         """|H| times the sizes, as far as the given Hessians and recent short steps show it."""
         self.use_units(problem.units)

@@ -18,6 +18,7 @@ DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-
 CENTRAL_STEP_RANGE = (1e-7, 0.05)
 RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
 HALVINGS = 60
+KINK_STEP = 3e-10
 BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
 NARROWEST_BEND = 1e-4  # These two are relative to the variable's size.
 SHORTEST_STEP = 1e-10
@@ -176,6 +177,11 @@ class Differences:
             return False
         self.scheme, self._relative = "3-point", step
         return True
+
+    def shorten(self) -> None:
+        """Take very short forward steps, which seldom cross a kink."""
+        if self.scheme != "cs":
+            self.scheme, self._relative, self._longest = "2-point", KINK_STEP, np.inf
 
     def step_sizes(self, x: Array) -> Array:
         if self._given_absolute is not None:

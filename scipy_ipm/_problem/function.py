@@ -57,6 +57,7 @@ class Function:
         self.noise = np.zeros(size)
         """The measured error of each value, where that has been needed."""
         self._key, self._value = b"", self.noise
+        self.has_hessian_matrix = False
         self.first_value = np.full(size, np.nan)
         """At the start, if it could be called there."""
         self._kept_hessian: tuple[Array, Hessian] | None = None
@@ -105,7 +106,7 @@ class Function:
         else:
             raise TypeError(f"{self.name} has no given Hessian")
         if keep:
-            self._kept_hessian = x, hessian
+            self._kept_hessian, self.has_hessian_matrix = (x, hessian), hessian.matrix is not None
         return hessian
 
     def weighted_gradients(self, points: Iterable[Array], weights: Array) -> Iterator[Array]:

@@ -167,6 +167,11 @@ class SlackProblem:
         again.user = copy.copy(point.user)
         return again if self.differentiate(again) else None
 
+    def shorten_steps(self) -> None:
+        """For use among kinks. Noisy functions keep their difference steps."""
+        for stencil in () if self.is_noisy else self._model.stencils:
+            stencil.differences.shorten()
+
     def rescaled(self, change: Units, typical: Array, near: Sample) -> "SlackProblem":
         """In new units, and with new typical sizes. Both are measured in the present units."""
         self._model.box.typical[self.layout.free] = self.units.user_variables(typical)

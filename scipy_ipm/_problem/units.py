@@ -77,6 +77,9 @@ class Units:
             self.of_variables * change.of_variables,
         )
 
+    def with_finer_rows(self, other: "Units") -> "Units":
+        return Units(self.of_objective, np.minimum(self.of_rows, other.of_rows), self.of_variables)
+
     def over(self, other: "Units") -> "Units":
         """These units as measured in the other, which then plays the part of the user's."""
         return Units(
