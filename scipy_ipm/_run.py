@@ -12,7 +12,7 @@ from ._interior.iterate import Iterate
 from ._interior.monitor import Monitor
 from ._interior.optimality import Optimality
 from ._interior.start import cold_start, recentred, restart
-from ._interior.termination import DEGENERATE, Outcome, Termination, conclusion
+from ._interior.termination import DEGENERATE, Outcome, Termination, conclusion, nothing_to_vary
 from ._interior.warm_start import WarmStart, warm_start
 from ._interior.workspace import Workspace
 from ._linalg.linear_solver import FactorizationError, LinearSolver, Tally
@@ -52,6 +52,9 @@ class Run:
 
     def solve(self, method: str | None, earlier: WarmStart | None) -> Outcome:
         """With the named method alone, or the default's choices in turn."""
+        if (outcome := nothing_to_vary(self._optimality.first, self._optimality)) is not None:
+            self.monitor.enter(method or "loqo", outcome.iterate)
+            return outcome
         try:
             name = method or first_method(self._optimality.first, self._work, earlier is not None)
             outcomes = [self._follow(name, self._start(name, earlier), gives_way=not method)]

@@ -115,7 +115,7 @@ class Assessment(Measures):
         gradient too must be small: at a curvature like the objective's size, it gains no more.
         """
         problem, point, size = self.problem, self.point, self.objective_size
-        allowed, slope = problem.noise(point)[0], 0.0
+        allowed, slope = 0.0 if problem.has_differences else problem.noise(point)[0], 0.0
         if ftol:
             size = max(size, abs(point.objective), min(self.quadratic_term, problem.units.objective(1.0)))
             user = problem.units.objective(ftol * max(1.0, abs(point.user.fun)))
@@ -127,7 +127,7 @@ class Assessment(Measures):
                 allowed, slope = max(allowed, DIFFERENCED_GAIN * size), DIFFERENCED_SLOPE * size
         if gain > allowed:
             return False
-        if problem.is_noisy:
+        if problem.is_noisy and not problem.has_differences:
             size = max(size, min(self.quadratic_term, self.objective_fall))
         slope = max(slope, SLOPE_SHARE * math.sqrt(allowed * size))
         return (
@@ -196,6 +196,8 @@ class Assessment(Measures):
         gains = np.abs(iterate.dual_residual) * sizes
         if largest(gains) > allowed or product > allowed / 10:
             allowed = max(allowed, self._allowed_at_zero(tolerance))
+            of_objective, of_rows = self.problem.noise(self.point)
+            allowed = max(allowed, of_objective + largest(iterate.y) * of_rows * self.problem.is_noisy)
             noise = self.noise * sizes
             gains -= noise + np.minimum(self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size))
             settled = SETTLED * self.objective_curvature * self.sizes

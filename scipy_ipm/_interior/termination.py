@@ -221,8 +221,8 @@ class Termination:
     def _has_little_to_gain(self, before: Iterate, iterate: Iterate) -> bool:
         """Judged by the last step's gain, and by how much that step shrank the gradient."""
         ftol, problem = self._options.ftol, iterate.problem
-        is_inexact = problem.has_differences and self._optimality.is_near(iterate)
-        if iterate.is_saddle or not (ftol or is_inexact or problem.is_noisy):
+        is_inexact = self._optimality.is_near(iterate) if problem.has_differences else problem.is_noisy
+        if iterate.is_saddle or not (ftol or is_inexact):
             return False
         gained = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
         rate = min(iterate.dual_error / (before.dual_error or 1e-300), SLOWEST_RATE) ** 2
@@ -235,7 +235,7 @@ class Termination:
         ftol = self._options.ftol
         for candidate in (iterate, self._closest):
             assessment = self._optimality.of(candidate, afresh=True)
-            is_coarse = ftol or candidate.problem.is_noisy
+            is_coarse = ftol or (candidate.problem.is_noisy and not candidate.problem.has_differences)
             if assessment.is_acceptable() or (is_coarse and assessment.has_little_to_gain(0.0, ftol)):
                 return self._stationary(Outcome(Status.PRECISION_REACHED, candidate))
         return None
@@ -299,6 +299,13 @@ class Termination:
             step = x - before.point.user.x
             is_tiny = largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(step, UNRESOLVED_STEP)
         return self._progress.has_stalled(iterate, error, is_tiny, violation)
+
+
+def nothing_to_vary(first: Iterate, optimality: Optimality) -> Outcome | None:
+    """If every variable is fixed, a feasible start is the solution."""
+    if first.problem.n or not optimality.is_feasible(first, 0.0):
+        return None
+    return Outcome(Status.CONVERGED, first)
 
 
 def conclusion(outcomes: list[Outcome], monitor: Monitor, optimality: Optimality) -> Outcome:

@@ -4,6 +4,7 @@ It is no interior-point method, and the default only begins with it. A step take
 and can bring any number of variables to their bounds, which lie just inside the user's.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,10 +14,11 @@ from .._interior.iterate import Iterate, StepKind
 from .._interior.workspace import Workspace
 from .._numbers import Array
 from .._problem.point import Point
-from .._problem.quasi_newton import InverseBFGS
+from .._problem.quasi_newton import LARGEST_DENSE, InverseBFGS
 from .._problem.slack_form import SlackProblem
 
 PAIRS = 20
+PATIENCE = 200
 INSIDE = 1e-12  # How far the bounds are moved in, relative to the variable's size.
 TOUCHING = 1e-9
 ARMIJO = 1e-4
@@ -40,7 +42,8 @@ def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     inverse = work.curvature.inverse = InverseBFGS(problem.n, work.options.maxcor or PAIRS)
     first_length = 1 / (max(point.slope, work.curvature.first_size) or 1.0)
     yield iterate
-    while True:
+    # Where a dense approximation is affordable, it takes over from slow progress.
+    for _ in range(PATIENCE + problem.n) if problem.n <= LARGEST_DENSE else itertools.count():
         gradient = point.gradient
         is_free = np.where(gradient > 0, point.w > near_lower, point.w < near_upper)
         direction = -inverse.times(gradient * is_free, first_length) * is_free

@@ -22,6 +22,7 @@ CURVATURE_SHARE = 0.1
 ROW_CURVATURE_SHARE = 0.01
 VALUE_SHARE = 1e-4
 LIMIT_SHARE = 1e-6
+LEAST_TYPICAL = 0.01  # Of a variable's unit.
 PROBE = 2e-3  # The step that shows the curvature, relative to the variables' sizes.
 
 
@@ -35,8 +36,9 @@ def choose_units(
     elif model.box.has_given_sizes:
         sizes = power_of_two(layout.free_part(model.box.typical))
     else:
-        sizes = model.box.typical[layout.free] = estimate_sizes(model, layout, sample, slopes)
-        sizes = pooled(sizes)
+        own = estimate_sizes(model, layout, sample, slopes)
+        sizes = pooled(own)
+        model.box.typical[layout.free] = np.maximum(own, LEAST_TYPICAL * sizes)
     rows = row_sizes(scale_columns(slopes.jacobian, sizes)) if layout.m else slopes.to_limit
     if has_hessian:
         curvature = largest(slopes.curvature * sizes * sizes)

@@ -1,5 +1,6 @@
 """Estimating the size of each variable, from the start, the limits and the derivatives there."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -186,4 +187,6 @@ def pooled(sizes: Array) -> Array:
     if distance.sum() > ALIKE * n:
         return power_of_two(sizes)
     common = 1.0 if PLAIN[0] <= middle <= PLAIN[1] else 10**middle
-    return power_of_two(np.where(distance <= OUTLIER, common, sizes))
+    # Among n starts drawn at random from near zero upwards, the least is about n times too small.
+    is_pooled = (logs - middle <= OUTLIER) & (middle - logs <= OUTLIER + math.log10(n))
+    return power_of_two(np.where(is_pooled, common, sizes))
