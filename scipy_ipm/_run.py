@@ -16,7 +16,7 @@ from ._interior.termination import DEGENERATE, Outcome, Termination, conclusion,
 from ._interior.warm_start import WarmStart, warm_start
 from ._interior.workspace import Workspace
 from ._linalg.linear_solver import FactorizationError, LinearSolver, Tally
-from ._methods import PROJECTED, method_named, first_method, next_method
+from ._methods import PROJECTED, first_method, method_named, next_method
 from ._methods.projected import with_bound_forces
 from ._numbers import Array
 from ._options import Options
@@ -58,7 +58,14 @@ class Run:
         try:
             name = method or first_method(self._optimality.first, self._work, earlier is not None)
             outcomes = [self._follow(name, self._start(name, earlier), gives_way=not method)]
-            while not method and (name := next_method(outcomes[-1], self._work, self.monitor.methods, any(o.status in SUCCESSES for o in outcomes))):
+            while not method and (
+                name := next_method(
+                    outcomes[-1],
+                    self._work,
+                    self.monitor.methods,
+                    any(o.status in SUCCESSES for o in outcomes),
+                )
+            ):
                 outcomes.append(self._follow(name, self._start_after(outcomes[-1])))
         except NotFiniteError as error:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
@@ -97,8 +104,17 @@ class Run:
 
     def _follow(self, name: str, start: Iterate | Prediction, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
-        termination = Termination(self._optimality, self.monitor, self._options, self._model.budget, gives_way)
-        driver = Driver(method_named(name), self._work, self.monitor, termination, self._optimality, is_interior=name != PROJECTED)
+        termination = Termination(
+            self._optimality, self.monitor, self._options, self._model.budget, gives_way
+        )
+        driver = Driver(
+            method_named(name),
+            self._work,
+            self.monitor,
+            termination,
+            self._optimality,
+            is_interior=name != PROJECTED,
+        )
         return driver.run(start)
 
 
@@ -111,7 +127,9 @@ def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outco
     lower = np.where(is_kept, model.row_lower, -np.inf)
     upper = np.where(is_kept, model.row_upper, np.inf)
     limits, none_kept = (lower, upper), np.zeros_like(is_kept)
-    kept_alone = Model(model.objective, model.constraints, model.box, limits, none_kept, model.budget)
+    kept_alone = Model(
+        model.objective, model.constraints, model.box, limits, none_kept, model.budget
+    )
 
     def is_inside(monitor: Monitor, iterate: Iterate) -> bool:
         values = iterate.point.user.rows

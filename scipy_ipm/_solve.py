@@ -68,7 +68,12 @@ class _Job:
         extra: InterfaceOptions,
         on_bounds: bool,
     ) -> None:
-        self._method, self._options, self._extra, self._on_bounds = method, options, extra, on_bounds
+        self._method, self._options, self._extra, self._on_bounds = (
+            method,
+            options,
+            extra,
+            on_bounds,
+        )
         self._given = given._replace(constraints=listed(given.constraints))
         self._budget, self._tally = Budget(options), Tally()
         self._context: Context = copy_context()
@@ -82,13 +87,17 @@ class _Job:
 
     def solve(self, mapper: Mapper, no_limit: float) -> OptimizeResult:
         try:
-            translation = Translation(self._given, self._extra, self._context, self._budget, no_limit)
+            translation = Translation(
+                self._given, self._extra, self._context, self._budget, no_limit
+            )
             failure = self._get_inside(translation)
             model = translation.model(mapper)
         except LimitError as error:
             return unread(self._given.x0, self._method, str(error), self._budget)
         has_bounds = self._given.bounds is not None
-        self._results = Results(model, has_bounds, self._extra.sparse_jacobian, self._budget.started, self._tally)
+        self._results = Results(
+            model, has_bounds, self._extra.sparse_jacobian, self._budget.started, self._tally
+        )
         if failure is not None:
             return self._results.unstarted(translation.x, self._method, *failure)
         result = self._run(translation)
@@ -104,7 +113,9 @@ class _Job:
         if (kept_alone := translation.kept_rows_alone()) is None:
             return None
         try:
-            status, iterate, detail = move_inside(kept_alone, translation.x, self._options, self._tally)
+            status, iterate, detail = move_inside(
+                kept_alone, translation.x, self._options, self._tally
+            )
         except NotFiniteError as error:
             return Status.NOT_FINITE, f"{error} at the starting point"
         translation.move_start(iterate.point.user.x)
@@ -120,14 +131,18 @@ class _Job:
             run = Run(results.model, x, self._options, self._tally, self._observe)
             return results.final(run.solve(self._method, earlier), run.monitor, run.curvature)
         except NotFiniteError as error:
-            return results.unstarted(x, self._method, Status.NOT_FINITE, f"{error} at the starting point")
+            return results.unstarted(
+                x, self._method, Status.NOT_FINITE, f"{error} at the starting point"
+            )
         except LimitError as error:
             return results.unstarted(x, self._method, Status.LIMIT_REACHED, str(error))
         except KeyboardInterrupt as interrupt:
             if run is None:
                 result = results.unstarted(x, self._method, Status.CALLBACK)
             else:
-                result = results.final(Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.curvature)
+                result = results.final(
+                    Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.curvature
+                )
             result.message = INTERRUPTED
             attach_result(interrupt, result)
             raise
@@ -139,7 +154,9 @@ class _Job:
             self._bar.show(monitor.history[-1])
         if self._callback is None or not monitor.nit:
             return False
-        return self._callback.wants_to_stop(iterate.point.user.x, lambda: self._results.state(iterate, monitor))
+        return self._callback.wants_to_stop(
+            iterate.point.user.x, lambda: self._results.state(iterate, monitor)
+        )
 
 
 def attach_result(error: BaseException, result: OptimizeResult) -> None:

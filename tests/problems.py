@@ -13,8 +13,8 @@ from scipy_ipm._interface.options import read_options
 from scipy_ipm._interior.start import cold_start
 from scipy_ipm._interior.workspace import Workspace
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
-from scipy_ipm._problem.curvature import Curvature
 from scipy_ipm._problem.budget import Budget
+from scipy_ipm._problem.curvature import Curvature
 from scipy_ipm._problem.origin import find_origin
 
 METHODS = ("loqo", "nitro", "ipm-tr", "pdpb")

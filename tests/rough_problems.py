@@ -47,7 +47,9 @@ def least_deviations(seed=0, n=3, points=15):
     rng = np.random.default_rng(seed)
     design, seen = rng.normal(size=(points, n)), rng.normal(size=points)
     rows = np.block([[design, -np.eye(points)], [-design, -np.eye(points)]])
-    best = linprog(np.r_[np.zeros(n), np.ones(points)], rows, np.r_[seen, -seen], bounds=(None, None))
+    best = linprog(
+        np.r_[np.zeros(n), np.ones(points)], rows, np.r_[seen, -seen], bounds=(None, None)
+    )
     return {"fun": lambda x: np.abs(design @ x - seen).sum(), "x0": np.zeros(n)}, best.fun
 
 

@@ -37,11 +37,18 @@ def _our_options(dialect: Dialect, tol: Any, options: dict[str, Any]) -> dict[st
     """Options that only we have, such as `max_time`, are passed on too."""
     unknown = [str(name) for name in options if name not in READERS and name not in dialect.ignored]
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
     tol = options.get("tol", tol)
     ours = {name: default if tol is None else tol for name, default in dialect.tolerances.items()}
     ours["maxiter"] = dialect.maxiter
-    unused = {"tol", "disp", *dialect.ignored, *({"ftol", "gtol", "maxfun"} - {*dialect.tolerances, *dialect.options})}
+    unused = {
+        "tol",
+        "disp",
+        *dialect.ignored,
+        *({"ftol", "gtol", "maxfun"} - {*dialect.tolerances, *dialect.options}),
+    }
     ours |= {name: options[name] for name in options.keys() & READERS.keys() - unused}
     if np.all(ours.get("eps") == dialect.default_eps):
         del ours["eps"]
@@ -73,8 +80,18 @@ def _observer(callback: Any, path: list[Array] | None) -> Callable[..., None] | 
 
 def _translated(dialect: Dialect, result: OptimizeResult) -> OptimizeResult:
     is_maxfun = result.status is Status.LIMIT_REACHED and "`maxfun`" in result.message
-    status, message = dialect.endings.get("maxfun" if is_maxfun else result.status) or dialect.endings[result.status]
-    shared = {name: result[name] for name in ("x", "fun", "success", "nit", "nfev", "njev", "method")}
+    status, message = (
+        dialect.endings.get("maxfun" if is_maxfun else result.status)
+        or dialect.endings[result.status]
+    )
+    shared = {
+        name: result[name] for name in ("x", "fun", "success", "nit", "nfev", "njev", "method")
+    }
     return OptimizeResult(
-        shared, jac=result.grad, status=status, message=message, reason=result.message, **dialect.fields(result)
+        shared,
+        jac=result.grad,
+        status=status,
+        message=message,
+        reason=result.message,
+        **dialect.fields(result),
     )

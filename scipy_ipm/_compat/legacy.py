@@ -35,7 +35,9 @@ def fmin_slsqp(
     rows: list[tuple[str, Any, Any]] = [("eq", row, None) for row in eqcons]
     rows += [("ineq", row, None) for row in ieqcons]
     rows += [("eq", f_eqcons, fprime_eqcons), ("ineq", f_ieqcons, fprime_ieqcons)]
-    constraints = [{"type": kind, "fun": fun, "jac": jac, "args": args} for kind, fun, jac in rows if fun]
+    constraints = [
+        {"type": kind, "fun": fun, "jac": jac, "args": args} for kind, fun, jac in rows if fun
+    ]
     bounds = None if bounds is None or not len(bounds) else bounds
     level = iprint if disp is None else disp
     options = {"maxiter": iter, "ftol": acc, "eps": epsilon, "iprint": level, "disp": level != 0}

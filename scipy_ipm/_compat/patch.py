@@ -19,7 +19,9 @@ class Patch:
         self._found = {name: getattr(scipy.optimize, name) for name in replacements}
         self._names = {id(function): name for name, function in replacements.items()}
         self._already_ours = set(_places(self._names))
-        targets = {id(known[name]): name for known in (ORIGINALS, self._found) for name in replacements}
+        targets = {
+            id(known[name]): name for known in (ORIGINALS, self._found) for name in replacements
+        }
         self._replaced: dict[Place, Any] = {}
         for module, attribute in _places(targets):
             self._replaced[module, attribute] = old = vars(module)[attribute]
@@ -29,7 +31,10 @@ class Patch:
         return None
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
         # Modules that were imported in the meantime have taken our functions for SciPy's.
         for place in set(_places(self._names)) - self._already_ours:

@@ -1,6 +1,5 @@
 """Checking the derivatives in a call to `minimize`, and naming the entries that are wrong."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextvars import copy_context
 from functools import partial

@@ -22,7 +22,9 @@ from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_p
 from .limits import NO_LIMIT, read_bounds, read_start, read_steps
 from .options import InterfaceOptions
 
-DENSE_JACOBIAN_REMEDY = "Pass a sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
+DENSE_JACOBIAN_REMEDY = (
+    "Pass a sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
+)
 NUDGE = 1e-10  # Of a variable's size: only enough to be off a bound.
 
 
@@ -63,7 +65,9 @@ class Translation:
         names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
         pattern = options.finite_diff_hess_sparsity
         if pattern is not None:
-            pattern = as_pattern(pattern, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True)
+            pattern = as_pattern(
+                pattern, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True
+            )
         self._setting = Setting(
             self.x,
             box,
@@ -75,7 +79,10 @@ class Translation:
             None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
             pattern,
         )
-        self._objective, self._given = _read_objective(given, self._setting), listed(given.constraints)
+        self._objective, self._given = (
+            _read_objective(given, self._setting),
+            listed(given.constraints),
+        )
         self._read = {k: self._constraint(k) for k, item in enumerate(self._given) if is_kept(item)}
 
     def kept_rows_alone(self) -> Model | None:
@@ -103,8 +110,12 @@ class Translation:
         for k in range(len(self._given)):
             if k not in self._read:
                 self._read[k] = self._constraint(k)
-        model = self._model(self._objective, [self._read[k] for k in range(len(self._given))], mapper)
-        rows = sum(f.size for s in model.stencils if s.differences.pattern is None for f in s.functions)
+        model = self._model(
+            self._objective, [self._read[k] for k in range(len(self._given))], mapper
+        )
+        rows = sum(
+            f.size for s in model.stencils if s.differences.pattern is None for f in s.functions
+        )
         require_memory(rows, len(self.x), "Differencing the constraints", DENSE_JACOBIAN_REMEDY)
         return model
 
@@ -112,7 +123,9 @@ class Translation:
         """Whether a limit that was read as none, for its size, is broken at this point."""
         limits = [self._read[k].given_limits for k in range(len(self._read))]
         huge = self._setting.no_limit
-        for values, (lower, upper) in zip([*rows[: len(limits)], x], [*limits, self._given_bounds], strict=True):
+        for values, (lower, upper) in zip(
+            [*rows[: len(limits)], x], [*limits, self._given_bounds], strict=True
+        ):
             if largest_finite(values) >= huge:
                 is_broken = (values < np.minimum(lower, -huge)) | (values > np.maximum(upper, huge))
                 if is_broken.any():
@@ -126,7 +139,10 @@ class Translation:
         def joined(part: Callable[[Constraint], Array], dtype: type = float) -> Array:
             return np.concatenate([np.zeros(0, dtype), *map(part, constraints)])
 
-        limits, kept = (joined(lambda c: c.lower), joined(lambda c: c.upper)), joined(lambda c: c.kept, bool)
+        limits, kept = (
+            (joined(lambda c: c.lower), joined(lambda c: c.upper)),
+            joined(lambda c: c.kept, bool),
+        )
         functions, setting = [constraint.function for constraint in constraints], self._setting
         return Model(objective, functions, setting.box, limits, kept, setting.budget, mapper)
 

@@ -133,4 +133,11 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
         return Differences(scheme, setting.box, pattern, own_step, None, setting.budget.require)
     if pattern is None:
         return setting.differences(scheme)
-    return Differences(scheme, setting.box, pattern, setting.relative_step, setting.absolute_step, setting.budget.require)
+    return Differences(
+        scheme,
+        setting.box,
+        pattern,
+        setting.relative_step,
+        setting.absolute_step,
+        setting.budget.require,
+    )

@@ -37,7 +37,9 @@ class Setting:
     def differences(self, scheme: str) -> Differences:
         """Functions with the same scheme share it, and so are evaluated at the same points."""
         if scheme not in self._shared:
-            self._shared[scheme] = Differences(scheme, self.box, None, self.relative_step, self.absolute_step)
+            self._shared[scheme] = Differences(
+                scheme, self.box, None, self.relative_step, self.absolute_step
+            )
         return self._shared[scheme]
 
     @property
@@ -101,7 +103,9 @@ def read_hessian(
                 f"{name}={hess!r} differences the first derivative, so that must be a callable. "
                 "Give one, or leave the Hessian out for a quasi-Newton approximation"
             )
-        return Differences(hess, setting.box, setting.hessian_pattern, check_budget=setting.budget.require)
+        return Differences(
+            hess, setting.box, setting.hessian_pattern, check_budget=setting.budget.require
+        )
     if not callable(hess):
         raise ValueError(
             f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "

@@ -13,7 +13,6 @@ from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix, from_scipy
 from .._numbers import Array
 
-
 FLOAT = np.dtype(float)
 ROUNDED_IMAGINARY = 1e-12  # Relative to the real part.
 

@@ -54,7 +54,10 @@ def inverse_hessian(model: Model, iterate: Iterate, curvature: Curvature) -> Inv
     def measured() -> tuple[Array, Array]:
         # The function may have changed since, as when a loop has moved on to other data.
         again = model.objective.uncounted(sample.x).item()
-        if abs(again - sample.fun) > SAME_VALUE * abs(sample.fun) + 10 * model.objective.noise.item():
+        if (
+            abs(again - sample.fun)
+            > SAME_VALUE * abs(sample.fun) + 10 * model.objective.noise.item()
+        ):
             return estimate()
         hessian = measure_hessian(model, sample)
         return _conjugate_pairs(hessian, free, n) if is_finite(hessian) else estimate()
@@ -62,7 +65,9 @@ def inverse_hessian(model: Model, iterate: Iterate, curvature: Curvature) -> Inv
     return InverseHessian(n, measured)
 
 
-def _pairs_from_run(find: Callable[[], tuple[Array, Array] | Array], free: Array, n: int) -> tuple[Array, Array]:
+def _pairs_from_run(
+    find: Callable[[], tuple[Array, Array] | Array], free: Array, n: int
+) -> tuple[Array, Array]:
     known = find()
     if isinstance(known, np.ndarray):
         return _conjugate_pairs(known, free, n)

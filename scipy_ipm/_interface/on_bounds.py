@@ -19,8 +19,13 @@ def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> 
     sizes = box.sizes(x)
     force = largest(np.nan_to_num(result.grad) * sizes) or 1.0
     moved = x.copy()
-    for limit, multipliers in ((box.lower, result.lower_multipliers), (box.upper, result.upper_multipliers)):
-        near = np.fmin(np.fmax(multipliers * sizes / force, TOUCHING), HELD if result.success else TOUCHING)
+    for limit, multipliers in (
+        (box.lower, result.lower_multipliers),
+        (box.upper, result.upper_multipliers),
+    ):
+        near = np.fmin(
+            np.fmax(multipliers * sizes / force, TOUCHING), HELD if result.success else TOUCHING
+        )
         np.copyto(moved, limit, where=np.abs(x - limit) <= near * sizes)
     if largest(moved - x) and model.is_inside(moved):
         try:

@@ -109,7 +109,9 @@ def read_options(options: Any, tol: Any) -> tuple[Options, InterfaceOptions]:
         if name in READERS and value is not None
     }
     if values.get("linear_solver") == "feral" and not has_feral():
-        raise ValueError("option 'linear_solver' cannot be 'feral' without the package feral-solver")
+        raise ValueError(
+            "option 'linear_solver' cannot be 'feral' without the package feral-solver"
+        )
     if "tol" in values or ("ftol" in values and "gtol" not in values):
         shared = values.get("tol", values.get("ftol"))
         values = dict.fromkeys(("gtol", "xtol", "barrier_tol"), shared) | values

@@ -16,15 +16,15 @@ from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
 from .._linalg.memory import require_bytes
 from .._numbers import Array, largest
 from .._problem.budget import Budget
+from .._problem.curvature import Curvature
 from .._problem.differences import Box
 from .._problem.function import Function
-from .limits import read_start
-from .._problem.curvature import Curvature
 from .._problem.model import Model
 from .._status import SUCCESSES, Status
 from .conflicts import describe_conflicts, find_conflicts
-from .messages import AT_KINK, MESSAGES
 from .inverse_hessian import InverseHessian, inverse_hessian
+from .limits import read_start
+from .messages import AT_KINK, MESSAGES
 
 LARGEST_DENSE_IDENTITY = 2000
 
@@ -51,7 +51,9 @@ class Results:
         on_x, n = bounds.index < problem.n, len(point.user.x)
         side = np.where(bounds.sign[on_x] > 0, 0, n) + self.model.free[bounds.index[on_x]]
         bound_multipliers = np.zeros(2 * n)
-        bound_multipliers[side] = iterate.z[on_x] * units.user_gradient(np.ones(problem.n))[bounds.index[on_x]]
+        bound_multipliers[side] = (
+            iterate.z[on_x] * units.user_gradient(np.ones(problem.n))[bounds.index[on_x]]
+        )
         result = self._assemble(
             point.user.x,
             point.user.rows,
@@ -90,7 +92,15 @@ class Results:
         """For a run that could not start. What is not known is NaN."""
         model, n = self.model, len(x)
         unknown = [_unknown_matrix((constraint.size, n)) for constraint in model.constraints]
-        fun, rows = model.objective.first_value.item(), np.concatenate([np.zeros(0), *(c.first_value if not c.is_linear else c.value(x) for c in model.constraints)])
+        fun, rows = (
+            model.objective.first_value.item(),
+            np.concatenate(
+                [
+                    np.zeros(0),
+                    *(c.first_value if not c.is_linear else c.value(x) for c in model.constraints),
+                ]
+            ),
+        )
         result = self._assemble(
             x, rows, np.full(n, np.nan), unknown, np.zeros(len(rows)), np.zeros((2, n))
         )
@@ -192,8 +202,12 @@ def unread(x0: Any, method: str | None, limit: str, budget: Budget) -> OptimizeR
     x = read_start(x0)
     box = Box.around(x, np.full(len(x), -np.inf), np.full(len(x), np.inf))
     nothing = np.zeros((1, len(x)))
-    model = Model(Function("fun", 1, nothing.dot, nothing), [], box, (x[:0], x[:0]), x[:0] > 0, budget)
-    result = Results(model, False, None, budget.started, Tally()).unstarted(x, method, Status.LIMIT_REACHED, limit)
+    model = Model(
+        Function("fun", 1, nothing.dot, nothing), [], box, (x[:0], x[:0]), x[:0] > 0, budget
+    )
+    result = Results(model, False, None, budget.started, Tally()).unstarted(
+        x, method, Status.LIMIT_REACHED, limit
+    )
     result.constr_violation = np.nan
     return result
 

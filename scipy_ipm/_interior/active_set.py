@@ -77,14 +77,20 @@ def predict(
         dw, dy, factorization = solver.solve_or_refactor(factorization, top, bottom)
         room += bounds.change(dw)
         z = z - stiffness * room
-        is_wrong = np.where(is_active, z < -SIGN_TOLERANCE * max(point.slope, 1e-3), room < -np.maximum(target, SIGN_TOLERANCE / 10))
+        is_wrong = np.where(
+            is_active,
+            z < -SIGN_TOLERANCE * max(point.slope, 1e-3),
+            room < -np.maximum(target, SIGN_TOLERANCE / 10),
+        )
         if not np.count_nonzero(is_wrong):
             break
         is_active, z = is_active ^ is_wrong, np.maximum(z, 0.0)
     else:
         return None
     missed = largest_finite(is_active * room)
-    if missed > UNMET * (largest_finite(is_active * (point.distance + target)) + iterate.primal_error + WEAK_DISTANCE):
+    if missed > UNMET * (
+        largest_finite(is_active * (point.distance + target)) + iterate.primal_error + WEAK_DISTANCE
+    ):
         return None  # The active bounds are too nearly dependent to be met.
     dw -= bounds.force(np.where(is_active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy

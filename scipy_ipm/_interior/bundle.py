@@ -62,7 +62,9 @@ class Bundle:
     def __init__(self, start: Iterate, tolerance: float) -> None:
         self._problem = problem = start.problem
         self._centre, self._tolerance = start.point, max(tolerance, TOLERANCE)
-        self._sizes = np.maximum(problem.sizes(start.point), min(1.0, largest(start.point.w[: problem.n])))
+        self._sizes = np.maximum(
+            problem.sizes(start.point), min(1.0, largest(start.point.w[: problem.n]))
+        )
         self._cuts: deque[Point] = deque(maxlen=3 * problem.n + 10)
         self._slope, self._reach, self._count = 0.0, FIRST_REACH, 0
         equalities = np.zeros(problem.m - problem.slacks)
@@ -83,7 +85,9 @@ class Bundle:
             violation = self._violation(centre)
             promised = solution.gain * self._slope + weights.dot(violation) / 2
             is_flat = largest(solution.step) <= max(STATIONARY, self._tolerance) * self._reach
-            self.is_certified = is_flat and solution.gain <= self._tolerance and largest(violation) <= FEASIBLE
+            self.is_certified = (
+                is_flat and solution.gain <= self._tolerance and largest(violation) <= FEASIBLE
+            )
             if has_moved or self.is_certified:
                 iterate = Iterate(problem, centre, solution.y, solution.z, 0.0)
                 iterate.step_kind = StepKind.BUNDLE
@@ -96,9 +100,13 @@ class Bundle:
             if trial is None or not self._add_cut(trial):
                 self._reach, has_moved = self._reach / 10, False
                 continue
-            gained = centre.objective - trial.objective + weights.dot(violation - self._violation(trial))
+            gained = (
+                centre.objective - trial.objective + weights.dot(violation - self._violation(trial))
+            )
             is_final = is_flat and solution.gain <= self._tolerance  # Only feasibility is left.
-            has_moved = gained > SUFFICIENT * promised or (is_final and largest(self._violation(trial)) < largest(violation))
+            has_moved = gained > SUFFICIENT * promised or (
+                is_final and largest(self._violation(trial)) < largest(violation)
+            )
             if has_moved:
                 cut = self._cuts[-1]
                 trial.gradient, trial.slope, trial.jacobian = cut.gradient, cut.slope, cut.jacobian
@@ -123,16 +131,28 @@ class Bundle:
         slope, rows, bounds = self._slope or 1.0, self._rows(centre), problem.bounds
         on_x = np.flatnonzero(bounds.index < n)
         normals = -bounds.sign[on_x, None] * np.eye(n)[bounds.index[on_x]]
-        gradients, errors, limits, rooms, owners = [], [], [normals], [centre.distance[on_x] / sizes[bounds.index[on_x]]], []
+        gradients, errors, limits, rooms, owners = (
+            [],
+            [],
+            [normals],
+            [centre.distance[on_x] / sizes[bounds.index[on_x]]],
+            [],
+        )
         for cut in self._cuts:
             way = (centre.w - cut.w)[:n]
             far = LOCALITY * largest(way / sizes) ** 2
             gradients.append(cut.gradient[:n] * sizes / slope)
-            errors.append(max(abs(centre.objective - cut.objective - cut.gradient[:n].dot(way)) / slope, far))
+            errors.append(
+                max(abs(centre.objective - cut.objective - cut.gradient[:n].dot(way)) / slope, far)
+            )
         # An equality is linearised once, since two linearisations would leave no room for a step.
         for cut in self._cuts:
             way, jacobian = (centre.w - cut.w)[:n], to_dense(cut.jacobian)
-            count = problem.m if cut is self._cuts[-1] else problem.slacks * (not problem.has_only_linear_rows)
+            count = (
+                problem.m
+                if cut is self._cuts[-1]
+                else problem.slacks * (not problem.has_only_linear_rows)
+            )
             error = np.abs(rows - self._rows(cut) - jacobian.dot(way))[:count]
             error[problem.slacks :] = 0.0
             for sign, limit in ((1.0, self._upper), (-1.0, self._lower)):
@@ -144,7 +164,9 @@ class Bundle:
         is_near = costs <= 10 * self._reach * (np.abs(columns).sum(axis=1) + 1)
         is_near[: len(errors)] = True
         weights = np.zeros(len(costs))
-        weights[is_near] = _dual_weights(columns[is_near], costs[is_near] / self._reach, len(errors))
+        weights[is_near] = _dual_weights(
+            columns[is_near], costs[is_near] / self._reach, len(errors)
+        )
         step = -self._reach * (weights @ columns)
         gain = step.dot(step) / self._reach + weights.dot(np.maximum(costs, 0.0))
 

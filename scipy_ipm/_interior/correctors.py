@@ -17,7 +17,9 @@ WORTHWHILE = 1.05  # The growth in the step lengths for which a centring is kept
 def longest_steps(newton: Newton, step: Step) -> tuple[float, float]:
     """The primal and dual lengths at which a bound is reached, up to 1."""
     iterate = newton.iterate
-    return to_boundary(iterate.point.distance, step.distance, 1.0), to_boundary(iterate.z, step.z, 1.0)
+    return to_boundary(iterate.point.distance, step.distance, 1.0), to_boundary(
+        iterate.z, step.z, 1.0
+    )
 
 
 class Predictor:

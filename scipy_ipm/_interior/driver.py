@@ -56,7 +56,9 @@ class Driver:
             Recovery.RESTORE_FEASIBILITY: self._restore_feasibility,
             Recovery.RESTART: self._restart,
         }
-        verdict = self._follow(start) if isinstance(start, Iterate) else self._begin_predicting(start)
+        verdict = (
+            self._follow(start) if isinstance(start, Iterate) else self._begin_predicting(start)
+        )
         while isinstance(verdict, Request):
             if verdict.revision is not None:
                 verdict = self._rescale(verdict.iterate, verdict.revision)
@@ -81,7 +83,12 @@ class Driver:
             before = monitor.latest
             monitor.record(iterate)
             verdict = self._termination.after_step(before, iterate)
-            if verdict is None and self._termination.suspects_kink() and is_within_reach(iterate) and crosses_kink(before, iterate):
+            if (
+                verdict is None
+                and self._termination.suspects_kink()
+                and is_within_reach(iterate)
+                and crosses_kink(before, iterate)
+            ):
                 verdict = self._pass_kink(iterate)
             if verdict is None and is_method:
                 verdict = self._try_predicting(iterate)
@@ -108,7 +115,9 @@ class Driver:
 
     def _begin_predicting(self, prediction: Prediction) -> Verdict:
         self._monitor.latest, self._is_predicting = prediction.iterate, True
-        verdict = self._termination.at_start(prediction.iterate) or self._keep_predicting(prediction)
+        verdict = self._termination.at_start(prediction.iterate) or self._keep_predicting(
+            prediction
+        )
         return verdict or self._hand_back(prediction.iterate)
 
     def _keep_predicting(self, first: Prediction) -> Verdict | None:
@@ -136,7 +145,9 @@ class Driver:
         if not self._is_predicting:
             return self._follow(iterate)
         prediction = predict(iterate, self._work)
-        return self._hand_back(iterate) if prediction is None else self._begin_predicting(prediction)
+        return (
+            self._hand_back(iterate) if prediction is None else self._begin_predicting(prediction)
+        )
 
     def _rescale(self, iterate: Iterate, revision: Revision) -> Verdict:
         if (again := rescale(iterate, revision)) is None:
@@ -176,7 +187,9 @@ class Driver:
         if point is None and not has_changed:
             return self._termination.noise_ruled_out(iterate)
         self._work.curvature.forget_last_point()
-        return self._resume(Iterate(problem, point or stalled.point, stalled.y, stalled.z, stalled.mu))
+        return self._resume(
+            Iterate(problem, point or stalled.point, stalled.y, stalled.z, stalled.mu)
+        )
 
     def _pass_kink(self, iterate: Iterate) -> Verdict:
         """Bundle steps, to a point that is certified or that has left the kinks behind."""

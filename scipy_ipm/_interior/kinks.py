@@ -35,7 +35,9 @@ def has_kink(problem: SlackProblem, point: Point, slopes_of: Point | None = None
     noise, row_noise = problem.noise(point)
     lengths = np.abs(step[: problem.n])
     slopes = np.append(np.abs(known.gradient).dot(np.abs(step)), abs(known.jacobian) @ lengths)
-    least = np.maximum(VISIBLE * np.append(noise, np.full(problem.m, row_noise)), TURN * NEAR * slopes)
+    least = np.maximum(
+        VISIBLE * np.append(noise, np.full(problem.m, row_noise)), TURN * NEAR * slopes
+    )
     near = second_difference(NEAR)
     if not (near > least).any():
         return False

@@ -35,7 +35,9 @@ def _finite(values: Array) -> Array:
 class Measures:
     """Each is worked out when it is first needed. They are in our units unless they say not."""
 
-    def __init__(self, iterate: Iterate, first: Iterate, model: Model, curvature: Curvature) -> None:
+    def __init__(
+        self, iterate: Iterate, first: Iterate, model: Model, curvature: Curvature
+    ) -> None:
         self.iterate, self.problem, self.point = iterate, iterate.problem, iterate.point
         self.first, self._model, self._curvature = first, model, curvature
         self.x = np.abs(iterate.point.w[: self.problem.n])

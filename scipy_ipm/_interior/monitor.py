@@ -91,7 +91,10 @@ class Monitor:
 
     def _use_units(self, units: Units) -> None:
         # A row's unit may have grown only because the run diverges.
-        self._units, self._rows = units, units if self._first_units is units else units.with_finer_rows(self._first_units)
+        self._units, self._rows = (
+            units,
+            units if self._first_units is units else units.with_finer_rows(self._first_units),
+        )
         violation = self._violations(self.best)[1]
         self._best_rank = (max(violation, ACCEPTABLE_VIOLATION), self.best.point.user.fun)
 

@@ -33,7 +33,10 @@ class Trial(NamedTuple):
 
 
 def newton_matrix(
-    iterate: Iterate, hessian: Hessian, dual: Array | float | None = None, proximal: Array | None = None
+    iterate: Iterate,
+    hessian: Hessian,
+    dual: Array | float | None = None,
+    proximal: Array | None = None,
 ) -> KKTMatrix:
     """The linearised rows read A Δw - D Δy = -residual, where D is `dual`.
 
@@ -149,7 +152,10 @@ class Newton:
             reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows, True)
             if reached is None:
                 return
-            before, trial = trial.point.infeasibility, Trial(reached, step, length, StepKind.CORRECTED)
+            before, trial = (
+                trial.point.infeasibility,
+                Trial(reached, step, length, StepKind.CORRECTED),
+            )
             if not reached.is_far_worse_than(point):
                 yield trial
             if reached.infeasibility > 0.99 * before:

@@ -70,7 +70,11 @@ class Optimality:
     def quality(self, iterate: Iterate) -> Quality:
         if not self.is_near(iterate):
             return Quality.NOT_OPTIMAL
-        if not self.model.stencils and iterate.dual_error > ROUNDING_LIMIT * max(1.0, iterate.point.slope) and self.gtol < ACCEPTABLE:
+        if (
+            not self.model.stencils
+            and iterate.dual_error > ROUNDING_LIMIT * max(1.0, iterate.point.slope)
+            and self.gtol < ACCEPTABLE
+        ):
             return Quality.NOT_OPTIMAL
         return self.of(iterate).quality()
 
@@ -106,7 +110,9 @@ class Assessment(Measures):
     def is_acceptable(self, tolerance: float = ACCEPTABLE) -> bool:
         """Whether an iterate on which no step improves counts as a solution."""
         tolerance = max(tolerance, ACCEPTABLE)
-        return self.is_feasible() and self._is_stationary(tolerance) and self._are_differences_fine()
+        return (
+            self.is_feasible() and self._is_stationary(tolerance) and self._are_differences_fine()
+        )
 
     def has_little_to_gain(self, gain: float, ftol: float | None) -> bool:
         """Whether f is within `ftol` of its least, or within what noise and differences can show.
@@ -117,7 +123,9 @@ class Assessment(Measures):
         problem, point, size = self.problem, self.point, self.objective_size
         allowed, slope = 0.0 if problem.has_differences else problem.noise(point)[0], 0.0
         if ftol:
-            size = max(size, abs(point.objective), min(self.quadratic_term, problem.units.objective(1.0)))
+            size = max(
+                size, abs(point.objective), min(self.quadratic_term, problem.units.objective(1.0))
+            )
             user = problem.units.objective(ftol * max(1.0, abs(point.user.fun)))
             allowed = max(allowed, min(ftol * size, user))
         elif self._model.began_forward and self._gtol >= DEFAULT_TOLERANCE:
@@ -133,7 +141,8 @@ class Assessment(Measures):
         return (
             largest(self._likely_residual() * self.all_sizes) <= slope
             and problem.noise(point)[0] <= LOST_IN_NOISE * size
-            and largest(self.products) <= max(allowed / (len(self.products) or 1), self._gtol * size)
+            and largest(self.products)
+            <= max(allowed / (len(self.products) or 1), self._gtol * size)
             and self.is_feasible(0.0)
             and self._has_sound_multipliers(slope)
         )
@@ -147,7 +156,9 @@ class Assessment(Measures):
             return True
         # In very large units the user's tolerance can be out of reach.
         at_start = largest(self.first.problem.units.rows(self.user_violations))
-        return is_lenient and at_start <= tolerance and self._is_feasible_in_own_units(tolerance / 100)
+        return (
+            is_lenient and at_start <= tolerance and self._is_feasible_in_own_units(tolerance / 100)
+        )
 
     def is_relatively_feasible(self) -> bool:
         """Whether the violations of a diverging iterate are small beside the rows' terms."""
@@ -197,15 +208,23 @@ class Assessment(Measures):
         if largest(gains) > allowed or product > allowed / 10:
             allowed = max(allowed, self._allowed_at_zero(tolerance))
             of_objective, of_rows = self.problem.noise(self.point)
-            allowed = max(allowed, of_objective + largest(iterate.y) * of_rows * self.problem.is_noisy)
+            allowed = max(
+                allowed, of_objective + largest(iterate.y) * of_rows * self.problem.is_noisy
+            )
             noise = self.noise * sizes
-            gains -= noise + np.minimum(self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size))
+            gains -= noise + np.minimum(
+                self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size)
+            )
             settled = SETTLED * self.objective_curvature * self.sizes
             if not self._is_small_for_user(iterate.dual_residual, FORWARD_LIMIT):
-                settled = np.minimum(settled, NEAR * self.objective_fall)  # Curvature may be a pole's.
+                settled = np.minimum(
+                    settled, NEAR * self.objective_fall
+                )  # Curvature may be a pole's.
             gains[: self.problem.n] -= settled
             least = max(allowed / 10, SETTLED / 100 * self.curvature_size)
-            if gains.max() > allowed or product > least + largest(noise) * (tolerance >= ACCEPTABLE):
+            if gains.max() > allowed or product > least + largest(noise) * (
+                tolerance >= ACCEPTABLE
+            ):
                 return False
         return self._has_sound_multipliers(allowed)
 
@@ -217,7 +236,9 @@ class Assessment(Measures):
             return 0.0
         fall, quadratic = self.objective_fall, self.quadratic_term
         allowed = min(tolerance * OWN_TOLERANCE * fall, DEGENERATE * self.curvature_size)
-        if abs(self.point.objective) <= tolerance / OWN_TOLERANCE * ZERO * min(quadratic, 1e3 * fall):
+        if abs(self.point.objective) <= tolerance / OWN_TOLERANCE * ZERO * min(
+            quadratic, 1e3 * fall
+        ):
             allowed = max(allowed, tolerance / 10 * quadratic)
         return allowed
 
@@ -242,11 +263,18 @@ class Assessment(Measures):
             return is_fine and self._is_small_for_user(self.relevant_noise, limit)
         # The slope may itself be noise, so only the change in f can vouch for it.
         seen = self.objective_fall - problem.noise(point)[0]
-        return error <= LOST_IN_NOISE * max(seen, size, self.quadratic_term * (not problem.is_noisy)) or not size
+        return (
+            error <= LOST_IN_NOISE * max(seen, size, self.quadratic_term * (not problem.is_noisy))
+            or not size
+        )
 
     def _likely_residual(self) -> Array:
         residual = np.abs(self.iterate.dual_residual)
-        return residual + self.relevant_noise / NOISE_MARGIN if self.problem.has_differences else residual
+        return (
+            residual + self.relevant_noise / NOISE_MARGIN
+            if self.problem.has_differences
+            else residual
+        )
 
     def _is_small_for_user(self, errors: Array, share: float) -> bool:
         """Whether these errors are within a share of the user's gradient, or of 1."""
@@ -263,7 +291,9 @@ class Assessment(Measures):
             return True
         to_ours, sizes = self.problem.units.rows, self.row_sizes
         # A row whose slope vanishes where it holds is judged by its unit, if the way is short.
-        allowed = np.maximum(OWN_VIOLATION * tolerance * sizes, np.minimum(tolerance, DEGENERATE_ROW * sizes))
+        allowed = np.maximum(
+            OWN_VIOLATION * tolerance * sizes, np.minimum(tolerance, DEGENERATE_ROW * sizes)
+        )
         allowed[sizes == 0] = np.inf  # No free variable moves it, so it shows no units.
         beyond = to_ours(self.user_violations) - allowed
         return bool(beyond.max() <= 0 or (beyond <= to_ours(self.user_row_excuse)).all())

@@ -37,16 +37,23 @@ class Revision(NamedTuple):
     typical: Array
 
 
-def review_units(measures: Measures, earlier_x: Array | None, may_shrink_rows: bool) -> Revision | None:
+def review_units(
+    measures: Measures, earlier_x: Array | None, may_shrink_rows: bool
+) -> Revision | None:
     """None if the units still fit.
 
     `earlier_x` is the user's x before the last step. Without it no variable's unit shrinks.
     """
     iterate, problem, point = measures.iterate, measures.problem, measures.point
     x, sizes, curvature = measures.x, measures.sizes, measures.objective_curvature
-    variables, typical = np.where(x > (DRIFT if earlier_x is not None else EXACT_DRIFT), x, 1.0), problem.typical
+    variables, typical = (
+        np.where(x > (DRIFT if earlier_x is not None else EXACT_DRIFT), x, 1.0),
+        problem.typical,
+    )
     if earlier_x is not None:
-        is_steady = (x < 1 / DRIFT) & (np.abs(point.w[: problem.n] - problem.variables(earlier_x)) < STEADY * x)
+        is_steady = (x < 1 / DRIFT) & (
+            np.abs(point.w[: problem.n] - problem.variables(earlier_x)) < STEADY * x
+        )
         if np.count_nonzero(is_steady):
             suggested = _suggested_sizes(iterate, curvature)
             is_too_large = is_steady & (suggested < 1 / DRIFT)

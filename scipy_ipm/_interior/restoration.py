@@ -81,7 +81,10 @@ def _iterate(problem: SlackProblem, point: Point, z: Array, mu: float, newton_y:
     y = point.residual / (point.infeasibility or 1.0)
     y[problem.kept] = newton_y[problem.kept]
     iterate = Iterate(problem, point, y, z, mu)
-    iterate.gradient, iterate.step_kind = point.row_force(y), StepKind.RESTORATION  # Without the objective.
+    iterate.gradient, iterate.step_kind = (
+        point.row_force(y),
+        StepKind.RESTORATION,
+    )  # Without the objective.
     return iterate
 
 

@@ -61,7 +61,7 @@ def _has_same_slopes(before: Point, after: Point) -> bool:
     if after.jacobian is before.jacobian:
         return True
     ratios = (row_sizes(after.jacobian) + 1e-300) / (row_sizes(before.jacobian) + 1e-300)
-    return bool(1 / SAME_SLOPE <= ratios.min(initial=1.0) and largest(ratios) <= SAME_SLOPE)
+    return bool(ratios.min(initial=1.0) >= 1 / SAME_SLOPE and largest(ratios) <= SAME_SLOPE)
 
 
 def restart(problem: SlackProblem, point: Point, work: Workspace) -> Iterate:

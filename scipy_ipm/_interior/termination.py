@@ -71,7 +71,12 @@ class Termination:
     """One of these serves one method's run. None as a verdict means that the method goes on."""
 
     def __init__(
-        self, optimality: Optimality, monitor: Monitor, options: Options, budget: Budget, gives_way: bool = False
+        self,
+        optimality: Optimality,
+        monitor: Monitor,
+        options: Options,
+        budget: Budget,
+        gives_way: bool = False,
     ) -> None:
         """With `gives_way`, another method is ready for a problem that has no multipliers."""
         self._gives_way = gives_way
@@ -119,7 +124,9 @@ class Termination:
         if self._has_stalled(before, iterate) or is_diverging or quality is Quality.UNRESOLVED:
             return self.without_progress(iterate)
         is_unit_suspect = quality is Quality.ONLY_IN_USER_UNITS
-        if self._monitor.nit - self._reviewed_at < (EARLY_REVIEW if is_unit_suspect else REVIEW_PERIOD):
+        if self._monitor.nit - self._reviewed_at < (
+            EARLY_REVIEW if is_unit_suspect else REVIEW_PERIOD
+        ):
             return None
         # Newton's step does not depend on the variables' units, so those can wait for a stall.
         is_exact = self._optimality.curvature.is_exact
@@ -127,7 +134,11 @@ class Termination:
 
     def without_progress(self, iterate: Iterate) -> Verdict:
         """The method has stalled. Its point may do; if not, the units or noise may be the cause."""
-        return self._acceptable(iterate) or self._new_units(iterate) or Request(Recovery.MEASURE_NOISE, iterate)
+        return (
+            self._acceptable(iterate)
+            or self._new_units(iterate)
+            or Request(Recovery.MEASURE_NOISE, iterate)
+        )
 
     def noise_ruled_out(self, iterate: Iterate, has_kink: bool = False) -> Verdict:
         if not self._optimality.is_feasible(iterate):
@@ -221,13 +232,18 @@ class Termination:
     def _has_little_to_gain(self, before: Iterate, iterate: Iterate) -> bool:
         """Judged by the last step's gain, and by how much that step shrank the gradient."""
         ftol, problem = self._options.ftol, iterate.problem
-        is_inexact = self._optimality.is_near(iterate) if problem.has_differences else problem.is_noisy
+        is_inexact = (
+            self._optimality.is_near(iterate) if problem.has_differences else problem.is_noisy
+        )
         if iterate.is_saddle or not (ftol or is_inexact):
             return False
         gained = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
         rate = min(iterate.dual_error / (before.dual_error or 1e-300), SLOWEST_RATE) ** 2
         gain, point = gained * rate / (1 - rate), iterate.point
-        if gain > max(ftol or 0.0, 1e-6) * 100 * max(abs(point.objective), point.slope, 1.0) and not problem.is_noisy:
+        if (
+            gain > max(ftol or 0.0, 1e-6) * 100 * max(abs(point.objective), point.slope, 1.0)
+            and not problem.is_noisy
+        ):
             return False
         return self._optimality.of(iterate).has_little_to_gain(gain, ftol)
 
@@ -235,8 +251,12 @@ class Termination:
         ftol = self._options.ftol
         for candidate in (iterate, self._closest):
             assessment = self._optimality.of(candidate, afresh=True)
-            is_coarse = ftol or (candidate.problem.is_noisy and not candidate.problem.has_differences)
-            if assessment.is_acceptable() or (is_coarse and assessment.has_little_to_gain(0.0, ftol)):
+            is_coarse = ftol or (
+                candidate.problem.is_noisy and not candidate.problem.has_differences
+            )
+            if assessment.is_acceptable() or (
+                is_coarse and assessment.has_little_to_gain(0.0, ftol)
+            ):
                 return self._stationary(Outcome(Status.PRECISION_REACHED, candidate))
         return None
 
@@ -256,7 +276,9 @@ class Termination:
         if rise <= 0 or not self._optimality.is_feasible(first, 0.0):
             return False
         violation = problem.units.rows(np.abs(excess(first))) + np.abs(point.residual)
-        allowed = iterate.products.sum() + np.abs(iterate.y).dot(violation) + problem.noise(point)[0]
+        allowed = (
+            iterate.products.sum() + np.abs(iterate.y).dot(violation) + problem.noise(point)[0]
+        )
         size = self._optimality.of(iterate).objective_size
         return bool(rise > 2 * allowed + self._options.gtol * size)
 
@@ -297,7 +319,9 @@ class Termination:
         if self._progress.is_error_stuck(iterate, error):
             model, x = self._optimality.model, iterate.point.user.x
             step = x - before.point.user.x
-            is_tiny = largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(step, UNRESOLVED_STEP)
+            is_tiny = largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(
+                step, UNRESOLVED_STEP
+            )
         return self._progress.has_stalled(iterate, error, is_tiny, violation)
 
 

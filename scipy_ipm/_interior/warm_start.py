@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.kkt import KKTMatrix
 from .._numbers import Array
 from .._problem.model import Sample
 from .._problem.point import Point
@@ -28,7 +27,9 @@ class WarmStart(NamedTuple):
     quasi_newton: Array | None
 
 
-def warm_start(problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace) -> Iterate | Prediction:
+def warm_start(
+    problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace
+) -> Iterate | Prediction:
     bounds, layout, units = problem.bounds, problem.layout, problem.units
     y = units.multipliers(earlier.row_multipliers[layout.rows])
     on_x = units.gradient(layout.free_part(earlier.bound_multipliers))
@@ -57,6 +58,13 @@ def _least_distance(problem: SlackProblem, z: Array, mu: float) -> Array:
     return np.minimum(mu / np.maximum(z, np.sqrt(mu)), width / 10)
 
 
-def _inside(problem: SlackProblem, w: Array, distance: Array, z: Array, mu: float, known: Sample | None = None) -> Point | None:
+def _inside(
+    problem: SlackProblem,
+    w: Array,
+    distance: Array,
+    z: Array,
+    mu: float,
+    known: Sample | None = None,
+) -> Point | None:
     lift = np.maximum(_least_distance(problem, z, mu) - distance, 0.0)
     return problem.point_at(w + problem.bounds.force(lift), known)

@@ -6,7 +6,11 @@ from .matrices import Matrix, count_entries
 from .memory import require_memory
 from .sparse_backends import STRONG_REGULARISATION, WEAK_REGULARISATION, Feral, Qdldl, has_feral
 
-BACKENDS: dict[str, type[Lapack | Qdldl | Feral]] = {"lapack": Lapack, "qdldl": Qdldl, "feral": Feral}
+BACKENDS: dict[str, type[Lapack | Qdldl | Feral]] = {
+    "lapack": Lapack,
+    "qdldl": Qdldl,
+    "feral": Feral,
+}
 
 ALWAYS_DENSE_SIZE = 110
 DENSE_FRACTION = 0.2

@@ -45,7 +45,13 @@ class CondensedFactors:
     needs_refinement = True
 
     def __init__(
-        self, hessian: Array, jacobian: Array, diagonal: Array, kept: Array, weights: Array, small: Factors
+        self,
+        hessian: Array,
+        jacobian: Array,
+        diagonal: Array,
+        kept: Array,
+        weights: Array,
+        small: Factors,
     ) -> None:
         self._hessian, self._jacobian, self._diagonal = hessian, jacobian, diagonal
         self._kept, self._weights, self._small = kept, weights, small

@@ -57,7 +57,12 @@ class InertiaCorrection:
             dual_shift = 0.0 if found is None else found.dual_shift
         if found is None or found.excess_negative:
             found = self._search(factor, matrix, least_shift, dual_shift)
-        if found is not None and found.dual_shift and self._dual_shift_left <= 0 and matrix.variables > COSTLY_SIZE:
+        if (
+            found is not None
+            and found.dual_shift
+            and self._dual_shift_left <= 0
+            and matrix.variables > COSTLY_SIZE
+        ):
             self._dual_shift_left = DUAL_SHIFT_PERIOD
         return found
 

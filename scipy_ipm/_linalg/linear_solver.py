@@ -92,7 +92,10 @@ class LinearSolver:
 
     def _factor(self, matrix: KKTMatrix, shift: float, dual_shift: float) -> Factorization | None:
         if self._loaded is None or self._loaded[0] is not matrix:
-            self._loaded = matrix, self._choice.load(matrix.hessian.matrix, matrix.jacobian, matrix.slacks)
+            self._loaded = (
+                matrix,
+                self._choice.load(matrix.hessian.matrix, matrix.jacobian, matrix.slacks),
+            )
         self.tally.factorizations += 1
         diagonal = matrix.diagonal(shift, dual_shift)
         factors = self._loaded[1].factor(diagonal)

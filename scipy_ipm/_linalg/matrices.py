@@ -14,7 +14,6 @@ from scipy import sparse
 from .._numbers import Array, rough_sum
 
 
-
 class Pattern:
     """The positions of the stored entries, by compressed rows."""
 

@@ -26,7 +26,9 @@ SMALLEST_THREADED_SIZE = 4000  # Below it, feral's threads cost more than they s
 FERAL_BYTES = (40.0, 48.0)
 ANALYSIS_BYTES = 200.0  # For each entry of K.
 QDLDL_BYTES = 48.0  # Its `factors` copies L twice over.
-SMALLER = "Use a coarser model, or give `hessp` in place of the Hessian, so that it is not factored."
+SMALLER = (
+    "Use a coarser model, or give `hessp` in place of the Hessian, so that it is not factored."
+)
 
 
 @cache
@@ -120,7 +122,9 @@ class _SparseBackend:
             counts = np.zeros(0)
             if pattern.shape[0] > NEVER_HIGH_FILL_SIZE:
                 counts = _envelope_counts(pattern)  # A cheap upper bound.
-            is_large = counts @ counts > HIGH_FILL_OPERATIONS or not fits(QDLDL_BYTES * counts.sum())
+            is_large = counts @ counts > HIGH_FILL_OPERATIONS or not fits(
+                QDLDL_BYTES * counts.sum()
+            )
             if is_large and has_feral():
                 import feral
 
@@ -170,7 +174,9 @@ class Qdldl(_SparseBackend):
     def _analyse(self) -> None:
         """On the identity, because qdldl's constructor leaks its memory at a zero pivot."""
         self.release()  # Frees the old factors before the new are made.
-        require_bytes(QDLDL_BYTES * self._column_counts().sum(), "The sparse factorisation", SMALLER)
+        require_bytes(
+            QDLDL_BYTES * self._column_counts().sum(), "The sparse factorisation", SMALLER
+        )
         upper = self.lower.pattern.transposed
         upper.data = np.zeros(len(self.lower.values))
         upper.data[self._diagonal_entries] = 1.0
@@ -237,4 +243,8 @@ class Feral(_SparseBackend):
 
     def take_over(self, other: _SparseBackend) -> None:
         """From a back-end that has been loaded, keeping its assembly and its analysis."""
-        self._assemble, self._empty_diagonal, self._counted = other._assemble, other._empty_diagonal, other._counted
+        self._assemble, self._empty_diagonal, self._counted = (
+            other._assemble,
+            other._empty_diagonal,
+            other._counted,
+        )

@@ -25,14 +25,20 @@ def method_named(name: str) -> Method:
 def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
     """loqo is the quickest, unless a large Hessian is known only by products or not at all."""
     problem, curvature = start.problem, work.curvature
-    is_plain = not problem.m and curvature.has_no_hessian and work.options.quasi_newton == work.options.linear_solver == "auto"
+    is_plain = (
+        not problem.m
+        and curvature.has_no_hessian
+        and work.options.quasi_newton == work.options.linear_solver == "auto"
+    )
     if is_plain and problem.n > FEW_VARIABLES and not problem.has_differences and not is_warm:
         return PROJECTED
     is_large = problem.n > LARGEST_FORMED_OPERATOR and not curvature.has_no_hessian
     return "nitro" if is_large and work.hessian(start).operator is not None else "loqo"
 
 
-def next_method(last: Outcome, work: Workspace, tried: Sequence[str], was_solved: bool) -> str | None:
+def next_method(
+    last: Outcome, work: Workspace, tried: Sequence[str], was_solved: bool
+) -> str | None:
     """If loqo or nitro stalls or ends infeasible, the other starts afresh.
 
     If the multipliers diverge, pdpb does, with a soft penalty that gives the rows an interior.

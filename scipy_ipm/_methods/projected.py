@@ -60,7 +60,9 @@ def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         yield with_bound_forces(problem, point)
 
 
-def _search(problem: SlackProblem, start: Point, direction: Array, lower: Array, upper: Array) -> Point | None:
+def _search(
+    problem: SlackProblem, start: Point, direction: Array, lower: Array, upper: Array
+) -> Point | None:
     """Backtrack along the projection of the direction, until the objective falls."""
     alpha, noise = 1.0, problem.noise(start)[0]
     for _ in range(TRIALS):

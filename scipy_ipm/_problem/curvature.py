@@ -68,7 +68,9 @@ class Curvature:
             self._learn(point, multipliers)
         hessian = self._sum(self._given, point, multipliers)
         if not self._strategies:
-            self._latest_given = hessian if self.is_exact else Hessian(hessian.matrix, None, hessian.operator)
+            self._latest_given = (
+                hessian if self.is_exact else Hessian(hessian.matrix, None, hessian.operator)
+            )
         if self._approximation is not None:
             own = self._approximation.hessian()
             hessian.low_rank = own.low_rank
@@ -81,7 +83,9 @@ class Curvature:
             hessian.matrix = _dense_sum([hessian.matrix, (formed + formed.T) / 2])
             hessian.operator = None
         self.latest = hessian
-        self._asked = (point, y) if hessian.operator is None or self._n > LARGEST_FORMED_OPERATOR else None
+        self._asked = (
+            (point, y) if hessian.operator is None or self._n > LARGEST_FORMED_OPERATOR else None
+        )
         return hessian
 
     def of_rows(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
@@ -115,7 +119,9 @@ class Curvature:
             diagonal = np.abs(given.matrix.diagonal()[free])
             return units.gradient(diagonal * units.user_variables(sizes))
         if given.operator is not None:
-            return np.abs(self._apply([given.operator], units, sizes * generic_direction(len(sizes))))
+            return np.abs(
+                self._apply([given.operator], units, sizes * generic_direction(len(sizes)))
+            )
         return self._secants.curvature(units, sizes, of_objective=True)
 
     def remember(self, before: Point, after: Point, multipliers: Array) -> None:
@@ -170,7 +176,11 @@ class Curvature:
         units, approximation, n = self._units, self._approximation, self._n
         if isinstance(approximation, Dense) and not self._is_new:
             return partial(units.user_hessian, approximation.matrix)
-        source = approximation if isinstance(approximation, LimitedBFGS) and not self._is_new else self.inverse
+        source = (
+            approximation
+            if isinstance(approximation, LimitedBFGS) and not self._is_new
+            else self.inverse
+        )
 
         def pairs() -> tuple[Array, Array]:
             steps, changes = np.zeros((2, 0, n)) if source is None else source.pairs()
@@ -181,7 +191,9 @@ class Curvature:
     def resume(self, learnt: Array) -> None:
         if isinstance(self._approximation, Dense):
             free = self._model.free
-            self._approximation.resume(to_dense(self._units.hessian(learnt.take(free, 0).take(free, 1))))
+            self._approximation.resume(
+                to_dense(self._units.hessian(learnt.take(free, 0).take(free, 1)))
+            )
             self._is_new = False
 
     def _learn(self, point: Point, multipliers: Array) -> None:
@@ -244,7 +256,9 @@ class Curvature:
             is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]
             culprit = self._functions[list(self._given)[np.argmin(is_fine)]]
             raise NotFiniteError(f"the Hessian of {culprit.name}")
-        return Hessian(total, None, partial(self._apply, operators, self._units) if operators else None)
+        return Hessian(
+            total, None, partial(self._apply, operators, self._units) if operators else None
+        )
 
     def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix | None:
         free = self._model.free
@@ -262,7 +276,9 @@ class Curvature:
             self._assembler = Assembler((self._n,) * 2, [placement(place, place)] * len(matrices))
         return self._assembler(matrices)
 
-    def _apply(self, operators: list[Callable[[Array], Array]], units: Units, vector: Array) -> Array:
+    def _apply(
+        self, operators: list[Callable[[Array], Array]], units: Units, vector: Array
+    ) -> Array:
         full = np.zeros(self._full_n)
         full[self._model.free] = units.user_variables(vector)
         total = sum((operator(full) for operator in operators[1:]), operators[0](full))

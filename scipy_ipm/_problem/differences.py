@@ -236,7 +236,9 @@ class Differences:
 
     def _evaluate(self, evaluate: Evaluate, x: Array, targets: list[Array]) -> Array:
         """For each target, the value that belongs to each entry of the Jacobian."""
-        values = evaluate(with_entries_of(x, group, target) for target in targets for group in self._groups)
+        values = evaluate(
+            with_entries_of(x, group, target) for target in targets for group in self._groups
+        )
         if self.pattern is None:
             return np.array(list(values)).reshape(len(targets), len(self._free), -1).swapaxes(1, 2)
         moved = np.full((len(targets), len(self._rows)), np.nan, dtype=x.dtype)

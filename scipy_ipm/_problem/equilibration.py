@@ -48,7 +48,9 @@ def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Ar
         functions[0], totals[0] = 0.0, 1.0
         misfit, trusted = functions[rows] - terms, weights * np.minimum(totals, 1.0)[rows]
         totals = np.bincount(columns, trusted * powers**2, count)
-        sizes += is_open * np.bincount(columns, trusted * powers * misfit, count) / (totals + 1e-300)
+        sizes += (
+            is_open * np.bincount(columns, trusted * powers * misfit, count) / (totals + 1e-300)
+        )
         trust = np.maximum(trust, np.minimum(totals, 1.0) * (totals > LEAST_WEIGHT))
         if sweep >= PLAIN_SWEEPS:
             weights = given / (1 + (misfit / MISFIT) ** 2) ** 2

@@ -13,7 +13,9 @@ STEP_TRIALS = 4
 def measure_hessian(model: Model, sample: Sample) -> Array:
     """In the user's units, for the free variables. No call leaves the bounds."""
     objective, box, free, x = model.objective, model.box, model.free, sample.x
-    units = np.eye(len(x))[free] if len(free) == len(x) else (free[:, None] == np.arange(len(x))) * 1.0
+    units = (
+        np.eye(len(x))[free] if len(free) == len(x) else (free[:, None] == np.arange(len(x))) * 1.0
+    )
     if callable(objective.hessian):
         given = objective.hessian(x, np.ones(1))
         hessian = np.array([(given @ unit)[free] for unit in units]).reshape(len(free), len(free))

@@ -66,7 +66,10 @@ class Model:
         for function in self.functions:
             if function.differences is not None:
                 shared.setdefault(function.differences, []).append(function)
-        self.stencils = [Stencil(*item, mapper, self._check_budget if budget.limits_evaluations else None) for item in shared.items()]
+        self.stencils = [
+            Stencil(*item, mapper, self._check_budget if budget.limits_evaluations else None)
+            for item in shared.items()
+        ]
         self.began_forward = self.forward_differences() is not None
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)

@@ -73,6 +73,8 @@ def _finite_sample(model: Model, x: Array) -> Sample:
     derivatives = [sample.gradient[None], *sample.jacobians]
     for function, derivative in zip(model.functions, derivatives, strict=True):
         # A fixed variable is not differenced, and its derivative is not needed.
-        if not is_finite(derivative) and not is_finite((np.ones(function.size) @ derivative)[model.free]):
+        if not is_finite(derivative) and not is_finite(
+            (np.ones(function.size) @ derivative)[model.free]
+        ):
             raise NotFiniteError(f"the derivative of {function.name}", is_derivative=True)
     return sample

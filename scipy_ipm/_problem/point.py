@@ -114,7 +114,11 @@ class Point:
         # A leap that gains far less than the slope promised may have crossed the valley.
         step = self.w - origin.w
         promised = origin.gradient.dot(step)
-        if promised >= 0 or rise <= LEAP_GAIN * promised or self.infeasibility < origin.infeasibility / 2:
+        if (
+            promised >= 0
+            or rise <= LEAP_GAIN * promised
+            or self.infeasibility < origin.infeasibility / 2
+        ):
             return False
         n = origin.jacobian.shape[1]
         return largest(step[:n] / np.maximum(np.abs(origin.w[:n]), 1.0)) > LEAP

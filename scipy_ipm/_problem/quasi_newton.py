@@ -104,7 +104,9 @@ class BFGSOrSR1(Dense):
 
     def update(self, step: Array, change: Array) -> None:
         bfgs, sr1 = self._both
-        is_better = length(change - sr1.matrix.dot(step)) <= 1.01 * length(change - bfgs.matrix.dot(step))
+        is_better = length(change - sr1.matrix.dot(step)) <= 1.01 * length(
+            change - bfgs.matrix.dot(step)
+        )
         bfgs.update(step, change)
         sr1.update(step, change)
         self.matrix = sr1.matrix if is_better and not lapack.dpotrf(sr1.matrix)[1] else bfgs.matrix

@@ -49,7 +49,9 @@ def choose_units(
     if layout.m:
         rows = np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit)
         rows = row_units(rows, ROW_SLOPES, STEEP_ROW_SLOPE)
-    slope = max(largest(slopes.gradient * sizes), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value)
+    slope = max(
+        largest(slopes.gradient * sizes), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value
+    )
     objective = objective_unit(slope, OBJECTIVE_SLOPES)
     return Units(objective, rows, sizes), curvature / objective
 
@@ -83,7 +85,9 @@ def _slopes(model: Model, layout: Layout, sample: Sample) -> tuple[Slopes, bool]
             curvature[~(curvature < np.inf)] = 0.0
     gradient = np.abs(layout.free_part(sample.gradient))
     jacobian = abs(layout.stack(sample.jacobians))
-    slopes = Slopes(abs(sample.fun), gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
+    slopes = Slopes(
+        abs(sample.fun), gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0)
+    )
     return slopes, hessian is not None
 
 

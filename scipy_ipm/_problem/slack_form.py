@@ -70,7 +70,11 @@ class SlackProblem:
         """The differentiated point at w, which has the same x."""
         moved = self._point(w, point.user, None)
         if moved is not None:
-            moved.gradient, moved.slope, moved.jacobian = point.gradient, point.slope, point.jacobian
+            moved.gradient, moved.slope, moved.jacobian = (
+                point.gradient,
+                point.slope,
+                point.jacobian,
+            )
         return moved
 
     def point_at(self, w: Array, known: Sample | None = None) -> Point | None:
@@ -207,5 +211,8 @@ class SlackProblem:
         if model.variation is not None:
             rows = np.concatenate([np.zeros(0), *(c.noise for c in model.constraints)])
             noise = objective.noise.item()
-            self._noise = self.units.objective(noise), length(self.units.rows(rows[self.layout.rows]))
+            self._noise = (
+                self.units.objective(noise),
+                length(self.units.rows(rows[self.layout.rows])),
+            )
             self.is_noisy |= noise > NOISY * max(abs(near.fun), model.variation.item(0))

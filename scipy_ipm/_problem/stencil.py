@@ -27,7 +27,13 @@ class Concatenated:
 class Stencil:
     """The functions that share one `Differences`, the objective first."""
 
-    def __init__(self, differences: Differences, functions: list[Function], mapper: Mapper, check_budget: Callable[[], None] | None) -> None:
+    def __init__(
+        self,
+        differences: Differences,
+        functions: list[Function],
+        mapper: Mapper,
+        check_budget: Callable[[], None] | None,
+    ) -> None:
         self._check_budget = check_budget
         self.differences, self.functions, self._mapper = differences, functions, mapper
         calls = [function.uncounted for function in functions]

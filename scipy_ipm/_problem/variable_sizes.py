@@ -65,13 +65,18 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     share = _shares(slopes, guess)
     is_rounded = (share > 0) & (share < NEGLIGIBLE) & (np.abs(start) < SMALL) & (start != 0)
     if np.count_nonzero(is_rounded):
-        start, guess = start * ~is_rounded, np.where(is_rounded, np.minimum(guess / share, 1.0), guess)
+        start, guess = (
+            start * ~is_rounded,
+            np.where(is_rounded, np.minimum(guess / share, 1.0), guess),
+        )
         share = _shares(slopes, guess)
     is_open, is_doubtful = start == 0, share < INSIGNIFICANT
     known = np.abs(np.log10(guess[~is_open]))
     if len(known) and np.count_nonzero(known <= OUTLIER) > 0.8 * len(known):
         is_doubtful &= is_open & (share < INSIGNIFICANT**2) & (len(known) < 3)
-    if np.count_nonzero(is_doubtful & (share > 0)) <= DOUBTFUL_SHARE * len(start) and _fits_values(slopes, guess):
+    if np.count_nonzero(is_doubtful & (share > 0)) <= DOUBTFUL_SHARE * len(start) and _fits_values(
+        slopes, guess
+    ):
         is_open &= is_doubtful & (share < INSIGNIFICANT**2)
     if not np.count_nonzero(is_open):
         return guess
@@ -95,12 +100,18 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
         Terms(m, every, gradient * (curvature == 0) * is_open, weight=OBJECTIVE_WEIGHT),
         Terms(m, every, curvature * is_open, 2.0, OBJECTIVE_WEIGHT),
         Terms(np.arange(m), -1, values[:m]),
-        Terms(m, -1, np.array([max(values[m], gain, largest(slopes.of_objective(guess * (start != 0))))])),
+        Terms(
+            m,
+            -1,
+            np.array([max(values[m], gain, largest(slopes.of_objective(guess * (start != 0))))]),
+        ),
         Terms(-1, every, 1 / limit, weight=LIMIT_WEIGHT),
         Terms(-1, every, 1 / guess, weight=GUESS_WEIGHT),
     ]
     has_limit = limit > 0
-    found = equilibrate(kinds, np.where(is_open & has_limit, limit, guess), is_open, ~is_open | has_limit)
+    found = equilibrate(
+        kinds, np.where(is_open & has_limit, limit, guess), is_open, ~is_open | has_limit
+    )
     found = np.minimum(np.clip(found, guess / SIZE_RANGE, guess * SIZE_RANGE), limits.sum(axis=0))
     return np.where(is_open, found, guess)
 
@@ -118,7 +129,9 @@ def _shares(slopes: Slopes, sizes: Array) -> Array:
 
 def _fits_values(slopes: Slopes, sizes: Array) -> bool:
     """Whether steps of these sizes change some function by something like its own value."""
-    changes = np.append(row_sizes(scale_columns(slopes.jacobian, sizes)), largest(slopes.of_objective(sizes)))
+    changes = np.append(
+        row_sizes(scale_columns(slopes.jacobian, sizes)), largest(slopes.of_objective(sizes))
+    )
     ratios = np.abs(np.log(np.append(slopes.to_limit, slopes.value) / changes))
     ratios = ratios[np.isfinite(ratios)]
     return not len(ratios) or ratios.min() < -np.log(INSIGNIFICANT)
@@ -137,7 +150,11 @@ def _steady_slopes(
         beside = model.evaluate(model.box.clip(sample.x + step))
         model.differentiate(beside)
         there = abs(layout.stack(beside.jacobians))
-        at_entries = there[rows, columns] if isinstance(there, np.ndarray) else there.to_scipy()[rows, columns]
+        at_entries = (
+            there[rows, columns]
+            if isinstance(there, np.ndarray)
+            else there.to_scipy()[rows, columns]
+        )
         values = _if_steady(values, at_entries if len(rows) else values)
         gradient = _if_steady(gradient, np.abs(layout.free_part(beside.gradient)))
         change = np.abs(beside.values() - sample.values())[np.append(layout.rows + 1, 0)]
@@ -149,7 +166,9 @@ def _if_steady(here: Array, there: Array) -> Array:
     return np.where(np.abs(there - here) < np.minimum(here, there) / 2, here, 0.0)
 
 
-def _probe(model: Model, layout: Layout, sample: Sample, j: int, guess: float) -> tuple[Array, Array]:
+def _probe(
+    model: Model, layout: Layout, sample: Sample, j: int, guess: float
+) -> tuple[Array, Array]:
     """Each row's and the objective's slope or else curvature, from ever longer steps in x[j]."""
     box, column = model.box, layout.free[j]
     order = np.append(layout.rows + 1, 0)
@@ -167,7 +186,9 @@ def _probe(model: Model, layout: Layout, sample: Sample, j: int, guess: float) -
         if not is_finite(change):
             break
         change[change <= visible] = 0.0
-        is_curved = (change > CURVED * np.maximum(before, visible)) | ((before == 0) & (relative < 1))
+        is_curved = (change > CURVED * np.maximum(before, visible)) | (
+            (before == 0) & (relative < 1)
+        )
         slope, bend = change * ~is_curved / step, change * is_curved / step**2
         is_large = (change > INSIGNIFICANT * np.abs(values)) & ((values != 0) | is_curved)
         if (is_large & (before > 0)).any() or (change.any() and relative > 0.01):

@@ -13,11 +13,11 @@ from scipy.linalg import null_space
 from scipy_ipm._linalg import sparse_backends
 from scipy_ipm._linalg.backend_choice import BACKENDS, BackendChoice
 from scipy_ipm._linalg.backends import Lapack
-from scipy_ipm._linalg.sparse_backends import Feral, Qdldl
 from scipy_ipm._linalg.hessian import Hessian, LowRank
 from scipy_ipm._linalg.kkt import KKTMatrix
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
 from scipy_ipm._linalg.matrices import from_scipy
+from scipy_ipm._linalg.sparse_backends import Feral, Qdldl
 
 SEEDS = st.integers(0, 2**32 - 1)
 FORMS = st.sampled_from([np.asarray, lambda matrix: from_scipy(sparse.csr_array(matrix))])
@@ -171,7 +171,9 @@ def test_automatic_choice(hessian, expected):
 
 def test_gives_up_qdldl_when_refinement_cannot_repair_its_answer(monkeypatch):
     monkeypatch.setattr(sparse_backends, "WEAK_REGULARISATION", (1e-11, -0.1))
-    monkeypatch.setattr("scipy_ipm._linalg.backend_choice.WEAK_REGULARISATION", sparse_backends.WEAK_REGULARISATION)
+    monkeypatch.setattr(
+        "scipy_ipm._linalg.backend_choice.WEAK_REGULARISATION", sparse_backends.WEAK_REGULARISATION
+    )
     n = 400
     jacobian = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
     solver = LinearSolver("auto", Tally())
