@@ -53,6 +53,7 @@ class Driver:
             Recovery.LOOK_FURTHER: self._look_further,
             Recovery.RETURN_TO_START: self._return_to_start,
             Recovery.MEASURE_NOISE: self._measure_noise,
+            Recovery.SHARPEN: self._sharpen,
             Recovery.RESTORE_FEASIBILITY: self._restore_feasibility,
             Recovery.RESTART: self._restart,
         }
@@ -132,7 +133,7 @@ class Driver:
 
     def _hand_back(self, iterate: Iterate) -> Verdict:
         """From active-set steps to the method, with a μ that suits the error left."""
-        if self._optimality.of(iterate).is_acceptable():
+        if not iterate.problem.is_noisy and self._optimality.of(iterate).is_acceptable():
             return self._termination.without_progress(iterate)
         size = max(iterate.point.slope, 1e-3)
         error = max(iterate.dual_error / size, iterate.complementarity / size, iterate.primal_error)
@@ -190,6 +191,16 @@ class Driver:
         return self._resume(
             Iterate(problem, point or stalled.point, stalled.y, stalled.z, stalled.mu)
         )
+
+    def _sharpen(self, blurred: Iterate) -> Verdict:
+        """Check a success with finer differences. The noise may have fallen along with f."""
+        problem = blurred.problem.with_noise_measured(blurred.point)[0]
+        point = problem.with_finer_differences(blurred.point)
+        iterate = Iterate(problem, point or blurred.point, blurred.y, blurred.z, blurred.mu)
+        if point is None:
+            return self._termination.without_progress(iterate)
+        self._work.curvature.forget_last_point()
+        return self._resume(iterate)
 
     def _pass_kink(self, iterate: Iterate) -> Verdict:
         """Bundle steps, to a point that is certified or that has left the kinks behind."""

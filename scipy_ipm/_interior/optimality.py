@@ -165,6 +165,11 @@ class Assessment(Measures):
         allowed = RELATIVE_VIOLATION * self.user_row_error / EPS
         return self.is_feasible() or bool(np.all(self.user_violations <= allowed))
 
+    def is_blurred(self) -> bool:
+        """Whether noise leaves the differenced gradient in doubt, in the user's units."""
+        is_rough = self.problem.is_noisy and self.problem.has_differences
+        return is_rough and not self._is_small_for_user(self._likely_residual(), max(FORWARD_LIMIT, self._gtol))
+
     def breaks_inequality(self) -> bool:
         slacks = self.problem.slacks
         return slacks > 0 and largest(self.user_violations[:slacks]) > 0
@@ -262,7 +267,11 @@ class Assessment(Measures):
             is_fine = error <= 10 * limit * size or is_zero or not size
             return is_fine and self._is_small_for_user(self.relevant_noise, limit)
         # The slope may itself be noise, so only the change in f can vouch for it.
-        seen = self.objective_fall - problem.noise(point)[0]
+        noise = problem.noise(point)[0]
+        seen = self.objective_fall - noise
+        is_large = not self._is_small_for_user(self._likely_residual(), NEAR)
+        if is_large and LOST_IN_NOISE * abs(point.objective) > noise:
+            seen = min(seen, abs(point.objective))  # The fall from a steep start vouches for little.
         return (
             error <= LOST_IN_NOISE * max(seen, size, self.quadratic_term * (not problem.is_noisy))
             or not size

@@ -3,6 +3,9 @@
 import math
 from collections import deque
 
+import numpy as np
+
+from .._numbers import largest
 from .iterate import Iterate
 from .optimality import ACCEPTABLE
 
@@ -10,6 +13,7 @@ TINY_STEPS = 2
 PATIENCE_NEAR_SOLUTION = 8  # Iterations in which the error does not halve.
 PATIENCE = 60  # Iterations in which nothing improves.
 OBJECTIVE_GAIN = 1e-4
+LEVEL_WINDOW = 8
 JAM_WINDOW = 10
 JAM_BAND = 0.9
 DIVERGING = 1e4  # The dual residual, times the slope.
@@ -24,6 +28,7 @@ class Progress:
         self._least_error = self._least_objective = self._least_infeasibility = math.inf
         self.since_error_fell = self._since_any_fell = self._tiny_steps = 0
         self._diverging_steps = 0
+        self._values: deque[tuple[float, float]] = deque(maxlen=LEVEL_WINDOW)
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
 
     def multipliers_diverge(self, iterate: Iterate) -> bool:
@@ -32,6 +37,16 @@ class Progress:
         is_diverging = iterate.dual_error > large and iterate.primal_error < NEARLY_FEASIBLE
         self._diverging_steps = self._diverging_steps + 1 if is_diverging else 0
         return self._diverging_steps >= DIVERGING_STEPS
+
+    def is_level(self, iterate: Iterate) -> bool:
+        """Whether the last steps changed neither f nor the violation by more than their noise."""
+        point, recent = iterate.point, self._values
+        recent.append((point.objective, point.infeasibility))
+        if len(recent) < LEVEL_WINDOW:
+            return False
+        of_objective, of_rows = iterate.problem.noise(point)
+        objective, infeasibility = np.ptp(recent, axis=0)
+        return bool(objective <= of_objective + largest(iterate.y) * of_rows and infeasibility <= of_rows)
 
     def is_error_stuck(self, iterate: Iterate, error: float) -> bool:
         return max(error, iterate.primal_error) >= 0.5 * self._least_error

@@ -54,6 +54,7 @@ class Recovery(Enum):
     LOOK_FURTHER = auto()
     RETURN_TO_START = auto()
     MEASURE_NOISE = auto()
+    SHARPEN = auto()
     RESTORE_FEASIBILITY = auto()
     RESTART = auto()
 
@@ -89,6 +90,8 @@ class Termination:
         self._restoration_target = self._restarted_at = math.inf
         self._reviewed_at, self._revisions = monitor.nit, 0
         self._bundles = 0
+        self._blurred: Outcome | None = None
+        """A success that is being checked with finer differences."""
         self._has_waited_to_be_inside = self._has_returned = False
         self._candidate = Outcome(Status.STALLED, monitor.latest)
         """The success that waits for a look further."""
@@ -134,9 +137,12 @@ class Termination:
 
     def without_progress(self, iterate: Iterate) -> Verdict:
         """The method has stalled. Its point may do; if not, the units or noise may be the cause."""
+        # Unnoticed noise would pass for curvature, and so suggest wrong units.
+        model = self._optimality.model
+        is_noise_due = model.variation is None and model.forward_differences() is not None
         return (
             self._acceptable(iterate)
-            or self._new_units(iterate)
+            or (None if is_noise_due else self._new_units(iterate))
             or Request(Recovery.MEASURE_NOISE, iterate)
         )
 
@@ -258,6 +264,10 @@ class Termination:
                 is_coarse and assessment.has_little_to_gain(0.0, ftol)
             ):
                 return self._stationary(Outcome(Status.PRECISION_REACHED, candidate))
+        if self._blurred is not None and self._blurred.iterate.problem.units is iterate.problem.units:
+            point = self._blurred.iterate.point
+            if point.objective <= iterate.point.objective + iterate.problem.noise(point)[0]:
+                return self._stationary(self._blurred)
         return None
 
     def _stationary(self, candidate: Outcome) -> Verdict:
@@ -265,6 +275,9 @@ class Termination:
         assessment = self._optimality.of(iterate)
         if assessment.leans_on_curvature() and (request := self._new_units(iterate)):
             return request
+        if self._blurred is None and assessment.is_blurred():
+            self._blurred = candidate
+            return Request(Recovery.SHARPEN, iterate)
         if assessment.flat_variables().size:
             return Request(Recovery.LOOK_FURTHER, iterate)
         return self.nothing_lower_nearby()
@@ -288,6 +301,8 @@ class Termination:
         self._reviewed_at = self._monitor.nit
         if self._revisions >= REVISIONS:
             return None
+        # Shorter difference steps would only meet more noise.
+        may_shrink_variables &= not (iterate.problem.is_noisy and iterate.problem.has_differences)
         earlier_x = self._previous.point.user.x if may_shrink_variables else None
         revision = review_units(self._optimality.of(iterate), earlier_x, may_shrink_rows)
         if revision is None:
@@ -322,6 +337,8 @@ class Termination:
             is_tiny = largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(
                 step, UNRESOLVED_STEP
             )
+        if iterate.problem.is_noisy and self._progress.is_level(iterate):
+            return True
         return self._progress.has_stalled(iterate, error, is_tiny, violation)
 
 

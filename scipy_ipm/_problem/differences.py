@@ -18,6 +18,7 @@ DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-
 CENTRAL_STEP_RANGE = (1e-7, 0.05)
 RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
 HALVINGS = 60
+FOURTH_ORDER = 3 / 5  # The best step goes from the cube root of the noise to its fifth root.
 KINK_STEP = 3e-10
 BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
 NARROWEST_BEND = 1e-4  # These two are relative to the variable's size.
@@ -83,6 +84,7 @@ class Differences:
         self.has_given_steps = relative_step is not None or absolute_step is not None
         self._noise: Array | None = None
         self._longest: Array | float = np.inf
+        self._is_extrapolated = False
         self._relative = DEFAULT_STEPS[scheme]
         self._free = np.flatnonzero(box.lower < box.upper)
         self._groups: Iterable[Array | int] = self._free.tolist()
@@ -125,6 +127,13 @@ class Differences:
         return self._arrange(slopes)
 
     def _slopes(self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]) -> Array:
+        slopes = self._fitted_slopes(evaluate, x, value, targets)
+        if self._is_extrapolated and len(targets) == 2:
+            halves = [(x + target) / 2 for target in targets]
+            slopes = (4 * self._fitted_slopes(evaluate, x, value, halves) - slopes) / 3
+        return slopes
+
+    def _fitted_slopes(self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]) -> Array:
         moved = self._evaluate(evaluate, x, targets)
         centre = value[:, None] if self.pattern is None else value[self._rows]
         self.steps = np.abs(targets[0] - x)
@@ -145,6 +154,8 @@ class Differences:
         width = BEND_WIDTH * np.sqrt(np.abs(value)[:, None] / curvature)
         width = np.minimum(sizes, np.maximum(width, NARROWEST_BEND * sizes))
         wanted = np.cbrt(3 * noise[:, None] * width / curvature)
+        if self._is_extrapolated:
+            wanted = width * (wanted / width) ** FOURTH_ORDER
         wanted[~(wanted > 0)] = np.inf
         self._longest = np.full(len(x), np.inf)
         self._longest[self._free] = np.maximum(wanted.min(axis=0), SHORTEST_STEP * sizes)
@@ -167,7 +178,7 @@ class Differences:
 
     def adapt(self, noise: Array, variation: Array) -> bool:
         """Take central steps that balance noise against truncation. True if they differ."""
-        if self.scheme == "cs":
+        if self.scheme == "cs" or self._is_extrapolated:
             return False
         self._noise = noise
         varies = variation > 0
@@ -176,6 +187,15 @@ class Differences:
         if self.scheme == "3-point" and (self.has_given_steps or 1 / 3 < step / self._relative < 3):
             return False
         self.scheme, self._relative = "3-point", step
+        return True
+
+    def extrapolate(self, x: Array) -> bool:
+        """Cancel the central steps' truncation by Richardson's rule, so that they can be wider."""
+        if self.scheme != "3-point" or self.has_given_steps or self._is_extrapolated:
+            return False
+        sizes, self._is_extrapolated = self.box.sizes(x), True
+        self._relative = self._relative**FOURTH_ORDER
+        self._longest = sizes * (self._longest / sizes) ** FOURTH_ORDER
         return True
 
     def shorten(self) -> None:

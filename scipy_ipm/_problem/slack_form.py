@@ -19,7 +19,7 @@ from .point import Bounds, Point
 from .units import Units
 
 ROUNDING_MARGIN = 10.0
-NOISY = 1e-12  # Relative to the objective's slope or value.
+NOISY = 1e-12  # Relative to the objective's value.
 
 
 class SlackProblem:
@@ -165,8 +165,16 @@ class SlackProblem:
 
     def with_steps_refitted(self, point: Point) -> Point | None:
         """The point differenced anew, with steps that suit the noise. None if they are the same."""
-        if not fit_steps_to_noise(self._model, point.user):
-            return None
+        has_changed = fit_steps_to_noise(self._model, point.user)
+        return self._differenced_again(point) if has_changed else None
+
+    def with_finer_differences(self, point: Point) -> Point | None:
+        """The point differenced to fourth order. None if that is no change."""
+        fit_steps_to_noise(self._model, point.user)
+        changes = [s.differences.extrapolate(point.user.x) for s in self._model.stencils]
+        return self._differenced_again(point) if any(changes) else None
+
+    def _differenced_again(self, point: Point) -> Point | None:
         again = copy.copy(point)
         again.user = copy.copy(point.user)
         return again if self.differentiate(again) else None
@@ -215,4 +223,7 @@ class SlackProblem:
                 self.units.objective(noise),
                 length(self.units.rows(rows[self.layout.rows])),
             )
-            self.is_noisy |= noise > NOISY * max(abs(near.fun), model.variation.item(0))
+            # In a sum of squares, cancellation leaves the root of value times variation to round.
+            value, variation = abs(near.fun), model.variation.item(0)
+            cancelled = EPS * math.sqrt(variation) * math.sqrt(value + 1e-6 * variation)
+            self.is_noisy |= noise > max(NOISY * value, ROUNDING_MARGIN * cancelled)
