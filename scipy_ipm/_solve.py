@@ -104,8 +104,12 @@ class _Job:
         if result.success and translation.breaks_dropped_limit(result.x, result.constr):
             self._given = self._given._replace(bounds=translation.bounds)
             return self.solve(mapper, math.inf)
-        if self._on_bounds and result.status not in (Status.CALLBACK, Status.NOT_FINITE):
-            move_onto_bounds(result, model, self._options.gtol)
+        if result.status not in (Status.CALLBACK, Status.NOT_FINITE):
+            if self._on_bounds:
+                move_onto_bounds(result, model, self._options.gtol)
+            if self._on_bounds or result.status is not Status.LIMIT_REACHED:
+                model.end_at(result.x)
+            result.nfev = model.objective.nfev
         return result
 
     def _get_inside(self, translation: Translation) -> tuple[Status, str] | None:

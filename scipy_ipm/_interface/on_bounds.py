@@ -11,10 +11,7 @@ HELD = 1e-4  # From this far a bound takes a variable that it holds with a great
 
 
 def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> None:
-    """In place, unless the functions are worse or not finite there.
-
-    Either way the last call is at the result's x, since frameworks then read their own state.
-    """
+    """In place, unless the functions are worse or not finite there."""
     box, x = model.box, result.x
     sizes = box.sizes(x)
     force = largest(np.nan_to_num(result.grad) * sizes) or 1.0
@@ -37,6 +34,3 @@ def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> 
             violation = largest(model.violation(sample.rows))
             if is_as_low and violation <= max(tolerance, result.constr_violation):
                 result.update(x=moved, fun=sample.fun)
-    if model.is_inside(result.x):
-        model.evaluate(result.x.copy())
-    result.nfev = model.objective.nfev

@@ -44,12 +44,13 @@ class Portable:
         self._function = function
 
     def __call__(self, argument: Any) -> Any:
-        if isinstance(self._function, bytes):  # Loaded this late, a failure cannot kill the pool.
+        function: Any = self._function
+        if isinstance(function, bytes):  # Loaded this late, a failure cannot kill the pool.
             try:
-                self._function = cloudpickle.loads(self._function)
+                self._function = function = cloudpickle.loads(function)
             except Exception as error:
                 raise ValueError(f"The workers could not load the functions: {error!r}") from error
-        return self._function(argument)
+        return function(argument)
 
     def __reduce__(self) -> tuple[Any, ...]:
         function = self._function

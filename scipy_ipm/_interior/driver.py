@@ -20,8 +20,8 @@ from .warm_start import lifted
 from .workspace import Method, Workspace
 
 ENTRY_ERROR = 1e-2  # Active-set steps are first tried at this error,
-EXACT_ENTRY_ERROR = 1e-2
 RETRY = 0.1  # and again when it has fallen by this factor.
+EXACT_ENTRY_ERROR = 1e-7  # With exact Hessians, interior steps are as good and cheaper.
 ENTRY_STEP = 0.1  # They are taken only if the first is no longer than this.
 RESUMED_MU = 1e-2  # Times the error, when the method takes over from them.
 START_MARGIN = 1e-6  # How far above the start a run that has returned there may go.

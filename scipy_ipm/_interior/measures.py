@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, row_sizes, scale_columns
+from .._linalg.matrices import Matrix, magnitudes, row_sizes, scale_columns
 from .._numbers import Array, largest, largest_finite
 from .._problem.curvature import Curvature
 from .._problem.model import Model
@@ -91,7 +91,7 @@ class Measures:
     @cached_property
     def jacobian(self) -> Matrix:
         """The magnitudes of its entries."""
-        return abs(self.point.jacobian)
+        return magnitudes(self.point.jacobian)
 
     @cached_property
     def forces(self) -> Array:

@@ -45,6 +45,7 @@ class Monitor:
         self.violation = math.inf
         """Of the last iterate recorded."""
         self.stop_requested = False
+        self._best_rank = (math.inf, math.inf)
         self._first_units = first.problem.units
         self._use_units(first.problem.units)
 

@@ -168,7 +168,9 @@ class Assessment(Measures):
     def is_blurred(self) -> bool:
         """Whether noise leaves the differenced gradient in doubt, in the user's units."""
         is_rough = self.problem.is_noisy and self.problem.has_differences
-        return is_rough and not self._is_small_for_user(self._likely_residual(), max(FORWARD_LIMIT, self._gtol))
+        return is_rough and not self._is_small_for_user(
+            self._likely_residual(), max(FORWARD_LIMIT, self._gtol)
+        )
 
     def breaks_inequality(self) -> bool:
         slacks = self.problem.slacks
@@ -271,7 +273,9 @@ class Assessment(Measures):
         seen = self.objective_fall - noise
         is_large = not self._is_small_for_user(self._likely_residual(), NEAR)
         if is_large and LOST_IN_NOISE * abs(point.objective) > noise:
-            seen = min(seen, abs(point.objective))  # The fall from a steep start vouches for little.
+            seen = min(
+                seen, abs(point.objective)
+            )  # The fall from a steep start vouches for little.
         return (
             error <= LOST_IN_NOISE * max(seen, size, self.quadratic_term * (not problem.is_noisy))
             or not size

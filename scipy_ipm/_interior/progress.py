@@ -6,13 +6,14 @@ from collections import deque
 import numpy as np
 
 from .._numbers import largest
-from .iterate import Iterate
+from .iterate import Iterate, StepKind
 from .optimality import ACCEPTABLE
 
 TINY_STEPS = 2
 PATIENCE_NEAR_SOLUTION = 8  # Iterations in which the error does not halve.
 PATIENCE = 60  # Iterations in which nothing improves.
 OBJECTIVE_GAIN = 1e-4
+DESCENT_GAIN = 1e-12
 LEVEL_WINDOW = 8
 JAM_WINDOW = 10
 JAM_BAND = 0.9
@@ -46,7 +47,9 @@ class Progress:
             return False
         of_objective, of_rows = iterate.problem.noise(point)
         objective, infeasibility = np.ptp(recent, axis=0)
-        return bool(objective <= of_objective + largest(iterate.y) * of_rows and infeasibility <= of_rows)
+        return bool(
+            objective <= of_objective + largest(iterate.y) * of_rows and infeasibility <= of_rows
+        )
 
     def is_error_stuck(self, iterate: Iterate, error: float) -> bool:
         return max(error, iterate.primal_error) >= 0.5 * self._least_error
@@ -61,7 +64,9 @@ class Progress:
         if point.infeasibility < 0.5 * self._least_infeasibility and violation:
             self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
             self._least_objective = point.objective
-        if point.objective < self._least_objective - OBJECTIVE_GAIN * abs(point.objective):
+        # Projected steps only go down, so slow progress there is still progress.
+        gain = DESCENT_GAIN if iterate.step_kind is StepKind.PROJECTED else OBJECTIVE_GAIN
+        if point.objective < self._least_objective - gain * abs(point.objective):
             self._least_objective, self._since_any_fell = point.objective, 0
         self._tiny_steps = self._tiny_steps + 1 if is_tiny and self.since_error_fell else 0
 

@@ -114,9 +114,9 @@ class Termination:
         quality = self._optimality.quality(iterate)
         if (success := self._success(iterate, quality)) is not None:
             return success
-        if self._has_settled(before, iterate) or self._has_little_to_gain(before, iterate):
-            if self._options.ftol or not self._should_wait_to_be_inside(iterate):
-                return self._stationary(Outcome(Status.PRECISION_REACHED, iterate))
+        is_done = self._has_settled(before, iterate) or self._has_little_to_gain(before, iterate)
+        if is_done and (self._options.ftol or not self._should_wait_to_be_inside(iterate)):
+            return self._stationary(Outcome(Status.PRECISION_REACHED, iterate))
         is_diverging = self._divergence.is_far_out(iterate)
         if is_diverging and (unbounded := self._unbounded(before, iterate)) is not None:
             return unbounded
@@ -264,7 +264,10 @@ class Termination:
                 is_coarse and assessment.has_little_to_gain(0.0, ftol)
             ):
                 return self._stationary(Outcome(Status.PRECISION_REACHED, candidate))
-        if self._blurred is not None and self._blurred.iterate.problem.units is iterate.problem.units:
+        if (
+            self._blurred is not None
+            and self._blurred.iterate.problem.units is iterate.problem.units
+        ):
             point = self._blurred.iterate.point
             if point.objective <= iterate.point.objective + iterate.problem.noise(point)[0]:
                 return self._stationary(self._blurred)

@@ -148,6 +148,10 @@ def is_finite(matrix: Matrix) -> bool:
     return rough_sum(values) < math.inf or bool(np.isfinite(values).all())
 
 
+def magnitudes(matrix: Matrix) -> Matrix:
+    return np.abs(matrix) if isinstance(matrix, np.ndarray) else abs(matrix)
+
+
 def row_sizes(matrix: Matrix) -> Array:
     """The largest magnitude in each row."""
     if isinstance(matrix, np.ndarray):

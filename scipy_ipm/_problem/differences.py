@@ -133,7 +133,9 @@ class Differences:
             slopes = (4 * self._fitted_slopes(evaluate, x, value, halves) - slopes) / 3
         return slopes
 
-    def _fitted_slopes(self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]) -> Array:
+    def _fitted_slopes(
+        self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]
+    ) -> Array:
         moved = self._evaluate(evaluate, x, targets)
         centre = value[:, None] if self.pattern is None else value[self._rows]
         self.steps = np.abs(targets[0] - x)

@@ -110,6 +110,11 @@ class Model:
             self.evaluate(sample.x)
             self._latest = sample
 
+    def end_at(self, x: Array) -> None:
+        """Make the last call at the answer, since frameworks then read their own state."""
+        if self.is_inside(x):
+            self.evaluate(x.copy())
+
     def differentiate(self, sample: Sample) -> None:
         """Given derivatives come before differences, which take the program to other points."""
         if self._calls_derivatives:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, entries, row_sizes, scale_columns, with_entries
+from .._linalg.matrices import Matrix, entries, magnitudes, row_sizes, scale_columns, with_entries
 from .._numbers import SINGLE_EPS, Array, is_single, largest
 from .layout import Layout
 from .model import Model, Sample
@@ -84,7 +84,7 @@ def _slopes(model: Model, layout: Layout, sample: Sample) -> tuple[Slopes, bool]
         if not largest(curvature) < np.inf:
             curvature[~(curvature < np.inf)] = 0.0
     gradient = np.abs(layout.free_part(sample.gradient))
-    jacobian = abs(layout.stack(sample.jacobians))
+    jacobian = magnitudes(layout.stack(sample.jacobians))
     slopes = Slopes(
         abs(sample.fun), gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0)
     )

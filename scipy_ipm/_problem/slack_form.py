@@ -62,7 +62,7 @@ class SlackProblem:
         return np.concatenate((self.variables(sample.x), rows[: self.slacks]))
 
     def point_from(self, sample: Sample) -> Point | None:
-        """The point of a differentiated sample, each slack as near to its row as its limits allow."""
+        """The point of a differentiated sample, each slack as near to its row as it can be."""
         point = self._point(self.bounds.clip(self.unadjusted(sample)), sample, None)
         return point if point is not None and self._convert_derivatives(point) else None
 

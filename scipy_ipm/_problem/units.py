@@ -37,7 +37,7 @@ class Units:
     def user_objective(self, value: Quantity) -> Quantity:
         return value * self.of_objective
 
-    def gradient(self, values: Array) -> Array:
+    def gradient(self, values: Array | float) -> Array:
         """Also for the multipliers of the variables' bounds."""
         return values * self._gradient_factors
 

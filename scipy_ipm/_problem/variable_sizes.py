@@ -9,6 +9,7 @@ from .._linalg.matrices import (
     Matrix,
     column_sizes,
     is_finite,
+    magnitudes,
     nonzeros,
     row_sizes,
     scale_columns,
@@ -87,10 +88,10 @@ def estimate_sizes(model: Model, layout: Layout, sample: Sample, slopes: Slopes)
     in_rows, gradient, values = _steady_slopes(model, layout, sample, slopes, guess * (start == 0))
     curvature, kinds = slopes.curvature, [in_rows]
     is_unseen = is_open & (curvature == 0)
-    is_unseen[in_rows.variable[in_rows.coefficient > 0]] = False
+    is_unseen[np.asarray(in_rows.variable)[in_rows.coefficient > 0]] = False
     if np.count_nonzero(is_unseen) <= MOST_PROBED:
         curvature = curvature.copy()
-        for j in np.flatnonzero(is_unseen):
+        for j in np.flatnonzero(is_unseen).tolist():
             slope, bend = _probe(model, layout, sample, j, guess[j])
             curvature[j], gradient[j] = bend[m], slope[m] or gradient[j]
             kinds += [Terms(np.arange(m), j, slope[:m]), Terms(np.arange(m), j, bend[:m], 2.0)]
@@ -149,7 +150,7 @@ def _steady_slopes(
     if step is not None and step.any():
         beside = model.evaluate(model.box.clip(sample.x + step))
         model.differentiate(beside)
-        there = abs(layout.stack(beside.jacobians))
+        there = magnitudes(layout.stack(beside.jacobians))
         at_entries = (
             there[rows, columns]
             if isinstance(there, np.ndarray)
