@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from . import resources, tables
+from . import everyday, resources, tables
 from .judge import Quality
 from .score import Run
 
@@ -19,23 +19,30 @@ QUASI_NEWTON_MODELS = "pendulum:2000,chain:20000,obstacle:200,entropy:200"
 # The arguments of `benchmarks.compare`. Large problems run alone, since their threads count.
 EXPERIMENTS = {
     "hessians": f"cutest ipopt,{OURS},pounce,trust-constr,slsqp --jobs 2",
-    "alone": "cutest ipopt,default",
     "gradients": f"cutest ipopt,{OURS},slsqp --derivatives 1 --jobs 2",
     "values": f"small slsqp,{OURS},cyipopt --derivatives 0 --jobs 2",
-    "moved-1": "cutest ipopt,default --move-start 1 --jobs 2",
-    "moved-2": "cutest ipopt,default --move-start 2 --jobs 2",
+    "moved": "cutest ipopt,default --move-start 1 --jobs 2",
+    "units": f"cutest ipopt,{OURS} --units 1 --jobs 2 --seconds 5",
+    "units-values": "small slsqp,default --derivatives 0 --units 1 --jobs 2 --seconds 5",
+    "good-start": "small slsqp,default --derivatives 0 --good-start 0.001 --jobs 2",
+    "noise": "small slsqp,default --derivatives 0 --noise 1e-9 --jobs 2",
+    "grid": "grid ipopt,default --seconds 120",
     "large": f"large ipopt,{OURS},pounce --seconds 60",
     "large-gradients": f"{QUASI_NEWTON_MODELS} ipopt,default --derivatives 1 --seconds 60",
     "loose": 'hs ipm-tr --options {"gtol":1e-6} --jobs 2',
 }
-SCALE = "scale"
+# Tables that measure themselves: their header, and what makes their rows.
+TABLES = {
+    "scale": (resources.HEADER, resources.at_scale),
+    "everyday": (everyday.HEADER, everyday.compared),
+}
 
 
 def measure(name: str) -> None:
     RUNS.mkdir(exist_ok=True)
     out = RUNS / f"{name}.json"
-    if name == SCALE:
-        out.write_text(json.dumps(list(resources.at_scale())))
+    if name in TABLES:
+        out.write_text(json.dumps(list(TABLES[name][1]())))
     else:
         command = [sys.executable, "-m", "benchmarks.compare", *EXPERIMENTS[name].split()]
         subprocess.run([*command, "--out", out], cwd=ROOT, check=True)
@@ -56,9 +63,8 @@ def publish() -> None:
     figures["papers"] = tables.beside_papers(
         {"nitro": saved("hessians")[0], "ipm-tr": saved("loose")[0]}
     )
-    figures[SCALE] = tables.markdown(
-        resources.HEADER, json.loads((RUNS / "scale.json").read_text())
-    )
+    for name, (header, _) in TABLES.items():
+        figures[name] = tables.markdown(header, json.loads((RUNS / f"{name}.json").read_text()))
     figures["machine"] = tables.machine()
 
     def filled(match: re.Match[str]) -> str:
@@ -70,7 +76,7 @@ def publish() -> None:
 
 
 def main() -> None:
-    known = [*EXPERIMENTS, SCALE]
+    known = [*EXPERIMENTS, *TABLES]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only", nargs="*", choices=known, default=known, help="keep the saved runs of the others"

@@ -10,7 +10,7 @@ THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS")
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", help="hs, small, cutest, large, or names with commas")
+    parser.add_argument("problems", help="hs, small, cutest, large, grid, or names with commas")
     parser.add_argument(
         "solvers",
         type=lambda text: text.split(","),
@@ -21,6 +21,9 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--options", type=json.loads, default={}, help="as JSON, for our methods")
     parser.add_argument("--seconds", type=float, default=20, help="the limit for one solve")
     parser.add_argument("--move-start", type=int, metavar="SEED", help="move every x0 at random")
+    parser.add_argument("--units", type=int, metavar="SEED", help="pose them in random units")
+    parser.add_argument("--good-start", type=float, metavar="SHARE", help="start near a solution")
+    parser.add_argument("--noise", type=float, metavar="LEVEL", help="with --derivatives 0")
     parser.add_argument("--jobs", type=int, default=1, help="above 1, a solve gets one thread")
     parser.add_argument("--each", action="store_true", help="print every run")
     parser.add_argument("--out", type=Path, help="save the runs as JSON")

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from . import cutest, scalable
+from . import cutest, power_flow, scalable
 from .model import Model
 
 SETS = Path(__file__).parent / "sets"
@@ -97,6 +97,8 @@ def _cached(name: str) -> dict[str, Any]:
         kind, *sizes = name.split(":")
         if kind in scalable.MODELS:
             model = scalable.MODELS[kind](*map(int, sizes))
+        elif kind == "grid":
+            model = power_flow.load(*sizes)
         else:
             model = cutest.load(kind, *map(float, sizes))
         CACHE.mkdir(parents=True, exist_ok=True)

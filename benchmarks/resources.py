@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, LinearConstraint
 
 from scipy_ipm import minimize
 
@@ -17,6 +17,7 @@ from .solvers import minimize_keywords
 
 PENDULUM_STEPS = (2000, 20_000, 200_000)
 PRODUCTS_ONLY_SIZE = 100_000
+MANY_ROWS = (10_000, 100_000)
 HEADER = (
     "Problem",
     "Method",
@@ -48,6 +49,20 @@ def rod(n: int) -> dict[str, Any]:
     }
 
 
+def polytope(rows: int) -> dict[str, Any]:
+    """The nearest point of a polytope with many dense faces, in 50 variables."""
+    rng = np.random.default_rng(0)
+    faces, target = rng.normal(size=(rows, 50)), rng.normal(size=50)
+    return {
+        "fun": lambda x: np.sum((x - target) ** 2),
+        "x0": np.zeros(50),
+        "jac": lambda x: 2 * (x - target),
+        "hess": lambda x: 2 * np.eye(50),
+        "bounds": Bounds(-1, 1),
+        "constraints": LinearConstraint(faces, ub=1),
+    }
+
+
 def _megabytes(field: str) -> float:
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
@@ -69,6 +84,6 @@ def _measure(build: Callable[[int], dict[str, Any]], size: int) -> list[Any]:
 def at_scale() -> Iterator[list[Any]]:
     """Each in a new process, so that none reuses memory that another has freed."""
     cases = [*((pendulum, steps) for steps in PENDULUM_STEPS), (rod, PRODUCTS_ONLY_SIZE)]
-    for case in cases:
+    for case in [*cases, *((polytope, rows) for rows in MANY_ROWS)]:
         with ProcessPoolExecutor(1) as pool:
             yield pool.submit(_measure, *case).result()

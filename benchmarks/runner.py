@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection, wait
 
 import numpy as np
 
-from . import judge, solvers
+from . import judge, solvers, variations
 from .problem import Problem, names_in
 from .score import OUT_OF_TIME, Run
 
@@ -28,6 +28,9 @@ class Experiment:
     options: dict = field(default_factory=dict)
     seconds: float = 20
     move_start: int | None = None
+    units: int | None = None
+    good_start: float | None = None
+    noise: float | None = None
     jobs: int = 1
 
 
@@ -66,14 +69,22 @@ def _solve(task: Run, experiment: Experiment, pipe: Connection) -> None:
         problem = Problem(task.problem)
         if experiment.move_start is not None:
             problem.move_start(experiment.move_start)
-        solve = solvers.prepare(task.solver, problem, experiment.derivatives, experiment.options)
+        posed, back = problem, None
+        if experiment.good_start is not None:
+            posed = variations.with_good_start(posed, experiment.good_start)
+        if experiment.units is not None:
+            posed, back = variations.in_other_units(posed, experiment.units)
+        if experiment.noise is not None:
+            posed = variations.with_noise(posed, experiment.noise)
+        solve = solvers.prepare(task.solver, posed, experiment.derivatives, experiment.options)
         pipe.send(STARTED)
         times: list[float] = []
         while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
-            problem.f.calls, start = 0, time.perf_counter()
+            posed.f.calls, start = 0, time.perf_counter()
             answer = solve()
             times.append(time.perf_counter() - start)
-        counts = min(times), int(answer.iterations), problem.f.calls
+        counts = min(times), int(answer.iterations), posed.f.calls
+        answer = back(answer) if back else answer
         quality = judge.measure(problem, np.asarray(answer.x, dtype=float), answer.y)
         pipe.send(Run(task.problem, task.solver, bool(answer.success), quality, *counts))
     except Exception as error:

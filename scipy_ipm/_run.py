@@ -58,20 +58,17 @@ class Run:
         try:
             name = method or first_method(self._optimality.first, self._work, earlier is not None)
             outcomes = [self._follow(name, self._start(name, earlier), gives_way=not method)]
-            while not method and (
-                name := next_method(
-                    outcomes[-1],
-                    self._work,
-                    self.monitor.methods,
-                    any(o.status in SUCCESSES for o in outcomes),
-                )
-            ):
-                outcomes.append(self._follow(name, self._start_after(outcomes[-1])))
+            while not method and (following := self._next_method(outcomes)):
+                outcomes.append(self._follow(following, self._start_after(outcomes[-1])))
         except NotFiniteError as error:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
         except LimitError as error:
             return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
         return conclusion(outcomes, self.monitor, self._optimality)
+
+    def _next_method(self, outcomes: list[Outcome]) -> str | None:
+        has_succeeded = any(outcome.status in SUCCESSES for outcome in outcomes)
+        return next_method(outcomes[-1], self._work, self.monitor.methods, has_succeeded)
 
     def _start(self, name: str, earlier: WarmStart | None) -> Iterate | Prediction:
         first, work = self._optimality.first, self._work

@@ -31,6 +31,8 @@ from ._problem.stencil import Mapper
 from ._run import Run, move_inside
 from ._status import Status
 
+BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
+
 
 def solve(
     method: str | None,
@@ -108,7 +110,7 @@ class _Job:
             if self._on_bounds:
                 move_onto_bounds(result, model, self._options.gtol)
             if self._on_bounds or result.status is not Status.LIMIT_REACHED:
-                model.end_at(result.x)
+                model.end_at(result.x, 0.0 if self._on_bounds else BESIDE)
             result.nfev = model.objective.nfev
         return result
 

@@ -60,7 +60,10 @@ class Translation:
         n = len(x0)
         lower, upper, self._given_bounds = read_bounds(given.bounds, x0, no_limit)
         self._has_bounds = given.bounds is not None
-        box = Box.around(x0, lower, upper, read_steps(options.x_scale, n, "option 'x_scale'"))
+        sizes = read_steps(options.x_scale, n, "option 'x_scale'")
+        if sizes is not None and np.min(options.x_scale) < 0:
+            raise ValueError("option 'x_scale' must be positive")
+        box = Box.around(x0, lower, upper, sizes)
         self.x = box.start.copy() if given.bounds is None else _strictly_inside(box)
         names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
         pattern = options.finite_diff_hess_sparsity

@@ -83,6 +83,11 @@ def predict(
             room < -np.maximum(target, SIGN_TOLERANCE / 10),
         )
         if not np.count_nonzero(is_wrong):
+            if problem.slacks and np.count_nonzero(is_active & (room < -target / 2)):
+                # Σ is finite, so a bound gives way under a force that was not foreseen.
+                top = bounds.force(-stiffness * room)
+                more = factorization.solve(top, np.zeros(problem.m))
+                dw, dy, room = dw + more.dw, dy + more.dy, room + bounds.change(more.dw)
             break
         is_active, z = is_active ^ is_wrong, np.maximum(z, 0.0)
     else:

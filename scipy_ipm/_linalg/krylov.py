@@ -30,7 +30,7 @@ def _short_direction() -> Array:
 
 
 def nonnegative_fit(matrix: Array, target: Array) -> Array:
-    """The weights, none negative, that bring the columns closest to the target. NaN if not found."""
+    """The weights, none negative, that bring the columns closest to the target, or else NaN."""
     try:
         return nnls(matrix, target, maxiter=30 * matrix.shape[1])[0]
     except (RuntimeError, ValueError):

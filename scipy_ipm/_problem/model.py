@@ -110,9 +110,11 @@ class Model:
             self.evaluate(sample.x)
             self._latest = sample
 
-    def end_at(self, x: Array) -> None:
+    def end_at(self, x: Array, tolerance: float) -> None:
         """Make the last call at the answer, since frameworks then read their own state."""
-        if self.is_inside(x):
+        last = x if self._latest is None else self._latest.x
+        is_away = not tolerance or largest((last - x) / self.box.sizes(x)) > tolerance
+        if is_away and self.is_inside(x):
             self.evaluate(x.copy())
 
     def differentiate(self, sample: Sample) -> None:

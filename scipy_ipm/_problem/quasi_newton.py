@@ -86,7 +86,7 @@ class DenseSR1(Dense):
 
 
 class BFGSOrSR1(Dense):
-    """Keeps both. SR1 serves while it is positive definite and has predicted the last change better.
+    """Keeps both. SR1 serves while it is positive definite and predicted the last change better.
 
     It learns a quadratic in as many steps as there are variables, but is erratic far away.
     """

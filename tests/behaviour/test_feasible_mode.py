@@ -58,9 +58,14 @@ def test_only_the_marked_rows_are_kept(solve):
 
 @pytest.mark.parametrize("maxiter", [0, 1, 3])
 def test_stopping_early_satisfies_the_kept_rows(solve, maxiter):
-    result = solve(**in_the_disc([5, 5]), options={"maxiter": maxiter})
+    result = solve(**in_the_disc([0.6, -0.7]), options={"maxiter": maxiter})
     assert result.status == Status.LIMIT_REACHED
     assert result.x @ result.x <= 1
+
+
+def test_a_limit_holds_while_getting_inside(solve):
+    result = solve(**in_the_disc([5, 5]), options={"maxiter": 1})
+    assert (result.status, result.nfev) == (Status.LIMIT_REACHED, 0)
 
 
 def test_differences_in_a_narrow_corner(solve):

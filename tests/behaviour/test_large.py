@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog
 from scipy.sparse.linalg import aslinearoperator
 
-from problems import assert_solved, banded, without_derivatives
+from problems import assert_solved, banded, linear, without_derivatives
 from scipy_ipm import minimize
 
 
@@ -90,3 +90,23 @@ def test_patterns_that_change_between_calls(solve, backend):
         options={"linear_solver": backend},
     )
     assert_solved(result, np.ones(n))
+
+
+def test_far_more_dense_rows_than_variables(solve):
+    rng = np.random.default_rng(0)
+    faces, cost = rng.normal(size=(3000, 8)), rng.normal(size=8)
+    total = LinearConstraint(np.ones(8), 0.1, 0.1)
+    best = linprog(cost, faces, np.ones(3000), total.A, total.lb, bounds=(None, None))
+    result = solve(**linear(cost, np.zeros(8)), constraints=[LinearConstraint(faces, ub=1), total])
+    assert_solved(result, best.x)
+
+
+@pytest.mark.parametrize("backend", ["auto", "qdldl", "feral"])
+def test_a_factorisation_that_cannot_fit_is_refused(monkeypatch, backend):
+    monkeypatch.setattr("scipy_ipm._linalg.memory.available_memory", lambda: 2.0**24)
+    n = 6000
+    links = sparse.random_array((n, n), density=3 / n, random_state=0)  # Its factor is dense.
+    hessian = sparse.csr_array(links + links.T + 20 * sparse.eye_array(n))
+    call = {"fun": lambda x: x @ hessian @ x / 2, "jac": lambda x: hessian @ x}
+    with pytest.raises((ValueError, MemoryError), match="memory"):
+        minimize(**call, x0=np.ones(n), hess=lambda x: hessian, options={"linear_solver": backend})

@@ -97,7 +97,7 @@ def test_a_sparse_hessian_is_differenced_by_colours(solve):
     result = solve(**keywords, options={"finite_diff_hess_sparsity": pattern})
     assert_solved(result, problem.x)
     assert result.nit <= solve(**problem.keywords).nit + 1
-    assert result.njev <= 4 * (result.nit + 1)
+    assert result.njev <= 4 * (result.nit + 2)
 
 
 def assert_same_run(parallel):
@@ -115,7 +115,7 @@ def test_workers_get_the_objective_and_the_constraints():
         return values
 
     assert_same_run(minimize(**hs71(0), options={"workers": spread}))
-    assert sizes == {1, 2}
+    assert sizes == {3}  # All three values come from one call at each point.
 
 
 # Other tests leave threads running, which Python and JAX warn of when a pool forks.

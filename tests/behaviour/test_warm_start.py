@@ -55,7 +55,8 @@ def test_a_sweep_takes_at_most_half_the_iterations(solve, family):
     previous, cold_total, warm_total = solve(**family(0, None)), 0, 0
     for k in range(1, SWEEP + 1):
         keywords = family(k, previous)
-        cold, previous = solve(**keywords), solve(**keywords, options={"warm_start": previous})
+        cold = solve(**keywords | {"x0": family(0, None)["x0"]})
+        previous = solve(**keywords, options={"warm_start": previous})
         assert_solved(previous, cold.x, atol=1e-3)
         cold_total, warm_total = cold_total + cold.nit, warm_total + previous.nit
     assert warm_total <= cold_total / 2

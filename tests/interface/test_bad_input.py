@@ -90,7 +90,8 @@ def test_nan_at_the_start_is_a_failed_result_that_names_the_function(solve, chan
     result = solve(**nearest([1, 2]) | change)
     assert (result.success, result.status) == (False, Status.NOT_FINITE)
     assert name in result.message
-    assert result.keys() == solve(**nearest([1, 2])).keys()
+    constraints = [ball(0, 9)] if "constraints" in change else []
+    assert result.keys() == solve(**nearest([1, 2]), constraints=constraints).keys()
 
 
 @pytest.mark.parametrize(

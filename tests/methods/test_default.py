@@ -15,8 +15,11 @@ from scipy_ipm import Status, _methods, minimize
 def loqo_gives_up(monkeypatch):
     """It takes two steps from the start, and none after a restart."""
 
+    started = []
+
     def failing(start, work):
-        steps = 2 if start.point is start.problem.start else 0
+        steps = 0 if any(work.curvature is seen for seen in started) else 2
+        started.append(work.curvature)
         return islice(_methods.loqo(start, work), steps + 1)
 
     monkeypatch.setitem(_methods.METHODS, "loqo", failing)

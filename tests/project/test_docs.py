@@ -9,6 +9,7 @@ import pytest
 
 import scipy_ipm
 from problems import hs71
+from scipy_ipm import compat
 from scipy_ipm._interface.options import READERS, InterfaceOptions
 from scipy_ipm._options import Options
 
@@ -66,13 +67,17 @@ def test_the_options_page_has_every_option_with_its_default():
 def test_the_results_page_has_every_field_and_status():
     rows, result = table_rows("results.md"), scipy_ipm.minimize(**hs71())
     listed = {name for row in rows for name in names_in(row[0])}
-    assert listed == result.keys() | scipy_ipm.Status.__members__.keys()
+    unconstrained = scipy_ipm.minimize(lambda x: x @ x, [1])
+    assert listed == result.keys() | unconstrained.keys() | scipy_ipm.Status.__members__.keys()
     numbers = {names_in(row[0])[0]: int(row[1]) for row in rows if row[1].isdigit()}
     assert numbers == scipy_ipm.Status.__members__
 
 
-@pytest.mark.parametrize("name", ["minimize", "report", "check_derivatives"])
-def test_docstring_examples(name):
-    (examples,) = doctest.DocTestFinder().find(getattr(scipy_ipm, name), name)
+DOCUMENTED = [scipy_ipm.minimize, scipy_ipm.report, scipy_ipm.check_derivatives]
+
+
+@pytest.mark.parametrize("function", [*DOCUMENTED, compat.minimize, compat.patch_scipy])
+def test_docstring_examples(function):
+    (examples,) = doctest.DocTestFinder().find(function)
     outcome = doctest.DocTestRunner().run(examples)
     assert outcome.attempted > outcome.failed == 0
