@@ -28,6 +28,8 @@ SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
 GUESSES = 8
 EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
+COSTLY_SIZE = 1000  # Variables and rows, above which a guess costs as much as an iteration.
+FAR_TOO_LONG = 4.0  # Times the longest step wanted. No other guess is then tried.
 NEARLY_ACTIVE = 3e-3
 SLOW_STEPS = 2  # Newton's steps in a row that fail to halve the error.
 PENALTY = 2.0  # Times the multipliers.
@@ -52,6 +54,7 @@ def predict(
     guesses: int = 0,
     matrix_of: Hessian | None = None,
     proximal: float = LOOSE,
+    longest: float = np.inf,
 ) -> Prediction | None:
     """A primal-dual active-set method. None if it does not settle, or the model is not convex."""
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
@@ -75,6 +78,8 @@ def predict(
         room = point.distance - target
         top = bounds.force(z - stiffness * room) - iterate.gradient
         dw, dy, factorization = solver.solve_or_refactor(factorization, top, bottom)
+        if longest < np.inf and _length(dw, iterate) > FAR_TOO_LONG * longest:
+            return None
         room += bounds.change(dw)
         z = z - stiffness * room
         is_wrong = np.where(
@@ -105,8 +110,13 @@ def predict(
     estimate = Iterate(problem, point, y, z, mu)
     estimate.is_convex = not np.count_nonzero(is_active & (z < WEAK_FORCE * point.slope))
     estimate.step_kind = StepKind.ACTIVE_SET
-    length = largest(dw[: problem.n] / np.maximum(np.abs(point.w[: problem.n]), 1.0))
+    length = _length(dw, iterate)
     return Prediction(estimate, dw, is_active, factorization, length) if length < np.inf else None
+
+
+def _length(dw: Array, iterate: Iterate) -> float:
+    n = iterate.problem.n
+    return largest(dw[:n] / np.maximum(np.abs(iterate.point.w[:n]), 1.0))
 
 
 def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Prediction | None:
@@ -117,16 +127,17 @@ def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Predi
     if work.curvature.may_have_operator and work.hessian(start, products_only=True).operator:
         return None
     is_active = point.distance < NEARLY_ACTIVE
+    limit = longest if problem.n + problem.m > COSTLY_SIZE else np.inf
     if work.curvature.is_exact and not problem.has_only_linear_rows:
         # The Hessian needs multipliers, so they come first from a model with no curvature.
         plain = Hessian()
         if problem.n > 100 and (matrix := work.hessian(start).matrix) is not None:
             plain = Hessian(matrix * 0.0)  # With its pattern, which is then analysed only once.
-        first = predict(start, work, is_active, 0, plain, max(point.slope, 1.0))
+        first = predict(start, work, is_active, 0, plain, max(point.slope, 1.0), limit)
         if first is None or first.length > 4 * longest:
             return None
         start, is_active = first.iterate, first.is_active
-    prediction = predict(start, work, is_active)
+    prediction = predict(start, work, is_active, longest=limit)
     return prediction if prediction is not None and prediction.length <= longest else None
 
 

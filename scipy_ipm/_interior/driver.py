@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from .._linalg.linear_solver import FactorizationError
 from .._status import Status
-from .active_set import Prediction, active_set_steps, predict, predict_from_start
+from .active_set import COSTLY_SIZE, Prediction, active_set_steps, predict, predict_from_start
 from .bundle import Bundle, is_within_reach
 from .iterate import Iterate
 from .kinks import crosses_kink, has_kink
@@ -53,7 +53,7 @@ class Driver:
             Recovery.LOOK_FURTHER: self._look_further,
             Recovery.RETURN_TO_START: self._return_to_start,
             Recovery.MEASURE_NOISE: self._measure_noise,
-            Recovery.SHARPEN: self._sharpen,
+            Recovery.REFINE_DIFFERENCES: self._refine_differences,
             Recovery.RESTORE_FEASIBILITY: self._restore_feasibility,
             Recovery.RESTART: self._restart,
         }
@@ -102,7 +102,8 @@ class Driver:
         error = max(iterate.gap / max(iterate.point.slope, 1.0), 0.1 * iterate.primal_error)
         if error > self._entry_error or not len(iterate.z) or iterate.is_saddle:
             return None
-        if self._work.curvature.latest.operator is not None:
+        curvature, size = self._work.curvature, iterate.problem.n + iterate.problem.m
+        if curvature.latest.operator is not None or (curvature.is_exact and size > COSTLY_SIZE):
             return None
         self._entry_error = RETRY * error
         prediction = predict(iterate, self._work)
@@ -192,11 +193,11 @@ class Driver:
             Iterate(problem, point or stalled.point, stalled.y, stalled.z, stalled.mu)
         )
 
-    def _sharpen(self, blurred: Iterate) -> Verdict:
+    def _refine_differences(self, doubtful: Iterate) -> Verdict:
         """Check a success with finer differences. The noise may have fallen along with f."""
-        problem = blurred.problem.with_noise_measured(blurred.point)[0]
-        point = problem.with_finer_differences(blurred.point)
-        iterate = Iterate(problem, point or blurred.point, blurred.y, blurred.z, blurred.mu)
+        problem = doubtful.problem.with_noise_measured(doubtful.point)[0]
+        point = problem.with_finer_differences(doubtful.point)
+        iterate = Iterate(problem, point or doubtful.point, doubtful.y, doubtful.z, doubtful.mu)
         if point is None:
             return self._termination.without_progress(iterate)
         self._work.curvature.forget_last_point()

@@ -165,7 +165,7 @@ class Assessment(Measures):
         allowed = RELATIVE_VIOLATION * self.user_row_error / EPS
         return self.is_feasible() or bool(np.all(self.user_violations <= allowed))
 
-    def is_blurred(self) -> bool:
+    def has_doubtful_gradient(self) -> bool:
         """Whether noise leaves the differenced gradient in doubt, in the user's units."""
         is_rough = self.problem.is_noisy and self.problem.has_differences
         return is_rough and not self._is_small_for_user(

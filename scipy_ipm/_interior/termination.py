@@ -54,7 +54,7 @@ class Recovery(Enum):
     LOOK_FURTHER = auto()
     RETURN_TO_START = auto()
     MEASURE_NOISE = auto()
-    SHARPEN = auto()
+    REFINE_DIFFERENCES = auto()
     RESTORE_FEASIBILITY = auto()
     RESTART = auto()
 
@@ -90,7 +90,7 @@ class Termination:
         self._restoration_target = self._restarted_at = math.inf
         self._reviewed_at, self._revisions = monitor.nit, 0
         self._bundles = 0
-        self._blurred: Outcome | None = None
+        self._doubtful: Outcome | None = None
         """A success that is being checked with finer differences."""
         self._has_waited_to_be_inside = self._has_returned = False
         self._candidate = Outcome(Status.STALLED, monitor.latest)
@@ -265,12 +265,12 @@ class Termination:
             ):
                 return self._stationary(Outcome(Status.PRECISION_REACHED, candidate))
         if (
-            self._blurred is not None
-            and self._blurred.iterate.problem.units is iterate.problem.units
+            self._doubtful is not None
+            and self._doubtful.iterate.problem.units is iterate.problem.units
         ):
-            point = self._blurred.iterate.point
+            point = self._doubtful.iterate.point
             if point.objective <= iterate.point.objective + iterate.problem.noise(point)[0]:
-                return self._stationary(self._blurred)
+                return self._stationary(self._doubtful)
         return None
 
     def _stationary(self, candidate: Outcome) -> Verdict:
@@ -278,9 +278,9 @@ class Termination:
         assessment = self._optimality.of(iterate)
         if assessment.leans_on_curvature() and (request := self._new_units(iterate)):
             return request
-        if self._blurred is None and assessment.is_blurred():
-            self._blurred = candidate
-            return Request(Recovery.SHARPEN, iterate)
+        if self._doubtful is None and assessment.has_doubtful_gradient():
+            self._doubtful = candidate
+            return Request(Recovery.REFINE_DIFFERENCES, iterate)
         if assessment.flat_variables().size:
             return Request(Recovery.LOOK_FURTHER, iterate)
         return self.nothing_lower_nearby()
