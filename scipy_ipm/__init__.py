@@ -4,9 +4,10 @@ from ._diagnostics.derivative_check import check_derivatives
 from ._diagnostics.plots import plot_history
 from ._diagnostics.report import report
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
+from ._multistart import multistart
 from ._status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Status",
@@ -14,6 +15,7 @@ __all__ = [
     "ipm_tr",
     "loqo",
     "minimize",
+    "multistart",
     "nitro",
     "pdpb",
     "plot_history",

@@ -88,9 +88,7 @@ def minimize(
     >>> result.success, result.x.round(4)
     (True, array([3., 4.]))
     """
-    name = method.name if isinstance(method, CustomMethod) else method
-    if isinstance(name, str):
-        name = name.lower().replace("_", "-")
+    name = method_name(method)
     if name is None or (isinstance(name, str) and name in METHODS):
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
         return solve(name, given, callback, *read_options(options, tol))
@@ -102,6 +100,12 @@ def minimize(
         f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, "
         f"or from SciPy's: {', '.join(SCIPY_METHODS)}"
     )
+
+
+def method_name(method: Any) -> Any:
+    """In the spelling of `METHODS`, if it is a name or one of our callables."""
+    name = method.name if isinstance(method, CustomMethod) else method
+    return name.lower().replace("_", "-") if isinstance(name, str) else name
 
 
 class CustomMethod:

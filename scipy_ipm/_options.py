@@ -22,3 +22,4 @@ class Options:
     quasi_newton: str = "auto"
     maxcor: int | None = None
     primal_dual: bool = True
+    as_published: bool = False

@@ -25,6 +25,7 @@ from ._problem.curvature import Curvature
 from ._problem.function import NotFiniteError
 from ._problem.model import Model
 from ._problem.origin import find_origin
+from ._problem.sparsity import detect_patterns, grow_patterns
 from ._status import SUCCESSES, Status
 
 SOFT_PENALTY = 10.0
@@ -43,6 +44,7 @@ class Run:
         observe: Callable[[Monitor, Iterate], bool],
     ) -> None:
         self._model, self._options = model, options
+        detect_patterns(model, x)
         self._origin = problem, point, curvature = find_origin(model, x)
         self.curvature = Curvature(model, options, problem.units, curvature)
         self._work = Workspace(options, LinearSolver(options.linear_solver, tally), self.curvature)
@@ -57,14 +59,36 @@ class Run:
             return outcome
         try:
             name = method or first_method(self._optimality.first, self._work, earlier is not None)
-            outcomes = [self._follow(name, self._start(name, earlier), gives_way=not method)]
-            while not method and (following := self._next_method(outcomes)):
-                outcomes.append(self._follow(following, self._start_after(outcomes[-1])))
+            outcomes = self._in_turn(name, self._start(name, earlier), may_hand_over=not method)
+            while (start := self._with_grown_patterns(outcomes[-1])) is not None:
+                outcomes = self._in_turn(name, start, may_hand_over=not method)
         except NotFiniteError as error:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
         except LimitError as error:
             return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
         return conclusion(outcomes, self.monitor, self._optimality)
+
+    def _in_turn(
+        self, name: str, start: Iterate | Prediction, may_hand_over: bool
+    ) -> list[Outcome]:
+        outcomes = [self._follow(name, start, gives_way=may_hand_over)]
+        while may_hand_over and (following := self._next_method(outcomes)):
+            outcomes.append(self._follow(following, self._start_after(outcomes[-1])))
+        return outcomes
+
+    def _with_grown_patterns(self, outcome: Outcome) -> Iterate | None:
+        """Where to go on from, if the verdict rests on a detected pattern that missed an entry."""
+        status, iterate, _ = outcome
+        if status in (Status.LIMIT_REACHED, Status.CALLBACK):
+            return None
+        # A missed entry of a Hessian can slow a run, but cannot make its success false.
+        if not grow_patterns(
+            self._model, iterate.point.user.x, of_hessians=status not in SUCCESSES
+        ):
+            return None
+        if (point := iterate.problem.point_at(iterate.point.w)) is None:
+            raise NotFiniteError("a derivative")
+        return restart(iterate.problem, recentred(iterate.problem, point), self._work)
 
     def _next_method(self, outcomes: list[Outcome]) -> str | None:
         has_succeeded = any(outcome.status in SUCCESSES for outcome in outcomes)
@@ -74,6 +98,8 @@ class Run:
         first, work = self._optimality.first, self._work
         if name == PROJECTED:
             return with_bound_forces(first.problem, first.point)
+        if self._options.as_published:
+            return self._cold_start
         try:
             if earlier is not None:
                 return warm_start(first.problem, first.point, earlier, work)
@@ -105,12 +131,12 @@ class Run:
             self._optimality, self.monitor, self._options, self._model.budget, gives_way
         )
         driver = Driver(
-            method_named(name),
+            method_named(name, self._options.as_published),
             self._work,
             self.monitor,
             termination,
             self._optimality,
-            is_interior=name != PROJECTED,
+            is_assisted=name != PROJECTED and not self._options.as_published,
         )
         return driver.run(start)
 
@@ -133,7 +159,13 @@ def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outco
         return bool(((lower < values) & (values < upper))[is_kept].all())
 
     # With no objective any feasible point would pass, even one on a limit.
-    run = Run(kept_alone, x, dataclasses.replace(options, gtol=0.0, ftol=None), tally, is_inside)
+    run = Run(
+        kept_alone,
+        x,
+        dataclasses.replace(options, gtol=0.0, ftol=None, as_published=False),
+        tally,
+        is_inside,
+    )
     outcome = run.solve("loqo", None)
     model.budget.spend_iterations(run.monitor.nit)
     return outcome

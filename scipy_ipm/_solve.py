@@ -43,6 +43,8 @@ def solve(
     on_bounds: bool = False,
 ) -> OptimizeResult:
     """With `on_bounds`, a variable that ends at a bound is put exactly on it."""
+    if options.as_published and (method is None or extra.warm_start is not None):
+        raise ValueError("option 'as_published' needs a named method, and no 'warm_start'")
     job = _Job(method, given, callback, options, extra, on_bounds)
     stop = None
     try:

@@ -1,6 +1,9 @@
-"""The bar that the option `progress` shows, in a terminal or a notebook."""
+"""The bars that the option `progress` shows, in a terminal or a notebook."""
 
+import math
 from typing import Any
+
+from scipy.optimize import OptimizeResult
 
 from .._interior.monitor import Record
 
@@ -13,6 +16,18 @@ def _bar(**settings: Any) -> Any:
             "option 'progress' needs tqdm: pip install 'scipy-ipm[progress]'"
         ) from None
     return tqdm(**settings)
+
+
+class StartBar:
+    def __init__(self, total: int) -> None:
+        self._bar, self._best = _bar(desc="multistart", unit=" starts", total=total), math.inf
+        self.close = self._bar.close
+
+    def show(self, result: OptimizeResult | None) -> None:
+        if result is not None and result.success and result.fun < self._best:
+            self._best = result.fun
+            self._bar.set_postfix_str(f"best={result.fun:.8g}", refresh=False)
+        self._bar.update()
 
 
 class IterationBar:

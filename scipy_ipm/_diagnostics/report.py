@@ -33,7 +33,7 @@ ADVICE = {
     ),
     Status.PRECISION_REACHED: (
         "The point is feasible, and as stationary as rounding and differencing allow. For more "
-        "digits, give exact derivatives and scale the variables to a similar size."
+        "digits, give exact derivatives."
     ),
     Status.CALLBACK: "To go on from here, pass its x as x0, and the result as warm_start.",
 }
@@ -101,7 +101,21 @@ def report(
         parts.append(_conflicts(result, rows, names))
     else:
         parts += [_variables(result, names), *_active(result, rows, names)]
+    if "minima" in result:
+        parts += _minima(result)
     return Document(HEADLINES[status], parts)
+
+
+def _minima(result: OptimizeResult) -> list[str | Table]:
+    """Of a result from `multistart`."""
+    listed = [
+        (k + 1, found.fun, found.hits, np.array2string(found.x, precision=4, threshold=6))
+        for k, found in enumerate(result.minima[:LISTED_AT_MOST])
+    ]
+    title = f"Local minima ({len(result.minima)} found)"
+    failed = [f"{count} {Status(status).name}" for status, count in result.failures.items()]
+    parts: list[str | Table] = [Table(title, ("", "objective", "starts", "x"), listed)]
+    return parts + [f"Starts that failed: {', '.join(failed)}."] * bool(failed)
 
 
 class _Rows(NamedTuple):

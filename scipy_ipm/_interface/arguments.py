@@ -23,7 +23,7 @@ from .limits import NO_LIMIT, read_bounds, read_start, read_steps
 from .options import InterfaceOptions
 
 DENSE_JACOBIAN_REMEDY = (
-    "Pass a sparse `jac`, or `finite_diff_jac_sparsity` in a NonlinearConstraint."
+    "Set the option `detect_sparsity`, or pass a sparse `jac` or `finite_diff_jac_sparsity`."
 )
 NUDGE = 1e-10  # Of a variable's size: only enough to be off a bound.
 
@@ -81,6 +81,7 @@ class Translation:
             read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
             None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
             pattern,
+            options.detect_sparsity,
         )
         self._objective, self._given = (
             _read_objective(given, self._setting),

@@ -11,6 +11,7 @@ from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._problem.differences import SCHEMES, Differences
 from .._problem.function import Function
+from .._problem.sparsity import undetected
 from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
 from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
 from .limits import broadcast, read_limits, read_steps
@@ -123,7 +124,7 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
     scheme = setting.scheme if given.jac is None else given.jac
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(f"{name}.jac must be a callable or one of {SCHEMES}, not {scheme!r:.80}")
-    pattern = None
+    pattern = undetected(shape) if setting.detects_sparsity else None
     if given.finite_diff_jac_sparsity is not None:
         pattern = as_pattern(
             given.finite_diff_jac_sparsity, f"{name}.finite_diff_jac_sparsity", shape

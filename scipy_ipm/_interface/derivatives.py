@@ -15,6 +15,7 @@ from .._numbers import Array
 from .._problem.budget import Budget
 from .._problem.differences import SCHEMES, Box, Differences
 from .._problem.function import SecondDerivative, Strategy
+from .._problem.sparsity import undetected
 from .functions import Matrices, UserCall, checked_product
 
 
@@ -32,6 +33,7 @@ class Setting:
     relative_step: Array | None
     absolute_step: Array | None
     hessian_pattern: Pattern | None
+    detects_sparsity: bool = False
     _shared: dict[str, Differences] = field(default_factory=dict)
 
     def differences(self, scheme: str) -> Differences:
@@ -89,8 +91,9 @@ def read_hessian(
 ) -> SecondDerivative | Differences | Strategy | None:
     """`args` is None for a constraint, whose `hess` takes the multipliers in their place."""
     n = setting.n
+    is_detected = setting.detects_sparsity and setting.hessian_pattern is None
     if hess is None:
-        if setting.hessian_pattern is None or is_differenced:
+        if is_differenced or (setting.hessian_pattern is None and not is_detected):
             return None
         hess = "2-point"
     if isinstance(hess, HessianUpdateStrategy):
@@ -103,9 +106,8 @@ def read_hessian(
                 f"{name}={hess!r} differences the first derivative, so that must be a callable. "
                 "Give one, or leave the Hessian out for a quasi-Newton approximation"
             )
-        return Differences(
-            hess, setting.box, setting.hessian_pattern, check_budget=setting.budget.require
-        )
+        pattern = undetected((n, n)) if is_detected else setting.hessian_pattern
+        return Differences(hess, setting.box, pattern, check_budget=setting.budget.require)
     if not callable(hess):
         raise ValueError(
             f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "

@@ -32,6 +32,7 @@ class InterfaceOptions:
     warm_start: Any = None
     x_scale: Any = None
     progress: bool = False
+    detect_sparsity: bool = False
 
 
 def _number(least: float, exclusive: bool = False) -> Reader:
@@ -84,7 +85,7 @@ READERS: dict[str, Reader] = {
     "maxcor": _count(1),
     **dict.fromkeys(("primal_dual", "progress"), _choice(True, False)),
     "finite_diff_scheme": _choice(*SCHEMES),
-    "sparse_jacobian": _choice(True, False),
+    **dict.fromkeys(("sparse_jacobian", "as_published", "detect_sparsity"), _choice(True, False)),
     **dict.fromkeys(("finite_diff_rel_step", "eps", "finite_diff_hess_sparsity"), _later),
     **dict.fromkeys(("workers", "warm_start", "x_scale"), _later),
     **dict.fromkeys(("factorization_method", "maxls"), _later),  # Accepted, to no effect.

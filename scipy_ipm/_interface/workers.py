@@ -73,7 +73,7 @@ def unsendable(what: str) -> ValueError:
 
 
 def resolved(value: Any) -> Any:
-    return value.result() if hasattr(value, "result") else value  # Dask gives futures.
+    return value.result() if hasattr(value, "cancel") else value  # Dask gives futures.
 
 
 def stencil_mapper(spread: Callable[..., Any] | None) -> Mapper:

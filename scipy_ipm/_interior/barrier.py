@@ -73,6 +73,11 @@ class Barrier:
         self._set(max(predictor.mu(), least(iterate) if least else 0.0))
         return predictor.corrected(self.mu)
 
+    def fix(self, mu: float) -> None:
+        """For a method that has a rule of its own."""
+        self.is_free = False
+        self._set(mu)
+
     def hold(self, iterate: Iterate) -> None:
         if self.is_free:
             self._set(0.8 * iterate.gap)

@@ -36,14 +36,14 @@ class Driver:
         monitor: Monitor,
         termination: Termination,
         optimality: Optimality,
-        is_interior: bool = True,
+        is_assisted: bool = True,
     ) -> None:
-        """A method that is not interior is left to the next one, in place of a restart."""
-        self._is_interior = is_interior
+        """A method that is not assisted gets no active-set steps, restoration or restart."""
+        self._is_assisted = is_assisted
         self._method, self._work, self._optimality = method, work, optimality
         self._monitor, self._termination = monitor, termination
         self._entry_error = EXACT_ENTRY_ERROR if work.curvature.is_exact else ENTRY_ERROR
-        if not is_interior:
+        if not is_assisted:
             self._entry_error = -1.0
         self._is_predicting = False
 
@@ -219,6 +219,8 @@ class Driver:
         return Request(Recovery.RESTART, iterate)
 
     def _restore_feasibility(self, stalled: Iterate) -> Verdict:
+        if not self._is_assisted:
+            return Outcome(Status.STALLED, stalled)
         problem = stalled.problem.relaxed(self._work.options.gtol, stalled.point)
         point = recentred(problem, stalled.point)
         self._termination.begin_restoration(point.infeasibility)
@@ -230,7 +232,7 @@ class Driver:
 
     def _restart(self, iterate: Iterate) -> Verdict:
         problem, point = iterate.problem, iterate.point
-        if not self._is_interior:
+        if not self._is_assisted:
             return Outcome(Status.STALLED, iterate)
         if not iterate.is_restoring:
             problem = problem.relaxed(self._work.options.gtol, point)

@@ -17,8 +17,6 @@ from .multipliers import safeguard_multipliers
 from .soft_rows import dual_diagonal, note_step, softness
 from .trial_points import trial_point
 
-CORRECTIONS = 2
-RESETTING_TRIALS = 3  # These reset the slacks of inactive rows.
 BACKTRACK = 2.0
 FAST_BACKTRACK = 8.0
 
@@ -52,6 +50,10 @@ def newton_matrix(
 
 class Newton:
     """Steps from one iterate, given its factored matrix. `residual` is the point's by default."""
+
+    corrections = 2
+    resetting_trials = 3
+    """These reset the slacks of inactive rows."""
 
     def __init__(
         self,
@@ -112,8 +114,23 @@ class Newton:
         dx = dw[: self.problem.n]
         return float(dw.dot(self.sigma * dw) + dx.dot(self.hessian @ dx))
 
+    def fraction(self, mu: float) -> float:
+        return boundary_fraction(mu)
+
     def longest(self, step: Step, mu: float) -> float:
-        return to_boundary(self.iterate.point.distance, step.distance, boundary_fraction(mu))
+        return to_boundary(self.iterate.point.distance, step.distance, self.fraction(mu))
+
+    def dual_lengths(self, step: Step, length: float, mu: float) -> tuple[float, float]:
+        """For y and for z. They take their own longest step."""
+        own = to_boundary(self.iterate.z, step.z, self.fraction(mu))
+        return max(length, own), own
+
+    def safeguarded(self, following: Iterate, step: Step) -> Iterate:
+        """With multipliers that have not run away, and soft rows if the step collapsed."""
+        iterate, was_shifted = self.iterate, self.factorization.shift > 0
+        following = safeguard_multipliers(iterate, following, self.solver, was_shifted)
+        note_step(iterate, following, self.longest(step, following.mu))
+        return following
 
     def trials(self, step: Step, mu: float, count: int) -> Iterator[tuple[Trial, float]]:
         """Backtrack from the longest step, correcting that one if it raised the residual.
@@ -126,7 +143,7 @@ class Newton:
                 self.problem,
                 point.w + scaled(alpha, step.w),
                 self.correct_rows,
-                attempt < RESETTING_TRIALS,
+                attempt < self.resetting_trials,
             )
             if reached is None:
                 alpha /= FAST_BACKTRACK
@@ -145,7 +162,7 @@ class Newton:
     def _corrections(self, trial: Trial, mu: float) -> Iterator[Trial]:
         """Steps that allow for the curvature of the rows, as seen at a rejected trial point."""
         point = self.iterate.point
-        for _ in range(CORRECTIONS):
+        for _ in range(self.corrections):
             error = trial.point.linearisation_error(point)
             step = self.step(mu, residual=error / trial.length - self._bottom)
             length = self.longest(step, mu)
@@ -162,18 +179,25 @@ class Newton:
                 return
 
 
+class PlainNewton(Newton):
+    """As in the papers: no correction of a trial point, and no safeguard after the step."""
+
+    corrections = resetting_trials = 0
+
+    def safeguarded(self, following: Iterate, step: Step) -> Iterate:
+        return following
+
+
 def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
-    """The iterate at an accepted trial point. The multipliers take their own longest step."""
-    point, step, length, _ = trial
+    """The iterate at an accepted trial point."""
+    point, step, length, kind = trial
     problem, iterate, z = newton.problem, newton.iterate, newton.iterate.z
-    dual_length = to_boundary(z, step.z, boundary_fraction(mu))
+    y_length, z_length = newton.dual_lengths(step, length, mu)
     if len(z):
-        z = near_centre(z + scaled(dual_length, step.z), point, mu)
-    y = iterate.y + scaled(max(length, dual_length), step.y) if problem.m else iterate.y
-    following, was_shifted = Iterate(problem, point, y, z, mu), newton.factorization.shift > 0
-    following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
-    following.is_convex, following.step_kind = not was_shifted, trial.kind
-    note_step(iterate, following, newton.longest(step, mu))
+        z = near_centre(z + scaled(z_length, step.z), point, mu)
+    y = iterate.y + scaled(y_length, step.y) if problem.m else iterate.y
+    following = newton.safeguarded(Iterate(problem, point, y, z, mu), step)
+    following.is_convex, following.step_kind = not newton.factorization.shift, kind
     return following
 
 

@@ -7,19 +7,27 @@ from .._interior.termination import DEGENERATE, KINK, Outcome
 from .._interior.workspace import Method, Workspace
 from .._problem.curvature import LARGEST_FORMED_OPERATOR
 from .._status import SUCCESSES, Status
-from .ipm_tr import ipm_tr
-from .loqo import loqo
-from .nitro import nitro
-from .pdpb import pdpb
+from .ipm_tr import ipm_tr, published_ipm_tr
+from .loqo import loqo, published_loqo
+from .nitro import nitro, published_nitro
+from .pdpb import pdpb, published_pdpb
 from .projected import projected_lbfgs
 
 METHODS: dict[str, Method] = {"nitro": nitro, "loqo": loqo, "ipm-tr": ipm_tr, "pdpb": pdpb}
+PUBLISHED: dict[str, Method] = {
+    "nitro": published_nitro,
+    "loqo": published_loqo,
+    "ipm-tr": published_ipm_tr,
+    "pdpb": published_pdpb,
+}
 PROJECTED = "projected-lbfgs"
 FEW_VARIABLES = 25  # Up to here a dense approximation is cheap, and saves evaluations.
 
 
-def method_named(name: str) -> Method:
-    return projected_lbfgs if name == PROJECTED else METHODS[name]
+def method_named(name: str, as_published: bool) -> Method:
+    if name == PROJECTED:
+        return projected_lbfgs
+    return (PUBLISHED if as_published else METHODS)[name]
 
 
 def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:

@@ -2,17 +2,15 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._interior.barrier import smallest_mu
 from .._interior.correctors import Predictor
 from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
-from .._interior.multipliers import safeguard_multipliers
-from .._interior.newton import Newton, advance, barrier_gradient
-from .._interior.soft_rows import note_step
+from .._interior.newton import Newton, PlainNewton, advance, barrier_gradient
 from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
@@ -30,7 +28,30 @@ FIRST_RADIUS = 10.0  # Times the size of x.
 BLEND_SHARES = np.arange(10) / 10
 
 
+# Lowers μ further if it can, and gives the step for the result.
+Aim: TypeAlias = Callable[[Newton, float, float], tuple[float, Step]]
+
+
 def ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    return _iterates(iterate, work, Newton, _predicted_step)
+
+
+def published_ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    return _iterates(iterate, work, PlainNewton, lambda newton, mu, _: (mu, newton.step(mu)))
+
+
+def _predicted_step(newton: Newton, mu: float, least_mu: float) -> tuple[float, Step]:
+    step = None
+    if len(newton.iterate.z):
+        predictor = Predictor(newton)
+        mu = max(min(mu, predictor.mu()), least_mu)
+        step = predictor.corrected(mu)
+    return mu, step or newton.step(mu)
+
+
+def _iterates(
+    iterate: Iterate, work: Workspace, equations: type[Newton], aim: Aim
+) -> Iterator[Iterate]:
     """Algorithm IPTR."""
     problem, options = iterate.problem, work.options
     merit, residual = Merit(problem, options), Residual(iterate, options)
@@ -39,18 +60,14 @@ def ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     while True:
         iterate.penalty, iterate.barrier_tolerance = merit.penalty, residual.limit * iterate.mu
         yield iterate
-        newton = Newton.shifted(iterate, work.hessian(iterate), work.solver)
+        newton = equations.shifted(iterate, work.hessian(iterate), work.solver)
         if newton is None:
             return
         following, least_mu = None, smallest_mu(iterate, options)
         if mu == math.inf or residual.at(iterate, mu) <= residual.limit * mu:  # (3.1)
             mu = max(min(mu, min(residual.at(iterate, 0.0), 1e9) ** SUPERLINEAR), least_mu)  # (L5)
-            step = None
-            if len(iterate.z):
-                predictor = Predictor(newton)
-                mu = max(min(mu, predictor.mu()), least_mu)
-                step = predictor.corrected(mu)
-            following = nonmonotone_step(newton, step or newton.step(mu), mu, merit)
+            mu, step = aim(newton, mu, least_mu)
+            following = nonmonotone_step(newton, step, mu, merit)
         if following is None:
             following = trust.step(newton, mu)
         else:
@@ -163,7 +180,7 @@ class TrustRegion:
                 if steepest is None:
                     # (2.2), with a multiple of I for D.
                     multiple = max(1.0, newton.factorization.shift)
-                    plain = Newton.shifted(iterate, Hessian(), newton.solver, multiple)
+                    plain = newton.shifted(iterate, Hessian(), newton.solver, multiple)
                     if plain is None:
                         return None
                     latest, steepest = plain, plain.step(mu)
@@ -213,7 +230,7 @@ class TrustRegion:
             return merit.at(reached, mu) - before
 
         trial = trial_point(problem, point.w + dw, newton.correct_rows)
-        is_poor = change(trial) > predicted / 4
+        is_poor = newton.corrections > 0 and change(trial) > predicted / 4
         if trial is not None and is_poor and trial.infeasibility > point.infeasibility / 2:
             dw = dw + newton.correct_rows(-trial.linearisation_error(point))
             if to_boundary(point.distance, problem.bounds.change(dw), 1.0) >= 1:
@@ -223,13 +240,11 @@ class TrustRegion:
         return trial, change(trial)
 
     def _advance(self, newton: Newton, point: Point, step: Step, mu: float) -> Iterate:
-        iterate, was_shifted = newton.iterate, newton.factorization.shift > 0
+        iterate = newton.iterate
         dz, alpha = box_step(iterate.z, step.z, point.distance, mu)
         y, z = iterate.y + alpha * step.y, near_centre(iterate.z + alpha * dz, point, mu)
-        following = Iterate(self._problem, point, y, z, mu)
-        following = safeguard_multipliers(iterate, following, newton.solver, was_shifted)
+        following = newton.safeguarded(Iterate(self._problem, point, y, z, mu), step)
         following.radius, following.step_kind = self.radius, StepKind.TRUST_REGION
-        note_step(iterate, following, newton.longest(step, mu))
         return following
 
 

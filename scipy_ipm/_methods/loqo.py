@@ -6,7 +6,7 @@ import numpy as np
 
 from .._interior.barrier import Barrier, centrality_rule
 from .._interior.iterate import Iterate, Step, StepKind
-from .._interior.newton import Newton, Trial, advance, barrier_gradient
+from .._interior.newton import Newton, PlainNewton, Trial, advance, barrier_gradient
 from .._interior.workspace import Workspace
 from .._options import Options
 from .._problem.point import Point
@@ -17,6 +17,7 @@ TRIALS = 30
 ARMIJO = 1e-8
 FILTER_MARGIN = 1e-5
 SHORTEST_INFEASIBLE_STEP = 1e-6
+PUBLISHED_FRACTION = 0.95
 JAMMED_BELOW = 1e-4  # Section 5.
 JAMMED_RATE = 1e4
 
@@ -27,6 +28,32 @@ def loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     while following is not None:
         yield (iterate := following)
         following = take_step(iterate, work, barrier, search)
+
+
+class LoqoNewton(PlainNewton):
+    """One length for all the variables, and a fixed fraction to the boundary."""
+
+    def fraction(self, mu: float) -> float:
+        return PUBLISHED_FRACTION
+
+    def longest(self, step: Step, mu: float) -> float:
+        return min(super().longest(step, mu), super().dual_lengths(step, 0.0, mu)[1])
+
+    def dual_lengths(self, step: Step, length: float, mu: float) -> tuple[float, float]:
+        return length, length
+
+
+def published_loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    """Sections 2 and 5, with LOQO's own rule for μ and the merit function alone."""
+    barrier, search = Barrier(iterate, work.options), LineSearch(iterate, work.options, 1.0)
+    while True:
+        yield iterate
+        barrier.fix(centrality_rule(iterate) if len(iterate.z) else 0.0)
+        newton = LoqoNewton.shifted(iterate, work.hessian(iterate), work.solver)
+        if newton is None or not (trial := search.along(newton, newton.step(barrier.mu), barrier)):
+            return
+        iterate = advance(newton, shift_slacks(iterate.problem, iterate.point, trial), barrier.mu)
+        iterate.penalty = search.beta
 
 
 def take_step(
@@ -69,8 +96,8 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
 class LineSearch:
     """While μ is free, LOQO's later filter of one entry. While it is held, the merit function."""
 
-    def __init__(self, start: Iterate, options: Options) -> None:
-        self.beta = options.initial_constr_penalty or 0.0
+    def __init__(self, start: Iterate, options: Options, decay: float = PENALTY_DECAY) -> None:
+        self.beta, self._decay = options.initial_constr_penalty or 0.0, decay
         size = max(1.0, start.point.infeasibility)
         self._nearly_feasible, self._max_infeasibility = 1e-4 * size, 1e4 * size
 
@@ -80,7 +107,7 @@ class LineSearch:
         problem, point, mu = newton.problem, newton.iterate.point, barrier.mu
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
-        self.beta *= PENALTY_DECAY
+        self.beta *= self._decay
         if theta > theta_noise and slope >= self.beta * theta * theta:
             self.beta = 10 * slope / (theta * theta)  # Makes the step lead down the merit function.
         for trial, alpha in newton.trials(step, mu, trials):

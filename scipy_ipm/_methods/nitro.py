@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._interior.barrier import Barrier
+from .._interior.barrier import Barrier, smallest_mu
 from .._interior.iterate import Iterate, Step, StepKind, boundary_fraction, near_centre
 from .._interior.newton import Newton, Trial, advance, barrier_gradient, newton_matrix
 from .._interior.trial_points import trial_point
@@ -25,6 +25,9 @@ ACCEPTANCE = 1e-8  # η
 LEAST_PENALTY = 1e-2
 CG_TOLERANCE = 0.1
 CURVATURE_SHARE = 0.01
+PUBLISHED_MU_DECAY = 0.2  # θ
+PUBLISHED_FRACTION = 0.995  # τ
+PUBLISHED_CG_TOLERANCE = 0.01
 DIRECT_TRIALS = 3
 SHORTEST_DIRECT_STEP = 1e-5
 
@@ -54,17 +57,41 @@ def nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         iterate, following.is_convex = following, factorization is not None
 
 
+def published_nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    """Algorithm III: every step is a trust-region step, and μ falls linearly."""
+    problem, options = iterate.problem, work.options
+    merit = Merit(problem, options, least=1.0, decay=1.0)
+    trust, mu = PublishedTrustRegion(problem, work, merit), iterate.mu
+    tolerance = (options.initial_barrier_tolerance or mu) / mu  # ε / μ, which stays as it is.
+    following: Iterate | None = iterate
+    while following is not None:
+        iterate = following
+        iterate.radius, iterate.penalty = trust.radius, merit.penalty
+        yield iterate
+        least = smallest_mu(iterate, options)
+        while mu > least and iterate.error(mu) <= tolerance * mu:
+            mu *= PUBLISHED_MU_DECAY
+        following = trust.step(iterate, work.hessian(iterate, products_only=True), mu)
+
+
 class Merit:
     """The merit function (2.8), and the penalty parameter procedure."""
 
-    def __init__(self, problem: SlackProblem, options: Options) -> None:
-        self._problem, self._mu = problem, math.nan
-        self.penalty = self._least = options.initial_constr_penalty or LEAST_PENALTY
+    def __init__(
+        self,
+        problem: SlackProblem,
+        options: Options,
+        least: float = LEAST_PENALTY,
+        decay: float = 0.1,
+    ) -> None:
+        """The penalty may fall by `decay` when μ changes."""
+        self._problem, self._mu, self._decay = problem, math.nan, decay
+        self.penalty = self._least = options.initial_constr_penalty or least
 
     def predict(self, point: Point, mu: float, model: float, step: Array) -> float:
         """pred of (3.49), for a step that changes the quadratic model by `model`."""
         if mu != self._mu:
-            self.penalty, self._mu = max(self._least, self.penalty / 10), mu
+            self.penalty, self._mu = max(self._least, self.penalty * self._decay), mu
         gain = point.infeasibility - length(point.residual + point.row_change(step))  # (3.50)
         if gain > self._problem.noise(point)[1]:
             self.penalty = max(self.penalty, model / ((1 - PENALTY_SHARE) * gain))  # (3.52)
@@ -105,6 +132,11 @@ def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | Non
 class TrustRegion:
     """Algorithm III's inner iteration, with one factorisation of (3.56) for each point."""
 
+    curvature_share = CURVATURE_SHARE
+    corrected_normal_share = math.inf
+    """A step is corrected only if its normal part is at most this share of it."""
+    resets_inactive = True
+
     def __init__(self, problem: SlackProblem, work: Workspace, merit: Merit) -> None:
         options = work.options
         self._problem, self._merit, self._primal_dual = problem, merit, options.primal_dual
@@ -112,6 +144,14 @@ class TrustRegion:
         self._solver = LinearSolver(options.linear_solver, work.solver.tally)
         self._region: Region | None = None
         self._mu = math.nan
+
+    def weights(self, point: Point, z: Array, unit: float) -> Array:
+        """Of each bound in the metric."""
+        return z / point.distance / unit
+
+    def settings(self, iterate: Iterate, mu: float) -> tuple[float, float]:
+        """The fraction to the boundary, and the tolerance of conjugate gradients."""
+        return boundary_fraction(mu), min(CG_TOLERANCE, math.sqrt(max(iterate.error(), 1e-8)))
 
     def follow(self, point: Point, reached: Point) -> None:
         """After a direct step, trust twice its length."""
@@ -129,47 +169,48 @@ class TrustRegion:
         sigma = problem.bounds.total(z / point.distance)
         # With μ in its place this is the paper's metric. H's own size preconditions CG far better.
         unit = mu
-        if self._primal_dual:
-            unit = max(mu, CURVATURE_SHARE * typical_curvature(hessian.__matmul__, problem.n))
+        if self._primal_dual and self.curvature_share:
+            unit = max(mu, self.curvature_share * typical_curvature(hessian.__matmul__, problem.n))
         region = self._region
         if region is None or region.point is not point:
-            region = self._region_at(point, z / point.distance / unit)
-        gradient, fraction = barrier_gradient(problem, point, mu), boundary_fraction(mu)
-        tolerance = min(CG_TOLERANCE, math.sqrt(max(iterate.error(), 1e-8)))
+            region = self._region_at(point, self.weights(point, z, unit))
+        gradient = barrier_gradient(problem, point, mu)
+        fraction, tolerance = self.settings(iterate, mu)
 
         def times(step: Array) -> Array:
             product = sigma * step
             product[: problem.n] += hessian @ step[: problem.n]
             return product
 
-        is_first = True
+        is_first = self.resets_inactive
         while self.radius > EPS:
             normal = normal_step(region, NORMAL_SHARE * self.radius, fraction / 2)
             step, stop = tangential_step(
                 region, gradient, times, normal, self.radius, fraction, tolerance
             )
             model, size = float(step.dot(gradient + times(step) / 2)), region.norm(step)
-            trial, ratio = self._try(
-                region, step, self._merit.predict(point, mu, model, step), is_first
-            )
+            predicted = self._merit.predict(point, mu, model, step)
+            may_correct = not region.norm(normal) > self.corrected_normal_share * size
+            trial, ratio = self._try(region, step, predicted, is_first, may_correct)
             if trial is not None and ratio >= ACCEPTANCE and problem.differentiate(trial):
                 growth = 7 if ratio >= 0.9 else 2 if ratio >= 0.3 else 0  # (3.55)
                 self.radius = max(growth * size, self.radius)
                 newton_z = (mu - z * problem.bounds.change(step)) / point.distance
                 z = np.maximum(newton_z, 0.01 * z) if self._primal_dual else mu / trial.distance
-                return self._with_multipliers(trial, z / trial.distance / unit, int(stop))
+                return self._with_multipliers(trial, self.weights(trial, z, unit), int(stop))
             self.radius = min(self.radius, size) * max(0.1, 1 / (2 - min(0.0, ratio)))
             is_first = False
         return None
 
     def _try(
-        self, region: Region, step: Array, predicted: float, reset_inactive: bool
+        self, region: Region, step: Array, predicted: float, reset_inactive: bool, may_correct: bool
     ) -> tuple[Point | None, float]:
         """The trial point and its ratio, after Procedure SOC if the step alone fails."""
         problem, point = self._problem, region.point
         trial = trial_point(problem, point.w + step, region.shortest_with, reset_inactive)
         ratio = self._merit.ratio(point, trial, predicted)
-        if ratio < ACCEPTANCE and trial is not None and trial.infeasibility > point.infeasibility:
+        may_correct &= ratio < ACCEPTANCE
+        if may_correct and trial is not None and trial.infeasibility > point.infeasibility:
             step = step + region.shortest_with(-trial.linearisation_error(point))
             if region.share_inside(np.zeros(len(step)), step, boundary_fraction(self._mu)) >= 1:
                 corrected = trial_point(
@@ -195,3 +236,13 @@ class TrustRegion:
         iterate = Iterate(problem, point, y, z, mu)
         iterate.cg_stop, iterate.step_kind = cg_stop, StepKind.TRUST_REGION
         return iterate
+
+
+class PublishedTrustRegion(TrustRegion):
+    curvature_share, corrected_normal_share, resets_inactive = 0.0, 0.1, False
+
+    def weights(self, point: Point, z: Array, unit: float) -> Array:
+        return point.distance**-2  # (3.16)
+
+    def settings(self, iterate: Iterate, mu: float) -> tuple[float, float]:
+        return PUBLISHED_FRACTION, PUBLISHED_CG_TOLERANCE

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._interior.barrier import Barrier
-from .._interior.iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
+from .._interior.barrier import SUBPROBLEM_TOLERANCE, Barrier
+from .._interior.iterate import Iterate, Step, StepKind, near_centre
 from .._interior.multipliers import safeguard_multipliers
-from .._interior.newton import Newton, newton_matrix
+from .._interior.newton import Newton, PlainNewton, newton_matrix
 from .._interior.soft_rows import dual_diagonal, note_step, softness
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
@@ -24,6 +24,7 @@ ARMIJO = 1e-4  # τ
 TRIALS = 30
 FIRST_PENALTY = 1e8
 ROW_MU_RANGE = (1e-14, 1e4)
+PUBLISHED_MU_DECAY = 0.1
 DEEP_CUT = 0.3
 NEARLY_STATIONARY = 1e-2
 NEGLIGIBLE_CURVATURE = 1e-6
@@ -61,8 +62,29 @@ def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         merit.shift_to(before, iterate)
 
 
+def published_pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
+    """Algorithm 3.1, with one μ for the barrier and the penalty, lowered as each M is minimised."""
+    merit, mu = PublishedMerit(iterate, work.options), iterate.mu
+    following: Iterate | None = iterate
+    while following is not None:
+        iterate = following
+        while mu > ROW_MU_RANGE[0] and merit.is_minimised(iterate, mu):
+            mu *= PUBLISHED_MU_DECAY
+        merit.row_mu = mu
+        newton, curvature_step = factor(iterate, work, merit)
+        iterate.is_saddle, iterate.penalty = curvature_step is not None, 1 / mu
+        yield iterate
+        if newton is None:
+            return
+        following = merit.search(newton, newton.step(mu), curvature_step, mu)
+
+
 class Merit:
     """M of (3.1). The rows are shifted by multiplier estimates and have their own μ: `row_mu`."""
+
+    equations = Newton
+    curvature_below = NEARLY_STATIONARY
+    """Section 3.3: negative curvature is needed only near a stationary point."""
 
     def __init__(self, start: Iterate, options: Options) -> None:
         self._problem, self._iterate, self.estimate = start.problem, start, start.y
@@ -112,6 +134,14 @@ class Merit:
             + PROXIMITY * ((point.distance - mu / z).dot(step.z) - misfit.dot(step.y))
         )
 
+    def dual_lengths(
+        self, newton: Newton, step: Step, length: float, mu: float
+    ) -> list[tuple[float, float]]:
+        """The multipliers' own longest step if M allows it; otherwise the paper's common one."""
+        own = newton.dual_lengths(step, length, mu)
+        common = (length, min(length, own[1]))
+        return [own] if own == common else [own, common]
+
     def search(
         self,
         newton: Newton,
@@ -134,10 +164,7 @@ class Merit:
         for (point, taken, length, kind), alpha in newton.trials(step, mu, trials):
             rows_rose = rows_rose or point.infeasibility > start.infeasibility
             wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
-            dual = to_boundary(iterate.z, taken.z, boundary_fraction(mu))
-            # The multipliers' own longest step if M allows it; otherwise the paper's common one.
-            own, common = (max(length, dual), dual), (length, min(length, dual))
-            for y_length, z_length in [own] if own == common else [own, common]:
+            for y_length, z_length in self.dual_lengths(newton, taken, length, mu):
                 y = iterate.y + y_length * taken.y
                 z = near_centre(iterate.z + z_length * taken.z, point, mu)
                 if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
@@ -147,6 +174,26 @@ class Merit:
                     following.step_kind = StepKind.NEGATIVE_CURVATURE if curvature_step else kind
                     return following
         return None
+
+
+class PublishedMerit(Merit):
+    """With unshifted rows, and one length for all the variables."""
+
+    equations, curvature_below = PlainNewton, math.inf
+
+    def __init__(self, start: Iterate, options: Options) -> None:
+        super().__init__(start, options)
+        self.estimate = np.zeros(len(start.y))
+
+    def dual_lengths(
+        self, newton: Newton, step: Step, length: float, mu: float
+    ) -> list[tuple[float, float]]:
+        return super().dual_lengths(newton, step, length, mu)[-1:]
+
+    def is_minimised(self, iterate: Iterate, mu: float) -> bool:
+        misfit = iterate.point.residual - dual_diagonal(iterate, mu) * iterate.y
+        error = max(iterate.dual_error, largest(misfit), largest(iterate.products - mu))
+        return error <= SUBPROBLEM_TOLERANCE * mu
 
 
 def factor(iterate: Iterate, work: Workspace, merit: Merit) -> tuple[Newton | None, Step | None]:
@@ -164,10 +211,9 @@ def factor(iterate: Iterate, work: Workspace, merit: Merit) -> tuple[Newton | No
             matrix = newton_matrix(iterate, convex, merit.dual_diagonal())
         if (factorization := solver.factor_shifted(matrix)) is None:
             return None, None
-    newton = Newton(iterate, solver, factorization, merit.misfit(iterate.point, iterate.y))
+    newton = merit.equations(iterate, solver, factorization, merit.misfit(iterate.point, iterate.y))
     newton.hessian = hessian  # The merit function's curvature is that of the true H.
-    # Section 3.3: such a direction is needed only near a stationary point.
-    is_needed = work.curvature.is_exact and iterate.dual_error < NEARLY_STATIONARY
+    is_needed = work.curvature.is_exact and iterate.dual_error < merit.curvature_below
     if not (may_be_indefinite and is_needed):
         return newton, None
     least, forcing = modification.curvature if modification else _least_curvature(newton)

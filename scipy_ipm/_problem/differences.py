@@ -88,19 +88,23 @@ class Differences:
         self._relative = DEFAULT_STEPS[scheme]
         self._free = np.flatnonzero(box.lower < box.upper)
         self._groups: Iterable[Array | int] = self._free.tolist()
+        self._check_budget = check_budget
         if pattern is not None:
-            colours = np.where(box.lower < box.upper, colour_columns(pattern, check_budget), -1)
-            count = colours.max(initial=-1) + 1
-            pairs = zip(
-                members(colours, count), members(colours[pattern.columns], count), strict=True
-            )
-            filled = [pair for pair in pairs if pair[1].size]
-            self._groups, self._entries = [p[0] for p in filled], [p[1] for p in filled]
-            self._rows = pattern.rows()
+            self.use_pattern(pattern)
         self.steps = np.ones(len(box.lower))
         """The size of each variable's last step."""
         self.looks_rounded: bool | None = None
         """Whether the first steps changed nothing, or met only single-precision values."""
+
+    def use_pattern(self, pattern: Pattern) -> None:
+        """Group the columns that share no row."""
+        is_free = self.box.lower < self.box.upper
+        colours = np.where(is_free, colour_columns(pattern, self._check_budget), -1)
+        count = colours.max(initial=-1) + 1
+        pairs = zip(members(colours, count), members(colours[pattern.columns], count), strict=True)
+        filled = [pair for pair in pairs if pair[1].size]
+        self._groups, self._entries = [p[0] for p in filled], [p[1] for p in filled]
+        self.pattern, self._rows = pattern, pattern.rows()
 
     def jacobian(
         self, evaluate: Evaluate, x: Array, value: Array, interior: Interior | None = None

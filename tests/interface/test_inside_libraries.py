@@ -17,7 +17,6 @@ from problems import (
     hs71_rows,
     nearest,
 )
-from scipy_ipm import minimize
 
 
 class Framework:

@@ -1,0 +1,48 @@
+"""The starting points of `multistart`."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._numbers import Array
+from .functions import as_numbers
+
+REACH = 2.0  # Where there is no bound, starts lie this many sizes either side of x0.
+WIDE_RANGE = 1e3  # Positive bounds with a greater ratio are sampled on a logarithmic scale.
+
+
+def read_starts(starts: Any, n: int) -> int | Array:
+    """A count, or one row for each start."""
+    problem = f"starts must be a positive count, or finite points as an array of shape (k, {n})"
+    if isinstance(starts, Integral) and not isinstance(starts, bool) and int(starts) > 0:
+        return int(starts)
+    try:
+        points = np.array(as_numbers(starts, "starts"), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(problem) from error
+    points = points[:, None] if n == 1 and points.ndim == 1 else points
+    if points.ndim != 2 or points.shape[1] != n or not len(points) or not np.isfinite(points).all():
+        raise ValueError(f"{problem}, not {starts!r:.80}")
+    return points
+
+
+def sample_starts(
+    count: int, x0: Array, sizes: Array, lower: Array, upper: Array, rng: np.random.Generator
+) -> Array:
+    """Evenly spread points within the bounds."""
+    from scipy.stats import qmc  # Only here, since it is slow to import.
+
+    n, centre = len(x0), np.clip(x0, lower, upper)
+    if n <= qmc.Sobol.MAXDIM:
+        shares = qmc.Sobol(n, rng=rng).random_base2(math.ceil(math.log2(count or 1)))[:count]
+    else:
+        shares = qmc.LatinHypercube(n, rng=rng).random(count)
+    is_boxed = np.isfinite(lower) & np.isfinite(upper)
+    low = np.where(is_boxed, lower, np.maximum(lower, centre - REACH * sizes))
+    high = np.where(is_boxed, upper, np.minimum(upper, centre + REACH * sizes))
+    points = low + shares * (high - low)
+    is_wide = is_boxed & (low > 0) & (high > WIDE_RANGE * low)
+    points[:, is_wide] = low[is_wide] * (high[is_wide] / low[is_wide]) ** shares[:, is_wide]
+    return np.clip(points, lower, upper)
