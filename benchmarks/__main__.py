@@ -7,34 +7,38 @@ import subprocess
 import sys
 from pathlib import Path
 
-from . import everyday, resources, tables
+from . import ablation, everyday, many_starts, resources, tables
 from .judge import Quality
 from .score import Run
 
 ROOT = Path(__file__).parent.parent
 RUNS, PAGE = ROOT / "benchmarks" / "runs", ROOT / "docs" / "benchmarks.md"
 OURS = ",".join(tables.OURS)
-QUASI_NEWTON_MODELS = "pendulum:2000,chain:20000,obstacle:200,entropy:200"
 
 # The arguments of `benchmarks.compare`. Large problems run alone, since their threads count.
 EXPERIMENTS = {
-    "hessians": f"cutest ipopt,{OURS},pounce,trust-constr,slsqp --jobs 2",
-    "gradients": f"cutest ipopt,{OURS},slsqp --derivatives 1 --jobs 2",
-    "values": f"small slsqp,{OURS},cyipopt --derivatives 0 --jobs 2",
+    "hessians": f"cutest ipopt,{OURS},pounce,trust-constr,slsqp --jobs 2 --seconds 5",
+    "gradients": "cutest ipopt,default,slsqp --derivatives 1 --jobs 2 --seconds 5",
+    "values": "small slsqp,default,cyipopt --derivatives 0 --jobs 2 --seconds 5",
     "moved": "cutest ipopt,default --move-start 1 --jobs 2",
     "units": f"cutest ipopt,{OURS} --units 1 --jobs 2 --seconds 5",
     "units-values": "small slsqp,default --derivatives 0 --units 1 --jobs 2 --seconds 5",
     "good-start": "small slsqp,default --derivatives 0 --good-start 0.001 --jobs 2",
     "noise": "small slsqp,default --derivatives 0 --noise 1e-9 --jobs 2",
     "grid": "grid ipopt,default --seconds 120",
-    "large": f"large ipopt,{OURS},pounce --seconds 60",
-    "large-gradients": f"{QUASI_NEWTON_MODELS} ipopt,default --derivatives 1 --seconds 60",
+    "large": "large ipopt,default --seconds 60",
     "loose": 'hs ipm-tr --options {"gtol":1e-6} --jobs 2',
+    "published": 'hs loqo,nitro,ipm-tr,pdpb --options {"as_published":true} --jobs 2',
+    "published-loose": 'hs ipm-tr --options {"as_published":true,"gtol":1e-6} --jobs 2',
+    "published-primal": 'hs nitro --options {"as_published":true,"primal_dual":false} --jobs 2',
 }
 # Tables that measure themselves: their header, and what makes their rows.
 TABLES = {
     "scale": (resources.HEADER, resources.at_scale),
     "everyday": (everyday.HEADER, everyday.compared),
+    "many-starts": (many_starts.HEADER, many_starts.compared),
+    "workers": (many_starts.WORKERS_HEADER, many_starts.with_workers),
+    "ablation": (ablation.HEADER, ablation.measured),
 }
 
 
@@ -58,10 +62,17 @@ def saved(name: str) -> tuple[list[Run], list[str]]:
 def publish() -> None:
     """Each figure replaces what stands between the page's two comments of its name."""
     figures = {name: tables.scores(*saved(name)) for name in EXPERIMENTS}
-    figures["large-by-problem"] = tables.by_problem(*saved("large"))
+    figures["large-by-problem"] = tables.by_problem(saved("large")[0], ["ipopt", "default"])
     figures["losses"] = tables.losses(*saved("hessians"))
+    variants = {
+        ("nitro", "as published"): "published",
+        ("nitro", "as published, primal"): "published-primal",
+        ("nitro", "modern"): "hessians",
+        ("ipm-tr", "as published"): "published-loose",
+        ("ipm-tr", "modern"): "loose",
+    }
     figures["papers"] = tables.beside_papers(
-        {"nitro": saved("hessians")[0], "ipm-tr": saved("loose")[0]}
+        {key: saved(name)[0] for key, name in variants.items()}
     )
     for name, (header, _) in TABLES.items():
         figures[name] = tables.markdown(header, json.loads((RUNS / f"{name}.json").read_text()))
@@ -70,7 +81,8 @@ def publish() -> None:
     def filled(match: re.Match[str]) -> str:
         return f"<!-- {match[1]} -->\n{figures[match[1]]}\n<!-- /{match[1]} -->"
 
-    PAGE.write_text(re.sub(r"(?s)<!-- (\S+) -->.*?<!-- /\1 -->", filled, PAGE.read_text()))
+    for page in (PAGE, PAGE.with_name("architecture.md")):
+        page.write_text(re.sub(r"(?s)<!-- (\S+) -->.*?<!-- /\1 -->", filled, page.read_text()))
     profile = tables.performance_profile(*saved("hessians"))
     profile.savefig(PAGE.with_name("performance-profile.png"), dpi=100)
 

@@ -76,16 +76,16 @@ def losses(runs: Sequence[Run], solvers: Sequence[str]) -> str:
     return markdown(header, rows)
 
 
-def beside_papers(runs_by_method: dict[str, Sequence[Run]]) -> str:
+def beside_papers(runs_by_variant: dict[tuple[str, str], Sequence[Run]]) -> str:
     papers, rows = json.loads((SETS / "paper_counts.json").read_text()), []
-    for method, runs in runs_by_method.items():
-        source = papers[method].pop("source")
-        ((measure, theirs),) = papers[method].items()
+    for (method, variant), runs in runs_by_variant.items():
+        source = papers[method]["source"]
+        ((measure, theirs),) = (item for item in papers[method].items() if item[0] != "source")
         ours = solved_by(method, runs, best_values())
         shared = theirs.keys() & ours.keys()
         means = [theirs[k] for k in shared], [getattr(ours[k], measure) or 1 for k in shared]
         solved = f"{len(shared)} of {len(theirs)}"
-        rows.append([method, source, measure, solved, *map(geometric_mean, means)])
+        rows.append([f"{method}, {variant}", source, measure, solved, *map(geometric_mean, means)])
     return markdown(["Method", "Table", "Measure", "Solved by us", "Paper", "Ours"], rows)
 
 

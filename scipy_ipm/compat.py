@@ -16,6 +16,7 @@ from ._compat.legacy import fmin_slsqp as _fmin_slsqp
 from ._compat.patch import Patch
 from ._interface.arguments import Arguments
 from ._interface.constraints import listed
+from ._status import Status
 
 __all__ = ["minimize", "patch_scipy"]
 
@@ -50,9 +51,14 @@ def minimize(
     name = method.lower() if isinstance(method, str) else method
     if name is not None and name not in ("slsqp", "l-bfgs-b"):
         ours = None if name == "trust-constr" else method
-        return _minimize.minimize(
+        result = _minimize.minimize(
             fun, x0, args, ours, jac, hess, hessp, bounds, constraints, tol, callback, options
         )
+        if ours is None and result.status is Status.PRECISION_REACHED:
+            result.tr_radius = (
+                0.0  # To trust-constr, status 2 says that no further step is trusted.
+            )
+        return result
     constraints = listed(constraints)
     if name is None:
         name = "slsqp" if constraints else "bfgs" if bounds is None else "l-bfgs-b"

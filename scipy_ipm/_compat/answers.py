@@ -13,7 +13,7 @@ from .._interface.options import READERS, read_options
 from .._numbers import Array
 from .._solve import solve
 from .._status import Status
-from .dialects import Dialect
+from .dialects import ALL_FIXED, Dialect
 
 
 def answer(
@@ -84,6 +84,9 @@ def _translated(dialect: Dialect, result: OptimizeResult) -> OptimizeResult:
         dialect.endings.get("maxfun" if is_maxfun else result.status)
         or dialect.endings[result.status]
     )
+    if result.has_bounds and np.array_equal(result.constr_lb[-1], result.constr_ub[-1]):
+        has_rows = len(result.constr) > 1
+        message = ALL_FIXED[result.success if has_rows else None]
     shared = {
         name: result[name] for name in ("x", "fun", "success", "nit", "nfev", "njev", "method")
     }

@@ -9,6 +9,12 @@ from .._status import Status
 
 Ending = tuple[int, str]
 STOPPED = (99, "`callback` raised `StopIteration`.")
+# By whether the constraints hold, or None if there are none.
+ALL_FIXED = {
+    None: "All independent variables were fixed by bounds.",
+    True: "All independent variables were fixed by bounds at values where the constraints hold.",
+    False: "All independent variables were fixed by bounds, but the constraints do not hold there.",
+}
 SHARED_OPTIONS = ("maxiter", "eps", "finite_diff_rel_step", "workers", "disp")
 
 

@@ -19,7 +19,7 @@ from .._problem.stencil import Mapper
 from .constraints import Constraint, is_kept, listed, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
-from .limits import NO_LIMIT, read_bounds, read_start, read_steps
+from .limits import NO_LIMIT, broadcast, read_bounds, read_start, read_steps
 from .options import InterfaceOptions
 
 DENSE_JACOBIAN_REMEDY = (
@@ -61,7 +61,7 @@ class Translation:
         lower, upper, self._given_bounds = read_bounds(given.bounds, x0, no_limit)
         self._has_bounds = given.bounds is not None
         sizes = read_steps(options.x_scale, n, "option 'x_scale'")
-        if sizes is not None and np.min(options.x_scale) < 0:
+        if sizes is not None and broadcast(options.x_scale, n, "x_scale").min() < 0:
             raise ValueError("option 'x_scale' must be positive")
         box = Box.around(x0, lower, upper, sizes)
         self.x = box.start.copy() if given.bounds is None else _strictly_inside(box)

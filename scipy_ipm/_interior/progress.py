@@ -18,7 +18,7 @@ LEVEL_WINDOW = 8
 JAM_WINDOW = 10
 JAM_BAND = 0.9
 DIVERGING = 1e4  # The dual residual, times the slope.
-DIVERGING_STEPS = 4
+DIVERGING_STEPS = 14  # Fewer also occur on the way to a regular solution.
 NEARLY_FEASIBLE = 1e-4
 
 

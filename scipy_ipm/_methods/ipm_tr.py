@@ -20,6 +20,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 SUPERLINEAR = 1.6  # 1 + τ1
+FAR_MU_SHARE = 0.1  # Of the mean of d z.
 CENTRED = 1e3  # M_c
 BOX = 1e3  # M_L and M_U
 PENALTY_MARGIN = 1.2
@@ -37,7 +38,13 @@ def ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
 
 
 def published_ipm_tr(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
-    return _iterates(iterate, work, PlainNewton, lambda newton, mu, _: (mu, newton.step(mu)))
+    return _iterates(iterate, work, PlainNewton, _plain_step)
+
+
+def _plain_step(newton: Newton, mu: float, least_mu: float) -> tuple[float, Step]:
+    """The paper leaves open how μ falls far from a solution."""
+    mu = max(min(mu, FAR_MU_SHARE * newton.iterate.gap), least_mu)
+    return mu, newton.step(mu)
 
 
 def _predicted_step(newton: Newton, mu: float, least_mu: float) -> tuple[float, Step]:

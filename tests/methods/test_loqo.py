@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import Bounds, NonlinearConstraint
 
 from problems import assert_solved, first_iterate, linear
+from scipy_ipm import minimize
 
 loqo_module = import_module("scipy_ipm._methods.loqo")
 
@@ -56,3 +57,12 @@ def test_the_shift_and_soft_rows_each_free_the_jam(monkeypatch):
         assert bare_path()[-1] == pytest.approx(-1, abs=0.05)
     monkeypatch.setattr("scipy_ipm._interior.soft_rows.COLLAPSED", 0.0)
     assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
+
+
+def test_as_published_it_jams_without_the_shift_and_not_with_it(monkeypatch):
+    call = with_inequalities() | {"method": "loqo", "options": {"as_published": True}}
+    freed = minimize(**call)
+    assert_solved(freed, [1])
+    assert "shifted" in freed.history["step_kind"]
+    monkeypatch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
+    assert not minimize(**call).success

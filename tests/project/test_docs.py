@@ -73,7 +73,12 @@ def test_the_results_page_has_every_field_and_status():
     assert numbers == scipy_ipm.Status.__members__
 
 
-DOCUMENTED = [scipy_ipm.minimize, scipy_ipm.report, scipy_ipm.check_derivatives]
+DOCUMENTED = [
+    scipy_ipm.minimize,
+    scipy_ipm.multistart,
+    scipy_ipm.report,
+    scipy_ipm.check_derivatives,
+]
 
 
 @pytest.mark.parametrize("function", [*DOCUMENTED, compat.minimize, compat.patch_scipy])

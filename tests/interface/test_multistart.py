@@ -1,0 +1,117 @@
+"""Many starts: where they lie, what is gathered, and what survives a failure."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from problems import Recorder
+from scipy_ipm import Status, multistart, report
+
+BOX = [(-3, 3), (-2, 2)]
+CAMEL_MINIMA = np.repeat([-1.0316285, -0.2154638, 2.1042503], 2)
+
+
+def camel(v):
+    x, y = v
+    return (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * y + (4 * y**2 - 4) * y**2
+
+
+def search(fun=camel, **keywords):
+    return multistart(fun, [1, 1], **{"bounds": BOX, "starts": 8, "rng": 0} | keywords)
+
+
+def assert_same_search(result):
+    serial = search()
+    assert_array_equal([m.x for m in result.minima], [m.x for m in serial.minima])
+    assert [m.hits for m in result.minima] == [m.hits for m in serial.minima]
+
+
+@pytest.mark.parametrize("unit", [np.ones(2), np.array([1e-9, 1e6])])
+def test_all_six_minima_of_the_camel_in_any_units(unit):
+    box = np.array(BOX) * unit[:, None]
+    result = multistart(lambda u: camel(u / unit), unit, bounds=box, starts=64, rng=0)
+    assert_allclose([found.fun for found in result.minima], CAMEL_MINIMA, atol=1e-6)
+    assert sum(found.hits for found in result.minima) + sum(result.failures.values()) == 64
+    assert_array_equal(result.x, result.minima[0].x)
+    assert "Local minima (6 found)" in str(report(result))
+
+
+def test_starts_suit_each_variable():
+    fun = Recorder(lambda x: np.nan)  # So that each solve ends where it starts.
+    bounds = [(1e-9, 1e3), (None, None), (2, 3)]
+    result = multistart(fun, [1, 1e6, 2.5], bounds=bounds, starts=33, rng=0)
+    wide, free, boxed = np.array(fun.points).T
+    assert_array_equal(fun.points[0], [1, 1e6, 2.5])
+    assert 1e-5 < np.median(wide) < 1e-1
+    assert 3e6 < np.ptp(free) <= 4e6
+    assert 2 <= boxed.min() < boxed.max() <= 3
+    assert (result.success, result.minima, result.failures) == (False, [], {Status.NOT_FINITE: 33})
+
+
+def test_a_free_variable_that_starts_at_zero_takes_its_size_from_the_first_solve():
+    result = multistart(lambda x: ((x[0] / 1e4) ** 2 - 1) ** 2 + x[0] / 1e5, [0], rng=0)
+    assert [np.sign(found.x[0]) for found in result.minima] == [-1, 1]
+
+
+def test_given_starts_and_constraints_from_a_generator():
+    floor = ({"type": "ineq", "fun": lambda x: x[1]} for _ in range(1))
+    result = search(starts=[[0, 0.5], [0.1, 0.6], [-1.7, 0.8]], constraints=floor)
+    assert [found.hits for found in result.minima] == [2, 1]
+
+
+@pytest.mark.parametrize("bad", [0, -2, 2.5, True, "many", [], [1, 2], [[1, 2, 3]], [[np.nan, 1]]])
+def test_bad_starts(bad):
+    with pytest.raises(ValueError, match="starts"):
+        search(starts=bad)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, StopIteration, ZeroDivisionError])
+def test_an_exception_keeps_the_finished_starts(error):
+    starts = [[0, 0.5], [-1.7, 0.8], [2.5, -1.5]]
+
+    def fun(x):
+        if x[0] == 2.5:
+            raise error
+        return camel(x)
+
+    with pytest.raises(error) as caught:
+        search(fun, starts=starts)
+    assert [found.hits for found in caught.value.result.minima] == [1, 1]
+
+
+@pytest.mark.parametrize("seconds", [1e-9, 0.05])
+def test_max_time_covers_the_whole_search(seconds):
+    fun = Recorder(lambda x: time.sleep(0.002) or camel(x))
+    result = search(fun, starts=200, options={"max_time": seconds})
+    assert len(fun.points) < 100
+    assert result.failures[Status.LIMIT_REACHED] > 190
+
+
+def test_progress_counts_the_starts(capsys):
+    pytest.importorskip("tqdm")
+    search(options={"progress": True})
+    assert "8/8" in capsys.readouterr().err
+
+
+def test_a_pool_gives_the_serial_result():
+    assert_same_search(search(lambda x: camel(x), workers=2))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dask_gives_it_too_with_a_worker_lost_on_the_way(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    lost = tmp_path / "lost"
+
+    def fun(v):
+        if v[0] < -1 and not lost.exists():
+            lost.touch()
+            os._exit(1)
+        x, y = v
+        return (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * y + (4 * y**2 - 4) * y**2
+
+    with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        assert_same_search(search(fun, workers=client.map))
+    assert lost.exists()
