@@ -340,6 +340,8 @@ class Termination:
             is_tiny = largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(
                 step, UNRESOLVED_STEP
             )
+        if self._options.as_published:  # No restoration waits, so a jam may as well go on.
+            violation = 0.0 if self._progress.since_error_fell else violation
         if iterate.problem.is_noisy and self._progress.is_level(iterate):
             return True
         return self._progress.has_stalled(iterate, error, is_tiny, violation)
