@@ -73,9 +73,9 @@ class Barrier:
         self._set(max(predictor.mu(), least(iterate) if least else 0.0))
         return predictor.corrected(self.mu)
 
-    def fix(self, mu: float) -> None:
+    def fix(self, iterate: Iterate, mu: float) -> None:
         """For a method that has a rule of its own."""
-        self.is_free = False
+        self.is_free, self._smallest = False, smallest_mu(iterate, self._options)
         self._set(mu)
 
     def hold(self, iterate: Iterate) -> None:

@@ -48,7 +48,7 @@ def published_loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     barrier, search = Barrier(iterate, work.options), LineSearch(iterate, work.options, 1.0)
     while True:
         yield iterate
-        barrier.fix(centrality_rule(iterate) if len(iterate.z) else 0.0)
+        barrier.fix(iterate, centrality_rule(iterate) if len(iterate.z) else 0.0)
         newton = LoqoNewton.shifted(iterate, work.hessian(iterate), work.solver)
         if newton is None or not (trial := search.along(newton, newton.step(barrier.mu), barrier)):
             return

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._interior.barrier import SUBPROBLEM_TOLERANCE, Barrier
+from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, near_centre
 from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, PlainNewton, newton_matrix
@@ -176,10 +176,16 @@ class Merit:
         return None
 
 
+class SlacklessNewton(PlainNewton):
+    """The paper's inequalities have no slacks, so each slack follows its row wherever it can."""
+
+    resetting_trials = TRIALS
+
+
 class PublishedMerit(Merit):
     """With unshifted rows, and one length for all the variables."""
 
-    equations, curvature_below = PlainNewton, math.inf
+    equations, curvature_below = SlacklessNewton, math.inf
 
     def __init__(self, start: Iterate, options: Options) -> None:
         super().__init__(start, options)
@@ -193,7 +199,7 @@ class PublishedMerit(Merit):
     def is_minimised(self, iterate: Iterate, mu: float) -> bool:
         misfit = iterate.point.residual - dual_diagonal(iterate, mu) * iterate.y
         error = max(iterate.dual_error, largest(misfit), largest(iterate.products - mu))
-        return error <= SUBPROBLEM_TOLERANCE * mu
+        return error <= mu
 
 
 def factor(iterate: Iterate, work: Workspace, merit: Merit) -> tuple[Newton | None, Step | None]:
