@@ -176,16 +176,10 @@ class Merit:
         return None
 
 
-class SlacklessNewton(PlainNewton):
-    """The paper's inequalities have no slacks, so each slack follows its row wherever it can."""
-
-    resetting_trials = TRIALS
-
-
 class PublishedMerit(Merit):
     """With unshifted rows, and one length for all the variables."""
 
-    equations, curvature_below = SlacklessNewton, math.inf
+    equations, curvature_below = PlainNewton, math.inf
 
     def __init__(self, start: Iterate, options: Options) -> None:
         super().__init__(start, options)
