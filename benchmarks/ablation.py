@@ -18,17 +18,17 @@ from scipy_ipm._status import Status
 from . import judge, solvers, variations
 from .problem import Problem, best_values, names_in
 
-HEADER = ("Without", "Solved", "False successes", "Iterations", "Evaluations", "Time")
+HEADER = ("Without", "Lost", "Gained", "False successes", "Iterations", "On jams", "Time")
 OPTIONS = {"maxiter": 300}
-JAMMING = "CAMSHAPE:800,grid:118_ieee:api,grid:240_pserc,grid:300_ieee"
+JAMMING = "CAMSHAPE:800,grid:240_pserc,grid:300_ieee,grid:1951_rte:api"
 # The problems, the derivatives given, and the variation.
 SETS = (
+    (JAMMING, 2, None),
     ("cutest", 2, None),
     ("cutest", 2, "units"),
     ("small", 0, None),
     ("hs", 0, "good start"),
     ("hs", 0, "noise"),
-    (JAMMING, 2, None),
 )
 
 
@@ -65,17 +65,17 @@ DEVICES: dict[str, dict[str, Any]] = {
 
 
 def _solve(problem: Problem, posed: Problem, back: Any, derivatives: int, best: Any) -> tuple:
-    """Whether it is solved, whether falsely, and the iterations, evaluations and seconds."""
-    posed.f.calls, start = 0, time.process_time()
+    """Whether it is solved, whether falsely, and the iterations and seconds."""
+    start = time.process_time()
     answer = solvers.prepare("default", posed, derivatives, OPTIONS)()
-    costs = answer.iterations + 1, posed.f.calls, time.process_time() - start
+    costs = answer.iterations + 1, time.process_time() - start
     answer = back(answer) if back else answer
     is_true = answer.success and judge.measure(problem, answer.x, answer.y).is_solution(best)
     return is_true, answer.success and not is_true, *costs
 
 
 def _on_problem(task: tuple[str, int, str | None]) -> list[tuple]:
-    """With everything, then without each device. Taking them in turn keeps the times fair."""
+    """With everything, then without each device. A random order keeps the times fair."""
     name, derivatives, variation = task
     warnings.simplefilter("ignore")
     problem = posed = Problem(name)
@@ -86,25 +86,34 @@ def _on_problem(task: tuple[str, int, str | None]) -> list[tuple]:
         posed = variations.with_good_start(problem, 1e-3)
     elif variation == "noise":
         posed = variations.with_noise(problem, 1e-9)
-    runs = []
-    for replacements in ({}, {}, *DEVICES.values()):  # The first only warms the caches.
+    variants, runs = [{}, *DEVICES.values()], {}
+    for k in np.random.default_rng(list(name.encode())).permutation(len(variants)):
         with ExitStack() as stack:
-            for target, value in replacements.items():
+            for target, value in variants[k].items():
                 stack.enter_context(patch(f"scipy_ipm.{target}", value))
-            runs.append(_solve(problem, posed, back, derivatives, best))
-    return runs[1:]
+            runs[k] = _solve(problem, posed, back, derivatives, best)
+    return [runs[k] for k in range(len(variants))]
 
 
 def measured() -> Iterator[list[Any]]:
     tasks = [(name, *rest) for spec, *rest in SETS for name in names_in(spec)]
     with ProcessPoolExecutor(2) as pool:
-        runs = np.array(list(pool.map(_on_problem, tasks, chunksize=4)), dtype=float)
-    whole = runs[:, 0]
-    yield [f"Nothing, of {len(tasks)} runs", *map(int, whole[:, :2].sum(axis=0)), 1.0, 1.0, 1.0]
+        runs = np.array(list(pool.map(_on_problem, tasks)), dtype=float)
+    (solved, false, iterations, seconds), jams = runs.transpose(2, 1, 0), len(names_in(JAMMING))
+    yield [
+        f"Nothing: {solved[0].sum():.0f} of {len(tasks)} solved",
+        0,
+        0,
+        int(false[0].sum()),
+        1.0,
+        1.0,
+        1.0,
+    ]
     for k, device in enumerate(DEVICES, 1):
-        both = (whole[:, 0] * runs[:, k, 0]) > 0
-        changes = [f"{int(change):+}" for change in (runs[:, k, :2] - whole[:, :2]).sum(axis=0)]
-        yield [device, *changes, *map(geometric_mean, (runs[both, k, 2:] / whole[both, 2:]).T)]
+        both, longer = solved[0] * solved[k] > 0, iterations[k] / iterations[0]
+        counts = solved[k] < solved[0], solved[k] > solved[0], false[k]
+        ratios = longer[both], longer[:jams], seconds[k, both] / seconds[0, both]
+        yield [device, *(int(count.sum()) for count in counts), *map(geometric_mean, ratios)]
 
 
 if __name__ == "__main__":

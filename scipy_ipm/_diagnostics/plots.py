@@ -70,6 +70,8 @@ def plot_history(*results: OptimizeResult, labels: Sequence[str] | None = None) 
         zero = everything[everything > 0].min(initial=1.0) / ZERO_GAP
         for k, (result, label) in enumerate(zip(results, labels, strict=True)):
             nit, values = result.history["nit"], result.history[field]
+            if field == "tr_radius":  # No step led to the start.
+                values = np.where((nit > 0) | (values > 0), values, np.nan)
             if is_logarithmic:
                 values = np.where(values == 0, zero, values)
             marker = MARKERS[k % len(MARKERS)] if len(nit) <= MARKED_UP_TO else "."
@@ -81,7 +83,7 @@ def plot_history(*results: OptimizeResult, labels: Sequence[str] | None = None) 
                 axes.scatter(nit[restoring], values[restoring], marker="x", color=line.get_color())
         if is_logarithmic:
             axes.set_yscale("log")
-            if (everything == 0).any():
+            if field != "tr_radius" and (everything == 0).any():
                 axes.axhline(zero, color="grey", linestyle=":", linewidth=1)
                 axes.text(
                     0.01,

@@ -37,6 +37,7 @@ BUNDLES = 3
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
 DISPROOF = 1e-4  # The relative fall in f that shows an earlier success to be no minimum.
+OUTDATED_NOISE = 100.0
 KINK, DEGENERATE = "kink", "degenerate"
 
 
@@ -256,6 +257,8 @@ class Termination:
     def _acceptable(self, iterate: Iterate) -> Verdict | None:
         ftol = self._options.ftol
         for candidate in (iterate, self._closest):
+            if _has_outdated_noise(candidate, iterate):
+                continue
             assessment = self._optimality.of(candidate, afresh=True)
             is_coarse = ftol or (
                 candidate.problem.is_noisy and not candidate.problem.has_differences
@@ -269,7 +272,8 @@ class Termination:
             and self._doubtful.iterate.problem.units is iterate.problem.units
         ):
             point = self._doubtful.iterate.point
-            if point.objective <= iterate.point.objective + iterate.problem.noise(point)[0]:
+            is_as_low = point.objective <= iterate.point.objective + iterate.problem.noise(point)[0]
+            if is_as_low and not _has_outdated_noise(self._doubtful.iterate, iterate):
                 return self._stationary(self._doubtful)
         return None
 
@@ -345,6 +349,14 @@ class Termination:
         if iterate.problem.is_noisy and self._progress.is_level(iterate):
             return True
         return self._progress.has_stalled(iterate, error, is_tiny, violation)
+
+
+def _has_outdated_noise(earlier: Iterate, latest: Iterate) -> bool:
+    """Whether it was judged by far more noise than has been measured since."""
+    then, now = (
+        i.problem.units.user_objective(i.problem.noise(i.point)[0]) for i in (earlier, latest)
+    )
+    return earlier.problem.is_noisy and then > OUTDATED_NOISE * now
 
 
 def nothing_to_vary(first: Iterate, optimality: Optimality) -> Outcome | None:
