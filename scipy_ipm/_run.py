@@ -73,7 +73,9 @@ class Run:
     ) -> list[Outcome]:
         outcomes = [self._follow(name, start, gives_way=may_hand_over)]
         while may_hand_over and (following := self._next_method(outcomes)):
-            outcomes.append(self._follow(following, self._start_after(outcomes[-1])))
+            last = outcomes[-1]
+            is_followed = last.detail == DEGENERATE
+            outcomes.append(self._follow(following, self._start_after(last), is_followed))
         return outcomes
 
     def _with_grown_patterns(self, outcome: Outcome) -> Iterate | None:

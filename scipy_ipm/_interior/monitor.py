@@ -42,6 +42,8 @@ class Monitor:
         self.methods: list[str] = []
         self.latest = self.best = first
         """The best is the lowest feasible iterate; failing that, the least infeasible."""
+        self.since_best = 0
+        """Iterations of the present method."""
         self.violation = math.inf
         """Of the last iterate recorded."""
         self.stop_requested = False
@@ -60,7 +62,7 @@ class Monitor:
     def enter(self, name: str, start: Iterate) -> None:
         """A method takes over."""
         self.methods.append(name)
-        self.latest = start
+        self.latest, self.since_best = start, 0
         if not self.history:
             self.record(start)
 
@@ -70,8 +72,9 @@ class Monitor:
             self._use_units(units)
         violation, self.violation = self._violations(iterate)
         rank = (max(self.violation, ACCEPTABLE_VIOLATION), sample.fun)
+        self.since_best += 1
         if rank <= self._best_rank:
-            self.best, self._best_rank = iterate, rank
+            self.best, self._best_rank, self.since_best = iterate, rank, 0
         step, self.latest = largest_finite(sample.x - self.latest.point.user.x), iterate
         record = Record(
             len(self.history),

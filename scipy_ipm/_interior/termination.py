@@ -38,6 +38,7 @@ RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this fact
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
 DISPROOF = 1e-4  # The relative fall in f that shows an earlier success to be no minimum.
 OUTDATED_NOISE = 100.0
+ASTRAY = 200  # Iterations with no better point, after which a method gives way to the next.
 KINK, DEGENERATE = "kink", "degenerate"
 
 
@@ -80,7 +81,7 @@ class Termination:
         budget: Budget,
         gives_way: bool = False,
     ) -> None:
-        """With `gives_way`, another method is ready for a problem that has no multipliers."""
+        """With `gives_way`, another method is ready to take over."""
         self._gives_way = gives_way
         self._optimality, self._monitor = optimality, monitor
         self._options, self._budget = options, budget
@@ -125,6 +126,8 @@ class Termination:
             return limit
         if self._gives_way and self._progress.multipliers_diverge(iterate):
             return Outcome(Status.STALLED, iterate, DEGENERATE)
+        if self._gives_way and self._monitor.since_best >= ASTRAY:
+            return Outcome(Status.STALLED, iterate)
         if self._has_stalled(before, iterate) or is_diverging or quality is Quality.UNRESOLVED:
             return self.without_progress(iterate)
         is_unit_suspect = quality is Quality.ONLY_IN_USER_UNITS
@@ -257,7 +260,9 @@ class Termination:
     def _acceptable(self, iterate: Iterate) -> Verdict | None:
         ftol = self._options.ftol
         for candidate in (iterate, self._closest):
-            if _has_outdated_noise(candidate, iterate):
+            if _has_outdated_noise(candidate, iterate) or _is_disproved(
+                candidate, iterate, self._optimality
+            ):
                 continue
             assessment = self._optimality.of(candidate, afresh=True)
             is_coarse = ftol or (
@@ -359,6 +364,13 @@ def _has_outdated_noise(earlier: Iterate, latest: Iterate) -> bool:
     return earlier.problem.is_noisy and then > OUTDATED_NOISE * now
 
 
+def _is_disproved(candidate: Iterate, later: Iterate, optimality: Optimality) -> bool:
+    """Whether the run went on from it to a feasible point that is clearly lower."""
+    fall = candidate.problem.units.objective(candidate.point.user.fun - later.point.user.fun)
+    is_lower = fall > 0 and fall > DISPROOF * optimality.of(candidate).objective_size
+    return is_lower and optimality.is_feasible(later)
+
+
 def nothing_to_vary(first: Iterate, optimality: Optimality) -> Outcome | None:
     """If every variable is fixed, a feasible start is the solution."""
     if first.problem.n or not optimality.is_feasible(first, 0.0):
@@ -371,16 +383,12 @@ def conclusion(outcomes: list[Outcome], monitor: Monitor, optimality: Optimality
     last, best = outcomes[-1], monitor.best
     if last.status in (Status.CALLBACK, Status.UNBOUNDED, *SUCCESSES):
         return last
-    has_feasible = optimality.is_feasible(best)
-    if solved := [outcome for outcome in outcomes if outcome.status in SUCCESSES]:
-        # A later method only checks a success. If it found a lower point, that was no minimum.
-        iterate = solved[-1].iterate
-        fall = iterate.problem.units.objective(iterate.point.user.fun - best.point.user.fun)
-        if not has_feasible or fall <= DISPROOF * optimality.of(iterate).objective_size:
-            return solved[-1]
+    solved = [outcome for outcome in outcomes if outcome.status in SUCCESSES]
+    if solved and not _is_disproved(solved[-1].iterate, best, optimality):
+        return solved[-1]  # A later method only checked it.
     if last.status is Status.LIMIT_REACHED:
         return last
-    if has_feasible:
+    if optimality.is_feasible(best):
         return Outcome(Status.STALLED, best, KINK if last.detail == KINK else "")
     to_ours = optimality.first.problem.units.rows
     return min(outcomes, key=lambda outcome: length(to_ours(excess(outcome.iterate))))

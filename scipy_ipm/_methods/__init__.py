@@ -53,7 +53,7 @@ def next_method(
     If the Hessian is an exact matrix that was not seen to be convex at the solution, pdpb
     confirms the point or moves on from the saddle.
     """
-    if last.detail == DEGENERATE:
+    if last.detail == DEGENERATE and "pdpb" not in tried:
         return "pdpb"
     if last.detail == KINK:
         return None
