@@ -166,9 +166,8 @@ class Assessment(Measures):
         return self.is_feasible() or bool(np.all(self.user_violations <= allowed))
 
     def has_doubtful_gradient(self) -> bool:
-        """Whether noise leaves the differenced gradient in doubt, in the user's units."""
-        is_rough = self.problem.is_noisy and self.problem.has_differences
-        return is_rough and not self._is_small_for_user(
+        """Whether differences leave the gradient in doubt, in the user's units."""
+        return self.problem.has_differences and not self._is_small_for_user(
             self._likely_residual(), max(FORWARD_LIMIT, self._gtol)
         )
 
