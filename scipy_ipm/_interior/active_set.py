@@ -124,10 +124,13 @@ def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Predi
     problem, point = start.problem, start.point
     if not problem.bounds.count + problem.m or start.primal_error > 10 * longest:
         return None
+    is_costly = problem.n + problem.m > COSTLY_SIZE
+    if is_costly and len(np.unique(point.user.x)) ** 2 <= problem.n:
+        return None  # A start made of a few repeated values is no earlier answer.
     if work.curvature.may_have_operator and work.hessian(start, products_only=True).operator:
         return None
     is_active = point.distance < NEARLY_ACTIVE
-    limit = longest if problem.n + problem.m > COSTLY_SIZE else np.inf
+    limit = longest if is_costly else np.inf
     if work.curvature.is_exact and not problem.has_only_linear_rows:
         # The Hessian needs multipliers, so they come first from a model with no curvature.
         plain = Hessian()

@@ -20,7 +20,7 @@ from .memory import fits, require_bytes
 WEAK_REGULARISATION = (1e-11, -1e-13)  # For the variables, and for the rows.
 STRONG_REGULARISATION = (1e-7, -1e-10)
 HIGH_FILL_OPERATIONS = 1e9  # From here on feral's dense kernels repay its overheads.
-DISSECTED_OPERATIONS = 5e9
+DISSECTED_OPERATIONS = 3e9
 NEVER_HIGH_FILL_SIZE = 1400  # Even a full matrix of this size stays below that.
 SMALLEST_THREADED_SIZE = 4000  # Below it, feral's threads cost more than they save.
 # Bytes for each entry of L, and for each of the square of its longest column.
@@ -223,7 +223,7 @@ class Feral(_SparseBackend):
             is_large = self.lower.shape[0] > SMALLEST_THREADED_SIZE
             counts = self._column_counts()
             # Nested dissection repays its analysis where fill is highest, as on a 3-D mesh.
-            ordering = "metis" if counts @ counts > DISSECTED_OPERATIONS else None
+            ordering = "scotch" if counts @ counts > DISSECTED_OPERATIONS else None
             self._solver = feral.Solver(
                 parallel=is_large, ordering=ordering, partial_singular_warning=False
             )
