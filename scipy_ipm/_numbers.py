@@ -11,6 +11,7 @@ Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
+ROUNDING_MARGIN = 10.0  # Times an estimate of a rounding error, to bound it.
 SHORT = 4096  # Up to here a direct BLAS call costs far less than NumPy's, and starts no threads.
 
 

@@ -114,6 +114,12 @@ def predict(
     return Prediction(estimate, dw, is_active, factorization, length) if length < np.inf else None
 
 
+def has_weak_bound(iterate: Iterate) -> bool:
+    """Interior steps near a bound only slowly where its multiplier vanishes along with d."""
+    least = np.minimum(iterate.point.distance, iterate.z / max(iterate.point.slope, 1e-3))
+    return largest(least) > WEAK_FORCE
+
+
 def _length(dw: Array, iterate: Iterate) -> float:
     n = iterate.problem.n
     return largest(dw[:n] / np.maximum(np.abs(iterate.point.w[:n]), 1.0))

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 
 from .._linalg.linear_solver import FactorizationError
 from .._status import Status
-from .active_set import COSTLY_SIZE, Prediction, active_set_steps, predict, predict_from_start
+from .active_set import (
+    COSTLY_SIZE,
+    Prediction,
+    active_set_steps,
+    has_weak_bound,
+    predict,
+    predict_from_start,
+)
 from .bundle import Bundle, is_within_reach
 from .iterate import Iterate
 from .kinks import crosses_kink, has_kink
@@ -104,6 +111,8 @@ class Driver:
             return None
         curvature, size = self._work.curvature, iterate.problem.n + iterate.problem.m
         if curvature.latest.operator is not None or (curvature.is_exact and size > COSTLY_SIZE):
+            return None
+        if curvature.is_exact and not has_weak_bound(iterate):
             return None
         self._entry_error = RETRY * error
         prediction = predict(iterate, self._work)

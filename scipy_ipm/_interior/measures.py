@@ -1,17 +1,17 @@
 """The sizes and errors at one iterate, against which its residuals are judged."""
 
-from functools import cached_property
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from .._linalg.matrices import Matrix, magnitudes, row_sizes, scale_columns
-from .._numbers import Array, largest, largest_finite
+from .._numbers import ROUNDING_MARGIN, Array, largest, largest_finite
 from .._problem.curvature import Curvature
 from .._problem.model import Model
 from .error_bounds import differencing_error, rounding_error, row_error
 from .iterate import Iterate
 
-ROUNDING_MARGIN = 10.0
 NOISE_MARGIN = 5.0
 HELD_FIRMLY = 100.0  # A bound's force, times the noise, at which that noise cannot matter.
 EXCUSABLE_VIOLATION = 5e-6  # By rounding, relative to a row's size.
@@ -19,6 +19,21 @@ EXCUSABLE_VIOLATION = 5e-6  # By rounding, relative to a row's size.
 OBJECTIVE_SHARE = 1e-4
 ROW_SHARE = 1e-2
 VALUE_SHARE = 0.1  # Of |f|, much of which may be a constant.
+
+
+Value = TypeVar("Value")
+
+
+class cached_property(Generic[Value]):
+    """As in `functools`, but without the lock that costs more than most measures in Python 3.11."""
+
+    def __init__(self, find: Callable[[Any], Value]) -> None:
+        self._find, self._name = find, find.__name__
+
+    def __get__(self, owner: Any, _: Any = None) -> Value:
+        value = self._find(owner)
+        setattr(owner, self._name, value)
+        return value
 
 
 def excess(iterate: Iterate) -> Array:

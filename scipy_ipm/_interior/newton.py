@@ -67,6 +67,8 @@ class Newton:
         self.sigma = factorization.matrix.sigma
         self._bottom = -(iterate.point.residual if residual is None else residual)
         self._stiffness = iterate.z / iterate.point.distance
+        self._is_checked = False
+        """One solve shows whether the rows are dependent."""
 
     @classmethod
     def shifted(
@@ -77,6 +79,9 @@ class Newton:
         return None if factorization is None else cls(iterate, solver, factorization)
 
     def solve(self, top: Array, bottom: Array, refined: bool = True) -> tuple[Array, Array]:
+        if self._is_checked and not (refined and self.factorization.needs_refinement):
+            return self.factorization.solve_unchecked(top, bottom)
+        self._is_checked = self.factorization.matrix.hessian.operator is None
         dw, dy, self.factorization = self.solver.solve_or_refactor(
             self.factorization, top, bottom, refined
         )

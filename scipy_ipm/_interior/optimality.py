@@ -128,11 +128,15 @@ class Assessment(Measures):
             )
             user = problem.units.objective(ftol * max(1.0, abs(point.user.fun)))
             allowed = max(allowed, min(ftol * size, user))
-        elif self._model.began_forward and self._gtol >= DEFAULT_TOLERANCE:
+        elif (
+            self._model.began_forward
+            and self._gtol >= DEFAULT_TOLERANCE
+            and self._is_small_for_user(self.iterate.dual_residual, FORWARD_LIMIT)
+            and self._is_small_for_user(self._likely_residual(), FORWARD_LIMIT)
+        ):
             if abs(point.objective) < ZERO * self.quadratic_term:
                 size = 0.03 * self.quadratic_term
-            if self._is_small_for_user(self._likely_residual(), FORWARD_LIMIT):
-                allowed, slope = max(allowed, DIFFERENCED_GAIN * size), DIFFERENCED_SLOPE * size
+            allowed, slope = max(allowed, DIFFERENCED_GAIN * size), DIFFERENCED_SLOPE * size
         if gain > allowed:
             return False
         if problem.is_noisy and not problem.has_differences:
@@ -200,7 +204,7 @@ class Assessment(Measures):
         beyond = residual - problem.units.gradient(self._gtol)
         if problem.has_differences:
             beyond -= self.noise[:n]
-        worst = beyond.max()
+        worst = beyond.item(beyond.argmax())
         if worst <= 0 or worst > ROUNDING_LIMIT * max(1.0, self.point.slope):
             return bool(worst <= 0)
         return bool((beyond <= self.rounding[:n]).all())

@@ -22,7 +22,7 @@ from .divergence import Divergence
 from .iterate import Iterate
 from .measures import excess
 from .monitor import Monitor
-from .optimality import ACCEPTABLE_VIOLATION, Optimality, Quality, relative_error
+from .optimality import ACCEPTABLE_VIOLATION, NEAR, Optimality, Quality, relative_error
 from .progress import Progress
 from .rescaling import Revision, review_units
 
@@ -90,7 +90,8 @@ class Termination:
         """The closest is the feasible iterate that came nearest to being stationary."""
         self._closest_rank = (math.inf, math.inf)
         self._restoration_target = self._restarted_at = math.inf
-        self._reviewed_at, self._revisions = monitor.nit, 0
+        self._closest_at = self._reviewed_at = monitor.nit
+        self._revisions = 0
         self._bundles = 0
         self._doubtful: Outcome | None = None
         """A success that is being checked with finer differences."""
@@ -126,7 +127,7 @@ class Termination:
             return limit
         if self._gives_way and self._progress.multipliers_diverge(iterate):
             return Outcome(Status.STALLED, iterate, DEGENERATE)
-        if self._gives_way and self._monitor.since_best >= ASTRAY:
+        if self._gives_way and self._is_astray():
             return Outcome(Status.STALLED, iterate)
         if self._has_stalled(before, iterate) or is_diverging or quality is Quality.UNRESOLVED:
             return self.without_progress(iterate)
@@ -251,7 +252,7 @@ class Termination:
         rate = min(iterate.dual_error / (before.dual_error or 1e-300), SLOWEST_RATE) ** 2
         gain, point = gained * rate / (1 - rate), iterate.point
         if (
-            gain > max(ftol or 0.0, 1e-6) * 100 * max(abs(point.objective), point.slope, 1.0)
+            gain > 100 * max(ftol or 0.0, 1e-9) * max(abs(point.objective), point.slope, 1.0)
             and not problem.is_noisy
         ):
             return False
@@ -298,7 +299,7 @@ class Termination:
         """By more than the barrier, the violations and the tolerances account for."""
         problem, point, first = iterate.problem, iterate.point, self._optimality.first
         rise = problem.units.objective(point.user.fun - first.point.user.fun)
-        if rise <= 0 or not self._optimality.is_feasible(first, 0.0):
+        if rise <= 0 or first.primal_error > NEAR or not self._optimality.is_feasible(first, 0.0):
             return False
         violation = problem.units.rows(np.abs(excess(first))) + np.abs(point.residual)
         allowed = (
@@ -332,6 +333,10 @@ class Termination:
         self._restoration_target = 0.0  # No point was feasible yet, and there may be none.
         return self.without_progress(self._monitor.best)
 
+    def _is_astray(self) -> bool:
+        """Whether it has long found no point that is better, or closer to being stationary."""
+        return min(self._monitor.since_best, self._monitor.nit - self._closest_at) >= ASTRAY
+
     def _limit(self) -> Outcome | None:
         limit = self._budget.exhausted(self._monitor.nit, self._monitor.nfev)
         return Outcome(Status.LIMIT_REACHED, self._monitor.best, limit) if limit else None
@@ -341,7 +346,7 @@ class Termination:
         violation = violation if violation > ACCEPTABLE_VIOLATION else 0.0
         rank = (iterate.primal_error if violation else 0.0, error)
         if rank < self._closest_rank:
-            self._closest, self._closest_rank = iterate, rank
+            self._closest, self._closest_rank, self._closest_at = iterate, rank, self._monitor.nit
         is_tiny = False
         if self._progress.is_error_stuck(iterate, error):
             model, x = self._optimality.model, iterate.point.user.x

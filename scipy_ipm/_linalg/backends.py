@@ -52,22 +52,19 @@ class DenseFactors:
 
     def __init__(self, blocks: Array, diagonal: Array, factors: Array, order: Array) -> None:
         self._blocks, self._diagonal, self._factors, self._order = blocks, diagonal, factors, order
-        is_negative = np.signbit(factors.diagonal())
-        if min(order.tolist(), default=1) > 0:
-            self.negative = _count(is_negative)
-        else:
-            in_pairs = order < 0  # Each 2 by 2 pivot has one eigenvalue of either sign.
-            self.negative = _count(is_negative | in_pairs) - _count(in_pairs) // 2
+        self.negative = in_pairs = 0
+        for pivot, row in zip(factors.diagonal().tolist(), order.tolist(), strict=True):
+            if row < 0:
+                in_pairs += 1
+            elif pivot < 0:
+                self.negative += 1
+        self.negative += in_pairs // 2  # Each 2 by 2 pivot has one eigenvalue of either sign.
 
     def solve(self, rhs: Array) -> Array:
         return lapack.dsytrs(self._factors, self._order, rhs, 1)[0]
 
     def multiply(self, vector: Array) -> Array:
         return self._blocks.dot(vector) + self._diagonal * vector
-
-
-def _count(flags: Array) -> int:
-    return flags.tobytes().count(1)  # Far quicker than NumPy on short vectors.
 
 
 class Lapack:

@@ -56,6 +56,12 @@ class Factorization:
         is_huge = matrix.rows > 0 and rough_sum(dy) > HUGE_MULTIPLIERS * rough_sum(rhs)
         return Solution(dw, dy, error <= INACCURATE, is_huge, curvature, iterations)
 
+    def solve_unchecked(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Δw and Δy from the factors alone, for a matrix with no operator."""
+        matrix = self.matrix
+        solution = self._factors.solve(matrix.eliminate_slacks(top, bottom))
+        return matrix.recover_slacks(solution, top), solution[matrix.variables :]
+
     def _solve_by_products(
         self, operator: Callable[[Array], Array], rhs: Array
     ) -> tuple[Array, float, float, int]:

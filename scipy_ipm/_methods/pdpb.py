@@ -25,6 +25,7 @@ TRIALS = 30
 FIRST_PENALTY = 1e8
 ROW_MU_RANGE = (1e-14, 1e4)
 PUBLISHED_MU_DECAY = 0.1
+LEAST_ROW_SHARE = 0.1  # Of the barrier parameter, for a penalty that has been that soft.
 DEEP_CUT = 0.3
 NEARLY_STATIONARY = 1e-2
 NEGLIGIBLE_CURVATURE = 1e-6
@@ -88,7 +89,7 @@ class Merit:
 
     def __init__(self, start: Iterate, options: Options) -> None:
         self._problem, self._iterate, self.estimate = start.problem, start, start.y
-        self.row_mu = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
+        self.row_mu = self._softest = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
         self._was_cut_by_rows, self._room = False, 1.0
 
     def shift_to(self, before: Iterate, iterate: Iterate) -> None:
@@ -100,7 +101,10 @@ class Merit:
             self.row_mu /= 10
         elif iterate.error() < NEARLY_STATIONARY:  # For a superlinear finish.
             self.row_mu = min(self.row_mu, iterate.error())
-        self.row_mu = min(max(self.row_mu, ROW_MU_RANGE[0]), ROW_MU_RANGE[1])
+        # A penalty that stiffened ahead of the barrier would take away the room that it gave.
+        self._softest = max(self._softest, self.row_mu)
+        least = max(min(self._softest, LEAST_ROW_SHARE * iterate.mu), ROW_MU_RANGE[0])
+        self.row_mu = min(max(self.row_mu, least), ROW_MU_RANGE[1])
         self.estimate = iterate.y
         note_step(before, iterate, self._room)
         self.row_mu = max(self.row_mu, softness(iterate))

@@ -222,13 +222,16 @@ class Curvature:
         if self._functions[k].is_linear:
             return np.zeros(self._full_n)
         weights = multipliers[self._model.blocks[k]]
-        return weights @ after.user.jacobians[k] - weights @ before.user.jacobians[k]
+        old, new = before.user.jacobians[k], after.user.jacobians[k]
+        if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+            return weights.dot(new - old)
+        return weights @ new - weights @ old
 
     def _part(self, k: int, point: Point, multipliers: Array) -> Hessian:
         function = self._functions[k]
         source, is_objective = self._given[k], function is self._model.objective
-        if isinstance(source, Strategy):
-            return source.hessian()
+        if k in self._strategies:
+            return self._strategies[k].hessian()
         weights = ONE if is_objective else multipliers[self._model.blocks[k]]
         if not isinstance(source, Differences):
             if not self._model.stencils:

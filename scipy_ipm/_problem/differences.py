@@ -221,7 +221,7 @@ class Differences:
         box = self.box
         if self.scheme == "2-point":
             ahead = x + steps
-            if two_sided is True and (ahead <= box.upper).all():
+            if two_sided is True and not np.count_nonzero(ahead > box.upper):
                 return [ahead]
             return [box.clip(x + box.fitted(x, steps))]
         sizes = np.abs(steps)
@@ -279,6 +279,8 @@ class Differences:
     def _arrange(self, slopes: Array) -> Matrix:
         if self.pattern is not None:
             return SparseMatrix(self.pattern, slopes)
+        if len(self._free) == len(self.steps):
+            return np.ascontiguousarray(slopes)
         jacobian = np.full((len(slopes), len(self.steps)), np.nan)
         jacobian[:, self._free] = slopes
         return jacobian

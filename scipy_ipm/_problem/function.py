@@ -98,7 +98,7 @@ class Function:
     def given_hessian(self, x: Array, weights: Array, keep: bool = False) -> Hessian:
         """With `keep`, the next call costs nothing if it is at the same point."""
         kept, self._kept_hessian = self._kept_hessian, None
-        if kept is not None and np.array_equal(kept[0], x):
+        if kept is not None and kept[0].tobytes() == x.tobytes():
             hessian = kept[1]
         elif callable(self.hessian):
             self.nhev += 1

@@ -91,8 +91,11 @@ class BFGSOrSR1(Dense):
     It learns a quadratic in as many steps as there are variables, but is erratic far away.
     """
 
+    def __init__(self, n: int) -> None:
+        self._both = DenseBFGS(n), DenseSR1(n)
+        self.matrix = self._both[0].matrix
+
     def restart(self, size: float) -> None:
-        self._both = DenseBFGS(self._n), DenseSR1(self._n)
         for approximation in self._both:
             approximation.restart(size)
         self.matrix = self._both[0].matrix

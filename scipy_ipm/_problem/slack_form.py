@@ -11,14 +11,13 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg.matrices import Matrix, is_finite, row_sizes, scale_columns
-from .._numbers import EPS, Array, largest, length
+from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, length
 from .difference_steps import find_noise, fit_steps_to_noise
 from .layout import Layout
 from .model import Model, Sample
 from .point import Bounds, Point
 from .units import Units
 
-ROUNDING_MARGIN = 10.0
 NOISY = 1e-12  # Relative to the objective's value.
 
 

@@ -15,7 +15,7 @@ from .._linalg.matrices import (
     scale_columns,
     scale_rows,
 )
-from .._numbers import Array, largest
+from .._numbers import ROUNDING_MARGIN, Array, largest
 from .equilibration import Terms, equilibrate
 from .layout import Layout
 from .model import Model, Sample
@@ -148,6 +148,10 @@ def _steady_slopes(
     radius[layout.free] = SHORT_STEP * sizes
     step = probe_step(sample.x, radius, model.box, model.interior)
     if step is not None and step.any():
+        errors, steps = (
+            _difference_errors(model, sample),
+            SHORT_STEP * layout.free_part(model.box.sizes(sample.x)),
+        )
         beside = model.evaluate(model.box.clip(sample.x + step))
         model.differentiate(beside)
         there = magnitudes(layout.stack(beside.jacobians))
@@ -157,10 +161,18 @@ def _steady_slopes(
             else there.to_scipy()[rows, columns]
         )
         values = _if_steady(values, at_entries if len(rows) else values)
+        values *= values * steps[columns] > errors[layout.rows + 1][rows]
         gradient = _if_steady(gradient, np.abs(layout.free_part(beside.gradient)))
+        gradient *= gradient * steps > errors[0]
         change = np.abs(beside.values() - sample.values())[np.append(layout.rows + 1, 0)]
         levels = _if_steady(levels, levels + change)
     return Terms(rows, columns, values), gradient.copy(), levels
+
+
+def _difference_errors(model: Model, sample: Sample) -> Array:
+    """For each differenced value, the change that rounding alone can make. For the others, 0."""
+    precisions = [np.full(f.size, f.precision * bool(f.differences)) for f in model.functions]
+    return ROUNDING_MARGIN * np.concatenate(precisions) * np.abs(sample.values())
 
 
 def _if_steady(here: Array, there: Array) -> Array:
