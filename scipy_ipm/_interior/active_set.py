@@ -31,7 +31,8 @@ EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisa
 COSTLY_SIZE = 1000  # Variables and rows, above which a guess costs as much as an iteration.
 FAR_TOO_LONG = 4.0  # Times the longest step wanted. No other guess is then tried.
 NEARLY_ACTIVE = 3e-3
-SLOW_STEPS = 2  # Newton's steps in a row that fail to halve the error.
+SLOW_STEPS = 2  # Steps in a row that fail to halve the error, with exact Hessians or a deep cut.
+DEEP_CUT = 0.02
 PENALTY = 2.0  # Times the multipliers.
 ARMIJO = 1e-4
 TRIALS = 8
@@ -121,8 +122,7 @@ def has_weak_bound(iterate: Iterate) -> bool:
 
 
 def _length(dw: Array, iterate: Iterate) -> float:
-    n = iterate.problem.n
-    return largest(dw[:n] / np.maximum(np.abs(iterate.point.w[:n]), 1.0))
+    return largest(dw[: iterate.problem.n] / iterate.problem.sizes(iterate.point))
 
 
 def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Prediction | None:
@@ -158,11 +158,13 @@ def active_set_steps(first: Prediction, work: Workspace) -> Iterator[Iterate]:
         before, point = prediction.iterate, _search(prediction)
         if point is None:
             return
+        was_cut = largest(point.w - before.point.w) < DEEP_CUT * largest(prediction.dw)
+        should_be_fast = work.curvature.is_exact or was_cut
         iterate = Iterate(before.problem, point, before.y, before.z, before.mu)
         iterate.step_kind = StepKind.ACTIVE_SET
         prediction = predict(iterate, work, prediction.is_active)
         yield (iterate := iterate if prediction is None else prediction.iterate)
-        is_slow = work.curvature.is_exact and iterate.error() > before.error() / 2
+        is_slow = should_be_fast and iterate.error() > before.error() / 2
         slow_steps = slow_steps + 1 if is_slow else 0
 
 

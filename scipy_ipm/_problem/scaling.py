@@ -45,7 +45,9 @@ def choose_units(
     else:
         probed = _probe_curvature(model, layout, sample, sizes)
         curvature = probed.item(0)
-        rows = np.fmax(rows, ROW_CURVATURE_SHARE * probed[1:][layout.rows])
+        # A row that is flat here still has a slope where its curvature takes it to its limit.
+        bends = probed[1:][layout.rows]
+        rows = np.fmax(rows, np.maximum(ROW_CURVATURE_SHARE * bends, np.sqrt(bends * slopes.to_limit)))
     if layout.m:
         rows = np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit)
         rows = row_units(rows, ROW_SLOPES, STEEP_ROW_SLOPE)
