@@ -195,6 +195,8 @@ class Driver:
         if has_kink(problem, iterate.point):
             return self._pass_kink(iterate)
         point = problem.with_steps_refitted(stalled.point)
+        if point is None and not has_changed and problem.is_noisy:
+            point = problem.with_finer_differences(stalled.point)
         if point is None and not has_changed:
             return self._termination.noise_ruled_out(iterate)
         self._work.curvature.forget_last_point()

@@ -221,6 +221,9 @@ class Assessment(Measures):
             allowed = max(
                 allowed, of_objective + largest(iterate.y) * of_rows * self.problem.is_noisy
             )
+            if self.problem.is_noisy and tolerance >= ACCEPTABLE:
+                # At a curvature like the objective's size, such a slope gains less than the noise.
+                allowed = max(allowed, math.sqrt(of_objective * size))
             noise = self.noise * sizes
             gains -= noise + np.minimum(
                 self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size)
@@ -279,10 +282,11 @@ class Assessment(Measures):
             seen = min(
                 seen, abs(point.objective)
             )  # The fall from a steep start vouches for little.
-        return (
-            error <= LOST_IN_NOISE * max(seen, size, self.quadratic_term * (not problem.is_noisy))
-            or not size
-        )
+        if problem.is_noisy and not is_large and self._model.variation is not None:
+            seen = max(seen, problem.units.objective(self._model.variation.item(0)))
+        if problem.is_noisy:
+            return error <= LOST_IN_NOISE * max(seen, size) or not size
+        return error <= NEAR * max(seen, size, self.quadratic_term) or not size
 
     def _likely_residual(self) -> Array:
         residual = np.abs(self.iterate.dual_residual)

@@ -1,32 +1,62 @@
 """Fitting the difference steps to the functions: at the start, and when noise is suspected."""
 
+import math
+
 import numpy as np
 
+from .._linalg.krylov import generic_direction
 from .._numbers import SINGLE_EPS, is_single
+from .differences import DEFAULT_STEPS
 from .model import Model, Sample
-from .noise import measure_noise, wide_probe
+from .noise import WIDE_STEP, measure_noise, wide_probe
 
 MISFIT = 300.0  # A step this far from the one that a variable's size asks for is taken again.
+HARMFUL_NOISE = 1e-12  # Relative. Forward differences then have fewer than four digits.
 NEW_NOISE = 3.0  # Times what was known.
 
 
 def find_precision(model: Model, sample: Sample) -> None:
-    """Notice differenced functions in single precision, and difference them again."""
+    """Notice noise or single precision in the differenced functions, and difference them again."""
+    if _is_single_precision(model, sample) or _is_noisy(model, sample):
+        find_noise(model, sample)
+        fit_steps_to_noise(model, sample)
+        model.differentiate(sample)
+
+
+def _is_single_precision(model: Model, sample: Sample) -> bool:
+    """Also marks the functions that are."""
     if not any(stencil.differences.looks_rounded for stencil in model.stencils):
-        return
+        return False
     # Round data can give round values, so single precision is confirmed at a wider step.
     probe = wide_probe(model.values, sample.x, model.box, model.interior)
     if probe is None:
-        return
+        return False
     here, there, is_found = sample.values(), probe.value, False
     for function in model.functions:
         own = model.positions(function)
         if (here[own] != there[own]).any() and is_single(here[own]) and is_single(there[own]):
             function.precision, is_found = SINGLE_EPS, True
-    if is_found:
-        find_noise(model, sample)
-        fit_steps_to_noise(model, sample)
-        model.differentiate(sample)
+    return is_found
+
+
+def _is_noisy(model: Model, sample: Sample) -> bool:
+    """Whether forward differences fail to predict one more value, at a step as short as theirs."""
+    forward, box, x = model.forward_differences(), model.box, sample.x
+    if forward is None or forward.has_given_steps or model.has_kept_rows or not len(model.free):
+        return False
+    beside = box.clip(x + box.fitted(x, forward.steps * np.abs(generic_direction(len(x)))))
+    here, linear = sample.values(), model.linear_change(sample, beside - x)
+    miss = np.abs(model.evaluate(beside).values() - here - linear) / math.sqrt(len(x))
+    sizes = np.abs(here) + np.abs(linear) / DEFAULT_STEPS["2-point"]
+    if not np.count_nonzero(miss > HARMFUL_NOISE * sizes):
+        return False
+    # Curvature or a kink can do the same, and only a full measurement tells those from noise.
+    if (probe := wide_probe(model.values, x, box, None)) is None:
+        return False
+    if not (miss > HARMFUL_NOISE * (sizes + np.abs(probe.value - here) / WIDE_STEP)).any():
+        return False
+    noise = measure_noise(model.values, x, here, box, None)
+    return noise is not None and (noise.level > HARMFUL_NOISE * (sizes + noise.variation)).any()
 
 
 def refit_steps(model: Model, sample: Sample) -> bool:

@@ -150,14 +150,17 @@ class Differences:
             return change / a
         b = self._by_entry(targets[1] - x)
         first, second = change / a, (moved[1] - centre) / b
+        slopes = (first * b - second * a) / (b - a)  # Of the parabola through all three.
         if self.pattern is None and self._noise is not None:
-            self._fit_to_curvature(x, value, self._noise, np.abs(2 * (first - second) / (a - b)))
-        return (first * b - second * a) / (b - a)  # The slope of the parabola through all three.
+            # An active row's value is near zero, but its terms are not.
+            terms = np.abs(value) + np.abs(slopes * x[self._free]).max(axis=1)
+            self._fit_to_curvature(x, terms, self._noise, np.abs(2 * (first - second) / (a - b)))
+        return slopes
 
-    def _fit_to_curvature(self, x: Array, value: Array, noise: Array, curvature: Array) -> None:
+    def _fit_to_curvature(self, x: Array, terms: Array, noise: Array, curvature: Array) -> None:
         """Shorten the next central steps where a function bends within a variable's size."""
         sizes = self.box.sizes(x)[self._free]
-        width = BEND_WIDTH * np.sqrt(np.abs(value)[:, None] / curvature)
+        width = BEND_WIDTH * np.sqrt(terms[:, None] / curvature)
         width = np.minimum(sizes, np.maximum(width, NARROWEST_BEND * sizes))
         wanted = np.cbrt(3 * noise[:, None] * width / curvature)
         if self._is_extrapolated:

@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, to_dense
+from .._linalg.matrices import Matrix, entries, to_dense, with_entries
 from .._numbers import Array, largest
 from .budget import Budget
 from .differences import Box, Differences, Interior
@@ -128,6 +128,13 @@ class Model:
             found.update(zip(stencil.functions, jacobians, strict=True))
         sample.gradient = to_dense(found[self.objective])[0]
         sample.jacobians = [found[constraint] for constraint in self.constraints]
+
+    def linear_change(self, sample: Sample, step: Array) -> Array:
+        """In each of the sample's values, by its derivatives."""
+        derivatives = [sample.gradient[None], *sample.jacobians]
+        if len(self.free) < len(step):  # A differenced derivative is NaN for a fixed variable.
+            derivatives = [with_entries(d, np.nan_to_num(entries(d))) for d in derivatives]
+        return np.concatenate([derivative.dot(step) for derivative in derivatives])
 
     def positions(self, function: Function) -> slice:
         """Where a function's values stand in `Sample.values`."""

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._linalg.matrices import Matrix, entries, magnitudes, row_sizes, scale_columns, with_entries
-from .._numbers import SINGLE_EPS, Array, is_single, largest
+from .._linalg.matrices import magnitudes, row_sizes, scale_columns
+from .._numbers import ROUNDING_MARGIN, SINGLE_EPS, Array, is_single, largest
 from .layout import Layout
 from .model import Model, Sample
 from .noise import probe_step
@@ -47,7 +47,9 @@ def choose_units(
         curvature = probed.item(0)
         # A row that is flat here still has a slope where its curvature takes it to its limit.
         bends = probed[1:][layout.rows]
-        rows = np.fmax(rows, np.maximum(ROW_CURVATURE_SHARE * bends, np.sqrt(bends * slopes.to_limit)))
+        rows = np.fmax(
+            rows, np.maximum(ROW_CURVATURE_SHARE * bends, np.sqrt(bends * slopes.to_limit))
+        )
     if layout.m:
         rows = np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit)
         rows = row_units(rows, ROW_SLOPES, STEEP_ROW_SLOPE)
@@ -87,9 +89,8 @@ def _slopes(model: Model, layout: Layout, sample: Sample) -> tuple[Slopes, bool]
             curvature[~(curvature < np.inf)] = 0.0
     gradient = np.abs(layout.free_part(sample.gradient))
     jacobian = magnitudes(layout.stack(sample.jacobians))
-    slopes = Slopes(
-        abs(sample.fun), gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0)
-    )
+    value = max(abs(sample.fun) - ROUNDING_MARGIN * objective.noise.item(), 0.0)
+    slopes = Slopes(value, gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
     return slopes, hessian is not None
 
 
@@ -104,14 +105,7 @@ def _probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array)
     # A generic point gives a value in single precision only if the function works in it.
     if there.item(0) != here.item(0) and is_single(there[:1]) and is_single(here[:1]):
         model.objective.precision = SINGLE_EPS
-    derivatives = (sample.gradient[None], *sample.jacobians)
-    linear = np.concatenate([_product(derivative, step, layout) for derivative in derivatives])
+    linear = model.linear_change(sample, step)
     relative = layout.free_part(step) / sizes
     curvature = np.abs(there - here - linear) * (2 / relative.dot(relative))
     return np.where(curvature < np.inf, curvature, 0.0)
-
-
-def _product(derivative: Matrix, step: Array, layout: Layout) -> Array:
-    if layout.n < len(step):  # A differenced derivative is NaN for a fixed variable.
-        derivative = with_entries(derivative, np.nan_to_num(entries(derivative)))
-    return derivative.dot(step)

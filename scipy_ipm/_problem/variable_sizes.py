@@ -34,6 +34,7 @@ SHORT_STEP = 3e-8
 PROBE_STEPS = (1e-10, 1e-7, 1e-4, 1e-1, 1e2)
 CURVED = 3e3  # A change that grows faster than this from one step to the next is not linear.
 VISIBLE = 1e4  # Times a value's rounding error.
+NOISE_MARGIN = 100.0
 MOST_PROBED = 200
 ALIKE = 1.0  # The mean distance from the median, in decades, at which sizes are pooled.
 OUTLIER = 2.0  # A size further out than this stays apart.
@@ -148,10 +149,7 @@ def _steady_slopes(
     radius[layout.free] = SHORT_STEP * sizes
     step = probe_step(sample.x, radius, model.box, model.interior)
     if step is not None and step.any():
-        errors, steps = (
-            _difference_errors(model, sample),
-            SHORT_STEP * layout.free_part(model.box.sizes(sample.x)),
-        )
+        errors, steps = _difference_errors(model, sample), _longest_steps(model, layout)
         beside = model.evaluate(model.box.clip(sample.x + step))
         model.differentiate(beside)
         there = magnitudes(layout.stack(beside.jacobians))
@@ -170,9 +168,18 @@ def _steady_slopes(
 
 
 def _difference_errors(model: Model, sample: Sample) -> Array:
-    """For each differenced value, the change that rounding alone can make. For the others, 0."""
-    precisions = [np.full(f.size, f.precision * bool(f.differences)) for f in model.functions]
-    return ROUNDING_MARGIN * np.concatenate(precisions) * np.abs(sample.values())
+    """For each value, the change that rounding and noise can make, if it is differenced."""
+    values = np.abs(sample.values())
+    errors = [
+        (f.precision * values[model.positions(f)] + f.noise) * bool(f.differences)
+        for f in model.functions
+    ]
+    return ROUNDING_MARGIN * np.concatenate(errors)
+
+
+def _longest_steps(model: Model, layout: Layout) -> Array:
+    steps = [stencil.differences.steps for stencil in model.stencils] or [model.box.typical]
+    return layout.free_part(np.max(steps, axis=0))
 
 
 def _if_steady(here: Array, there: Array) -> Array:
@@ -187,6 +194,7 @@ def _probe(
     order = np.append(layout.rows + 1, 0)
     values = sample.values()[order]
     visible = VISIBLE * max(function.precision for function in model.functions) * np.abs(values)
+    visible += NOISE_MARGIN * np.concatenate([f.noise for f in model.functions])[order]
     slope = bend = before = np.zeros(len(values))
     for relative in PROBE_STEPS:
         step = relative * guess
