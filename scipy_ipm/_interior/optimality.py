@@ -222,8 +222,7 @@ class Assessment(Measures):
                 allowed, of_objective + largest(iterate.y) * of_rows * self.problem.is_noisy
             )
             if self.problem.is_noisy and tolerance >= ACCEPTABLE:
-                # At a curvature like the objective's size, such a slope gains less than the noise.
-                allowed = max(allowed, math.sqrt(of_objective * size))
+                allowed = max(allowed, self._slope_hidden_by(of_objective))
             noise = self.noise * sizes
             gains -= noise + np.minimum(
                 self.rounding * sizes, max(ROUNDING_LIMIT * size, ZERO * self.curvature_size)
@@ -240,6 +239,13 @@ class Assessment(Measures):
             ):
                 return False
         return self._has_sound_multipliers(allowed)
+
+    def _slope_hidden_by(self, noise: float) -> float:
+        """At a curvature like the objective's size, such a slope gains less than the noise."""
+        curvature = self.objective_size
+        if self._is_small_for_user(self.iterate.dual_residual, ROUNDING_LIMIT):
+            curvature = max(curvature, min(self.quadratic_term, self.objective_fall))
+        return math.sqrt(noise * curvature)
 
     def _allowed_at_zero(self, tolerance: float) -> float:
         """Where the objective and its slope vanish, its curvature and its fall give a measure."""

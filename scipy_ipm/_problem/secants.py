@@ -15,6 +15,7 @@ KEPT = 6
 LONGEST = 0.03
 SHORTEST = 1e-10
 SHORTEST_DIFFERENCED = 1e-6
+WALL = 5.0
 
 
 class Secants:
@@ -34,11 +35,21 @@ class Secants:
         shown = np.zeros(len(sizes))
         for before, after, change, free in self._steps:
             relative = largest(units.variables((after.x - before.x)[free]) / sizes)
-            if self._shortest < relative <= LONGEST:
+            if self._shortest < relative <= LONGEST and not _meets_wall(before, after, free):
                 if change is None or of_objective:
                     change = after.gradient - before.gradient
                 shown = np.fmax(shown, np.abs(units.gradient(change[free])) / relative)
         return shown
+
+
+def _meets_wall(before: Sample, after: Sample, free: Array) -> bool:
+    """Whether the slopes promise far more change than there was, as where an exponential sets in.
+
+    The curvature then belongs to one end of the step alone.
+    """
+    promised = (before.gradient + after.gradient)[free].dot((after.x - before.x)[free]) / 2
+    seen = abs(after.fun - before.fun)
+    return bool(abs(promised) > WALL * seen + min(abs(before.fun), abs(after.fun)))
 
 
 def _first_order(sample: Sample) -> Sample:
