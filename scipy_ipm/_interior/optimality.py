@@ -27,6 +27,7 @@ LOST_IN_NOISE = 1e-2  # Central differences that are worse than this show nothin
 SETTLED = 1e-11  # Newton's step, relative to the variable's size.
 ZERO = 1e-12  # The objective's value.
 DEGENERATE = 1e-4  # The step, where the curvature vanishes too.
+FALL_SHARE = 1e-10  # The slope, relative to the objective's whole fall, once no step gains more.
 BALANCE = 1e-3  # Of the forces on a variable, beyond which they are not seen to cancel.
 # What is left to gain:
 DIFFERENCED_GAIN = 1e-12  # Forward differences show little more.
@@ -259,6 +260,8 @@ class Assessment(Measures):
             quadratic, 1e3 * fall
         ):
             allowed = max(allowed, tolerance / 10 * quadratic)
+        if tolerance >= ACCEPTABLE and self._is_small_for_user(self.iterate.dual_residual, self._gtol):
+            allowed = max(allowed, FALL_SHARE * fall)
         return allowed
 
     def _has_sound_multipliers(self, allowed: float) -> bool:
