@@ -170,9 +170,10 @@ class Assessment(Measures):
         allowed = RELATIVE_VIOLATION * self.user_row_error / EPS
         return self.is_feasible() or bool(np.all(self.user_violations <= allowed))
 
-    def has_doubtful_gradient(self) -> bool:
-        """Whether differences leave the gradient in doubt, in the user's units."""
-        return self.problem.has_differences and not self._is_small_for_user(
+    def has_doubtful_gradient(self, ftol: float | None) -> bool:
+        """Whether differences leave it in doubt, in the user's units, and `ftol` is no excuse."""
+        is_wanted = self.problem.has_differences and (self.problem.is_noisy or not ftol)
+        return is_wanted and not self._is_small_for_user(
             self._likely_residual(), max(FORWARD_LIMIT, self._gtol)
         )
 
@@ -260,7 +261,9 @@ class Assessment(Measures):
             quadratic, 1e3 * fall
         ):
             allowed = max(allowed, tolerance / 10 * quadratic)
-        if tolerance >= ACCEPTABLE and self._is_small_for_user(self.iterate.dual_residual, self._gtol):
+        if tolerance >= ACCEPTABLE and self._is_small_for_user(
+            self.iterate.dual_residual, self._gtol
+        ):
             allowed = max(allowed, FALL_SHARE * fall)
         return allowed
 

@@ -35,7 +35,8 @@ def look_further(iterate: Iterate, optimality: Optimality, work: Workspace) -> P
         flat, step = optimality.of(iterate).flat_variables(), np.zeros(len(point.w))
         step[flat] = CURVATURE_PROBE * problem.sizes(point)[flat] * generic_direction(len(flat))
         step[problem.bounds.clip(point.w + step) != point.w + step] *= -1
-        if (beside := problem.point_at(point.w + step)) is not None:
+        beside = problem.last_point_near(point, step) or problem.point_at(point.w + step)
+        if beside is not None:
             work.curvature.remember(point, beside, problem.user_multipliers(iterate.y))
     assessment = optimality.of(iterate, afresh=True)
     flat = assessment.flat_variables()

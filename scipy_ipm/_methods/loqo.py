@@ -18,6 +18,7 @@ ARMIJO = 1e-8
 FILTER_MARGIN = 1e-5
 SHORTEST_INFEASIBLE_STEP = 1e-6
 PUBLISHED_FRACTION = 0.95
+LEAST_CENTRING = 0.01  # With one or two bounds, the rule alone can give μ = 0.
 JAMMED_BELOW = 1e-4  # Section 5.
 JAMMED_RATE = 1e4
 
@@ -48,7 +49,8 @@ def published_loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     barrier, search = Barrier(iterate, work.options), LineSearch(iterate, work.options, 1.0)
     while True:
         yield iterate
-        barrier.fix(iterate, centrality_rule(iterate) if len(iterate.z) else 0.0)
+        mu = max(centrality_rule(iterate), LEAST_CENTRING * iterate.gap) if len(iterate.z) else 0.0
+        barrier.fix(iterate, mu)
         newton = LoqoNewton.shifted(iterate, work.hessian(iterate), work.solver)
         if newton is None or not (trial := search.along(newton, newton.step(barrier.mu), barrier)):
             return
@@ -87,7 +89,8 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
     jammed &= bounds.index >= problem.n
     if not jammed.any():
         return trial
-    shift = 1.0 if jammed.all() else 1 / np.mean(1 / distance[~jammed])
+    # The paper leaves open the shift when no slack is left to take a mean of.
+    shift = 1 + trial.point.infeasibility if jammed.all() else 1 / np.mean(1 / distance[~jammed])
     room = (bounds.upper - bounds.lower)[bounds.index] / 2
     shifted = problem.point_at(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
     return trial if shifted is None else trial._replace(point=shifted, kind=StepKind.SHIFTED)

@@ -12,8 +12,8 @@ from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array, largest
 from .._options import Options
-from .differences import Differences
-from .function import Function, NotFiniteError, Strategy
+from .differences import Differences, Evaluate
+from .function import NotFiniteError, Strategy
 from .model import Model
 from .point import Point
 from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
@@ -239,7 +239,8 @@ class Curvature:
             return function.given_hessian(point.user.x, weights)
         function.nhev += 1
         gradient = point.user.gradient if is_objective else weights @ point.user.jacobians[k]
-        return _differenced(function, source, point.user.x, weights, gradient)
+        gradients = partial(self._model.weighted_gradients, function, weights)
+        return _differenced(gradients, source, point.user.x, gradient)
 
     def _sum(self, wanted: Container[int], point: Point, multipliers: Array) -> Hessian:
         """Add up the wanted parts that are given, drop the fixed variables and scale."""
@@ -301,10 +302,9 @@ def _dense_sum(matrices: Iterable[Matrix | None]) -> Array | None:
 
 
 def _differenced(
-    function: Function, differences: Differences, x: Array, weights: Array, gradient: Array
+    gradients: Evaluate, differences: Differences, x: Array, gradient: Array
 ) -> Hessian:
     """A Hessian from differences of gradients: a matrix if small or patterned, else products."""
-    gradients = partial(function.weighted_gradients, weights=weights)
     if len(x) > LARGEST_FORMED_OPERATOR and differences.pattern is None:
         return Hessian(operator=partial(differences.along, gradients, x, gradient))
     matrix = differences.jacobian(gradients, x, gradient)

@@ -73,7 +73,7 @@ class Model:
         self.began_forward = self.forward_differences() is not None
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)
-        self._latest: Sample | None = None
+        self.latest: Sample | None = None
 
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
@@ -91,8 +91,8 @@ class Model:
 
     def evaluate(self, x: Array) -> Sample:
         """The caller makes sure that x is inside the kept rows."""
-        self._latest = Sample(x, self.objective.value(x).item(), self.rows(x))
-        return self._latest
+        self.latest = Sample(x, self.objective.value(x).item(), self.rows(x))
+        return self.latest
 
     def values(self, points: Iterable[Array]) -> Iterator[Array]:
         for x in points:
@@ -106,13 +106,13 @@ class Model:
 
     def return_to(self, sample: Sample) -> None:
         """Before a derivative is called, the program's own state must belong to its point."""
-        if sample is not self._latest:
+        if sample is not self.latest:
             self.evaluate(sample.x)
-            self._latest = sample
+            self.latest = sample
 
     def end_at(self, x: Array, tolerance: float) -> None:
         """Make the last call at the answer, since frameworks then read their own state."""
-        last = x if self._latest is None else self._latest.x
+        last = x if self.latest is None else self.latest.x
         is_away = not tolerance or largest((last - x) / self.box.sizes(x)) > tolerance
         if is_away and self.is_inside(x):
             self.evaluate(x.copy())
@@ -128,6 +128,21 @@ class Model:
             found.update(zip(stencil.functions, jacobians, strict=True))
         sample.gradient = to_dense(found[self.objective])[0]
         sample.jacobians = [found[constraint] for constraint in self.constraints]
+
+    def weighted_gradients(
+        self, function: Function, weights: Array, points: Iterable[Array]
+    ) -> Iterator[Array]:
+        """For differencing a given derivative. At these points too the values come first."""
+
+        def visited() -> Iterator[Array]:
+            for x in points:
+                if x.dtype.kind != "c" and self.is_inside(x):
+                    self.latest = Sample(x, self.objective.value(x).item(), NO_ROWS)
+                    if function is not self.objective:
+                        function.value(x)
+                yield x
+
+        return function.weighted_gradients(visited(), weights)
 
     def linear_change(self, sample: Sample, step: Array) -> Array:
         """In each of the sample's values, by its derivatives."""

@@ -18,6 +18,7 @@ from .model import Model, Sample
 from .point import Bounds, Point
 from .units import Units
 
+SIMILAR_STEP = 5.0
 NOISY = 1e-12  # Relative to the objective's value.
 
 
@@ -87,6 +88,17 @@ class SlackProblem:
             return point if point is not None and self._convert_derivatives(point) else None
         point = self.evaluate(w)
         return point if point is not None and self.differentiate(point) else None
+
+    def last_point_near(self, point: Point, step: Array) -> Point | None:
+        """The point evaluated last, differentiated, if it lies about as far off as this step."""
+        if (sample := self._model.latest) is None or len(sample.rows) != len(point.user.rows):
+            return None
+        moved, wanted = np.abs(self.variables(sample.x) - point.w[: self.n]), np.abs(step[: self.n])
+        longest = SIMILAR_STEP * largest(wanted / self.sizes(point)) * self.sizes(point)
+        if not ((wanted / SIMILAR_STEP <= moved) & (moved <= longest)).all():
+            return None
+        self._model.differentiate(sample)
+        return self.point_from(sample)
 
     def kept_row_values(self, w: Array) -> Array:
         """Without calling the objective."""

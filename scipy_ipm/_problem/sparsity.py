@@ -61,7 +61,7 @@ def _detected(
         if isinstance(source, Differences) and isinstance(source.pattern, DetectedPattern):
             weights = generic_direction(function.size)  # So that no two rows cancel.
             allows = model.is_inside if function is model.objective else _anywhere
-            yield source, partial(function.weighted_gradients, weights=weights), allows
+            yield source, partial(model.weighted_gradients, function, weights), allows
 
 
 def _anywhere(x: Array) -> bool:

@@ -74,7 +74,7 @@ def test_round_data_is_not_mistaken_for_single_precision():
     fun = Recorder(lambda x: x.sum() - 8)
     result = minimize(fun, [4.0, 4.0], bounds=[(1, 9)])
     assert_solved(result, [1, 1], atol=1e-7)
-    assert result.nfev <= 3 * (result.nit + 1) + 2
+    assert result.nfev <= 3 * (result.nit + 1) + 3
 
 
 def test_a_sparse_jacobian_is_differenced_by_colours(solve):

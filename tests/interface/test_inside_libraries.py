@@ -52,6 +52,12 @@ def test_the_objective_is_called_first_at_every_point(solve, has_derivatives):
     assert result.constr_nfev[0] <= result.nfev
 
 
+def test_and_at_the_points_that_difference_a_hessian(solve):
+    call = Framework().call(has_derivatives=True)
+    call["constraints"].hess = "2-point"
+    assert_solved(solve(**call, hess="3-point"), HS71_X, atol=1e-5)
+
+
 def test_the_last_call_is_at_the_answer_after_a_failure(solve):
     seen = []
 

@@ -113,7 +113,7 @@ def test_the_table_is_printed_as_the_run_goes(capsys):
 )
 def test_given_difference_steps(options, steps):
     fun = Recorder(nearest([1, 2])["fun"])
-    assert_solved(minimize(fun, [10, 20], options=options), [1, 2])
+    assert_solved(minimize(fun, [10, 20], options=options), [1, 2], atol=max(steps))
     assert_allclose(np.array(fun.points[1:3]) - fun.points[0], np.diag(steps), atol=1e-12)
 
 

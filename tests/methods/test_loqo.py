@@ -59,10 +59,16 @@ def test_the_shift_and_soft_rows_each_free_the_jam(monkeypatch):
     assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
 
 
-def test_as_published_it_jams_without_the_shift_and_not_with_it(monkeypatch):
-    call = with_inequalities() | {"method": "loqo", "options": {"as_published": True}}
+@pytest.mark.parametrize("start", [-2, -1.5, -5])
+def test_as_published_it_jams_without_the_shift_and_not_with_it(monkeypatch, start):
+    call = with_inequalities() | {
+        "x0": [start],
+        "method": "loqo",
+        "options": {"as_published": True},
+    }
     freed = minimize(**call)
     assert_solved(freed, [1])
     assert "shifted" in freed.history["step_kind"]
+    assert freed.nit <= 1.5 * 21  # The paper's count.
     monkeypatch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
     assert not minimize(**call).success
