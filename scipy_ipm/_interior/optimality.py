@@ -33,6 +33,8 @@ BALANCE = 1e-3  # Of the forces on a variable, beyond which they are not seen to
 DIFFERENCED_GAIN = 1e-12  # Forward differences show little more.
 DIFFERENCED_SLOPE = 1e-5
 SLOPE_SHARE = 0.3
+FLAT_GAIN = 3.0  # Times what `ftol` allows, as a variable changes by its size.
+FLAT_SLOPE = 3e-6
 # Violations:
 ACCEPTABLE_VIOLATION = 1e-7
 OWN_VIOLATION = 0.1  # Times the tolerance.
@@ -143,6 +145,9 @@ class Assessment(Measures):
         if problem.is_noisy and not problem.has_differences:
             size = max(size, min(self.quadratic_term, self.objective_fall))
         slope = max(slope, SLOPE_SHARE * math.sqrt(allowed * size))
+        if ftol and gain and not problem.is_noisy:
+            # While steps still gain, the valley may have no curvature at all.
+            slope = min(slope, max(FLAT_GAIN * allowed, FLAT_SLOPE * size))
         return (
             largest(self._likely_residual() * self.all_sizes) <= slope
             and problem.noise(point)[0] <= LOST_IN_NOISE * size
