@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._methods.projected import TOUCHING
 from .._numbers import largest
 from .._problem.model import Model
 
-TOUCHING = 1e-9  # Relative to the variable's size.
 HELD = 1e-4  # From this far a bound takes a variable that it holds with a greater share of force.
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._linalg.factorization import Factorization
 from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
-from .._numbers import Array, largest, largest_finite
+from .._numbers import ARMIJO, Array, largest, largest_finite
 from .._problem.point import Point
 from .barrier import smallest_mu
 from .iterate import Iterate, StepKind
@@ -34,7 +34,6 @@ NEARLY_ACTIVE = 3e-3
 SLOW_STEPS = 2  # Steps in a row that fail to halve the error, with exact Hessians or a deep cut.
 DEEP_CUT = 0.02
 PENALTY = 2.0  # Times the multipliers.
-ARMIJO = 1e-4
 TRIALS = 8
 
 

@@ -209,7 +209,7 @@ class Driver:
         problem = doubtful.problem.with_noise_measured(doubtful.point)[0]
         point = problem.with_finer_differences(doubtful.point)
         iterate = Iterate(problem, point or doubtful.point, doubtful.y, doubtful.z, doubtful.mu)
-        if point is None:
+        if point is None and problem.has_differences:
             return self._termination.without_progress(iterate)
         self._work.curvature.forget_last_point()
         return self._resume(iterate)

@@ -29,6 +29,7 @@ ZERO = 1e-12  # The objective's value.
 DEGENERATE = 1e-4  # The step, where the curvature vanishes too.
 FALL_SHARE = 1e-10  # The slope, relative to the objective's whole fall, once no step gains more.
 BALANCE = 1e-3  # Of the forces on a variable, beyond which they are not seen to cancel.
+SAME_NOISE = 0.1  # The distance, relative to the variables, over which a measured noise holds.
 # What is left to gain:
 DIFFERENCED_GAIN = 1e-12  # Forward differences show little more.
 DIFFERENCED_SLOPE = 1e-5
@@ -175,12 +176,15 @@ class Assessment(Measures):
         allowed = RELATIVE_VIOLATION * self.user_row_error / EPS
         return self.is_feasible() or bool(np.all(self.user_violations <= allowed))
 
-    def has_doubtful_gradient(self, ftol: float | None) -> bool:
-        """Whether differences leave it in doubt, in the user's units, and `ftol` is no excuse."""
-        is_wanted = self.problem.has_differences and (self.problem.is_noisy or not ftol)
-        return is_wanted and not self._is_small_for_user(
-            self._likely_residual(), max(FORWARD_LIMIT, self._gtol)
-        )
+    def is_in_doubt(self, ftol: float | None) -> bool:
+        """Whether a success rests on coarse differences, or on noise measured far from here."""
+        problem, model, x = self.problem, self._model, self.point.user.x
+        if problem.has_differences:
+            share = max(FORWARD_LIMIT, self._gtol)
+            is_excused = ftol and not problem.is_noisy
+            return not (is_excused or self._is_small_for_user(self._likely_residual(), share))
+        is_measured = problem.is_noisy and model.variation is not None
+        return is_measured and largest((x - model.measured_at) / model.box.sizes(x)) > SAME_NOISE
 
     def breaks_inequality(self) -> bool:
         slacks = self.problem.slacks

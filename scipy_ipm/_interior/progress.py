@@ -8,6 +8,7 @@ import numpy as np
 from .._numbers import largest
 from .iterate import Iterate, StepKind
 from .optimality import ACCEPTABLE
+from .soft_rows import NEARLY_FEASIBLE
 
 TINY_STEPS = 2
 PATIENCE_NEAR_SOLUTION = 8  # Iterations in which the error does not halve.
@@ -19,7 +20,6 @@ JAM_WINDOW = 10
 JAM_BAND = 0.9
 DIVERGING = 1e4  # The dual residual, times the slope.
 DIVERGING_STEPS = 14  # Fewer also occur on the way to a regular solution.
-NEARLY_FEASIBLE = 1e-4
 
 
 class Progress:

@@ -13,7 +13,7 @@ from .._linalg.matrices import (
     with_entries,
 )
 from .._numbers import Array, largest
-from .._problem.scaling import objective_unit, row_units
+from .._problem.scaling import VALUE_SHARE, objective_unit, row_units
 from .._problem.units import Units, power_of_two
 from .iterate import Iterate
 from .measures import Measures
@@ -27,7 +27,6 @@ ROW_SLOPES = (1e-4, 1e4)  # The slopes at which a function keeps its unit.
 OBJECTIVE_SLOPES = (1e-3, 1e5)
 NOTABLE_DISTANCE = (1e-4, 1e2)  # To a violated row's limit, by its linearisation.
 CURVATURE_SHARE = 1e-2
-VALUE_SHARE = 1e-4
 
 
 class Revision(NamedTuple):

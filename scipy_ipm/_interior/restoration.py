@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import FactorizationError
-from .._numbers import Array
+from .._numbers import ARMIJO, Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, StepKind, near_centre, to_boundary
@@ -25,7 +25,6 @@ BARRIER_SHARE = 0.1  # Of the norm, spread over all the bounds.
 FIRST_DAMPING = 1e-4
 SMALLEST_DAMPING = 1e-12
 TO_BOUNDARY = 0.99
-ARMIJO = 1e-4
 HALVINGS = 30
 STATIONARY = 1e-8  # Predicted fall in the norm, relative to the norm.
 STAGNATION_STEPS = 20

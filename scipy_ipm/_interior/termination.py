@@ -288,7 +288,7 @@ class Termination:
         assessment = self._optimality.of(iterate)
         if assessment.leans_on_curvature() and (request := self._new_units(iterate)):
             return request
-        if self._doubtful is None and assessment.has_doubtful_gradient(self._options.ftol):
+        if self._doubtful is None and assessment.is_in_doubt(self._options.ftol):
             self._doubtful = candidate
             return Request(Recovery.REFINE_DIFFERENCES, iterate)
         if assessment.flat_variables().size:

@@ -13,12 +13,11 @@ import numpy as np
 from .._interior.iterate import to_boundary
 from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
+from .._linalg.krylov import MAX_ITERATIONS
 from .._linalg.linear_solver import FactorizationError, LinearSolver
 from .._numbers import Array, length
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-
-MAX_ITERATIONS = 1000
 
 
 class CGStop(IntEnum):

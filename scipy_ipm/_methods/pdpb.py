@@ -15,12 +15,11 @@ from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import to_dense
 from .._linalg.negative_curvature import Curvature, modify_hessian, probe_curvature
-from .._numbers import Array, largest
+from .._numbers import ARMIJO, Array, largest
 from .._options import Options
 from .._problem.point import Point
 
 PROXIMITY = 1.0  # ν
-ARMIJO = 1e-4  # τ
 TRIALS = 30
 FIRST_PENALTY = 1e8
 ROW_MU_RANGE = (1e-14, 1e4)

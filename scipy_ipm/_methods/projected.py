@@ -12,7 +12,7 @@ import numpy as np
 from .._interior.active_set import shrink_factor
 from .._interior.iterate import Iterate, StepKind
 from .._interior.workspace import Workspace
-from .._numbers import Array
+from .._numbers import ARMIJO, Array
 from .._problem.point import Point
 from .._problem.quasi_newton import LARGEST_DENSE, InverseBFGS
 from .._problem.slack_form import SlackProblem
@@ -21,7 +21,6 @@ PAIRS = 20
 PATIENCE = 200
 INSIDE = 1e-12  # How far the bounds are moved in, relative to the variable's size.
 TOUCHING = 1e-9
-ARMIJO = 1e-4
 TRIALS = 20
 
 

@@ -76,7 +76,7 @@ def find_noise(model: Model, sample: Sample) -> bool:
     measured = measure_noise(model.values, sample.x, value, model.box, model.interior)
     if measured is None:
         return False
-    model.variation, has_grown = measured.variation, False
+    model.variation, model.measured_at, has_grown = measured.variation, sample.x, False
     for function in model.functions:
         if not function.is_linear:
             own = model.positions(function)

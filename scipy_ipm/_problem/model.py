@@ -53,6 +53,8 @@ class Model:
         self.budget, self.has_kept_rows = budget, bool(np.count_nonzero(kept))
         self.variation: Array | None = None
         """How much each value changes with x, once the noise has been measured."""
+        self.measured_at = box.start
+        """Where that was."""
         self.kept = kept
         """The inequality rows that must hold wherever the objective is called."""
         self.interior: Interior | None = None

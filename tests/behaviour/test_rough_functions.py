@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 
 from problems import assert_solved
-from rough_problems import COMPLEMENTARY, KINKED
+from rough_problems import COMPLEMENTARY, KINKED, battery
 from scipy_ipm import minimize
 
 
@@ -53,3 +53,31 @@ def test_single_precision_with_a_gradient(solve):
     result = solve(both, [-1.2, 1.0], jac=True)
     assert_solved(result, [1, 1], atol=1e-2)
     assert result.nfev < 150
+
+
+def test_noise_at_the_start_alone_excuses_nothing_later():
+    """As from an inner iteration that is poor at first, and warm-started afterwards."""
+    start = np.array([-1.2, 1.0])
+
+    def fun(x):
+        return rosen(x) + (np.abs(x - start).max() < 0.05) * 3 * jitter(x)
+
+    assert_solved(minimize(fun, start, jac=rosen_der, options={"ftol": 1e-9}), [1, 1], atol=1e-3)
+
+
+def test_noise_is_noticed_before_the_first_step():
+    result = minimize(lambda x: np.sum((x - [1, 2, 3]) ** 2) + 1e-9 * jitter(x), [4.0, 4.0, 4.0])
+    assert_solved(result, [1, 2, 3], atol=1e-4)
+    assert result.nit <= 10
+
+
+def test_a_zero_optimum_under_noise_is_a_success():
+    rows = {"type": "ineq", "fun": lambda x: x[1] - x[0] ** 2 + 1e-9 * jitter(x)}
+    result = minimize(lambda x: x[1] + 1e-9 * jitter(-x), [1.0, 0.0], constraints=rows)
+    assert_solved(result, [0, 0], atol=1e-3)
+
+
+def test_a_longer_battery_schedule():
+    for seed in range(6):
+        call, least = battery(seed, hours=12)
+        assert minimize(**call).fun == pytest.approx(least, rel=1e-5)

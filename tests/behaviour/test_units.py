@@ -125,3 +125,13 @@ def test_a_bad_x_scale_is_named(bad):
 def test_a_plateau_is_not_a_minimum(solve):
     result = solve(lambda x: -np.exp(-((x[0] - 12) ** 2)), [5.0])
     assert not result.success or result.x == pytest.approx([12], abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rows_that_are_flat_at_a_start_of_zero(seed):
+    target = np.random.default_rng(seed).uniform(1, 4, 15)
+    links = {"type": "ineq", "fun": lambda x: 2 - x[1:] ** 2 - x[:-1] ** 2}
+    call = {"fun": lambda x: np.sum((x - target) ** 2), "constraints": links}
+    result = minimize(**call, x0=np.zeros(15))
+    assert_solved(result, minimize(**call, x0=np.full(15, 0.9)).x, atol=1e-4)
+    assert result.nit <= 25

@@ -77,6 +77,14 @@ def test_a_loose_ftol_saves_evaluations_and_is_met(solve):
     assert loose.fun == pytest.approx(tight.fun, rel=1e-3)
 
 
+def test_ftol_is_not_met_in_a_flat_valley_under_a_large_constant(solve):
+    def fun(x):
+        return 1400 + 500 * (x[0] + x[1] - 1) ** 2 + 0.3 * x[1]
+
+    result = solve(fun, [0.5, 0.45], bounds=[(0, 2)] * 2, options={"ftol": 1e-6})
+    assert result.fun == pytest.approx(1400, rel=3e-6)
+
+
 def test_ftol_is_not_met_by_one_short_step_in_a_valley(solve):
     result = solve(lambda x: 1e-4 * rosen(x), [-1.2, 1], options={"ftol": 1e-6})
     assert_solved(result, [1, 1], atol=0.05)

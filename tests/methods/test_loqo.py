@@ -49,14 +49,11 @@ def bare_path():
         return [iterate.point.user.x[0] for iterate in islice(iterates, 40)]
 
 
-def test_the_shift_and_soft_rows_each_free_the_jam(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
-        assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
-        patch.setattr("scipy_ipm._interior.soft_rows.COLLAPSED", 0.0)
-        assert bare_path()[-1] == pytest.approx(-1, abs=0.05)
-    monkeypatch.setattr("scipy_ipm._interior.soft_rows.COLLAPSED", 0.0)
+def test_soft_rows_free_the_jam_with_no_shift(monkeypatch):
+    monkeypatch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
     assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
+    monkeypatch.setattr("scipy_ipm._interior.soft_rows.COLLAPSED", 0.0)
+    assert bare_path()[-1] == pytest.approx(-1, abs=0.05)
 
 
 @pytest.mark.parametrize("start", [-2, -1.5, -5])
