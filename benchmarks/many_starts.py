@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize
+from scipy.spatial import QhullError
 
 from scipy_ipm import minimize, multistart
 
@@ -37,7 +38,7 @@ def _best_within(budget: int, search: Any, p: Problem, best: float) -> bool:
         seen.append((p.f(x)[0], x.copy()))
         return seen[-1][0]
 
-    with suppress(_SpentError):
+    with suppress(_SpentError, QhullError):  # shgo cannot triangulate some samples.
         search(fun)
     low = [x for f, x in seen if judge.Quality(f, 0.0).is_at(best)]
     return any(judge.measure(p, x, np.zeros(p.m)).is_at(best) for x in low[-50:])
