@@ -21,7 +21,7 @@ HEADER = ("Problems", "Count", "minimize", "multistart", "shgo", "basinhopping")
 WORKERS_HEADER = ("Workers", "Seconds", "Share of the serial time")
 STARTS, ITERATIONS = 16, 150
 LARGEST_FOR_SHGO = 6  # Variables. Its triangulation grows exponentially.
-SECONDS_A_CALL = 0.02
+SECONDS_A_CALL = 0.05
 
 
 class _SpentError(Exception):
