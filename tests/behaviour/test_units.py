@@ -135,3 +135,9 @@ def test_rows_that_are_flat_at_a_start_of_zero(seed):
     result = minimize(**call, x0=np.zeros(15))
     assert_solved(result, minimize(**call, x0=np.full(15, 0.9)).x, atol=1e-4)
     assert result.nit <= 25
+
+
+def test_a_start_on_a_plateau_is_no_minimum(solve):
+    """The dip is too far away to change the value at the start, or over a difference step."""
+    result = solve(lambda x: 1 - np.exp(-((x[0] - 19) ** 2)), [10.0])
+    assert_solved(result, [19], atol=1e-4)
