@@ -74,8 +74,8 @@ class Run:
         outcomes = [self._follow(name, start, gives_way=may_hand_over)]
         while may_hand_over and (following := self._next_method(outcomes)):
             last = outcomes[-1]
-            is_followed = last.detail == DEGENERATE
-            outcomes.append(self._follow(following, self._start_after(last), is_followed))
+            gives_way = last.detail == DEGENERATE  # nitro can still follow pdpb.
+            outcomes.append(self._follow(following, self._start_after(last), gives_way))
         return outcomes
 
     def _with_grown_patterns(self, outcome: Outcome) -> Iterate | None:

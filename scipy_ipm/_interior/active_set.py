@@ -32,7 +32,7 @@ COSTLY_SIZE = 1000  # Variables and rows, above which a guess costs as much as a
 FAR_TOO_LONG = 4.0  # Times the longest step wanted. No other guess is then tried.
 NEARLY_ACTIVE = 3e-3
 SLOW_STEPS = 2  # Steps in a row that fail to halve the error, with exact Hessians or a deep cut.
-DEEP_CUT = 0.02
+DEEP_CUT = 0.02  # The share of its full length below which a step counts as cut.
 PENALTY = 2.0  # Times the multipliers.
 TRIALS = 8
 
@@ -115,7 +115,7 @@ def predict(
 
 
 def has_weak_bound(iterate: Iterate) -> bool:
-    """Interior steps near a bound only slowly where its multiplier vanishes along with d."""
+    """Whether some d and its z are both far from zero, which interior steps mend only slowly."""
     least = np.minimum(iterate.point.distance, iterate.z / max(iterate.point.slope, 1e-3))
     return largest(least) > WEAK_FORCE
 

@@ -15,7 +15,7 @@ KEPT = 6
 LONGEST = 0.03
 SHORTEST = 1e-10
 SHORTEST_DIFFERENCED = 1e-6
-WALL = 5.0
+WALL = 5.0  # The change in f that the slopes promise, over the change seen.
 
 
 class Secants:

@@ -18,7 +18,7 @@ from .model import Model, Sample
 from .point import Bounds, Point
 from .units import Units
 
-SIMILAR_STEP = 5.0
+SIMILAR_STEP = 5.0  # Steps within this factor of each other show the same curvature.
 NOISY = 1e-12  # Relative to the objective's value.
 
 
@@ -94,7 +94,8 @@ class SlackProblem:
         if (sample := self._model.latest) is None or len(sample.rows) != len(point.user.rows):
             return None
         moved, wanted = np.abs(self.variables(sample.x) - point.w[: self.n]), np.abs(step[: self.n])
-        longest = SIMILAR_STEP * largest(wanted / self.sizes(point)) * self.sizes(point)
+        sizes = self.sizes(point)
+        longest = SIMILAR_STEP * largest(wanted / sizes) * sizes
         if not ((wanted / SIMILAR_STEP <= moved) & (moved <= longest)).all():
             return None
         self._model.differentiate(sample)

@@ -34,7 +34,7 @@ SHORT_STEP = 3e-8
 PROBE_STEPS = (1e-10, 1e-7, 1e-4, 1e-1, 1e2)
 CURVED = 3e3  # A change that grows faster than this from one step to the next is not linear.
 VISIBLE = 1e4  # Times a value's rounding error.
-NOISE_MARGIN = 100.0
+VISIBLE_IN_NOISE = 100.0  # Times its measured noise.
 MOST_PROBED = 200
 ALIKE = 1.0  # The mean distance from the median, in decades, at which sizes are pooled.
 OUTLIER = 2.0  # A size further out than this stays apart.
@@ -194,7 +194,7 @@ def _probe(
     order = np.append(layout.rows + 1, 0)
     values = sample.values()[order]
     visible = VISIBLE * max(function.precision for function in model.functions) * np.abs(values)
-    visible += NOISE_MARGIN * np.concatenate([f.noise for f in model.functions])[order]
+    visible += VISIBLE_IN_NOISE * np.concatenate([f.noise for f in model.functions])[order]
     slope = bend = before = np.zeros(len(values))
     for relative in PROBE_STEPS:
         step = relative * guess
