@@ -12,8 +12,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from scipy_ipm._interior.termination import Outcome
 from scipy_ipm._status import Status
+from scipy_ipm._stopping.termination import Outcome
 
 from . import judge, solvers, variations
 from .problem import Problem, best_values, names_in
@@ -53,14 +53,14 @@ DEVICES: dict[str, dict[str, Any]] = {
         "_interior.newton.safeguard_multipliers": lambda _, after, *rest: after
     },
     "Damped barrier": {"_problem.point.DAMPING_DISTANCE": math.inf},
-    "SR1 beside BFGS": {"_problem.quasi_newton.LARGEST_PAIRED": 0},
-    "Units for the variables": {"_problem.scaling.pooled": np.ones_like},
-    "Revising the units": {"_interior.termination.REVISIONS": 0},
-    "Looking further": {"_interior.driver.look_further": lambda *given: None},
+    "SR1 beside BFGS": {"_curvature.quasi_newton.LARGEST_PAIRED": 0},
+    "Units for the variables": {"_scaling.scaling.pooled": np.ones_like},
+    "Revising the units": {"_stopping.termination.REVISIONS": 0},
+    "Looking further": {"_run.driver.look_further": lambda *given: None},
     "Measuring the noise": {"_problem.difference_steps.measure_noise": lambda *given: None},
-    "Restoration": {"_interior.driver.Driver._restore_feasibility": _stalled},
-    "Restarts": {"_interior.termination.RESTART_GAIN": math.inf},
-    "The hand-over": {"_run.next_method": lambda *given: None},
+    "Restoration": {"_run.driver.Driver._restore_feasibility": _stalled},
+    "Restarts": {"_stopping.termination.RESTART_GAIN": math.inf},
+    "The hand-over": {"_run.sequence.next_method": lambda *given: None},
 }
 
 

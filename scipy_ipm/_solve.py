@@ -21,15 +21,15 @@ from ._interface.result import Results, unread
 from ._interface.warm_start import read_warm_start
 from ._interface.workers import stencil_mapper, worker_map
 from ._interior.iterate import Iterate
-from ._interior.monitor import Monitor
-from ._interior.termination import Outcome
 from ._linalg.linear_solver import Tally
 from ._options import Options
 from ._problem.budget import Budget, LimitError
 from ._problem.function import NotFiniteError
 from ._problem.stencil import Mapper
-from ._run import Run, move_inside
+from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
+from ._stopping.monitor import Monitor
+from ._stopping.termination import Outcome
 
 BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
 
@@ -45,16 +45,16 @@ def solve(
     """With `on_bounds`, a variable that ends at a bound is put exactly on it."""
     if options.as_published and (method is None or extra.warm_start is not None):
         raise ValueError("option 'as_published' needs a named method, and no 'warm_start'")
-    job = _Job(method, given, callback, options, extra, on_bounds)
+    call = _Call(method, given, callback, options, extra, on_bounds)
     stop = None
     try:
         # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
         with worker_map(extra.workers, "option 'workers'") as spread, np.errstate(all="ignore"):
-            result = job.solve(stencil_mapper(spread), NO_LIMIT)
+            result = call.solve(stencil_mapper(spread), NO_LIMIT)
     except UserStop as carrier:
         stop = carrier.args[0]
     finally:
-        job.close()
+        call.close()
     if stop is not None:
         raise stop
     if options.verbose:
@@ -62,7 +62,7 @@ def solve(
     return result
 
 
-class _Job:
+class _Call:
     def __init__(
         self,
         method: str | None,
@@ -136,7 +136,7 @@ class _Job:
         earlier = None if earlier is None else read_warm_start(earlier, results.model)
         run = None
         try:
-            run = Run(results.model, x, self._options, self._tally, self._observe)
+            run = MethodSequence(results.model, x, self._options, self._tally, self._observe)
             return results.final(run.solve(self._method, earlier), run.monitor, run.curvature)
         except NotFiniteError as error:
             return results.unstarted(

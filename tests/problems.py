@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from scipy_ipm._curvature.curvature import Curvature
 from scipy_ipm._interface.arguments import Arguments, Translation
 from scipy_ipm._interface.options import read_options
 from scipy_ipm._interior.start import cold_start
 from scipy_ipm._interior.workspace import Workspace
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
 from scipy_ipm._problem.budget import Budget
-from scipy_ipm._problem.curvature import Curvature
-from scipy_ipm._problem.origin import find_origin
+from scipy_ipm._scaling.origin import find_origin
 
 METHODS = ("loqo", "nitro", "ipm-tr", "pdpb")
 HS71_X = np.array([1.0, 4.74299963, 3.82114998, 1.37940829])

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._differences.differences import HALVINGS, Box, Evaluate, Interior
+from .._differences.noise import measure_noise
 from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array
-from .._problem.differences import HALVINGS, Box, Evaluate, Interior
-from .._problem.noise import measure_noise
 
 GROUPS = 200  # Beyond this many variables, they are tried in groups and a wrong group is halved.
 STEP_RANGE = (1e-5, 0.02)  # Relative.

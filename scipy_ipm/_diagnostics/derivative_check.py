@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._differences.differences import Differences, Evaluate, Interior, push_inside
+from .._differences.noise import probe_step
 from .._interface.arguments import Arguments, Translation
 from .._interface.options import read_options
 from .._linalg.krylov import generic_direction
@@ -17,11 +19,9 @@ from .._linalg.matrices import Matrix, entries, is_finite, with_entries
 from .._numbers import Array
 from .._options import Options
 from .._problem.budget import Budget
-from .._problem.differences import Differences, Evaluate, Interior, push_inside
 from .._problem.function import Function
 from .._problem.model import Model
-from .._problem.noise import probe_step
-from .._run import move_inside
+from .._run.sequence import move_inside
 from .comparison import GROUPS, Comparison
 from .document import Document, Table
 

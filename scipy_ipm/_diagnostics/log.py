@@ -2,7 +2,7 @@
 
 from scipy.optimize import OptimizeResult
 
-from .._interior.monitor import Record
+from .._stopping.monitor import Record
 
 HEADER_EVERY = 25
 HEADER = (

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
+from .._differences.differences import SCHEMES, Box, push_inside
 from .._linalg.hessian import Hessian
 from .._linalg.memory import require_memory
 from .._numbers import Array, largest_finite
 from .._problem.budget import Budget
-from .._problem.differences import SCHEMES, Box, push_inside
 from .._problem.function import Function
 from .._problem.model import Model
 from .._problem.stencil import Mapper

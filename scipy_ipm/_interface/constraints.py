@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from .._differences.differences import SCHEMES, Differences
 from .._linalg.matrices import is_finite
 from .._numbers import Array
-from .._problem.differences import SCHEMES, Differences
 from .._problem.function import Function
 from .._problem.sparsity import undetected
 from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian

@@ -8,12 +8,12 @@ from typing import Any
 
 from scipy.optimize import BFGS, HessianUpdateStrategy
 
+from .._differences.differences import SCHEMES, Box, Differences
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern
 from .._linalg.memory import require_memory
 from .._numbers import Array
 from .._problem.budget import Budget
-from .._problem.differences import SCHEMES, Box, Differences
 from .._problem.function import SecondDerivative, Strategy
 from .._problem.sparsity import undetected
 from .functions import Matrices, UserCall, checked_product

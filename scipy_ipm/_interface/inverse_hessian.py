@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 from scipy.sparse.linalg import LinearOperator
 
+from .._curvature.curvature import Curvature
+from .._curvature.local_hessian import measure_hessian
 from .._interior.iterate import Iterate
 from .._linalg.matrices import is_finite
 from .._numbers import Array
-from .._problem.curvature import Curvature
-from .._problem.local_hessian import measure_hessian
 from .._problem.model import Model
 
 LARGEST_MEASURED = 200  # Free variables, when there is a gradient.

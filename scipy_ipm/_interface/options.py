@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from .._curvature.quasi_newton import APPROXIMATIONS
+from .._differences.differences import SCHEMES
 from .._linalg.backend_choice import BACKENDS
 from .._linalg.sparse_backends import has_feral
 from .._options import Options
-from .._problem.differences import SCHEMES
-from .._problem.quasi_newton import APPROXIMATIONS
 
 Reader = Callable[[str, Any], Any]
 

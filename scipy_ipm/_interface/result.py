@@ -8,19 +8,19 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
+from .._curvature.curvature import Curvature
+from .._differences.differences import Box
 from .._interior.iterate import Iterate
-from .._interior.monitor import Monitor, Record
-from .._interior.termination import KINK, Outcome
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
 from .._linalg.memory import require_bytes
 from .._numbers import Array, largest
 from .._problem.budget import Budget
-from .._problem.curvature import Curvature
-from .._problem.differences import Box
 from .._problem.function import Function
 from .._problem.model import Model
 from .._status import SUCCESSES, Status
+from .._stopping.monitor import Monitor, Record
+from .._stopping.termination import KINK, Outcome
 from .conflicts import describe_conflicts, find_conflicts
 from .inverse_hessian import InverseHessian, inverse_hessian
 from .limits import read_start

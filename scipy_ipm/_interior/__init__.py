@@ -1,1 +1,1 @@
-"""What the methods share: iterates, the start, restoration and the monitor."""
+"""What a step is made of."""

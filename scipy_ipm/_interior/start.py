@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from .._differences.differences import push_inside
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import row_sizes
 from .._numbers import Array, largest
-from .._problem.differences import push_inside
 from .._problem.model import Model
-from .._problem.origin import PUSH, Origin, origin_at
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
+from .._scaling.origin import PUSH, Origin, origin_at
 from .iterate import Iterate
 from .multipliers import least_squares_multipliers
 from .workspace import Workspace

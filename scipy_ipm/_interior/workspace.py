@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from .._curvature.curvature import Curvature
 from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import LinearSolver
 from .._options import Options
-from .._problem.curvature import Curvature
 from .iterate import Iterate
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from .._curvature.curvature import LARGEST_FORMED_OPERATOR
 from .._interior.iterate import Iterate
-from .._interior.termination import DEGENERATE, KINK, Outcome
 from .._interior.workspace import Method, Workspace
-from .._problem.curvature import LARGEST_FORMED_OPERATOR
 from .._status import SUCCESSES, Status
+from .._stopping.termination import DEGENERATE, KINK, Outcome
 from .ipm_tr import ipm_tr, published_ipm_tr
 from .loqo import loqo, published_loqo
 from .nitro import nitro, published_nitro

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._curvature.quasi_newton import LARGEST_DENSE, InverseBFGS
 from .._interior.active_set import shrink_factor
 from .._interior.iterate import Iterate, StepKind
 from .._interior.workspace import Workspace
 from .._numbers import ARMIJO, Array
 from .._problem.point import Point
-from .._problem.quasi_newton import LARGEST_DENSE, InverseBFGS
 from .._problem.slack_form import SlackProblem
 
 PAIRS = 20

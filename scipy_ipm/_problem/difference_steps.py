@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from .._differences.differences import DEFAULT_STEPS
+from .._differences.noise import WIDE_STEP, measure_noise, wide_probe
 from .._linalg.krylov import generic_direction
 from .._numbers import SINGLE_EPS, is_single
-from .differences import DEFAULT_STEPS
 from .model import Model, Sample
-from .noise import WIDE_STEP, measure_noise, wide_probe
 
 MISFIT = 300.0  # A step this far from the one that a variable's size asks for is taken again.
 HARMFUL_NOISE = 1e-12  # Relative. Forward differences then have fewer than four digits.

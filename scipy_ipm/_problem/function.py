@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._differences.differences import Differences
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, SparseMatrix, entries, with_entries
 from .._numbers import EPS, Array
-from .differences import Differences
 
 SecondDerivative: TypeAlias = Callable[[Array, Array], Hessian]
 MATRIX_TYPES = (np.ndarray, SparseMatrix)

@@ -5,10 +5,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from .._differences.differences import Box, Differences, Interior
 from .._linalg.matrices import Matrix, entries, to_dense, with_entries
 from .._numbers import Array, largest
 from .budget import Budget
-from .differences import Box, Differences, Interior
 from .function import Function
 from .stencil import Mapper, Stencil
 

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from .._differences.differences import Differences, Evaluate, Interior, with_entries_of
+from .._differences.noise import probe_step
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Pattern, is_finite
 from .._linalg.memory import require_bytes
 from .._numbers import Array
-from .differences import Differences, Evaluate, Interior, with_entries_of
 from .model import Model
-from .noise import probe_step
 
 GENERIC = 1e-2  # How far from the start the probes are made, since entries often vanish there,
 STEP = 1e-4  # and the length of each. Both are relative to the variables' sizes.

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._differences.differences import Differences, Interior
 from .._linalg.matrices import Matrix
 from .._numbers import Array
-from .differences import Differences, Interior
 from .function import Function
 
 Mapper: TypeAlias = Callable[[Callable[[Array], Array], Iterable[Array]], Iterable[Array]]

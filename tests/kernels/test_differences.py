@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from problems import Recorder
+from scipy_ipm._differences.colouring import colour_columns
+from scipy_ipm._differences.differences import Box, Differences
+from scipy_ipm._differences.noise import measure_noise
 from scipy_ipm._linalg.matrices import from_scipy, to_dense
-from scipy_ipm._problem.colouring import colour_columns
-from scipy_ipm._problem.differences import Box, Differences
-from scipy_ipm._problem.noise import measure_noise
 
 SEEDS = st.integers(0, 2**32 - 1)
 N = 8

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from scipy_ipm._problem.quasi_newton import DenseBFGS, DenseSR1, LimitedBFGS
+from scipy_ipm._curvature.quasi_newton import DenseBFGS, DenseSR1, LimitedBFGS
 
 SEEDS = st.integers(0, 2**32 - 1)
 N = 6

@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, lsq_linear
 
 from problems import Recorder, assert_solved
 from scipy_ipm import minimize
-from scipy_ipm._problem.quasi_newton import InverseBFGS
+from scipy_ipm._curvature.quasi_newton import InverseBFGS
 
 
 def bounded_fit(n):

@@ -5,6 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from .._differences.differences import Differences, Evaluate
 from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
 from .._linalg.hessian import Hessian
@@ -12,14 +13,13 @@ from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array, largest
 from .._options import Options
-from .differences import Differences, Evaluate
-from .function import NotFiniteError, Strategy
-from .model import Model
-from .point import Point
+from .._problem.function import NotFiniteError, Strategy
+from .._problem.model import Model
+from .._problem.point import Point
+from .._problem.slack_form import SlackProblem
+from .._problem.units import Units
 from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
 from .secants import Secants
-from .slack_form import SlackProblem
-from .units import Units
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._interior.iterate import Iterate
 from .._numbers import largest, largest_finite
 from .._problem.function import Function
 from .._problem.units import Units
-from .iterate import Iterate
 from .measures import excess
 from .optimality import ACCEPTABLE_VIOLATION
 

@@ -5,10 +5,10 @@ from collections import deque
 
 import numpy as np
 
+from .._interior.iterate import Iterate, StepKind
+from .._interior.soft_rows import NEARLY_FEASIBLE
 from .._numbers import largest
-from .iterate import Iterate, StepKind
 from .optimality import ACCEPTABLE
-from .soft_rows import NEARLY_FEASIBLE
 
 TINY_STEPS = 2
 PATIENCE_NEAR_SOLUTION = 8  # Iterations in which the error does not halve.

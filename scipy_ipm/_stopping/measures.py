@@ -5,12 +5,12 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .._curvature.curvature import Curvature
+from .._interior.iterate import Iterate
 from .._linalg.matrices import Matrix, magnitudes, row_sizes, scale_columns
 from .._numbers import ROUNDING_MARGIN, Array, largest, largest_finite
-from .._problem.curvature import Curvature
 from .._problem.model import Model
 from .error_bounds import differencing_error, rounding_error, row_error
-from .iterate import Iterate
 
 NOISE_MARGIN = 5.0
 HELD_FIRMLY = 100.0  # A bound's force, times the noise, at which that noise cannot matter.

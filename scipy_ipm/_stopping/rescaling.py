@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._interior.iterate import Iterate
 from .._linalg.matrices import (
     column_sizes,
     entries,
@@ -13,9 +14,8 @@ from .._linalg.matrices import (
     with_entries,
 )
 from .._numbers import Array, largest
-from .._problem.scaling import VALUE_SHARE, objective_unit, row_units
 from .._problem.units import Units, power_of_two
-from .iterate import Iterate
+from .._scaling.scaling import VALUE_SHARE, objective_unit, row_units
 from .measures import Measures
 
 DRIFT = 100.0  # A variable's unit is wrong once it is this far from the variable's size.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._differences.differences import Box
 from .._linalg.krylov import generic_direction
 from .._numbers import Array
-from .differences import Box
-from .model import Model, Sample
+from .._problem.model import Model, Sample
 
 SMALL = 1e-4  # A start below this, and below this share of its range, may stand for zero.
 ROUNDED = 1e-15  # Of a range that is not so wide as to mean none.

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._differences.differences import Interior, push_inside
+from .._differences.noise import probe_step
 from .._linalg.matrices import is_finite
 from .._numbers import Array
-from .difference_steps import find_precision, refit_steps
-from .differences import Interior, push_inside
-from .function import NotFiniteError
-from .layout import Layout
-from .model import Model, Sample
-from .noise import probe_step
-from .point import Point
+from .._problem.difference_steps import find_precision, refit_steps
+from .._problem.function import NotFiniteError
+from .._problem.layout import Layout
+from .._problem.model import Model, Sample
+from .._problem.point import Point
+from .._problem.slack_form import SlackProblem
+from .._problem.units import Units
 from .scaling import choose_units
-from .slack_form import SlackProblem
-from .units import Units
 from .zero_starts import find_zero_starts
 
 PUSH = 1e-2  # Of a variable's size, off a bound that is no place to start from.

@@ -14,12 +14,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._interior.iterate import Iterate
 from .._numbers import largest, length
 from .._options import Options
 from .._problem.budget import Budget
 from .._status import SUCCESSES, Status
 from .divergence import Divergence
-from .iterate import Iterate
 from .measures import excess
 from .monitor import Monitor
 from .optimality import ACCEPTABLE_VIOLATION, NEAR, Optimality, Quality, relative_error

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._interior.iterate import Iterate
 from .._linalg.krylov import generic_direction
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .iterate import Iterate
 
 NEAR, FAR = 1e-4, 1e-3  # The steps of two second differences, relative to the variables' sizes.
 KINKED = (3.0, 30.0)  # Their ratio is 10 across a kink, 100 on a smooth function and 1 in noise.

@@ -10,16 +10,16 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
+from .._interior.newton import Newton, barrier_gradient, newton_matrix
+from .._interior.start import recentred
+from .._interior.trial_points import trial_point
+from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import ARMIJO, Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .iterate import Iterate, Step, StepKind, near_centre, to_boundary
-from .newton import Newton, barrier_gradient, newton_matrix
-from .start import recentred
-from .trial_points import trial_point
-from .workspace import Workspace
 
 BARRIER_SHARE = 0.1  # Of the norm, spread over all the bounds.
 FIRST_DAMPING = 1e-4

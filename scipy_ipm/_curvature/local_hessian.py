@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._numbers import EPS, Array
-from .model import Model, Sample
+from .._problem.model import Model, Sample
 
 BENT = 1e4  # A second difference this many times the error of a value has four digits.
 LONGEST_STEP = 0.1  # Relative to the variable's size.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._interior.iterate import Iterate, StepKind
 from .._linalg.krylov import generic_direction, nonnegative_fit
 from .._linalg.matrices import to_dense
 from .._numbers import Array, largest
 from .._problem.point import Point
-from .iterate import Iterate, StepKind
 
 LARGEST_SIZE = 100  # Variables. Beyond this, too many cuts would be needed.
 LARGEST_JACOBIAN = 10**5

@@ -5,9 +5,9 @@ from collections import deque
 import numpy as np
 
 from .._numbers import Array, largest
-from .model import Sample
-from .point import Point
-from .units import Units
+from .._problem.model import Sample
+from .._problem.point import Point
+from .._problem.units import Units
 
 KEPT = 6
 # Steps relative to the variables' sizes. A longer one may have leapt onto a plateau, and over a

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from .._linalg.linear_solver import FactorizationError
-from .._status import Status
-from .active_set import (
+from .._interior.active_set import (
     COSTLY_SIZE,
     Prediction,
     active_set_steps,
@@ -13,18 +11,20 @@ from .active_set import (
     predict,
     predict_from_start,
 )
-from .bundle import Bundle, is_within_reach
-from .iterate import Iterate
-from .kinks import crosses_kink, has_kink
-from .monitor import Monitor
-from .optimality import Optimality
-from .plateau import look_further
-from .rescaling import Revision, rescale
-from .restoration import restore
-from .start import recentred, restart
-from .termination import Outcome, Recovery, Request, Termination, Verdict
-from .warm_start import lifted
-from .workspace import Method, Workspace
+from .._interior.iterate import Iterate
+from .._interior.start import recentred, restart
+from .._interior.warm_start import lifted
+from .._interior.workspace import Method, Workspace
+from .._linalg.linear_solver import FactorizationError
+from .._recovery.bundle import Bundle, is_within_reach
+from .._recovery.plateau import look_further
+from .._recovery.restoration import restore
+from .._status import Status
+from .._stopping.kinks import crosses_kink, has_kink
+from .._stopping.monitor import Monitor
+from .._stopping.optimality import Optimality
+from .._stopping.rescaling import Revision, rescale
+from .._stopping.termination import Outcome, Recovery, Request, Termination, Verdict
 
 ENTRY_ERROR = 1e-2  # Active-set steps are first tried at this error,
 RETRY = 0.1  # and again when it has fallen by this factor.

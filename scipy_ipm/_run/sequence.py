@@ -6,33 +6,33 @@ from functools import cached_property
 
 import numpy as np
 
-from ._interior.active_set import Prediction, predict_from_start
-from ._interior.driver import Driver
-from ._interior.iterate import Iterate
-from ._interior.monitor import Monitor
-from ._interior.optimality import Optimality
-from ._interior.start import cold_start, recentred, restart
-from ._interior.termination import DEGENERATE, Outcome, Termination, conclusion, nothing_to_vary
-from ._interior.warm_start import WarmStart, warm_start
-from ._interior.workspace import Workspace
-from ._linalg.linear_solver import FactorizationError, LinearSolver, Tally
-from ._methods import PROJECTED, first_method, method_named, next_method
-from ._methods.projected import with_bound_forces
-from ._numbers import Array
-from ._options import Options
-from ._problem.budget import LimitError
-from ._problem.curvature import Curvature
-from ._problem.function import NotFiniteError
-from ._problem.model import Model
-from ._problem.origin import find_origin
-from ._problem.sparsity import detect_patterns, grow_patterns
-from ._status import SUCCESSES, Status
+from .._curvature.curvature import Curvature
+from .._interior.active_set import Prediction, predict_from_start
+from .._interior.iterate import Iterate
+from .._interior.start import cold_start, recentred, restart
+from .._interior.warm_start import WarmStart, warm_start
+from .._interior.workspace import Workspace
+from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
+from .._methods import PROJECTED, first_method, method_named, next_method
+from .._methods.projected import with_bound_forces
+from .._numbers import Array
+from .._options import Options
+from .._problem.budget import LimitError
+from .._problem.function import NotFiniteError
+from .._problem.model import Model
+from .._problem.sparsity import detect_patterns, grow_patterns
+from .._scaling.origin import find_origin
+from .._status import SUCCESSES, Status
+from .._stopping.monitor import Monitor
+from .._stopping.optimality import Optimality
+from .._stopping.termination import DEGENERATE, Outcome, Termination, conclusion, nothing_to_vary
+from .driver import Driver
 
 SOFT_PENALTY = 10.0
 GOOD_START = 0.05  # The distance to the local model's solution, relative to the variables' sizes.
 
 
-class Run:
+class MethodSequence:
     """Raises `NotFiniteError` if the problem is undefined at x."""
 
     def __init__(
@@ -161,7 +161,7 @@ def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outco
         return bool(((lower < values) & (values < upper))[is_kept].all())
 
     # With no objective any feasible point would pass, even one on a limit.
-    run = Run(
+    run = MethodSequence(
         kept_alone,
         x,
         dataclasses.replace(options, gtol=0.0, ftol=None, as_published=False),

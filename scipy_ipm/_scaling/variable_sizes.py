@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._differences.noise import probe_step
 from .._linalg.matrices import (
     Matrix,
     column_sizes,
@@ -16,11 +17,10 @@ from .._linalg.matrices import (
     scale_rows,
 )
 from .._numbers import ROUNDING_MARGIN, Array, largest
+from .._problem.layout import Layout
+from .._problem.model import Model, Sample
+from .._problem.units import power_of_two
 from .equilibration import Terms, equilibrate
-from .layout import Layout
-from .model import Model, Sample
-from .noise import probe_step
-from .units import power_of_two
 
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its size is in doubt.
 DOUBTFUL_SHARE = 0.1  # With more variables in doubt than this, no guess is believed.

@@ -9,10 +9,10 @@ from enum import Enum, auto
 
 import numpy as np
 
+from .._curvature.curvature import Curvature
+from .._interior.iterate import Iterate
 from .._numbers import EPS, Array, largest, largest_finite
-from .._problem.curvature import Curvature
 from .._problem.model import Model
-from .iterate import Iterate
 from .measures import NOISE_MARGIN, Measures
 
 # Errors in the gradient, relative to the objective's size:

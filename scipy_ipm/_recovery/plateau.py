@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._interior.iterate import Iterate
+from .._interior.workspace import Workspace
 from .._linalg.krylov import generic_direction
 from .._numbers import Array
 from .._problem.point import Point
-from .iterate import Iterate
-from .measures import excess
-from .optimality import Optimality
-from .workspace import Workspace
+from .._stopping.measures import excess
+from .._stopping.optimality import Optimality
 
 CURVATURE_PROBE = 1e-3  # Relative to the variables' sizes.
 SIGNIFICANT = 1e-5  # A fall in the objective, relative to its size.

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from .._differences.noise import probe_step
 from .._linalg.matrices import magnitudes, row_sizes, scale_columns
 from .._numbers import ROUNDING_MARGIN, SINGLE_EPS, Array, is_single, largest
-from .layout import Layout
-from .model import Model, Sample
-from .noise import probe_step
-from .units import Units, power_of_two
+from .._problem.layout import Layout
+from .._problem.model import Model, Sample
+from .._problem.units import Units, power_of_two
 from .variable_sizes import Slopes, estimate_sizes, pooled
 
 # A function whose slope is in this range keeps the user's unit. Others get the slope below.

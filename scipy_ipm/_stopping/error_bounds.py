@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._interior.iterate import Iterate
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import entries, with_entries
 from .._numbers import EPS, Array
 from .._problem.model import Model
-from .iterate import Iterate
 
 
 def row_error(model: Model, iterate: Iterate) -> Array:

@@ -1,7 +1,7 @@
 """Telling that a run has gone so far out that its problem seems to be unbounded."""
 
+from .._interior.iterate import Iterate
 from .._numbers import largest, largest_finite
-from .iterate import Iterate
 
 DIVERGENCE = 1e12  # Times the size of the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.

@@ -1,0 +1,1 @@
+"""Differences, colouring and noise."""

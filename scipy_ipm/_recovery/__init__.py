@@ -1,0 +1,1 @@
+"""Ways on from a stall or a saddle."""

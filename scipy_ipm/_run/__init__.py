@@ -1,0 +1,1 @@
+"""The methods in turn on one budget, and acting on verdicts."""

@@ -1,0 +1,1 @@
+"""The local model, the verdict, progress and the record."""
