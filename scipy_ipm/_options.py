@@ -23,3 +23,5 @@ class Options:
     maxcor: int | None = None
     primal_dual: bool = True
     as_published: bool = False
+    is_ftol_absolute: bool = False
+    """As in SLSQP's dialect. It is no option of ours."""

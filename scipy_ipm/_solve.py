@@ -29,7 +29,7 @@ from ._problem.stencil import Mapper
 from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
 from ._stopping.monitor import Monitor
-from ._stopping.termination import Outcome
+from ._stopping.outcomes import Outcome
 
 BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
 

@@ -11,7 +11,9 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy_ipm._curvature.curvature import Curvature
 from scipy_ipm._interface.arguments import Arguments, Translation
 from scipy_ipm._interface.options import read_options
+from scipy_ipm._interior.iterate import Iterate
 from scipy_ipm._interior.start import cold_start
+from scipy_ipm._interior.tolerances import Tolerances
 from scipy_ipm._interior.workspace import Workspace
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
 from scipy_ipm._problem.budget import Budget
@@ -220,8 +222,11 @@ def first_iterate(fun, x0, jac=None, hess=None, bounds=None, constraints=(), **o
     with np.errstate(all="ignore"):
         origin = find_origin(model, translation.x)
         curvature = Curvature(model, settings, origin.problem.units, origin.curvature)
-        work = Workspace(settings, LinearSolver("auto", Tally()), curvature)
-        return cold_start(model, origin, work), work
+        problem, point, _ = origin
+        first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
+        solver, tolerances = LinearSolver("auto", Tally()), Tolerances(settings, first)
+        work = Workspace(settings, solver, curvature, tolerances)
+        return cold_start(origin, work), work
 
 
 def residual_jacobian(problem, point):

@@ -9,7 +9,6 @@ from .._differences.differences import Differences, Evaluate
 from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
 from .._linalg.hessian import Hessian
-from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array, largest
 from .._options import Options
@@ -19,7 +18,6 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .._problem.units import Units
 from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
-from .secants import Secants
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
@@ -32,7 +30,7 @@ class Curvature:
 
     def __init__(self, model: Model, options: Options, units: Units, first_size: float) -> None:
         self._model, self._units, self.first_size = model, units, first_size
-        self._is_new, self._secants = True, Secants(bool(model.stencils))
+        self._is_new = True
         self.inverse: InverseBFGS | None = None
         """What the projected stage has learnt, if it ran."""
         self._functions = [*model.constraints, model.objective]
@@ -49,7 +47,7 @@ class Curvature:
             self._approximation = choose_approximation(self._n, bool(self._given), options)
         self._assembler: Assembler | None = None
         self._previous: Point | None = None
-        self.latest = self._latest_given = self._objective_part = Hessian()
+        self.latest = Hessian()
         self._asked: tuple[Point, Array] | None = None
 
     def of_lagrangian(
@@ -67,10 +65,6 @@ class Curvature:
         if not self.is_exact:
             self._learn(point, multipliers)
         hessian = self._sum(self._given, point, multipliers)
-        if not self._strategies:
-            self._latest_given = (
-                hessian if self.is_exact else Hessian(hessian.matrix, None, hessian.operator)
-            )
         if self._approximation is not None:
             own = self._approximation.hessian()
             hessian.low_rank = own.low_rank
@@ -100,39 +94,22 @@ class Curvature:
         """Known before any Hessian is asked for, where the objective's is a matrix."""
         return not self.has_no_hessian and not self._model.objective.has_hessian_matrix
 
-    def evidence(self, problem: SlackProblem, sizes: Array) -> Array:
-        """|H| times the sizes, as far as the given Hessians and recent short steps show it."""
-        self.use_units(problem.units)
-        shown, given = np.zeros(len(sizes)), self._latest_given
-        if given.matrix is not None:
-            shown = abs(given.matrix) @ sizes
-        if given.operator is not None:
-            shown += np.abs(given.operator(sizes * generic_direction(len(sizes))))
-        return np.fmax(shown, self._secants.curvature(self._units, sizes, of_objective=False))
+    @property
+    def is_dense(self) -> bool:
+        """Whether there is an approximation that can hold all that a measurement shows."""
+        return isinstance(self._approximation, Dense)
 
-    def of_objective(self, problem: SlackProblem, sizes: Array) -> Array:
-        """The same for the objective alone, which no multiplier can inflate."""
-        self.use_units(problem.units)
-        units, free = self._units, self._model.free
-        given = self._objective_part
-        if given.matrix is not None:
-            diagonal = np.abs(given.matrix.diagonal()[free])
-            return units.gradient(diagonal * units.user_variables(sizes))
-        if given.operator is not None:
-            return np.abs(
-                self._apply([given.operator], units, sizes * generic_direction(len(sizes)))
-            )
-        return self._secants.curvature(units, sizes, of_objective=True)
-
-    def remember(self, before: Point, after: Point, multipliers: Array) -> None:
-        """Keep the change in the Lagrangian's gradient over a step, as evidence of curvature."""
-        parts = range(len(self._functions))
-        total = reduce(np.add, (self._change(k, before, after, multipliers) for k in parts))
-        self._secants.add(before, after, total, self._model.free)
-
-    def note_step(self, before: Point, after: Point) -> None:
-        """The same where there are no rows."""
-        self._secants.add(before, after, None, self._model.free)
+    def correct(self, directions: Array, ratios: Array) -> None:
+        """Along these conjugate directions the curvature is `ratios` times that of `latest`."""
+        images = np.array([self.latest @ direction for direction in directions])
+        if isinstance(self._approximation, Dense):
+            expected = (images * directions).sum(axis=1)
+            weights = np.where(expected > 0, (ratios - 1) / expected, 0.0)
+            self._approximation.resume(self._approximation.matrix + images.T * weights @ images)
+        elif self._approximation is not None and self.has_no_hessian and self.inverse is None:
+            for direction, image, ratio in zip(directions, images, ratios, strict=True):
+                self._approximation.update(direction, ratio * image)
+        self._asked = None
 
     def forget_last_point(self) -> None:
         """Its gradient came from other difference steps, so a change from it is no curvature."""
@@ -147,10 +124,7 @@ class Curvature:
             self._approximation.resume(to_dense(change.hessian(self._approximation.matrix)))
         else:
             self._is_new = True
-        self.latest, self._latest_given = (
-            Hessian(None if old.matrix is None else change.hessian(old.matrix))
-            for old in (self.latest, self._latest_given)
-        )
+        self.latest = Hessian()
 
     def restart(self, size: float = 0.0, units: Units | None = None) -> None:
         """Forget what the approximation has learnt."""
@@ -158,7 +132,6 @@ class Curvature:
         self.first_size = size
         self._previous = self._asked = None
         self._is_new = True
-        self._secants.clear()
 
     def learnt(self) -> Array | None:
         """The dense approximation, if there is one, in the user's variables and units."""
@@ -209,11 +182,9 @@ class Curvature:
         change = partial(self._change, before=previous, after=point, multipliers=multipliers)
         for k, strategy in self._strategies.items():
             strategy.update(step, np.nan_to_num(change(k)))
-            self.remember(previous, point, multipliers)
         if self._approximation is not None:
             free, units = self._model.free, self._units
             total = reduce(np.add, map(change, self._missing))
-            self._secants.add(previous, point, total, free)
             self._approximation.update(units.variables(step[free]), units.gradient(total[free]))
 
     def _change(self, k: int, before: Point, after: Point, multipliers: Array) -> Array:
@@ -249,8 +220,6 @@ class Curvature:
         for k in self._given:
             part = self._part(k, point, multipliers) if k in wanted else Hessian()
             matrices.append(part.matrix)
-            if k in wanted and k == len(self._model.constraints) and k not in self._strategies:
-                self._objective_part = part
             if part.operator is not None:
                 operators.append(part.operator)
         total = self._add_matrices(matrices)

@@ -20,7 +20,7 @@ def measure_hessian(model: Model, sample: Sample) -> Array:
         given = objective.hessian(x, np.ones(1))
         hessian = np.array([(given @ unit)[free] for unit in units]).reshape(len(free), len(free))
     elif objective.differences is None:
-        steps = box.fitted(x, max(objective.precision, 100 * EPS) ** 0.5 * box.sizes(x))[free]
+        steps = box.fitted(x, (100 * EPS) ** 0.5 * box.sizes(x))[free]
 
         def change(step: Array) -> Array:
             moved = box.clip(x + step)
@@ -37,7 +37,7 @@ def measure_hessian(model: Model, sample: Sample) -> Array:
 def _from_values(model: Model, sample: Sample, units: Array) -> Array:
     """By second differences, each step just long enough to stand well clear of the noise."""
     objective, box, x = model.objective, model.box, sample.x
-    error = objective.rounding(x, sample.fun, sample.gradient[None]).item()
+    error = model.errors(sample).item(0)
 
     def rise(step: Array) -> float:
         return objective.uncounted(box.clip(x + step)).item() - sample.fun
@@ -45,7 +45,7 @@ def _from_values(model: Model, sample: Sample, units: Array) -> Array:
     steps, rises = np.zeros(units.shape), np.zeros(len(units))
     hessian = np.zeros((len(units), len(units)))
     for k, unit in enumerate(units):
-        relative = objective.precision ** (1 / 3)
+        relative = EPS ** (1 / 3)
         for _ in range(STEP_TRIALS):
             steps[k] = box.fitted(x, 2 * relative * box.sizes(x) * unit) / 2
             rises[k] = rise(steps[k])

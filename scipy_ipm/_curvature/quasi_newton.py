@@ -154,6 +154,10 @@ class InverseBFGS:
         inverse[:, slot] = inverse.dot(products[::2]) / -curvature
         inverse[slot, slot], self._curvatures[slot] = 1 / curvature, curvature
 
+    def size(self, slope: float) -> float:
+        """The multiple of I that the pairs correct."""
+        return self._size if self._count else 1 / (slope or 1.0)
+
     def times(self, vector: Array, first_size: float) -> Array:
         """`first_size` is the multiple of I that serves while there are no pairs."""
         if not (used := min(self._count, len(self._ring))):

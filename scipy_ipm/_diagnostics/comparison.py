@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._differences.differences import HALVINGS, Box, Evaluate, Interior
-from .._differences.noise import measure_noise
+from .._differences.box import HALVINGS, Box, Interior
+from .._differences.differences import Evaluate
+from .._differences.noise import measure_roughness
 from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array
 
@@ -38,9 +39,11 @@ class Comparison:
         value = next(evaluate([x]))
         self.is_possible = bool(np.isfinite(value).all())
         self._noise, relative = EPS * np.abs(value), STEP_RANGE[0]
-        measured = measure_noise(evaluate, x, value, box, interior) if self.is_possible else None
+        measured = (
+            measure_roughness(evaluate, x, value, box, interior) if self.is_possible else None
+        )
         if measured is not None:
-            self._noise = np.maximum(self._noise, measured.level)
+            self._noise = np.maximum(self._noise, measured.noise)
             varies = measured.variation > 0
             share = (self._noise[varies] / measured.variation[varies]).max(initial=0.0)
             relative = float(np.clip(np.cbrt(share), *STEP_RANGE))

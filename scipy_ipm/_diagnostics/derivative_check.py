@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._differences.differences import Differences, Evaluate, Interior, push_inside
-from .._differences.noise import probe_step
+from .._differences.box import Interior, probe_step, push_inside
+from .._differences.differences import Differences, Evaluate
 from .._interface.arguments import Arguments, Translation
 from .._interface.options import read_options
 from .._linalg.krylov import generic_direction

@@ -1,14 +1,13 @@
 """Jacobians by differences that never leave the bounds."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix
-from .._numbers import EPS, Array, is_single, length
+from .._numbers import EPS, Array, largest, length
+from .box import HALVINGS, Box, Interior
 from .colouring import colour_columns, members
 
 Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Array]]
@@ -17,58 +16,24 @@ SCHEMES = ("2-point", "3-point", "cs")
 DEFAULT_STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3), "cs": 1e-20}
 CENTRAL_STEP_RANGE = (1e-7, 0.05)
 RETREATS = (0.0, 2.0, 16.0, 128.0)  # In difference steps, towards the inside of the kept rows.
-HALVINGS = 60
 FOURTH_ORDER = 3 / 5  # The best step goes from the cube root of the noise to its fifth root.
 KINK_STEP = 3e-10
 BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
-NARROWEST_BEND = 1e-4  # These two are relative to the variable's size.
-SHORTEST_STEP = 1e-10
+SHORTEST_STEP = 1e-10  # Relative to the variable's length.
+RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
+FAR_TOO_LONG = 30.0  # Central steps that prove this much too long are taken again,
+REFITS = 3  # this many times at most.
+LEAP = 0.1
+WALL = 1e3  # Times the change on the other side.
 
 
-class Interior(NamedTuple):
-    """Where the objective may be called in feasible mode, and a point well within."""
-
-    contains: Callable[[Array], bool]
-    anchor: Array
-
-
-@dataclass(frozen=True)
-class Box:
-    """The bounds, and the size below which a variable counts as near zero."""
-
-    lower: Array
-    upper: Array
-    start: Array
-    """The user's x0, clipped to the bounds."""
-    typical: Array
-    """The solver revises these in place, as it learns the variables' sizes."""
-    has_given_sizes: bool = False
-
-    @classmethod
-    def around(cls, x0: Array, lower: Array, upper: Array, sizes: Array | None = None) -> "Box":
-        start = np.minimum(np.maximum(x0, lower), upper)
-        if sizes is not None:
-            return cls(lower, upper, start, sizes, has_given_sizes=True)
-        width = np.where(lower < upper, upper - lower, 1.0)
-        return cls(lower, upper, start, np.minimum(np.where(start, np.abs(start), 1.0), width))
-
-    def sizes(self, x: Array) -> Array:
-        return np.maximum(np.abs(x), self.typical)
-
-    def clip(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
-
-    def fitted(self, x: Array, steps: Array) -> Array:
-        """The steps, turned round or shortened where they would cross a bound."""
-        above, below = self.upper - x, x - self.lower
-        room = np.where(steps > 0, above, below)
-        roomier_side = np.where(above >= below, 1.0, -1.0)
-        turned = roomier_side * np.minimum(np.abs(steps), np.maximum(above, below))
-        return np.where(np.abs(steps) <= room, steps, turned)
+def is_leap(change: Array, value: Array) -> Array:
+    """Whether a very short step has changed a value so much that it may have met a wall."""
+    return ~(np.abs(change) < LEAP * (1 + np.abs(value)))
 
 
 class Differences:
-    """Forward differences become central when `adapt` is called. Fixed variables get NaN."""
+    """Forward differences become central when `refine` is called. Fixed variables get NaN."""
 
     def __init__(
         self,
@@ -82,8 +47,9 @@ class Differences:
         self.scheme, self.box, self.pattern = scheme, box, pattern
         self._given_relative, self._given_absolute = relative_step, absolute_step
         self.has_given_steps = relative_step is not None or absolute_step is not None
-        self._noise: Array | None = None
+        self._noise: Array | float = 0.0
         self._longest: Array | float = np.inf
+        self._interior: Interior | None = None
         self._is_extrapolated = False
         self._relative = DEFAULT_STEPS[scheme]
         self._free = np.flatnonzero(box.lower < box.upper)
@@ -93,8 +59,6 @@ class Differences:
             self.use_pattern(pattern)
         self.steps = np.ones(len(box.lower))
         """The size of each variable's last step."""
-        self.looks_rounded: bool | None = None
-        """Whether the first steps changed nothing, or met only single-precision values."""
 
     def use_pattern(self, pattern: Pattern) -> None:
         """Group the columns that share no row."""
@@ -112,12 +76,19 @@ class Differences:
         if not self._free.size:
             shape = (len(value), 0) if self.pattern is None else len(self._rows)
             return self._arrange(np.full(shape, np.nan))
-        steps = self.step_sizes(x)
+        steps, self._interior = self.step_sizes(x), interior
         if self.scheme == "cs":
             moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]
             return self._arrange(moved.imag / self._by_entry(steps))
         if interior is None:
-            return self._arrange(self._slopes(evaluate, x, value, self._targets(x, steps)))
+            for _ in range(REFITS + 1):
+                slopes = self._slopes(evaluate, x, value, self._targets(x, steps))
+                if self.scheme == "2-point" or self.has_given_steps:
+                    break
+                steps, taken = self.step_sizes(x), steps
+                if largest(taken / steps) < FAR_TOO_LONG:
+                    break
+            return self._arrange(slopes)
         base, targets = self._stay_inside(x, steps, interior)
         if base is x:
             return self._arrange(self._slopes(evaluate, x, value, targets))
@@ -132,42 +103,51 @@ class Differences:
 
     def _slopes(self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]) -> Array:
         slopes = self._fitted_slopes(evaluate, x, value, targets)
-        if self._is_extrapolated and len(targets) == 2:
-            halves = [(x + target) / 2 for target in targets]
+        if self._is_extrapolated and len(targets) == 2:  # Richardson's rule.
+            halves, steps = [(x + target) / 2 for target in targets], self.steps
             slopes = (4 * self._fitted_slopes(evaluate, x, value, halves) - slopes) / 3
+            self.steps = steps
         return slopes
 
     def _fitted_slopes(
         self, evaluate: Evaluate, x: Array, value: Array, targets: list[Array]
     ) -> Array:
-        moved = self._evaluate(evaluate, x, targets)
         centre = value[:, None] if self.pattern is None else value[self._rows]
-        self.steps = np.abs(targets[0] - x)
-        a, change = self._by_entry(targets[0] - x), moved[0] - centre
-        if self.looks_rounded is None:
-            self.looks_rounded = not change.any() or is_single(moved[0])
+        changes = self._evaluate(evaluate, x, targets) - centre
+        self.steps, a = np.abs(targets[0] - x), self._by_entry(targets[0] - x)
+        first = changes[0] / a
+        may_have_wall = not largest(changes.ravel()) < LEAP and is_leap(changes, centre).any()
         if len(targets) == 1:
-            return change / a
+            if may_have_wall and not self.has_given_steps:
+                behind = self.box.clip(2 * x - targets[0])
+                if self._interior is None:
+                    back = self._evaluate(evaluate, x, [behind])[0] - centre
+                    return _off_walls(first, first, back / self._by_entry(behind - x))
+            return first
         b = self._by_entry(targets[1] - x)
-        first, second = change / a, (moved[1] - centre) / b
+        second = changes[1] / b
         slopes = (first * b - second * a) / (b - a)  # Of the parabola through all three.
-        if self.pattern is None and self._noise is not None:
-            # An active row's value is near zero, but its terms are not.
-            terms = np.abs(value) + np.abs(slopes * x[self._free]).max(axis=1)
-            self._fit_to_curvature(x, terms, self._noise, np.abs(2 * (first - second) / (a - b)))
+        curvature = np.abs(2 * (first - second) / (a - b))
+        if may_have_wall:
+            slopes, smooth = _off_walls(slopes, first, second), slopes
+            curvature[slopes != smooth] = 0.0
+        if self.pattern is None:
+            self._fit_to_curvature(x, value, slopes, curvature)
         return slopes
 
-    def _fit_to_curvature(self, x: Array, terms: Array, noise: Array, curvature: Array) -> None:
-        """Shorten the next central steps where a function bends within a variable's size."""
-        sizes = self.box.sizes(x)[self._free]
-        width = BEND_WIDTH * np.sqrt(terms[:, None] / curvature)
-        width = np.minimum(sizes, np.maximum(width, NARROWEST_BEND * sizes))
+    def _fit_to_curvature(self, x: Array, value: Array, slopes: Array, curvature: Array) -> None:
+        """Balance each next central step's truncation against the noise, as Gill et al. (1983) do."""
+        sizes, slopes = self.box.sizes(x)[self._free], np.abs(slopes)
+        # An active row's value is near zero, but its terms are not.
+        terms = np.abs(value) + (slopes * sizes).max(axis=1)
+        noise = self._noise + EPS * (terms + slopes.dot(np.abs(x[self._free])))
+        width = np.minimum(sizes, BEND_WIDTH * np.sqrt(terms[:, None] / curvature))
         wanted = np.cbrt(3 * noise[:, None] * width / curvature)
         if self._is_extrapolated:
             wanted = width * (wanted / width) ** FOURTH_ORDER
         wanted[~(wanted > 0)] = np.inf
-        self._longest = np.full(len(x), np.inf)
-        self._longest[self._free] = np.maximum(wanted.min(axis=0), SHORTEST_STEP * sizes)
+        self._longest = longest = SHORTEST_STEP * self.box.modest_sizes(x)
+        longest[self._free] = np.maximum(wanted.min(axis=0), longest[self._free])
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
         """The derivative in one direction. Components that would cross a bound go backwards."""
@@ -185,27 +165,28 @@ class Differences:
             return (next(evaluate([ahead])) - value) * size
         return np.subtract(*evaluate([np.where(fits, ahead, x), np.where(fits, x, behind)])) * size
 
-    def adapt(self, noise: Array, variation: Array) -> bool:
-        """Take central steps that balance noise against truncation. True if they differ."""
-        if self.scheme == "cs" or self._is_extrapolated:
-            return False
-        self._noise = noise
-        varies = variation > 0
-        relative_noise = (noise[varies] / variation[varies]).max(initial=0.0)
-        step = float(np.clip(np.cbrt(3 * relative_noise), *CENTRAL_STEP_RANGE))
-        if self.scheme == "3-point" and (self.has_given_steps or 1 / 3 < step / self._relative < 3):
-            return False
-        self.scheme, self._relative = "3-point", step
-        return True
+    @property
+    def can_refine(self) -> bool:
+        is_central = self.scheme == "3-point" and not self.has_given_steps
+        return self.scheme == "2-point" or (is_central and not self._is_extrapolated)
 
-    def extrapolate(self, x: Array) -> bool:
-        """Cancel the central steps' truncation by Richardson's rule, so that they can be wider."""
-        if self.scheme != "3-point" or self.has_given_steps or self._is_extrapolated:
-            return False
-        sizes, self._is_extrapolated = self.box.sizes(x), True
-        self._relative = self._relative**FOURTH_ORDER
-        self._longest = sizes * (self._longest / sizes) ** FOURTH_ORDER
-        return True
+    def refine(self, x: Array) -> None:
+        """From forward steps to central ones, and from those to wider ones of fourth order."""
+        if self.scheme == "2-point":
+            self.scheme, self._relative = "3-point", DEFAULT_STEPS["3-point"]
+        elif self.can_refine:
+            sizes, self._is_extrapolated = self.box.sizes(x), True
+            self._longest = sizes * (self._longest / sizes) ** FOURTH_ORDER
+
+    def allow_for(self, noise: Array, variation: Array) -> None:
+        """Take central steps that balance this noise against truncation."""
+        if self.scheme != "cs":
+            varies, known = variation > 0, self._noise
+            relative_noise = (noise[varies] / variation[varies]).max(initial=EPS)
+            self.scheme, self._noise = "3-point", noise
+            if np.any(noise > 3 * known):
+                self._longest = np.inf
+            self._relative = float(np.clip(np.cbrt(3 * relative_noise), *CENTRAL_STEP_RANGE))
 
     def shorten(self) -> None:
         """Take very short forward steps, which seldom cross a kink."""
@@ -217,7 +198,16 @@ class Differences:
             return np.maximum(self._given_absolute, 4 * EPS * np.abs(x))
         if self._given_relative is not None:
             return self._given_relative * np.maximum(1.0, np.abs(x))
-        return np.minimum(self._relative * self.box.sizes(x), self._longest)
+        sizes, magnitudes = self.box.sizes(x), np.abs(x)
+        # Far from zero, rounding x is itself noise.
+        rounded = (EPS * magnitudes / sizes) ** (1 / 2 if self.scheme == "2-point" else 1 / 3)
+        if self._relative < DEFAULT_STEPS["2-point"]:
+            rounded = 0.0
+        relative = np.maximum(self._relative, rounded)
+        if self._is_extrapolated and self.scheme == "3-point":
+            relative = relative**FOURTH_ORDER
+        steps = np.minimum(relative * sizes, self._longest)
+        return steps if self.scheme == "cs" else np.maximum(steps, RESOLVED * EPS * magnitudes)
 
     def _targets(self, x: Array, steps: Array, two_sided: Array | bool = True) -> list[Array]:
         """For each variable, the one or two values at which it is sampled."""
@@ -289,18 +279,12 @@ class Differences:
         return jacobian
 
 
-def push_inside(
-    values: Array, lower: Array, upper: Array, fraction: float, sizes: Array | None = None
-) -> Array:
-    """The nearest values that keep this fraction of their size, or the width, from both limits."""
-    if not len(values):
-        return values
-    widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
-    if sizes is None:
-        below, above = fraction * np.minimum(np.maximum(1.0, np.abs((lower, upper))), widest)
-    else:
-        below = above = fraction * np.minimum(sizes, widest)
-    return np.minimum(np.maximum(values, lower + below), upper - above)
+def _off_walls(slopes: Array, first: Array, second: Array) -> Array:
+    """Where one side's slope is undefined or dwarfs the other's, the other serves."""
+    slopes = np.where(
+        ~(np.abs(first) <= WALL * np.abs(second)) & np.isfinite(second), second, slopes
+    )
+    return np.where(~(np.abs(second) <= WALL * np.abs(first)) & np.isfinite(first), first, slopes)
 
 
 def with_entries_of(x: Array, group: Array | int, target: Array) -> Array:

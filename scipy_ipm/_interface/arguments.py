@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
-from .._differences.differences import SCHEMES, Box, push_inside
+from .._differences.box import Box, push_inside
+from .._differences.differences import SCHEMES
 from .._linalg.hessian import Hessian
 from .._linalg.memory import require_memory
 from .._numbers import Array, largest_finite
@@ -153,7 +154,7 @@ class Translation:
 
 def _strictly_inside(box: Box) -> Array:
     lower, upper = box.lower, box.upper
-    x = push_inside(box.start, lower, upper, NUDGE, box.sizes(box.start))
+    x = push_inside(box.start, lower, upper, NUDGE, box.modest_sizes(box.start))
     return np.minimum(np.maximum(x, np.nextafter(lower, upper)), np.nextafter(upper, lower))
 
 

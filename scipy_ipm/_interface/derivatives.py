@@ -8,7 +8,8 @@ from typing import Any
 
 from scipy.optimize import BFGS, HessianUpdateStrategy
 
-from .._differences.differences import SCHEMES, Box, Differences
+from .._differences.box import Box
+from .._differences.differences import SCHEMES, Differences
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern
 from .._linalg.memory import require_memory

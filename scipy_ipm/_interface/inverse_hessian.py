@@ -54,9 +54,8 @@ def inverse_hessian(model: Model, iterate: Iterate, curvature: Curvature) -> Inv
     def measured() -> tuple[Array, Array]:
         # The function may have changed since, as when a loop has moved on to other data.
         again = model.objective.uncounted(sample.x).item()
-        if (
-            abs(again - sample.fun)
-            > SAME_VALUE * abs(sample.fun) + 10 * model.objective.noise.item()
+        if abs(again - sample.fun) > SAME_VALUE * abs(sample.fun) + 10 * model.errors(sample).item(
+            0
         ):
             return estimate()
         hessian = measure_hessian(model, sample)

@@ -1,13 +1,32 @@
 """What each ending means, and what to try next."""
 
+from .._problem.roughness import Cause
 from .._status import Status
+from .._stopping.outcomes import SADDLE
 
-AT_KINK = {
-    Status.PRECISION_REACHED: (
+# By whether it is a success, and by the cause.
+BY_CAUSE: dict[tuple[bool, str], str] = {
+    (True, Cause.KINK): (
         "The point is feasible and lies on a kink, where the gradients around it hold a "
         "stationary one."
     ),
-    Status.STALLED: (
+    (True, Cause.NOISE): (
+        "The point is feasible, and what is left to gain is hidden by noise, rounding or jumps in "
+        "the functions' values."
+    ),
+    (True, SADDLE): (
+        "The point is stationary, but it is a saddle point or a maximum: the objective falls along "
+        "a feasible direction. Without `as_published`, the run would go on from here."
+    ),
+    (False, Cause.NOISE): (
+        "Stalled where the functions' values are noisy, rounded or jump, as a simulation's do: no "
+        "slope can be told from that. Tighten the simulation's tolerance, or give derivatives."
+    ),
+    (False, Cause.WALL): (
+        "Stalled against a wall, beyond which a function is undefined or leaps to a huge value. "
+        "State that edge as a bound, or as a constraint with `keep_feasible`."
+    ),
+    (False, Cause.KINK): (
         "Stalled where a function seems to have a kink, as `abs`, `max` and `sort` make: it is not "
         "smooth here. The point may well be a minimum, but that could not be shown. Write such "
         "terms as constraints: see the troubleshooting page."

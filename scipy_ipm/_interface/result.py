@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from .._curvature.curvature import Curvature
-from .._differences.differences import Box
+from .._differences.box import Box
 from .._interior.iterate import Iterate
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
@@ -20,11 +20,11 @@ from .._problem.function import Function
 from .._problem.model import Model
 from .._status import SUCCESSES, Status
 from .._stopping.monitor import Monitor, Record
-from .._stopping.termination import KINK, Outcome
+from .._stopping.outcomes import Evidence, Outcome
 from .conflicts import describe_conflicts, find_conflicts
 from .inverse_hessian import InverseHessian, inverse_hessian
 from .limits import read_start
-from .messages import AT_KINK, MESSAGES
+from .messages import BY_CAUSE, MESSAGES
 
 LARGEST_DENSE_IDENTITY = 2000
 
@@ -84,7 +84,7 @@ class Results:
         result.hess_approx = curvature.learnt()
         if not self.model.constraints:
             result.hess_inv = inverse_hessian(self.model, outcome.iterate, curvature)
-        return _concluded(result, outcome.status, outcome.detail, monitor.history)
+        return _concluded(result, outcome.status, outcome.detail, monitor.history, outcome.evidence)
 
     def unstarted(
         self, x: Array, method: str | None, status: Status, detail: str = ""
@@ -235,15 +235,20 @@ def _slsqp_multipliers(model: Model, v: Array) -> Array:
 
 
 def _concluded(
-    result: OptimizeResult, status: Status, detail: str, history: list[Record]
+    result: OptimizeResult,
+    status: Status,
+    detail: str,
+    history: list[Record],
+    evidence: Evidence | None = None,
 ) -> OptimizeResult:
     result.conflicts = [np.zeros(0, dtype=int) for _ in result.v]
     if status is Status.INFEASIBLE:
         result.conflicts = find_conflicts(result)
         detail = describe_conflicts(result)
+    result.remaining_gain, result.curvature_check = evidence or (np.nan, "none")
     columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
     result.history = dict(zip(Record._fields, map(np.array, columns), strict=True))
-    message = AT_KINK[status] if detail == KINK else MESSAGES[status].format(detail=detail)
+    message = BY_CAUSE.get((status in SUCCESSES, detail)) or MESSAGES[status].format(detail=detail)
     result.update(status=status, success=status in SUCCESSES, message=message)
     return result
 

@@ -15,7 +15,6 @@ from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
 from .._numbers import ARMIJO, Array, largest, largest_finite
 from .._problem.point import Point
-from .barrier import smallest_mu
 from .iterate import Iterate, StepKind
 from .workspace import Workspace
 
@@ -26,6 +25,7 @@ ON_BOUND = 1e-12  # A variable's bound, unlike a row, needs no margin for curvat
 WEAK_FORCE = 1e-6  # Times the slope. A bound with less may hide negative curvature.
 SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
+RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent limits.
 GUESSES = 8
 EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
 COSTLY_SIZE = 1000  # Variables and rows, above which a guess costs as much as an iteration.
@@ -63,7 +63,7 @@ def predict(
     if is_active is None:
         is_active = iterate.z > point.distance * max(point.slope, 1e-3)
     hessian, solver = matrix_of or work.hessian(iterate), work.solver
-    mu, z, bottom = smallest_mu(iterate, work.options), iterate.z, -point.residual
+    mu, z, bottom = work.tolerances.smallest_mu(iterate), iterate.z, -point.residual
     least_force = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
     for _ in range(guesses or (EXACT_GUESSES if work.curvature.is_exact else GUESSES)):
         stiffness, z = is_active * STIFF, is_active * z
@@ -74,7 +74,7 @@ def predict(
         if factorization is None:
             return None
         target = MARGIN * mu / np.maximum(z, least_force)
-        target[bounds.index < problem.n] = ON_BOUND
+        np.minimum(target, ON_BOUND, out=target, where=bounds.index < problem.n)
         room = point.distance - target
         top = bounds.force(z - stiffness * room) - iterate.gradient
         dw, dy, factorization = solver.solve_or_refactor(factorization, top, bottom)
@@ -104,11 +104,12 @@ def predict(
         return None  # The active bounds are too nearly dependent to be met.
     dw -= bounds.force(np.where(is_active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy
+    if largest(dy) > RUNAWAY * max(point.slope, 1.0, largest(iterate.y)):
+        return None
     if bounds.count:  # What the bounds must bear at this very point is known exactly.
         force = bounds.change(point.gradient + point.row_force(y) if problem.m else point.gradient)
         z = np.maximum(is_active * force, 1e-3 * mu / np.maximum(point.distance, 1.0))
     estimate = Iterate(problem, point, y, z, mu)
-    estimate.is_convex = not np.count_nonzero(is_active & (z < WEAK_FORCE * point.slope))
     estimate.step_kind = StepKind.ACTIVE_SET
     length = _length(dw, iterate)
     return Prediction(estimate, dw, is_active, factorization, length) if length < np.inf else None
@@ -154,6 +155,10 @@ def active_set_steps(first: Prediction, work: Workspace) -> Iterator[Iterate]:
     prediction: Prediction | None = first
     slow_steps = 0
     while prediction is not None and slow_steps < SLOW_STEPS:
+        if not work.solver.is_latest(prediction.factorization):  # The model may have been measured.
+            prediction = predict(prediction.iterate, work, prediction.is_active)
+        if prediction is None:
+            return
         before, point = prediction.iterate, _search(prediction)
         if point is None:
             return

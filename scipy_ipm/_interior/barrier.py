@@ -3,14 +3,12 @@
 from collections import deque
 from collections.abc import Callable
 
-from .._numbers import largest, largest_finite
-from .._options import Options
+from .._numbers import largest
 from .correctors import SHORT_STEP, Predictor, centred_step
 from .iterate import Iterate, Step
 from .newton import Newton
+from .workspace import Workspace
 
-BELOW_TOLERANCE = 100.0
-SMALLEST_OBJECTIVE = 1e-4
 LARGEST_GROWTH = 1e6  # Of μ, from its first value.
 RECENTRING = 2.0  # Times the mean of d z: μ after a short step.
 REMEMBERED_ERRORS = 4
@@ -18,13 +16,6 @@ PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
 BLOCKED_STEP = 0.3
 INFEASIBLE = 1e-7
-
-
-def smallest_mu(iterate: Iterate, options: Options) -> float:
-    """Well below the tolerance, both in the user's units and beside the objective's size."""
-    own = max(abs(iterate.point.objective), SMALLEST_OBJECTIVE)
-    user = iterate.problem.units.objective(max(1.0, largest_finite(iterate.point.user.gradient)))
-    return max(options.gtol * min(1.0, own, user), 1e-14) / BELOW_TOLERANCE
 
 
 def centrality_rule(iterate: Iterate) -> float:
@@ -39,9 +30,10 @@ class Barrier:
     only as each barrier problem is solved, until the error has beaten its recent values again.
     """
 
-    def __init__(self, start: Iterate, options: Options) -> None:
+    def __init__(self, start: Iterate, work: Workspace) -> None:
+        options = work.options
         self.mu, self.is_free = start.mu, True
-        self._options, self._smallest = options, smallest_mu(start, options)
+        self._tolerances, self._smallest = work.tolerances, work.tolerances.smallest_mu(start)
         self._largest = LARGEST_GROWTH * max(start.gap, start.mu, 1e-3)
         self._errors: deque[float] = deque(maxlen=REMEMBERED_ERRORS)
         tolerance = options.initial_barrier_tolerance
@@ -58,7 +50,7 @@ class Barrier:
     ) -> Step | None:
         """Set μ for this iteration, and return the corrected step towards it if there is one."""
         iterate, errors = newton.iterate, self._errors
-        self._smallest = smallest_mu(iterate, self._options)
+        self._smallest = self._tolerances.smallest_mu(iterate)
         error = iterate.dual_error + iterate.primal_error + iterate.gap
         if len(errors) != errors.maxlen or error <= PROGRESS * max(errors):
             errors.append(error)
@@ -75,7 +67,7 @@ class Barrier:
 
     def fix(self, iterate: Iterate, mu: float) -> None:
         """For a method that has a rule of its own."""
-        self.is_free, self._smallest = False, smallest_mu(iterate, self._options)
+        self.is_free, self._smallest = False, self._tolerances.smallest_mu(iterate)
         self._set(mu)
 
     def hold(self, iterate: Iterate) -> None:
@@ -89,7 +81,7 @@ class Barrier:
         Such a step shows that the iterate has left the central path. With a small μ the steps
         could then only creep along the bounds, changing a few of them at a time.
         """
-        self._smallest = smallest_mu(iterate, self._options)
+        self._smallest = self._tolerances.smallest_mu(iterate)
         if not len(iterate.z):
             self.mu = self._smallest
         elif iterate.room < BLOCKED_STEP and iterate.primal_error > INFEASIBLE:

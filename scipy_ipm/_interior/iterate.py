@@ -41,8 +41,6 @@ class Iterate:
     room = 1.0
     """The length that the bounds allowed the step that led here."""
     has_soft_rows = False
-    is_convex = False
-    """The step that led here had a model that needed no inertia correction."""
     is_saddle = False
     """The method knows of negative curvature here, so that this is no place to stop."""
 

@@ -202,7 +202,7 @@ def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
         z = near_centre(z + scaled(z_length, step.z), point, mu)
     y = iterate.y + scaled(y_length, step.y) if problem.m else iterate.y
     following = newton.safeguarded(Iterate(problem, point, y, z, mu), step)
-    following.is_convex, following.step_kind = not newton.factorization.shift, kind
+    following.step_kind = kind
     return following
 
 

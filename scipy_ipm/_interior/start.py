@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from .._differences.differences import push_inside
+from .._differences.box import push_inside
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import row_sizes
 from .._numbers import Array, largest
-from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .._scaling.origin import PUSH, Origin, origin_at
@@ -24,15 +23,17 @@ RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
 
 
-def cold_start(model: Model, origin: Origin, work: Workspace) -> Iterate:
+def cold_start(origin: Origin, work: Workspace) -> Iterate:
     """For a start that is not close to a solution. Only variables that lie on a bound move."""
     problem, point, _ = origin
     moved = _off_bounds(problem, point)
     if moved is not point and not _has_same_slopes(point, moved):
-        problem, moved, _ = origin_at(model, problem.layout, moved.user, problem.units)
+        problem, moved, _ = origin_at(problem, moved.user, keeps_lengths=True)
     if problem.slacks:
         w = problem.unadjusted(moved.user)
-        w[problem.n :] = push_inside(w[problem.n :], *problem.slack_limits, PUSH)
+        w[problem.n :] = push_inside(
+            w[problem.n :], *problem.slack_limits, PUSH, problem.all_sizes(moved)[problem.n :]
+        )
         moved = problem.with_slacks(moved, w) or moved
     work.curvature.restart(origin.curvature, origin.problem.units)
     mu = work.options.initial_barrier_parameter
@@ -89,7 +90,7 @@ def recentred(problem: SlackProblem, point: Point, perturbation: float = 0.0) ->
     """Off the bounds that the point has jammed against, with each slack at its row's value."""
     w, n = problem.unadjusted(point.user), problem.n
     if perturbation:
-        w[:n] += perturbation * (perturbation + np.abs(w[:n])) * generic_direction(n)
+        w[:n] += perturbation * problem.sizes(point) * generic_direction(n)
     push = float(np.clip(1e-2 * point.infeasibility, *PUSH_RANGE))
-    w = push_inside(w, problem.bounds.lower, problem.bounds.upper, push)
+    w = push_inside(w, problem.bounds.lower, problem.bounds.upper, push, problem.all_sizes(point))
     return problem.point_at(w, point.user) or point

@@ -9,6 +9,7 @@ from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import LinearSolver
 from .._options import Options
 from .iterate import Iterate
+from .tolerances import Tolerances
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Workspace:
     options: Options
     solver: LinearSolver
     curvature: Curvature
+    tolerances: Tolerances
 
     def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:
         """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""

@@ -45,6 +45,7 @@ class LinearSolver:
         self._choice, self._correct_inertia = BackendChoice(backend), InertiaCorrection()
         tally.backends.append(self._choice)
         self._loaded: tuple[KKTMatrix, Backend] | None = None
+        self.latest: Factorization | None = None
 
     def factor_if_convex(self, matrix: KKTMatrix) -> Factorization | None:
         """With no shift of H. None unless the inertia is that of a minimiser."""
@@ -97,6 +98,7 @@ class LinearSolver:
                 self._choice.load(matrix.hessian.matrix, matrix.jacobian, matrix.slacks),
             )
         self.tally.factorizations += 1
+        self.latest = None
         diagonal = matrix.diagonal(shift, dual_shift)
         factors = self._loaded[1].factor(diagonal)
         if (factors is None or factors.negative != matrix.rows) and self._choice.strengthen():
@@ -108,4 +110,5 @@ class LinearSolver:
                 factors = LowRankFactors(factors, matrix.hessian.low_rank, len(diagonal))
             except np.linalg.LinAlgError:
                 return None
-        return Factorization(matrix, factors, shift, dual_shift)
+        self.latest = Factorization(matrix, factors, shift, dual_shift)
+        return self.latest

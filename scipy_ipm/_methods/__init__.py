@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from .._curvature.curvature import LARGEST_FORMED_OPERATOR
 from .._interior.iterate import Iterate
 from .._interior.workspace import Method, Workspace
-from .._status import SUCCESSES, Status
-from .._stopping.termination import DEGENERATE, KINK, Outcome
+from .._problem.roughness import Cause
+from .._status import Status
+from .._stopping.outcomes import DEGENERATE, Outcome
 from .ipm_tr import ipm_tr, published_ipm_tr
 from .loqo import loqo, published_loqo
 from .nitro import nitro, published_nitro
@@ -20,6 +21,7 @@ PUBLISHED: dict[str, Method] = {
     "ipm-tr": published_ipm_tr,
     "pdpb": published_pdpb,
 }
+ROUGH = (Cause.KINK, Cause.WALL, Cause.NOISE)  # No other method would do better.
 PROJECTED = "projected-lbfgs"
 FEW_VARIABLES = 25  # Up to here a dense approximation is cheap, and saves evaluations.
 
@@ -44,22 +46,13 @@ def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
     return "nitro" if is_large and work.hessian(start).operator is not None else "loqo"
 
 
-def next_method(
-    last: Outcome, work: Workspace, tried: Sequence[str], was_solved: bool
-) -> str | None:
+def next_method(last: Outcome, tried: Sequence[str]) -> str | None:
     """If loqo or nitro stalls or ends infeasible, the other starts afresh.
 
     If the multipliers diverge, pdpb does, with a soft penalty that gives the rows an interior.
-    If the Hessian is an exact matrix that was not seen to be convex at the solution, pdpb
-    confirms the point or moves on from the saddle.
     """
     if last.detail == DEGENERATE and "pdpb" not in tried:
         return "pdpb"
-    if last.detail == KINK:
-        return None
-    if last.status in SUCCESSES:
-        has_matrix = work.curvature.is_exact and work.curvature.latest.operator is None
-        return "pdpb" if has_matrix and not last.iterate.is_convex and "pdpb" not in tried else None
-    if last.status not in (Status.STALLED, Status.INFEASIBLE) or was_solved:
+    if last.status not in (Status.STALLED, Status.INFEASIBLE) or last.detail in ROUGH:
         return None
     return next((name for name in ("loqo", "nitro") if name not in tried), None)

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._interior.barrier import smallest_mu
 from .._interior.correctors import Predictor
 from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
 from .._interior.newton import Newton, PlainNewton, advance, barrier_gradient
@@ -70,7 +69,7 @@ def _iterates(
         newton = equations.shifted(iterate, work.hessian(iterate), work.solver)
         if newton is None:
             return
-        following, least_mu = None, smallest_mu(iterate, options)
+        following, least_mu = None, work.tolerances.smallest_mu(iterate)
         if mu == math.inf or residual.at(iterate, mu) <= residual.limit * mu:  # (3.1)
             mu = max(min(mu, min(residual.at(iterate, 0.0), 1e9) ** SUPERLINEAR), least_mu)  # (L5)
             mu, step = aim(newton, mu, least_mu)
@@ -167,7 +166,7 @@ class TrustRegion:
 
     def __init__(self, start: Iterate, merit: Merit, options: Options) -> None:
         self._problem, self._merit = start.problem, merit
-        size = max(1.0, length(start.point.w[: start.problem.n]))
+        size = max(1.0, length(start.point.w[: start.problem.n] - start.problem.lengths.origin))
         self.radius = options.initial_tr_radius or FIRST_RADIUS * size
 
     def follow(self, point: Point, reached: Point) -> None:

@@ -24,7 +24,7 @@ JAMMED_RATE = 1e4
 
 
 def loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
-    barrier, search = Barrier(iterate, work.options), LineSearch(iterate, work.options)
+    barrier, search = Barrier(iterate, work), LineSearch(iterate, work.options)
     following: Iterate | None = iterate
     while following is not None:
         yield (iterate := following)
@@ -46,7 +46,7 @@ class LoqoNewton(PlainNewton):
 
 def published_loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Sections 2 and 5, with LOQO's own rule for μ and the merit function alone."""
-    barrier, search = Barrier(iterate, work.options), LineSearch(iterate, work.options, 1.0)
+    barrier, search = Barrier(iterate, work), LineSearch(iterate, work.options, 1.0)
     while True:
         yield iterate
         mu = max(centrality_rule(iterate), LEAST_CENTRING * iterate.gap) if len(iterate.z) else 0.0

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._interior.barrier import Barrier, smallest_mu
+from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, boundary_fraction, near_centre
 from .._interior.newton import Newton, Trial, advance, barrier_gradient, newton_matrix
 from .._interior.trial_points import trial_point
@@ -35,7 +35,7 @@ SHORTEST_DIRECT_STEP = 1e-5
 def nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Algorithm III, with the factorised Newton step tried first where there is a matrix."""
     problem, options = iterate.problem, work.options
-    barrier, merit = Barrier(iterate, options), Merit(problem, options)
+    barrier, merit = Barrier(iterate, work), Merit(problem, options)
     trust = TrustRegion(problem, work, merit)
     while True:
         iterate.radius, iterate.penalty = trust.radius, merit.penalty
@@ -54,7 +54,7 @@ def nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
             trust.follow(iterate.point, following.point)
         if following is None:
             return
-        iterate, following.is_convex = following, factorization is not None
+        iterate = following
 
 
 def published_nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
@@ -68,7 +68,7 @@ def published_nitro(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         iterate = following
         iterate.radius, iterate.penalty = trust.radius, merit.penalty
         yield iterate
-        least = smallest_mu(iterate, options)
+        least = work.tolerances.smallest_mu(iterate)
         while mu > least and iterate.error(mu) <= tolerance * mu:
             mu *= PUBLISHED_MU_DECAY
         following = trust.step(iterate, work.hessian(iterate, products_only=True), mu)

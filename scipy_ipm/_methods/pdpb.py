@@ -32,7 +32,7 @@ NEGLIGIBLE_CURVATURE = 1e-6
 
 def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Algorithm 3.1. It factors before it yields, so that the monitor never stops at a saddle."""
-    barrier, merit = Barrier(iterate, work.options), Merit(iterate, work.options)
+    barrier, merit = Barrier(iterate, work), Merit(iterate, work.options)
     while True:
         newton, curvature_step = factor(iterate, work, merit)
         iterate.is_saddle = curvature_step is not None

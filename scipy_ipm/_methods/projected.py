@@ -19,7 +19,7 @@ from .._problem.slack_form import SlackProblem
 
 PAIRS = 20
 PATIENCE = 200
-INSIDE = 1e-12  # How far the bounds are moved in, relative to the variable's size.
+INSIDE = 1e-14  # How far the bounds are moved in, relative to the variable's size.
 TOUCHING = 1e-9
 TRIALS = 20
 
@@ -35,7 +35,7 @@ def with_bound_forces(problem: SlackProblem, point: Point) -> Iterate:
 
 def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-    margin = INSIDE * np.minimum(problem.typical, bounds.upper - bounds.lower)
+    margin = INSIDE * np.minimum(problem.lengths.least, bounds.upper - bounds.lower)
     lower, upper = bounds.clip(bounds.lower + margin), bounds.clip(bounds.upper - margin)
     near_lower, near_upper = lower + TOUCHING / 2, upper - TOUCHING / 2
     inverse = work.curvature.inverse = InverseBFGS(problem.n, work.options.maxcor or PAIRS)
@@ -54,7 +54,6 @@ def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
             return
         step = reached.w - point.w
         inverse.update(step, (reached.gradient - gradient) * (step != 0))
-        work.curvature.note_step(point, reached)
         point = reached
         yield with_bound_forces(problem, point)
 

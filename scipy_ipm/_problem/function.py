@@ -8,8 +8,8 @@ import numpy as np
 
 from .._differences.differences import Differences
 from .._linalg.hessian import Hessian
-from .._linalg.matrices import Matrix, SparseMatrix, entries, with_entries
-from .._numbers import EPS, Array
+from .._linalg.matrices import Matrix, SparseMatrix
+from .._numbers import Array
 
 SecondDerivative: TypeAlias = Callable[[Array, Array], Hessian]
 MATRIX_TYPES = (np.ndarray, SparseMatrix)
@@ -53,10 +53,7 @@ class Function:
         self.is_linear = isinstance(jacobian, MATRIX_TYPES)
         self.differences = jacobian if isinstance(jacobian, Differences) else None
         self.nfev = self.njev = self.nhev = 0
-        self.precision = EPS
-        self.noise = np.zeros(size)
-        """The measured error of each value, where that has been needed."""
-        self._key, self._value = b"", self.noise
+        self._key, self._value = b"", np.zeros(size)
         self.has_hessian_matrix = False
         self.first_value = np.full(size, np.nan)
         """At the start, if it could be called there."""
@@ -113,9 +110,3 @@ class Function:
         """For differencing the user's first derivatives into second ones."""
         for x in points:
             yield weights @ self.given_jacobian(x)
-
-    def rounding(self, x: Array, value: Array | float, jacobian: Matrix) -> Array:
-        """The error to expect in each value. Rounding x alone causes |J| |x| times eps."""
-        # NaN marks a fixed variable, which is not differenced.
-        spread = with_entries(jacobian, np.fmax(np.abs(entries(jacobian)), 0.0))
-        return self.noise + self.precision * (np.abs(value) + spread @ np.abs(x))

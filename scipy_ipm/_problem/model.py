@@ -5,9 +5,11 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._differences.differences import Box, Differences, Interior
+from .._differences.box import Box, Interior
+from .._differences.differences import Differences
+from .._differences.noise import Roughness
 from .._linalg.matrices import Matrix, entries, to_dense, with_entries
-from .._numbers import Array, largest
+from .._numbers import EPS, Array, largest
 from .budget import Budget
 from .function import Function
 from .stencil import Mapper, Stencil
@@ -51,10 +53,9 @@ class Model:
         self.functions = [objective, *constraints]
         self.row_lower, self.row_upper = row_limits
         self.budget, self.has_kept_rows = budget, bool(np.count_nonzero(kept))
-        self.variation: Array | None = None
-        """How much each value changes with x, once the noise has been measured."""
-        self.measured_at = box.start
-        """Where that was."""
+        self.roughness: Roughness | None = None
+        """Of the objective and then each row, once it has been measured."""
+        self.measured_at: Sample | None = None
         self.kept = kept
         """The inequality rows that must hold wherever the objective is called."""
         self.interior: Interior | None = None
@@ -72,10 +73,11 @@ class Model:
             Stencil(*item, mapper, self._check_budget if budget.limits_evaluations else None)
             for item in shared.items()
         ]
-        self.began_forward = self.forward_differences() is not None
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)
         self.latest: Sample | None = None
+        self.lowest = Sample(box.start, np.inf, NO_ROWS)
+        """Of all the points evaluated that break no limit at all."""
 
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
@@ -93,11 +95,21 @@ class Model:
 
     def evaluate(self, x: Array) -> Sample:
         """The caller makes sure that x is inside the kept rows."""
-        self.latest = Sample(x, self.objective.value(x).item(), self.rows(x))
-        return self.latest
+        self.latest = sample = Sample(x, self.objective.value(x).item(), self.rows(x))
+        if -np.inf < sample.fun < self.lowest.fun and not (
+            self.constraints and largest(self.violation(sample.rows))
+        ):
+            self.lowest = Sample(x, sample.fun, sample.rows)
+        return sample
+
+    def probe(self, x: Array) -> Sample | None:
+        """An evaluation that no step of a method asked for. None where it is not allowed."""
+        self._check_budget()
+        return self.evaluate(x) if self.is_inside(x) else None
 
     def values(self, points: Iterable[Array]) -> Iterator[Array]:
         for x in points:
+            self._check_budget()
             yield self.evaluate(x).values()
 
     def rows(self, x: Array) -> Array:
@@ -146,12 +158,23 @@ class Model:
 
         return function.weighted_gradients(visited(), weights)
 
-    def linear_change(self, sample: Sample, step: Array) -> Array:
-        """In each of the sample's values, by its derivatives."""
+    def linear_change(self, sample: Sample, step: Array, cancels: bool = True) -> Array:
+        """In each of the sample's values, by its derivatives. Or the sum of the terms' sizes."""
         derivatives = [sample.gradient[None], *sample.jacobians]
         if len(self.free) < len(step):  # A differenced derivative is NaN for a fixed variable.
             derivatives = [with_entries(d, np.nan_to_num(entries(d))) for d in derivatives]
+        if not cancels:
+            derivatives, step = [abs(d) for d in derivatives], np.abs(step)
         return np.concatenate([derivative.dot(step) for derivative in derivatives])
+
+    def rounding(self, sample: Sample) -> Array:
+        """The error to expect in each of the sample's values. Rounding x causes eps |J| |x|."""
+        return EPS * (np.abs(sample.values()) + self.linear_change(sample, sample.x, False))
+
+    def errors(self, sample: Sample) -> Array:
+        """The same with the measured noise."""
+        rounding = self.rounding(sample)
+        return rounding if self.roughness is None else rounding + self.roughness.noise
 
     def positions(self, function: Function) -> slice:
         """Where a function's values stand in `Sample.values`."""

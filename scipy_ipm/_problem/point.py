@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._differences.box import Lengths
 from .._linalg.matrices import Matrix
 from .._numbers import Array, largest
 from .model import Sample
@@ -78,6 +79,7 @@ class Point:
         "gradient",
         "infeasibility",
         "jacobian",
+        "lengths",
         "objective",
         "residual",
         "slope",
@@ -99,6 +101,7 @@ class Point:
     """The largest entry of the gradient."""
     jacobian: Matrix
     """With respect to x."""
+    lengths: Lengths
     user: Sample
 
     def barrier_objective(self, mu: float) -> float:
@@ -120,8 +123,8 @@ class Point:
             or self.infeasibility < origin.infeasibility / 2
         ):
             return False
-        n = origin.jacobian.shape[1]
-        return largest(step[:n] / np.maximum(np.abs(origin.w[:n]), 1.0)) > LEAP
+        sizes = self.lengths.at(origin.w[: len(self.lengths.least)])
+        return largest(step[: len(sizes)] / np.maximum(sizes, 1.0)) > LEAP
 
     def row_change(self, dw: Array) -> Array:
         """A Δw, where A = [J, -I] is the Jacobian of the residual."""

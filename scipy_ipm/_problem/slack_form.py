@@ -10,35 +10,33 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._differences.box import Lengths
 from .._linalg.matrices import Matrix, is_finite, row_sizes, scale_columns
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, length
-from .difference_steps import find_noise, fit_steps_to_noise
 from .layout import Layout
 from .model import Model, Sample
 from .point import Bounds, Point
+from .roughness import NOISY
 from .units import Units
-
-SIMILAR_STEP = 5.0  # Steps within this factor of each other show the same curvature.
-NOISY = 1e-12  # Relative to the objective's value.
 
 
 class SlackProblem:
-    """Read-only: shape, bounds, values and derivatives. A changed problem is a new object."""
+    """A view of the model that never changes: other limits, units or noise make a new one."""
 
     def __init__(self, model: Model, layout: Layout, units: Units, near: Sample) -> None:
         """`near` is a differentiated sample from where the run starts."""
-        self._model, self.layout, self.units = model, layout, units
+        self.model, self.layout, self.units = model, layout, units
         self.n, self.slacks, self.m, self.kept = layout.n, layout.slacks, layout.m, layout.kept
         self.has_only_linear_rows = model.has_only_linear_rows
         self.has_differences = bool(model.stencils)
-        self._ceiling = math.inf
+        self.ceiling = math.inf
         self._read_noise(near)
-        self.typical = units.variables(layout.free_part(model.box.typical))
-        """The size below which each variable counts as near zero."""
+        self.lengths = Lengths(*map(self.variables, model.box.lengths))
         self.user_limits = layout.row_limits
         lower, upper = map(units.rows, self.user_limits)
         self._equality_values = np.concatenate((np.zeros(self.slacks), lower[self.slacks :]))
         self.slack_limits = lower, upper = lower[: self.slacks], upper[: self.slacks]
+        self._nearer_limits = np.minimum(np.abs(lower), np.abs(upper))
         self.slack_centre = (lower + upper) / 2
         self._limits = (
             np.concatenate((self.variables(model.box.lower), lower)),
@@ -89,21 +87,9 @@ class SlackProblem:
         point = self.evaluate(w)
         return point if point is not None and self.differentiate(point) else None
 
-    def last_point_near(self, point: Point, step: Array) -> Point | None:
-        """The point evaluated last, differentiated, if it lies about as far off as this step."""
-        if (sample := self._model.latest) is None or len(sample.rows) != len(point.user.rows):
-            return None
-        moved, wanted = np.abs(self.variables(sample.x) - point.w[: self.n]), np.abs(step[: self.n])
-        sizes = self.sizes(point)
-        longest = SIMILAR_STEP * largest(wanted / sizes) * sizes
-        if not ((wanted / SIMILAR_STEP <= moved) & (moved <= longest)).all():
-            return None
-        self._model.differentiate(sample)
-        return self.point_from(sample)
-
     def kept_row_values(self, w: Array) -> Array:
         """Without calling the objective."""
-        rows = self._model.kept_rows(self.user_x(w))
+        rows = self.model.kept_rows(self.user_x(w))
         return self.units.rows(rows[self.layout.rows])[self.kept]
 
     def evaluate(
@@ -113,15 +99,15 @@ class SlackProblem:
         if self.bounds.count:
             w = self.bounds.clip(w)
         x = self.user_x(w)
-        if not is_finite(x) or (self.kept.size and not self._model.is_inside(x)):
+        if not is_finite(x) or (self.kept.size and not self.model.is_inside(x)):
             return None
-        return self._point(w, self._model.evaluate(x), adjust_slacks)
+        return self._point(w, self.model.evaluate(x), adjust_slacks)
 
     def _point(
         self, w: Array, sample: Sample, adjust_slacks: Callable[[Array, Array], None] | None
     ) -> Point | None:
         point = Point()
-        point.w, point.user = w, sample
+        point.w, point.user, point.lengths = w, sample, self.lengths
         point.residual = residual = self.units.rows(sample.rows[self.layout.rows])
         if self.slacks:
             slacks, values = w[self.n :], residual[: self.slacks]
@@ -137,11 +123,11 @@ class SlackProblem:
         point.barrier = self.bounds.barrier(distance)
         point.objective = self.units.objective(sample.fun)
         is_defined = math.isfinite(point.infeasibility + point.barrier + point.objective)
-        return point if is_defined and sample.fun <= self._ceiling else None
+        return point if is_defined and sample.fun <= self.ceiling else None
 
     def differentiate(self, point: Point) -> bool:
         """Add first derivatives to the point. False if they are not finite."""
-        self._model.differentiate(point.user)
+        self.model.differentiate(point.user)
         return self._convert_derivatives(point)
 
     def _convert_derivatives(self, point: Point) -> bool:
@@ -157,7 +143,26 @@ class SlackProblem:
 
     def sizes(self, point: Point) -> Array:
         """Of each variable at this point."""
-        return np.maximum(np.abs(point.w[: self.n]), self.typical)
+        return self.lengths.at(point.w[: self.n])
+
+    def reach(self, point: Point) -> Array:
+        """The sizes, but at least the user's unit, so that no guess hides what lies beyond it."""
+        return np.maximum(self.sizes(point), self.units.variables(np.ones(self.n)))
+
+    def all_sizes(self, point: Point) -> Array:
+        """Of each variable and then each slack, but at least our unit."""
+        sizes = np.maximum(self.sizes(point), 1.0)
+        if not self.slacks:
+            return sizes
+        terms = (abs(point.jacobian) @ sizes)[: self.slacks]
+        return np.concatenate(
+            (sizes, np.maximum(np.minimum(np.abs(self._nearer_limits), terms), 1.0))
+        )
+
+    def excess(self, point: Point) -> Array:
+        """How far each row is beyond its limits, in the user's units."""
+        rows, (lower, upper) = point.user.rows[self.layout.rows], self.user_limits
+        return rows - (np.minimum(np.maximum(rows, lower), upper) if self.slacks else lower)
 
     def user_multipliers(self, y: Array) -> Array:
         """One for each of the user's rows."""
@@ -165,48 +170,24 @@ class SlackProblem:
 
     def noise(self, point: Point) -> tuple[float, float]:
         """The changes in the objective and in the infeasibility that may be only error."""
-        objective = self._model.objective.precision * abs(point.objective) + self._noise[0]
+        objective = EPS * abs(point.objective) + self._noise[0]
         infeasibility = EPS * length(point.w) + self._noise[1]
         return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
 
-    def with_noise_measured(self, point: Point) -> tuple["SlackProblem", bool]:
-        """With the problem comes whether the noise is more than was known."""
-        has_grown, problem = find_noise(self._model, point.user), copy.copy(self)
-        problem._read_noise(point.user)
-        return problem, has_grown
+    def with_measured_noise(self, near: Point) -> "SlackProblem":
+        problem = copy.copy(self)
+        problem._read_noise(near.user)
+        return problem
 
-    def with_steps_refitted(self, point: Point) -> Point | None:
-        """The point differenced anew, with steps that suit the noise. None if they are the same."""
-        has_changed = fit_steps_to_noise(self._model, point.user)
-        return self._differenced_again(point) if has_changed else None
-
-    def with_finer_differences(self, point: Point) -> Point | None:
-        """The point differenced to fourth order. None if that is no change."""
-        fit_steps_to_noise(self._model, point.user)
-        changes = [s.differences.extrapolate(point.user.x) for s in self._model.stencils]
-        return self._differenced_again(point) if any(changes) else None
-
-    def _differenced_again(self, point: Point) -> Point | None:
+    def differenced_again(self, point: Point) -> Point | None:
         again = copy.copy(point)
         again.user = copy.copy(point.user)
         return again if self.differentiate(again) else None
 
-    def shorten_steps(self) -> None:
-        """For use among kinks. Noisy functions keep their difference steps."""
-        for stencil in () if self.is_noisy else self._model.stencils:
-            stencil.differences.shorten()
-
-    def rescaled(self, change: Units, typical: Array, near: Sample) -> "SlackProblem":
-        """In new units, and with new typical sizes. Both are measured in the present units."""
-        self._model.box.typical[self.layout.free] = self.units.user_variables(typical)
-        problem = SlackProblem(self._model, self.layout, self.units.times(change), near)
-        problem._ceiling = self._ceiling
-        return problem
-
     def below(self, ceiling: float) -> "SlackProblem":
         """The problem that is undefined where the user's objective exceeds this value."""
         problem = copy.copy(self)
-        problem._ceiling = ceiling
+        problem.ceiling = ceiling
         return problem
 
     def relaxed(self, tolerance: float, near: Point) -> "SlackProblem":
@@ -216,7 +197,7 @@ class SlackProblem:
         solution is better strictly inside.
         """
         margin, user_unit = np.zeros(len(near.w)), self.units.rows(np.ones(self.m))
-        terms = row_sizes(scale_columns(near.jacobian, np.maximum(np.abs(near.w[: self.n]), 0.01)))
+        terms = row_sizes(scale_columns(near.jacobian, self.sizes(near)))
         own_unit = np.clip(terms / 10, 1e-4, 1.0)
         margin[self.n :] = tolerance / 2 * np.minimum(own_unit, user_unit)[: self.slacks]
         margin[self.n + self.kept] = 0.0
@@ -225,17 +206,13 @@ class SlackProblem:
         return problem
 
     def _read_noise(self, near: Sample) -> None:
-        model, objective = self._model, self._model.objective
-        self._noise, self.is_noisy = (0.0, 0.0), objective.precision > EPS
-        """Whether the objective's error is well above the rounding of double precision."""
-        if model.variation is not None:
-            rows = np.concatenate([np.zeros(0), *(c.noise for c in model.constraints)])
-            noise = objective.noise.item()
-            self._noise = (
-                self.units.objective(noise),
-                length(self.units.rows(rows[self.layout.rows])),
+        self._noise, self.is_noisy = (0.0, 0.0), False
+        """Whether the error of some value is well above the rounding of double precision."""
+        if (roughness := self.model.roughness) is not None:
+            noise, units = roughness.noise, self.units
+            rows = units.rows(noise[1:][self.layout.rows])
+            self._noise = units.objective(noise.item(0)), length(rows)
+            rounding = (
+                NOISY * self.model.rounding(near) + ROUNDING_MARGIN * EPS * roughness.variation
             )
-            # In a sum of squares, cancellation leaves the root of value times variation to round.
-            value, variation = abs(near.fun), model.variation.item(0)
-            cancelled = EPS * math.sqrt(variation) * math.sqrt(value + 1e-6 * variation)
-            self.is_noisy |= noise > max(NOISY * value, ROUNDING_MARGIN * cancelled)
+            self.is_noisy = bool((noise > rounding).any())

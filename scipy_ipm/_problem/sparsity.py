@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._differences.differences import Differences, Evaluate, Interior, with_entries_of
-from .._differences.noise import probe_step
+from .._differences.box import Interior, probe_step
+from .._differences.differences import Differences, Evaluate, with_entries_of
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Pattern, is_finite
 from .._linalg.memory import require_bytes

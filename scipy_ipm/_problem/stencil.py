@@ -6,7 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._differences.differences import Differences, Interior
+from .._differences.box import Interior
+from .._differences.differences import Differences
 from .._linalg.matrices import Matrix
 from .._numbers import Array
 from .function import Function

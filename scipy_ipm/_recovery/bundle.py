@@ -63,13 +63,14 @@ class Bundle:
         self._problem = problem = start.problem
         self._centre, self._tolerance = start.point, max(tolerance, TOLERANCE)
         self._sizes = np.maximum(
-            problem.sizes(start.point), min(1.0, largest(start.point.w[: problem.n]))
+            problem.sizes(start.point), min(1.0, largest(problem.sizes(start.point)))
         )
         self._cuts: deque[Point] = deque(maxlen=3 * problem.n + 10)
         self._slope, self._reach, self._count = 0.0, FIRST_REACH, 0
         equalities = np.zeros(problem.m - problem.slacks)
         self._lower, self._upper = (np.append(limit, equalities) for limit in problem.slack_limits)
-        self.is_certified = False
+        self.is_certified, self.gain = False, np.inf
+        """What the last model promised."""
 
     def steps(self) -> Iterator[Iterate]:
         """One iterate for each new centre, and a last one with the final multipliers."""
@@ -84,6 +85,7 @@ class Bundle:
             weights = 2 * np.abs(solution.y) + 1e-2 * self._slope
             violation = self._violation(centre)
             promised = solution.gain * self._slope + weights.dot(violation) / 2
+            self.gain = solution.gain * self._slope
             is_flat = largest(solution.step) <= max(STATIONARY, self._tolerance) * self._reach
             self.is_certified = (
                 is_flat and solution.gain <= self._tolerance and largest(violation) <= FEASIBLE

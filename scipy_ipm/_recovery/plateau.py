@@ -5,15 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._interior.iterate import Iterate
-from .._interior.workspace import Workspace
-from .._linalg.krylov import generic_direction
-from .._numbers import Array
+from .._linalg.matrices import magnitudes
+from .._numbers import ROUNDING_MARGIN, Array
 from .._problem.point import Point
-from .._stopping.measures import excess
-from .._stopping.optimality import Optimality
+from .._stopping.local_model import LocalModel
+from .saddle import along_flat
 
-CURVATURE_PROBE = 1e-3  # Relative to the variables' sizes.
 SIGNIFICANT = 1e-5  # A fall in the objective, relative to its size.
+ROW_SHARE = 1e-3
 GROUPS = 4  # With more flat variables than this, several move together.
 NEARBY = (0.03, 0.3, 1.0, 3.0)  # Distances, in sizes of the variable.
 FURTHER = 100.0  # The factor from each further distance to the next.
@@ -23,29 +22,30 @@ BISECTIONS = 8
 STILL_FEASIBLE = 1e-9
 
 
-def look_further(iterate: Iterate, optimality: Optimality, work: Workspace) -> Point | None:
-    """A differentiated point that is lower and no less feasible, if a flat variable leads to one.
-
-    Variables only look flat until their curvature has been seen, so that is measured first.
-    """
-    problem, point = iterate.problem, iterate.point
-    if work.curvature.is_exact:
-        work.hessian(iterate, products_only=True)
-    else:
-        flat, step = optimality.of(iterate).flat_variables(), np.zeros(len(point.w))
-        step[flat] = CURVATURE_PROBE * problem.sizes(point)[flat] * generic_direction(len(flat))
-        step[problem.bounds.clip(point.w + step) != point.w + step] *= -1
-        beside = problem.last_point_near(point, step) or problem.point_at(point.w + step)
-        if beside is not None:
-            work.curvature.remember(point, beside, problem.user_multipliers(iterate.y))
-    assessment = optimality.of(iterate, afresh=True)
-    flat = assessment.flat_variables()
-    significant = SIGNIFICANT * assessment.objective_size + problem.noise(point)[0]
+def look_further(model: LocalModel) -> Point | None:
+    """A differentiated point that is lower and no less feasible, if a flat variable leads to one."""
+    iterate, problem = model.iterate, model.problem
+    significant = SIGNIFICANT * model.size + ROUNDING_MARGIN * model.noise
+    if (found := along_flat(model, significant / 10)) is not None:
+        return found
+    flat = _flat_variables(model, significant)
     for group in np.array_split(flat, min(len(flat), GROUPS)) if flat.size else ():
         found = Line(iterate, group, significant).search()
         if found is not None and problem.differentiate(found):
             return found
     return None
+
+
+def _flat_variables(model: LocalModel, significant: float) -> Array:
+    """Those that change neither the Lagrangian nor a row by much, over their lengths."""
+    iterate, n = model.iterate, model.problem.n
+    sizes, gradient = model.sizes[:n], np.abs(iterate.point.gradient[:n])
+    is_flat = (gradient + model.curvature_by_variable() * sizes) * sizes <= significant
+    if model.problem.m and np.count_nonzero(is_flat):
+        # A variable that moves a row, and not the objective, is free to rest anywhere.
+        jacobian = magnitudes(iterate.point.jacobian)
+        is_flat &= (1 / (jacobian @ sizes + 1e-300)) @ jacobian * sizes <= ROW_SHARE
+    return is_flat.nonzero()[0]
 
 
 class Line:
@@ -54,7 +54,7 @@ class Line:
     def __init__(self, iterate: Iterate, group: Array, significant: float) -> None:
         self._problem, self._point = problem, point = iterate.problem, iterate.point
         self._significant, self._group = significant, group
-        self._violation = np.abs(excess(iterate))
+        self._violation = np.abs(problem.excess(point))
         self._direction = np.zeros(len(point.w))
         self._direction[group] = -np.copysign(problem.sizes(point)[group], point.gradient[group])
         self._slope = -float(point.gradient.dot(self._direction))

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
 from .._interior.newton import Newton, barrier_gradient, newton_matrix
+from .._interior.soft_rows import NEARLY_FEASIBLE
 from .._interior.start import recentred
 from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
@@ -39,6 +40,19 @@ def restore(problem: SlackProblem, point: Point, work: Workspace) -> Iterator[It
     second = yield from _descend(problem, recentred(problem, first.point, PERTURBATION), work)
     if first.point.infeasibility < (1 - STAGNATION_GAIN) * second.point.infeasibility:
         yield first
+
+
+def onto_rows(iterate: Iterate, work: Workspace) -> Iterate:
+    """Errors in the gradient keep a run moving along curved rows, and so just off them."""
+    problem, point = iterate.problem, iterate.point
+    if iterate.primal_error > NEARLY_FEASIBLE:
+        return iterate
+    matrix = newton_matrix(iterate, Hessian(), 0.0, np.ones(len(point.w)))
+    if (factorization := work.solver.factor_if_convex(matrix)) is None:
+        return iterate
+    step = factorization.solve(np.zeros(len(point.w)), -point.residual).dw
+    moved = problem.point_at(point.w + step)
+    return iterate if moved is None else Iterate(problem, moved, iterate.y, iterate.z, iterate.mu)
 
 
 def _descend(
@@ -93,7 +107,7 @@ def _factor(iterate: Iterate, work: Workspace, damping: float) -> Newton | None:
     dual = np.full(problem.m, point.infeasibility)
     dual[problem.kept] = 0.0
     proximal = np.zeros(len(point.w))
-    proximal[:n] = damping / np.maximum(1.0, point.w[:n] ** 2)
+    proximal[:n] = damping / np.maximum(1.0, problem.sizes(point)) ** 2
     hessian, solver = work.curvature.of_rows(problem, point, iterate.y), work.solver
     factorization = None
     if hessian.matrix is not None:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._interior.active_set import (
     COSTLY_SIZE,
     Prediction,
@@ -11,28 +13,34 @@ from .._interior.active_set import (
     predict,
     predict_from_start,
 )
-from .._interior.iterate import Iterate
+from .._interior.iterate import Iterate, StepKind
 from .._interior.start import recentred, restart
 from .._interior.warm_start import lifted
 from .._interior.workspace import Method, Workspace
 from .._linalg.linear_solver import FactorizationError
+from .._methods.projected import with_bound_forces
+from .._numbers import largest
+from .._problem.point import Point
+from .._problem.roughness import Cause, diagnose, has_kink, is_diagnosed_near
 from .._recovery.bundle import Bundle, is_within_reach
 from .._recovery.plateau import look_further
-from .._recovery.restoration import restore
+from .._recovery.restoration import onto_rows, restore
+from .._recovery.saddle import leave_saddle
+from .._scaling.origin import origin_at
 from .._status import Status
-from .._stopping.kinks import crosses_kink, has_kink
+from .._stopping.kinks import crossed_kink
+from .._stopping.local_model import LocalModel
 from .._stopping.monitor import Monitor
-from .._stopping.optimality import Optimality
-from .._stopping.rescaling import Revision, rescale
-from .._stopping.termination import Outcome, Recovery, Request, Termination, Verdict
+from .._stopping.outcomes import Outcome, Recovery, Request, Verdict
+from .._stopping.termination import Termination
 
 ENTRY_ERROR = 1e-2  # Active-set steps are first tried at this error,
 RETRY = 0.1  # and again when it has fallen by this factor.
 EXACT_ENTRY_ERROR = 1e-7  # With exact Hessians, interior steps are as good and cheaper.
 ENTRY_STEP = 0.1  # They are taken only if the first is no longer than this.
 RESUMED_MU = 1e-2  # Times the error, when the method takes over from them.
-START_MARGIN = 1e-6  # How far above the start a run that has returned there may go.
-DISTORTED = 1e3  # A residual or μ that new units have made this large calls for a restart.
+FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there.
+DRIFT = 300.0  # Units that are this far from those that the point shows are replaced.
 
 
 class Driver:
@@ -42,12 +50,11 @@ class Driver:
         work: Workspace,
         monitor: Monitor,
         termination: Termination,
-        optimality: Optimality,
         is_assisted: bool = True,
     ) -> None:
         """A method that is not assisted gets no active-set steps, restoration or restart."""
         self._is_assisted = is_assisted
-        self._method, self._work, self._optimality = method, work, optimality
+        self._method, self._work = method, work
         self._monitor, self._termination = monitor, termination
         self._entry_error = EXACT_ENTRY_ERROR if work.curvature.is_exact else ENTRY_ERROR
         if not is_assisted:
@@ -57,9 +64,8 @@ class Driver:
     def run(self, start: Iterate | Prediction) -> Outcome:
         recoveries = {
             Recovery.RESUME: self._follow,
-            Recovery.LOOK_FURTHER: self._look_further,
-            Recovery.RETURN_TO_START: self._return_to_start,
-            Recovery.MEASURE_NOISE: self._measure_noise,
+            Recovery.RETURN: self._return_to,
+            Recovery.DIAGNOSE: self._diagnose,
             Recovery.REFINE_DIFFERENCES: self._refine_differences,
             Recovery.RESTORE_FEASIBILITY: self._restore_feasibility,
             Recovery.RESTART: self._restart,
@@ -68,8 +74,9 @@ class Driver:
             self._follow(start) if isinstance(start, Iterate) else self._begin_predicting(start)
         )
         while isinstance(verdict, Request):
-            if verdict.revision is not None:
-                verdict = self._rescale(verdict.iterate, verdict.revision)
+            if verdict.model is not None:
+                is_saddle = verdict.recovery is Recovery.LEAVE_SADDLE
+                verdict = (self._leave_saddle if is_saddle else self._look_further)(verdict.model)
             else:
                 verdict = recoveries[verdict.recovery](verdict.iterate)
         return verdict
@@ -95,7 +102,8 @@ class Driver:
                 verdict is None
                 and self._termination.suspects_kink()
                 and is_within_reach(iterate)
-                and crosses_kink(before, iterate)
+                and (middle := crossed_kink(before, iterate)) is not None
+                and has_kink(iterate.problem.model, middle.user)
             ):
                 verdict = self._pass_kink(iterate)
             if verdict is None and is_method:
@@ -143,8 +151,8 @@ class Driver:
 
     def _hand_back(self, iterate: Iterate) -> Verdict:
         """From active-set steps to the method, with a μ that suits the error left."""
-        if not iterate.problem.is_noisy and self._optimality.of(iterate).is_acceptable():
-            return self._termination.without_progress(iterate)
+        if (verdict := self._termination.at_rest(iterate)) is not None:
+            return verdict
         size = max(iterate.point.slope, 1e-3)
         error = max(iterate.dual_error / size, iterate.complementarity / size, iterate.primal_error)
         mu = RESUMED_MU * min(error, 1.0)
@@ -160,73 +168,106 @@ class Driver:
             self._hand_back(iterate) if prediction is None else self._begin_predicting(prediction)
         )
 
-    def _rescale(self, iterate: Iterate, revision: Revision) -> Verdict:
-        if (again := rescale(iterate, revision)) is None:
-            return self._termination.noise_ruled_out(iterate)
-        problem = again.problem
-        self._work.curvature.use_units(problem.units)
-        distortion = max(again.primal_error / max(1.0, iterate.primal_error), 10 * again.mu)
-        if iterate.is_restoring or distortion > DISTORTED:
-            return self._follow(restart(problem, recentred(problem, again.point), self._work))
-        return self._resume(again)
+    def _leave_saddle(self, model: LocalModel) -> Verdict:
+        if (found := leave_saddle(model, self._termination.tolerances)) is None:
+            return self._termination.no_way_down(model)
+        if self._work.options.as_published:
+            return self._termination.no_way_down(model, is_saddle=True)
+        return self._go_on_from(found, model, StepKind.NEGATIVE_CURVATURE)
 
-    def _look_further(self, iterate: Iterate) -> Verdict:
-        problem, found = iterate.problem, look_further(iterate, self._optimality, self._work)
-        if found is None:
-            return self._termination.nothing_lower_nearby()
-        following = restart(problem, recentred(problem, found), self._work)
-        self._monitor.record(following)
-        return self._termination.lower_point_found(following) or self._follow(following)
+    def _look_further(self, model: LocalModel) -> Verdict:
+        if (found := look_further(model)) is None:
+            return self._termination.nothing_lower_nearby(model)
+        return self._go_on_from(found, model, StepKind.NEWTON)
 
-    def _return_to_start(self, first: Iterate) -> Verdict:
-        """Go on from the user's start, to no point that is higher."""
-        problem, point = first.problem, first.point
-        margin = START_MARGIN * max(abs(point.objective), point.slope)
-        problem = problem.below(point.user.fun + problem.units.user_objective(margin))
-        self._work.curvature.restart()
-        start = Iterate(problem, point, first.y, first.z, 0.0)
-        if (prediction := predict_from_start(start, self._work, math.inf)) is not None:
-            return self._begin_predicting(prediction)
-        return self._follow(lifted(start, margin / (1 + problem.bounds.count)))
-
-    def _measure_noise(self, stalled: Iterate) -> Verdict:
-        problem, has_changed = stalled.problem.with_noise_measured(stalled.point)
-        iterate = Iterate(problem, stalled.point, stalled.y, stalled.z, stalled.mu)
-        if has_kink(problem, iterate.point):
-            return self._pass_kink(iterate)
-        point = problem.with_steps_refitted(stalled.point)
-        if point is None and not has_changed and problem.is_noisy:
-            point = problem.with_finer_differences(stalled.point)
-        if point is None and not has_changed:
-            return self._termination.noise_ruled_out(iterate)
-        self._work.curvature.forget_last_point()
-        return self._resume(
-            Iterate(problem, point or stalled.point, stalled.y, stalled.z, stalled.mu)
+    def _go_on_from(self, found: Point, model: LocalModel, kind: str) -> Verdict:
+        """With a barrier too small to lead back to the candidate."""
+        candidate, problem = model.iterate, model.problem
+        if candidate.step_kind is StepKind.PROJECTED:
+            following = with_bound_forces(problem, found)
+        else:
+            mu = FALL_SHARE * (candidate.point.objective - found.objective) / (1 + len(candidate.z))
+            following = lifted(Iterate(problem, found, candidate.y, candidate.z, 0.0), min(mu, 0.1))
+        following.step_kind = kind
+        self._work.curvature.restart(
+            largest(model.diagonal) * (kind is StepKind.NEGATIVE_CURVATURE)
         )
+        self._monitor.record(following)
+        return self._termination.interruption(following) or self._follow(following)
 
-    def _refine_differences(self, doubtful: Iterate) -> Verdict:
-        """Check a success with finer differences. The noise may have fallen along with f."""
-        problem = doubtful.problem.with_noise_measured(doubtful.point)[0]
-        point = problem.with_finer_differences(doubtful.point)
-        iterate = Iterate(problem, point or doubtful.point, doubtful.y, doubtful.z, doubtful.mu)
-        if point is None and problem.has_differences:
-            return self._termination.without_progress(iterate)
+    def _return_to(self, lower: Iterate) -> Verdict:
+        """Go on from a point below the last candidate, to no point that is as high as that."""
+        self._work.curvature.restart()
+        if self._is_assisted and (prediction := predict_from_start(lower, self._work, math.inf)):
+            return self._begin_predicting(prediction)
+        return self._follow(lifted(lower, lower.mu))
+
+    def _refine_differences(self, iterate: Iterate) -> Verdict:
+        for stencil in iterate.problem.model.stencils:
+            stencil.differences.refine(iterate.point.user.x)
+        return self._differenced_again(iterate)
+
+    def _differenced_again(self, iterate: Iterate) -> Verdict:
+        point = iterate.problem.differenced_again(iterate.point) or iterate.point
         self._work.curvature.forget_last_point()
-        return self._resume(iterate)
+        return self._resume(Iterate(iterate.problem, point, iterate.y, iterate.z, iterate.mu))
+
+    def _diagnose(self, stalled: Iterate) -> Verdict:
+        """A rough function, or wrong lengths and units, may be why the model fails."""
+        model, termination = stalled.problem.model, self._termination
+        was_known = is_diagnosed_near(model, stalled.point.user)
+        cause = Cause.NONE if was_known else diagnose(model, stalled.point.user)
+        problem = stalled.problem.with_measured_noise(stalled.point)
+        iterate = Iterate(problem, stalled.point, stalled.y, stalled.z, stalled.mu)
+        if cause is Cause.KINK:
+            return self._pass_kink(iterate)
+        if cause is not Cause.WALL and not was_known and (cause is Cause.NOISE or model.stencils):
+            return self._differenced_again(iterate)
+        verdict = None
+        if cause is not Cause.WALL:
+            is_feasible = termination.tolerances.is_feasible(problem, iterate.point)
+            verdict = termination.after_diagnosis(
+                iterate if is_feasible else onto_rows(iterate, self._work)
+            )
+        return verdict or self._in_new_units(iterate) or termination.last_resort(iterate, cause)
+
+    def _in_new_units(self, iterate: Iterate) -> Verdict | None:
+        """None if those that the problem shows here are much the same."""
+        if not self._termination.may_change_units():
+            return None
+        old, model = iterate.problem, iterate.problem.model
+        lengths = model.box.lengths
+        problem, point, curvature = origin_at(old, iterate.point.user, keeps_lengths=False)
+        change = problem.units.over(old.units)
+        factors = np.concatenate(([change.of_objective], change.of_rows, change.of_variables))
+        if largest(np.log(factors)) < math.log(DRIFT):
+            model.box.lengths = lengths
+            return None
+        problem = problem.below(old.ceiling)
+        following = restart(problem, recentred(problem, point), self._work)
+        self._work.curvature.restart(curvature, problem.units)
+        return self._follow(
+            following
+            if self._is_assisted
+            else with_bound_forces(problem, point)
+            if iterate.step_kind is StepKind.PROJECTED
+            else following
+        )
 
     def _pass_kink(self, iterate: Iterate) -> Verdict:
         """Bundle steps, to a point that is certified or that has left the kinks behind."""
         termination, problem = self._termination, iterate.problem
         if not is_within_reach(iterate) or not termination.may_take_bundle_steps():
-            return termination.noise_ruled_out(iterate, has_kink=True)
-        problem.shorten_steps()
+            return termination.last_resort(iterate, Cause.KINK)
+        for stencil in () if problem.is_noisy else problem.model.stencils:
+            stencil.differences.shorten()
         bundle = Bundle(iterate, max(self._work.options.gtol, self._work.options.ftol or 0.0))
         for iterate in bundle.steps():
             self._monitor.record(iterate)
             if (verdict := termination.interruption(iterate)) is not None:
                 return verdict
-        if has_kink(problem, iterate.point):
-            return termination.at_kink(iterate, bundle.is_certified)
+        if has_kink(problem.model, iterate.point.user):
+            return termination.at_kink(iterate, bundle.gain if bundle.is_certified else None)
         return Request(Recovery.RESTART, iterate)
 
     def _restore_feasibility(self, stalled: Iterate) -> Verdict:
@@ -239,7 +280,11 @@ class Driver:
             self._monitor.record(iterate)
             if (verdict := self._termination.after_restoration_step(iterate)) is not None:
                 return verdict
-        return self._termination.at_least_violation(iterate)
+        return (
+            self._termination.at_least_violation(iterate)
+            or self._in_new_units(iterate)
+            or Outcome(Status.INFEASIBLE, iterate)
+        )
 
     def _restart(self, iterate: Iterate) -> Verdict:
         problem, point = iterate.problem, iterate.point

@@ -10,6 +10,7 @@ from .._curvature.curvature import Curvature
 from .._interior.active_set import Prediction, predict_from_start
 from .._interior.iterate import Iterate
 from .._interior.start import cold_start, recentred, restart
+from .._interior.tolerances import Tolerances
 from .._interior.warm_start import WarmStart, warm_start
 from .._interior.workspace import Workspace
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
@@ -24,8 +25,8 @@ from .._problem.sparsity import detect_patterns, grow_patterns
 from .._scaling.origin import find_origin
 from .._status import SUCCESSES, Status
 from .._stopping.monitor import Monitor
-from .._stopping.optimality import Optimality
-from .._stopping.termination import DEGENERATE, Outcome, Termination, conclusion, nothing_to_vary
+from .._stopping.outcomes import DEGENERATE, Outcome
+from .._stopping.termination import Termination, conclusion, nothing_to_vary
 from .driver import Driver
 
 SOFT_PENALTY = 10.0
@@ -47,18 +48,19 @@ class MethodSequence:
         detect_patterns(model, x)
         self._origin = problem, point, curvature = find_origin(model, x)
         self.curvature = Curvature(model, options, problem.units, curvature)
-        self._work = Workspace(options, LinearSolver(options.linear_solver, tally), self.curvature)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
-        self._optimality = Optimality(model, self.curvature, options.gtol, first)
+        self._first, self._tolerances = first, Tolerances(options, first)
+        solver = LinearSolver(options.linear_solver, tally)
+        self._work = Workspace(options, solver, self.curvature, self._tolerances)
         self.monitor = Monitor(model.objective, first, observe)
 
     def solve(self, method: str | None, earlier: WarmStart | None) -> Outcome:
         """With the named method alone, or the default's choices in turn."""
-        if (outcome := nothing_to_vary(self._optimality.first, self._optimality)) is not None:
+        if (outcome := nothing_to_vary(self._first, self._tolerances)) is not None:
             self.monitor.enter(method or "loqo", outcome.iterate)
             return outcome
         try:
-            name = method or first_method(self._optimality.first, self._work, earlier is not None)
+            name = method or first_method(self._first, self._work, earlier is not None)
             outcomes = self._in_turn(name, self._start(name, earlier), may_hand_over=not method)
             while (start := self._with_grown_patterns(outcomes[-1])) is not None:
                 outcomes = self._in_turn(name, start, may_hand_over=not method)
@@ -66,13 +68,13 @@ class MethodSequence:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
         except LimitError as error:
             return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
-        return conclusion(outcomes, self.monitor, self._optimality)
+        return conclusion(outcomes, self.monitor, self._tolerances, self._first)
 
     def _in_turn(
         self, name: str, start: Iterate | Prediction, may_hand_over: bool
     ) -> list[Outcome]:
         outcomes = [self._follow(name, start, gives_way=may_hand_over)]
-        while may_hand_over and (following := self._next_method(outcomes)):
+        while may_hand_over and (following := next_method(outcomes[-1], self.monitor.methods)):
             last = outcomes[-1]
             gives_way = last.detail == DEGENERATE  # nitro can still follow pdpb.
             outcomes.append(self._follow(following, self._start_after(last), gives_way))
@@ -80,7 +82,7 @@ class MethodSequence:
 
     def _with_grown_patterns(self, outcome: Outcome) -> Iterate | None:
         """Where to go on from, if the verdict rests on a detected pattern that missed an entry."""
-        status, iterate, _ = outcome
+        status, iterate = outcome[:2]
         if status in (Status.LIMIT_REACHED, Status.CALLBACK):
             return None
         # A missed entry of a Hessian can slow a run, but cannot make its success false.
@@ -92,12 +94,8 @@ class MethodSequence:
             raise NotFiniteError("a derivative")
         return restart(iterate.problem, recentred(iterate.problem, point), self._work)
 
-    def _next_method(self, outcomes: list[Outcome]) -> str | None:
-        has_succeeded = any(outcome.status in SUCCESSES for outcome in outcomes)
-        return next_method(outcomes[-1], self._work, self.monitor.methods, has_succeeded)
-
     def _start(self, name: str, earlier: WarmStart | None) -> Iterate | Prediction:
-        first, work = self._optimality.first, self._work
+        first, work = self._first, self._work
         if name == PROJECTED:
             return with_bound_forces(first.problem, first.point)
         if self._options.as_published:
@@ -111,9 +109,7 @@ class MethodSequence:
         return is_good or self._cold_start
 
     def _start_after(self, outcome: Outcome) -> Iterate:
-        """A success is checked where it is, and the projected stage's progress is kept."""
-        if outcome.status in SUCCESSES:
-            return outcome.iterate
+        """The projected stage's progress is kept."""
         if self.monitor.methods[-1] == PROJECTED:
             best = self.monitor.best
             return restart(best.problem, recentred(best.problem, best.point), self._work)
@@ -125,19 +121,18 @@ class MethodSequence:
 
     @cached_property
     def _cold_start(self) -> Iterate:
-        return cold_start(self._model, self._origin, self._work)
+        return cold_start(self._origin, self._work)
 
     def _follow(self, name: str, start: Iterate | Prediction, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
         termination = Termination(
-            self._optimality, self.monitor, self._options, self._model.budget, gives_way
+            self._work, self._tolerances, self.monitor, self._first, gives_way
         )
         driver = Driver(
             method_named(name, self._options.as_published),
             self._work,
             self.monitor,
             termination,
-            self._optimality,
             is_assisted=name != PROJECTED and not self._options.as_published,
         )
         return driver.run(start)

@@ -23,10 +23,15 @@ class Terms(NamedTuple):
     variable: Array | int
     coefficient: Array
     power: float = 1.0
-    weight: float = 1.0
+    weight: Array | float = 1.0
 
 
-def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Array) -> Array:
+class Fit(NamedTuple):
+    sizes: Array
+    misfit: float
+
+
+def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Array) -> Fit:
     """Fit the sizes that are open, by least squares on the logarithms.
 
     Trust spreads outwards from the trusted sizes, so that a wild first guess misleads no other.
@@ -54,4 +59,4 @@ def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Ar
         trust = np.maximum(trust, np.minimum(totals, 1.0) * (totals > LEAST_WEIGHT))
         if sweep >= PLAIN_SWEEPS:
             weights = given / (1 + (misfit / MISFIT) ** 2) ** 2
-    return 10 ** sizes[1:]
+    return Fit(10 ** sizes[1:], float(given.dot(np.log1p(misfit**2))))

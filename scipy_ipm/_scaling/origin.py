@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._differences.differences import Interior, push_inside
-from .._differences.noise import probe_step
+from .._differences.box import Interior, probe_step, push_inside
 from .._linalg.matrices import is_finite
-from .._numbers import Array
-from .._problem.difference_steps import find_precision, refit_steps
+from .._numbers import Array, largest
 from .._problem.function import NotFiniteError
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
 from .._problem.point import Point
+from .._problem.roughness import Cause, diagnose
 from .._problem.slack_form import SlackProblem
-from .._problem.units import Units
-from .scaling import choose_units
-from .zero_starts import find_zero_starts
+from .lengths import Slopes, pooled, shortened
+from .scaling import Probe, adopt_lengths, choose_units, find_lengths, probe_curvature, read_slopes
 
+LONG = 10.0  # A length above this may be only a distance from a far zero.
+MISFIT = 100.0  # A step this far from the one that a variable's length asks for is taken again.
 PUSH = 1e-2  # Of a variable's size, off a bound that is no place to start from.
 
 
@@ -33,14 +33,48 @@ def find_origin(model: Model, x: Array) -> Origin:
     """Raises `NotFiniteError` if the problem is undefined at x and beside it."""
     if model.has_kept_rows:
         model.interior = Interior(model.is_inside, x)
-    return origin_at(model, Layout(model), _first_sample(model, x))
+    layout, sample = Layout(model), _first_sample(model, x)
+    guess, probe, is_in_doubt = pooled(layout.free_part(model.box.sizes(x))), None, False
+    is_long = largest(guess) > LONG
+    if layout.n and (model.stencils or is_long):
+        probe = probe_curvature(model, layout, sample, guess)
+        is_in_doubt = (is_long and probe.is_sharp) or not probe.has_sound_slopes
+        # Lengths that are fitted to noise would be wrong too.
+        if not probe.has_sound_slopes and diagnose(model, sample, is_brief=True) is Cause.NOISE:
+            model.differentiate(sample)
+            probe, is_in_doubt = None, False
+    return _in_own_units(model, layout, sample, is_in_doubt, probe)
 
 
-def origin_at(model: Model, layout: Layout, sample: Sample, known: Units | None = None) -> Origin:
-    """With `known`, the variables keep their units from there."""
-    units, curvature = choose_units(model, layout, sample, known)
-    if known is None and refit_steps(model, sample):
-        units, curvature = choose_units(model, layout, sample, units)
+def origin_at(problem: SlackProblem, sample: Sample, keeps_lengths: bool) -> Origin:
+    """The problem in the units that it shows at another point."""
+    model, layout = problem.model, problem.layout
+    slopes, sizes = read_slopes(model, layout, sample), problem.units.of_variables
+    if not keeps_lengths:
+        sizes = adopt_lengths(model, layout, sample.x, shortened(model, layout, sample, slopes))
+    return _origin(model, layout, sample, slopes, sizes, None)
+
+
+def _in_own_units(
+    model: Model, layout: Layout, sample: Sample, is_in_doubt: bool, probe: Probe | None
+) -> Origin:
+    """The sample is differenced again if its steps were far from what the lengths ask for."""
+    slopes = read_slopes(model, layout, sample)
+    sizes = find_lengths(model, layout, sample, slopes, is_in_doubt)
+    for stencil in model.stencils if layout.n else ():
+        differences = stencil.differences
+        ratios = layout.free_part(differences.step_sizes(sample.x) / differences.steps)
+        if differences.scheme != "cs" and largest(np.log(ratios)) > np.log(MISFIT):
+            model.differentiate(sample)
+            slopes = read_slopes(model, layout, sample)
+            break
+    return _origin(model, layout, sample, slopes, sizes, probe)
+
+
+def _origin(
+    model: Model, layout: Layout, sample: Sample, slopes: Slopes, sizes: Array, probe: Probe | None
+) -> Origin:
+    units, curvature = choose_units(model, layout, sample, slopes, sizes, probe)
     problem = SlackProblem(model, layout, units, sample)
     if (point := problem.point_from(sample)) is None:
         raise NotFiniteError("the problem")
@@ -67,9 +101,7 @@ def _finite_sample(model: Model, x: Array) -> Sample:
     if not is_finite(values := sample.values()):
         culprit = next(f for f in model.functions if not is_finite(values[model.positions(f)]))
         raise NotFiniteError(culprit.name)
-    find_zero_starts(model, sample)
     model.differentiate(sample)
-    find_precision(model, sample)
     derivatives = [sample.gradient[None], *sample.jacobians]
     for function, derivative in zip(model.functions, derivatives, strict=True):
         # A fixed variable is not differenced, and its derivative is not needed.

@@ -1,16 +1,17 @@
-"""Choosing the first units, from the start, the limits and the derivatives there."""
+"""Choosing units at a point, from the limits, the derivatives and one probe there."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._differences.noise import probe_step
+from .._differences.box import Lengths, probe_step
 from .._linalg.matrices import magnitudes, row_sizes, scale_columns
-from .._numbers import ROUNDING_MARGIN, SINGLE_EPS, Array, is_single, largest
+from .._numbers import ROUNDING_MARGIN, Array, largest
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
 from .._problem.units import Units, power_of_two
-from .variable_sizes import Slopes, estimate_sizes, pooled
+from .lengths import Slopes, is_plausible, measure_lengths, pooled
 
 # A function whose slope is in this range keeps the user's unit. Others get the slope below.
 ROW_SLOPES = (0.01, 100.0)
@@ -22,28 +23,86 @@ CURVATURE_SHARE = 0.1
 ROW_CURVATURE_SHARE = 0.01
 VALUE_SHARE = 1e-4
 LIMIT_SHARE = 1e-6
-LEAST_TYPICAL = 0.01  # Of a variable's unit.
-PROBE = 2e-3  # The step that shows the curvature, relative to the variables' sizes.
+LEAST_LENGTH = 0.01  # Of a variable's unit.
+PROBE = 1e-4  # The step that shows the curvature, relative to the variables' units.
+SHARP = 100.0
+SURPRISE = 2e-3  # A probe that misses by this share of the linear terms is looked into.
+
+
+class Probe(NamedTuple):
+    """What one step in no special direction showed."""
+
+    sizes: Array
+    curvature: Array
+    """Of the objective and each of the user's rows, over those sizes."""
+    is_sharp: bool
+    """Some function bends far more over those sizes than its slopes and its level suggest."""
+    has_sound_slopes: bool
+    """False if differenced derivatives failed to predict it."""
+
+
+def read_slopes(model: Model, layout: Layout, sample: Sample) -> Slopes:
+    rows, objective = sample.rows[layout.rows], model.objective
+    room = np.minimum(rows - layout.row_limits[0], layout.row_limits[1] - rows)
+    curvature = np.zeros(layout.n)
+    if callable(objective.hessian):
+        hessian = objective.given_hessian(sample.x, np.ones(1), keep=True).matrix
+        if hessian is not None:
+            curvature = np.abs(layout.free_part(hessian.diagonal()))
+        if not largest(curvature) < np.inf:
+            curvature[~(curvature < np.inf)] = 0.0
+    gradient = np.abs(layout.free_part(sample.gradient))
+    jacobian = magnitudes(layout.stack(sample.jacobians))
+    noise = 0.0 if model.roughness is None else model.roughness.noise.item(0)
+    value = max(abs(sample.fun) - ROUNDING_MARGIN * noise, 0.0)
+    return Slopes(value, gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
+
+
+def find_lengths(
+    model: Model, layout: Layout, sample: Sample, slopes: Slopes, is_in_doubt: bool
+) -> Array:
+    """Revise the model's lengths, if there is reason to, and return the variables' units."""
+    box, x = model.box, sample.x
+    sizes = box.sizes(x)
+    guess = layout.free_part(sizes)
+    if box.has_given_lengths and not is_in_doubt:
+        return power_of_two(guess)
+    is_blind = layout.free_part((box.start == 0) & (np.abs(x) < 1e-6 * sizes)) & (
+        not box.has_given_lengths
+    )
+    own = guess
+    if is_in_doubt or not is_plausible(slopes, guess, is_blind):
+        own = measure_lengths(model, layout, sample, slopes, guess, is_blind, is_in_doubt)
+        # A slope may be small only here, as that of a product is at zero.
+        if (
+            largest(own / guess) > SHARP
+            and probe_curvature(model, layout, sample, pooled(own)).is_sharp
+        ):
+            own = np.minimum(own, np.maximum(guess, 1.0))
+    return adopt_lengths(model, layout, x, own)
+
+
+def adopt_lengths(model: Model, layout: Layout, x: Array, own: Array) -> Array:
+    """Returns the variables' units."""
+    box = model.box
+    sizes = box.sizes(x)
+    units = pooled(own)
+    sizes[layout.free] = np.maximum(own, LEAST_LENGTH * units)
+    box.lengths = Lengths.around(x, sizes)
+    return units
 
 
 def choose_units(
-    model: Model, layout: Layout, sample: Sample, known: Units | None = None
+    model: Model, layout: Layout, sample: Sample, slopes: Slopes, sizes: Array, probe: Probe | None
 ) -> tuple[Units, float]:
-    """With them comes the objective's curvature. With `known`, the variables keep their units."""
-    slopes, has_hessian = _slopes(model, layout, sample)
-    if known is not None:
-        sizes = known.of_variables
-    elif model.box.has_given_sizes:
-        sizes = power_of_two(layout.free_part(model.box.typical))
-    else:
-        own = estimate_sizes(model, layout, sample, slopes)
-        sizes = pooled(own)
-        model.box.typical[layout.free] = np.maximum(own, LEAST_TYPICAL * sizes)
+    """Given those of the variables. With them comes the objective's curvature, roughly."""
     rows = row_sizes(scale_columns(slopes.jacobian, sizes)) if layout.m else slopes.to_limit
-    if has_hessian:
+    if model.objective.has_hessian_matrix:
         curvature = largest(slopes.curvature * sizes * sizes)
     else:
-        probed = _probe_curvature(model, layout, sample, sizes)
+        if probe is None or largest(probe.sizes - sizes):
+            probe = probe_curvature(model, layout, sample, sizes)
+        probed = probe.curvature
         curvature = probed.item(0)
         # A row that is flat here still has a slope where its curvature takes it to its limit.
         bends = probed[1:][layout.rows]
@@ -51,61 +110,48 @@ def choose_units(
             rows, np.maximum(ROW_CURVATURE_SHARE * bends, np.sqrt(bends * slopes.to_limit))
         )
     if layout.m:
-        rows = np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit)
-        rows = row_units(rows, ROW_SLOPES, STEEP_ROW_SLOPE)
+        rows = _row_units(np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit))
     slope = max(
         largest(slopes.gradient * sizes), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value
     )
-    objective = objective_unit(slope, OBJECTIVE_SLOPES)
+    objective = 1.0
+    if 0 < slope < math.inf and not OBJECTIVE_SLOPES[0] <= slope <= OBJECTIVE_SLOPES[1]:
+        objective = power_of_two(np.array([slope / NEW_SLOPE])).item()
     return Units(objective, rows, sizes), curvature / objective
 
 
-def objective_unit(slope: float, kept: tuple[float, float]) -> float:
-    if kept[0] <= slope <= kept[1] or not 0 < slope < math.inf:
-        return 1.0
-    return power_of_two(np.array([slope / NEW_SLOPE])).item()
-
-
-def row_units(slopes: Array, kept: tuple[float, float], steep: float = NEW_SLOPE) -> Array:
-    is_steep = (slopes > kept[1]) & (slopes < np.inf)
-    is_changed = is_steep | ((slopes < kept[0]) & (slopes > 0))
+def _row_units(slopes: Array) -> Array:
+    is_steep = (slopes > ROW_SLOPES[1]) & (slopes < np.inf)
+    is_changed = is_steep | ((slopes < ROW_SLOPES[0]) & (slopes > 0))
     if not np.count_nonzero(is_changed):
         return np.ones(len(slopes))
-    return np.where(is_changed, power_of_two(slopes / np.where(is_steep, steep, NEW_SLOPE)), 1.0)
+    wanted = np.where(is_steep, STEEP_ROW_SLOPE, NEW_SLOPE)
+    return np.where(is_changed, power_of_two(slopes / wanted), 1.0)
 
 
-def _slopes(model: Model, layout: Layout, sample: Sample) -> tuple[Slopes, bool]:
-    """Also whether the objective's Hessian is given as a matrix."""
-    rows, objective = sample.rows[layout.rows], model.objective
-    room = np.minimum(rows - layout.row_limits[0], layout.row_limits[1] - rows)
-    hessian = None
-    if callable(objective.hessian):
-        hessian = objective.given_hessian(sample.x, np.ones(1), keep=True).matrix
-    if hessian is None:
-        curvature = np.zeros(layout.n)
-    else:
-        curvature = np.abs(layout.free_part(hessian.diagonal()))
-        if not largest(curvature) < np.inf:
-            curvature[~(curvature < np.inf)] = 0.0
-    gradient = np.abs(layout.free_part(sample.gradient))
-    jacobian = magnitudes(layout.stack(sample.jacobians))
-    value = max(abs(sample.fun) - ROUNDING_MARGIN * objective.noise.item(), 0.0)
-    slopes = Slopes(value, gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
-    return slopes, hessian is not None
-
-
-def _probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Array:
-    """Of the objective and each of the user's rows, from one step in units of `sizes`."""
-    radius = np.zeros(len(sample.x))
-    radius[layout.free] = PROBE * sizes
+def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Probe:
+    radius, here = np.zeros(len(sample.x)), sample.values()
+    radius[layout.free] = (PROBE if model.roughness is None else math.sqrt(PROBE)) * sizes
     step = probe_step(sample.x, radius, model.box, model.interior)
     if step is None or not largest(step):
-        return np.zeros(1 + len(sample.rows))
-    here, there = sample.values(), model.evaluate(model.box.clip(sample.x + step)).values()
-    # A generic point gives a value in single precision only if the function works in it.
-    if there.item(0) != here.item(0) and is_single(there[:1]) and is_single(here[:1]):
-        model.objective.precision = SINGLE_EPS
-    linear = model.linear_change(sample, step)
+        return Probe(sizes, np.zeros(len(here)), False, True)
+
+    def miss(share: float) -> Array:
+        there = model.probe(model.box.clip(sample.x + share * step))
+        if there is None:
+            return np.zeros(len(here))
+        return there.values() - here - model.linear_change(sample, there.x - sample.x)
+
+    whole, is_sound = miss(1.0), True
+    terms = model.linear_change(sample, step, cancels=False)
+    if model.stencils and not model.stencils[0].differences.has_given_steps:
+        if np.count_nonzero(np.abs(whole) > SURPRISE * terms):
+            # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
+            of_slope = np.abs(4 * miss(0.5) - whole)
+            is_sound = not np.count_nonzero(of_slope > SURPRISE * (terms + 50 * np.abs(whole)))
     relative = layout.free_part(step) / sizes
-    curvature = np.abs(there - here - linear) * (2 / relative.dot(relative))
-    return np.where(curvature < np.inf, curvature, 0.0)
+    curvature = np.abs(whole) * (2 / relative.dot(relative))
+    room = np.minimum(sample.rows - model.row_lower, model.row_upper - sample.rows)
+    levels = np.abs(np.append(sample.fun / 10, room))
+    is_sharp = np.count_nonzero(~(curvature <= SHARP * (terms / PROBE + levels))) > 0
+    return Probe(sizes, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)

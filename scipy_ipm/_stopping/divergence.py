@@ -1,11 +1,14 @@
 """Telling that a run has gone so far out that its problem seems to be unbounded."""
 
+import numpy as np
+
 from .._interior.iterate import Iterate
 from .._numbers import largest, largest_finite
 
-DIVERGENCE = 1e12  # Times the size of the start.
+DIVERGENCE = 1e12  # Times the lengths at the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
+RUNNING = 10.0  # Lengths that a variable must have come, if it is the objective that shows it.
 
 
 class Divergence:
@@ -13,23 +16,24 @@ class Divergence:
 
     def __init__(self, first: Iterate) -> None:
         self._problem, self._start = first.problem, first.point
-        # One variable's size may have been misjudged, so x must outgrow that of every variable.
-        self._largest_size = largest(first.problem.user_x(first.problem.typical))
+        # One variable's length may have been misjudged, so x must outgrow that of every variable.
+        self._longest = largest(first.problem.units.user_variables(first.problem.lengths.least))
+        self._unit = max(first.problem.units.of_objective, 1.0)
 
     def is_far_out(self, iterate: Iterate, factor: float = DIVERGENCE) -> bool:
-        """Whether x or f lies beyond the start by this factor, and beyond all of the data."""
+        """Whether a variable that nothing bounds has run away, beyond all of the data."""
         problem, start, sample = self._problem, self._start, iterate.point.user
-        objective, size = problem.units.objective(sample.fun), 0.0
-        if largest_finite(sample.x) >= factor / BEYOND_DATA * self._largest_size:
-            size = largest_finite(problem.variables(sample.x))
-        if size < factor and objective > -factor * factor:
+        has_plunged = sample.fun < -factor * factor * self._unit
+        if not has_plunged and largest_finite(sample.x) < factor / BEYOND_DATA * self._longest:
             return False
+        bounds, n = problem.bounds, problem.n
+        way = problem.variables(sample.x) - start.w[:n]
+        way = largest(way * np.isinf(np.where(way > 0, bounds.upper[:n], bounds.lower[:n])))
         to_zero = abs(start.objective) / max(start.slope, 1.0)
-        far = max(
-            factor * max(1.0, largest(start.w[: problem.n])),
-            BEYOND_DATA * max(largest(problem.bounds.value), to_zero),
-        )
-        return size >= far or objective <= -far * far
+        size = max(1.0, largest(problem.sizes(start)))
+        far = max(factor * size, BEYOND_DATA * max(largest(bounds.value), to_zero))
+        has_plunged &= problem.units.objective(sample.fun) <= -far * far
+        return way >= far or (has_plunged and way >= RUNNING * size)
 
     def explains_stall(self, best: Iterate) -> bool:
         is_low = self._problem.units.objective(best.point.user.fun) < -STALLED_DIVERGENCE

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._interior.iterate import Iterate
+from .._interior.tolerances import STALLED
 from .._numbers import largest, largest_finite
 from .._problem.function import Function
 from .._problem.units import Units
-from .measures import excess
-from .optimality import ACCEPTABLE_VIOLATION
 
 USER_WEIGHT = 100.0  # A violation counts in the user's units, up to this many times ours.
 
@@ -71,7 +70,7 @@ class Monitor:
         if units is not self._units:
             self._use_units(units)
         violation, self.violation = self._violations(iterate)
-        rank = (max(self.violation, ACCEPTABLE_VIOLATION), sample.fun)
+        rank = (max(self.violation, STALLED), sample.fun)
         self.since_best += 1
         if rank <= self._best_rank:
             self.best, self._best_rank, self.since_best = iterate, rank, 0
@@ -100,12 +99,12 @@ class Monitor:
             units if self._first_units is units else units.with_finer_rows(self._first_units),
         )
         violation = self._violations(self.best)[1]
-        self._best_rank = (max(violation, ACCEPTABLE_VIOLATION), self.best.point.user.fun)
+        self._best_rank = (max(violation, STALLED), self.best.point.user.fun)
 
     def _violations(self, iterate: Iterate) -> tuple[float, float]:
         """The worst in the user's units, and as it counts for the ranking."""
         if not iterate.problem.m:
             return 0.0, 0.0
-        beyond = excess(iterate)
+        beyond = iterate.problem.excess(iterate.point)
         user, ours = largest_finite(beyond), largest_finite(self._rows.rows(beyond))
         return user, max(ours, min(user, USER_WEIGHT * ours))

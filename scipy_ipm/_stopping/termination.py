@@ -1,73 +1,38 @@
 """The one place that decides why a run ends.
 
-`Optimality` says how good a point is, and `Progress` whether the steps still get anywhere. Here
-they become a verdict: an `Outcome` that ends the run, or a `Request` for the driver to act on.
-
-A success is a point that passes `_success`, `_has_settled` or `_has_little_to_gain`, or that is
-acceptable in `without_progress` or certified in `at_kink`. It must then pass `_stationary`: its
-units fit, it is on no plateau, and it is no worse than a feasible start.
+The `Judge` says whether a point is a minimum, and `Progress` whether the steps still get anywhere.
+Here they become an `Outcome` that ends the run, or a `Request` for the driver to act on.
 """
 
 import math
-from enum import Enum, auto
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._interior.iterate import Iterate
-from .._numbers import largest, length
-from .._options import Options
-from .._problem.budget import Budget
+from .._interior.iterate import Iterate, StepKind
+from .._interior.tolerances import AT_REST, STALLED, Level, Tolerances, relative_error
+from .._interior.workspace import Workspace
+from .._numbers import ROUNDING_MARGIN, largest, length
+from .._problem.roughness import Cause
 from .._status import SUCCESSES, Status
 from .divergence import Divergence
-from .measures import excess
+from .local_model import LocalModel
 from .monitor import Monitor
-from .optimality import ACCEPTABLE_VIOLATION, NEAR, Optimality, Quality, relative_error
+from .outcomes import DEGENERATE, SADDLE, Evidence, Outcome, Recovery, Request, Verdict
 from .progress import Progress
-from .rescaling import Revision, review_units
+from .verdict import Judge
 
-TINY_STEP = 1e-13  # Relative to each variable.
+TINY_STEP = 1e-13  # Relative to each variable's length.
 UNRESOLVED_STEP = 100.0  # In forward-difference steps.
-SLOWEST_RATE = 0.95
-REVIEW_PERIOD = 10  # Iterations from one look at the units to the next,
-EARLY_REVIEW = 3  # or this many if only the user's tolerance is met.
-REVISIONS = 30
+RESTLESS = 3  # Steps that may fail to halve a small error before the point is judged as it is.
+WANDERING = 12
+REVISIONS = 5
+DIAGNOSES = 20
+RETURNS = 2
 KINK_PERIOD = 6
 BUNDLES = 3
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
-DISPROOF = 1e-4  # The relative fall in f that shows an earlier success to be no minimum.
-OUTDATED_NOISE = 100.0
 ASTRAY = 200  # Iterations with no better point, after which a method gives way to the next.
-KINK, DEGENERATE = "kink", "degenerate"
-
-
-class Outcome(NamedTuple):
-    status: Status
-    iterate: Iterate
-    detail: str = ""
-
-
-class Recovery(Enum):
-    """What to do before ending. Each use demands more than the last, so they cannot cycle."""
-
-    RESUME = auto()
-    RESCALE = auto()
-    LOOK_FURTHER = auto()
-    RETURN_TO_START = auto()
-    MEASURE_NOISE = auto()
-    REFINE_DIFFERENCES = auto()
-    RESTORE_FEASIBILITY = auto()
-    RESTART = auto()
-
-
-class Request(NamedTuple):
-    recovery: Recovery
-    iterate: Iterate
-    revision: Revision | None = None
-
-
-Verdict: TypeAlias = Outcome | Request
 
 
 class Termination:
@@ -75,51 +40,47 @@ class Termination:
 
     def __init__(
         self,
-        optimality: Optimality,
+        work: Workspace,
+        tolerances: Tolerances,
         monitor: Monitor,
-        options: Options,
-        budget: Budget,
+        first: Iterate,
         gives_way: bool = False,
     ) -> None:
-        """With `gives_way`, another method is ready to take over."""
-        self._gives_way = gives_way
-        self._optimality, self._monitor = optimality, monitor
-        self._options, self._budget = options, budget
-        self._divergence, self._progress = Divergence(optimality.first), Progress()
-        self._previous = self._closest = monitor.latest
-        """The closest is the feasible iterate that came nearest to being stationary."""
-        self._closest_rank = (math.inf, math.inf)
+        """`first` is the user's start. With `gives_way`, another method is ready to take over."""
+        self._gives_way, self._work, self._options = gives_way, work, work.options
+        self.tolerances, self._monitor, self._first = tolerances, monitor, first
+        self._judge = Judge(work, tolerances, may_teach=not work.options.as_published)
+        self._divergence, self._progress = Divergence(first), Progress()
+        self._closest, self._closest_rank, self._closest_at = (
+            monitor.latest,
+            (math.inf, math.inf),
+            monitor.nit,
+        )
+        """The feasible iterate that came nearest to being stationary."""
         self._restoration_target = self._restarted_at = math.inf
-        self._closest_at = self._reviewed_at = monitor.nit
-        self._revisions = 0
-        self._bundles = 0
-        self._doubtful: Outcome | None = None
-        """A success that is being checked with finer differences."""
-        self._has_waited_to_be_inside = self._has_returned = False
-        self._candidate = Outcome(Status.STALLED, monitor.latest)
-        """The success that waits for a look further."""
+        self._revisions = self._bundles = self._diagnoses = self._returns = 0
+        self._has_waited_to_be_inside = self._is_resuming = self._has_looked = False
+        self._level = Level.TIGHT
 
     def at_start(self, iterate: Iterate) -> Verdict | None:
         """For the iterate from which a method starts or resumes. No step led to it."""
-        self._progress = Progress()
-        quality = self._optimality.quality(iterate)
-        if quality is Quality.UNRESOLVED:
-            return self.without_progress(iterate)
-        return self._success(iterate, quality) or self._limit()
+        self._progress, self._closest_rank, self._closest = (
+            Progress(),
+            (math.inf, math.inf),
+            iterate,
+        )
+        is_judged, self._is_resuming = self._is_resuming, False
+        return (None if is_judged else self._candidate(iterate, None)) or self._limit()
 
     def with_new_multipliers(self, iterate: Iterate) -> Verdict | None:
-        return self._success(iterate, self._optimality.quality(iterate))
+        return self._candidate(iterate, None)
 
     def after_step(self, before: Iterate, iterate: Iterate) -> Verdict | None:
-        self._previous = before
         if self._monitor.stop_requested:
             return Outcome(Status.CALLBACK, iterate)
-        quality = self._optimality.quality(iterate)
-        if (success := self._success(iterate, quality)) is not None:
-            return success
-        is_done = self._has_settled(before, iterate) or self._has_little_to_gain(before, iterate)
-        if is_done and (self._options.ftol or not self._should_wait_to_be_inside(iterate)):
-            return self._stationary(Outcome(Status.PRECISION_REACHED, iterate))
+        has_stalled = self._has_stalled(before, iterate)
+        if (verdict := self._candidate(iterate, before)) is not None:
+            return verdict
         is_diverging = self._divergence.is_far_out(iterate)
         if is_diverging and (unbounded := self._unbounded(before, iterate)) is not None:
             return unbounded
@@ -129,30 +90,73 @@ class Termination:
             return Outcome(Status.STALLED, iterate, DEGENERATE)
         if self._gives_way and self._is_astray():
             return Outcome(Status.STALLED, iterate)
-        if self._has_stalled(before, iterate) or is_diverging or quality is Quality.UNRESOLVED:
-            return self.without_progress(iterate)
-        is_unit_suspect = quality is Quality.ONLY_IN_USER_UNITS
-        if self._monitor.nit - self._reviewed_at < (
-            EARLY_REVIEW if is_unit_suspect else REVIEW_PERIOD
+        is_inexact = iterate.problem.has_differences or iterate.problem.is_noisy
+        if (
+            is_inexact
+            and self._progress.since_any_fell >= WANDERING
+            and self.tolerances.is_near(iterate)
         ):
-            return None
-        # Newton's step does not depend on the variables' units, so those can wait for a stall.
-        is_exact = self._optimality.curvature.is_exact
-        return self._new_units(iterate, not (is_unit_suspect or is_exact), not is_unit_suspect)
-
-    def without_progress(self, iterate: Iterate) -> Verdict:
-        """The method has stalled. Its point may do; if not, the units or noise may be the cause."""
-        # Unnoticed noise would pass for curvature, and so suggest wrong units.
-        model = self._optimality.model
-        is_noise_due = model.variation is None and model.forward_differences() is not None
+            has_stalled = True
+        if has_stalled or is_diverging:
+            return self.without_progress(iterate)
+        is_settled = (
+            self._monitor.history[-1].step < self._options.xtol
+            and iterate.problem.units.user_objective(iterate.gap) < self._options.barrier_tol
+            and iterate.error() > 0.1 * before.error()
+        )
         return (
-            self._acceptable(iterate)
-            or (None if is_noise_due else self._new_units(iterate))
-            or Request(Recovery.MEASURE_NOISE, iterate)
+            self.at_rest(iterate)
+            if is_settled or self._progress.since_error_fell == RESTLESS
+            else None
         )
 
-    def noise_ruled_out(self, iterate: Iterate, has_kink: bool = False) -> Verdict:
-        if not self._optimality.is_feasible(iterate):
+    def at_rest(self, iterate: Iterate) -> Verdict | None:
+        """Steps no longer reduce the error. If that is at the level of rounding, the point may do."""
+        return (
+            self._ask(iterate, None, Level.STALLED) if self.tolerances.is_at_rest(iterate) else None
+        )
+
+    def without_progress(self, iterate: Iterate) -> Verdict:
+        """The method has stalled. Its point may do; if not, the functions may be rough."""
+        verdict = self.at_rest(iterate) or (
+            self.at_rest(self._closest) if self._closest is not iterate else None
+        )
+        if (
+            verdict is None
+            and iterate.problem.model.forward_differences()
+            and self.tolerances.is_near(iterate)
+        ):
+            verdict = self._ask(iterate, None, Level.TIGHT) or Request(
+                Recovery.REFINE_DIFFERENCES, iterate
+            )
+        return verdict or self._diagnosis(iterate)
+
+    def after_diagnosis(self, iterate: Iterate) -> Verdict | None:
+        """The functions are smooth, but for noise that is known."""
+        problem, has_looked, self._has_looked = iterate.problem, self._has_looked, False
+        if has_looked:
+            return None
+        if not problem.is_noisy and not any(
+            s.differences.has_given_steps for s in problem.model.stencils
+        ):
+            return self.at_rest(iterate)
+        verdict = (
+            self._ask(iterate, None, Level.STALLED)
+            if iterate.dual_error <= 0.1 * max(1.0, iterate.point.slope)
+            else None
+        )
+        return (
+            None
+            if isinstance(verdict, Request) and verdict.recovery is Recovery.DIAGNOSE
+            else verdict
+        )
+
+    def may_change_units(self) -> bool:
+        self._revisions += 1
+        return self._revisions <= REVISIONS
+
+    def last_resort(self, iterate: Iterate, cause: Cause = Cause.NONE) -> Verdict:
+        if not self._is_feasible(iterate):
             return Request(Recovery.RESTORE_FEASIBILITY, iterate)
         objective, best = iterate.point.user.fun, self._monitor.best
         if objective < self._restarted_at - RESTART_GAIN * abs(objective):
@@ -160,27 +164,45 @@ class Termination:
             return Request(Recovery.RESTART, iterate)
         if self._divergence.explains_stall(best):
             return Outcome(Status.UNBOUNDED, best)
-        return Outcome(Status.STALLED, iterate, KINK if has_kink else "")
+        roughness = iterate.problem.model.roughness
+        if not cause and roughness is not None:
+            cause = (
+                Cause.WALL
+                if roughness.has_wall
+                else Cause.KINK
+                if roughness.has_kink.any()
+                else Cause.NOISE
+                if iterate.problem.is_noisy
+                else cause
+            )
+        return Outcome(Status.STALLED, iterate, cause)
 
-    def at_kink(self, iterate: Iterate, is_certified: bool) -> Verdict:
-        """`is_certified` says that the gradients around it hold a stationary one."""
-        if is_certified and self._optimality.is_feasible(iterate):
-            self._candidate = Outcome(Status.PRECISION_REACHED, iterate, KINK)
-            return self.nothing_lower_nearby()
-        return self.noise_ruled_out(iterate, has_kink=True)
+    def at_kink(self, iterate: Iterate, gain: float | None) -> Verdict:
+        """`gain` is given if the gradients around the point hold a stationary one."""
+        if gain is None or not self._is_feasible(iterate):
+            return self.last_resort(iterate, Cause.KINK)
+        evidence = Evidence(iterate.problem.units.user_objective(gain), "none")
+        return self._unless_above(
+            Outcome(Status.PRECISION_REACHED, iterate, Cause.KINK, evidence),
+            gain + 1e-6 * self.tolerances.size(iterate),
+        )
 
-    def nothing_lower_nearby(self) -> Verdict:
-        if not self._is_above_start(self._candidate.iterate):
-            return self._candidate
-        if self._has_returned:
-            return Outcome(Status.STALLED, self._monitor.best)
-        self._has_returned, self._closest_rank = True, (math.inf, math.inf)
-        self._closest = self._optimality.first
-        return Request(Recovery.RETURN_TO_START, self._optimality.first)
+    def no_way_down(self, model: LocalModel, is_saddle: bool = False) -> Verdict:
+        """The negative curvature was no more than an error, or a limit blocks it."""
+        if (verdict := self._judge.without_saddle(model, self._level)) is not None:
+            is_final = isinstance(verdict, Request) and verdict.model is not None
+            return self._judge.success(model, SADDLE) if is_saddle and is_final else verdict
+        if self._level is Level.STALLED:
+            self._has_looked = True
+            return self._diagnosis(model.iterate)
+        self._is_resuming = True
+        return Request(Recovery.RESUME, model.iterate)
 
-    def lower_point_found(self, iterate: Iterate) -> Verdict | None:
-        self._closest, self._closest_rank = iterate, (math.inf, math.inf)
-        return Outcome(Status.CALLBACK, iterate) if self._monitor.stop_requested else None
+    def nothing_lower_nearby(self, model: LocalModel) -> Verdict:
+        iterate = model.iterate
+        success = self._judge.success(model, Cause.NOISE if model.problem.is_noisy else "")
+        allowed = 2 * (model.gain.total + model.hidden + ROUNDING_MARGIN * model.noise)
+        return self._unless_above(success, allowed + 100 * self.tolerances.allowed(iterate)[1])
 
     def interruption(self, iterate: Iterate) -> Outcome | None:
         """All that can end a run during steps that have a goal of their own."""
@@ -190,7 +212,7 @@ class Termination:
         """Now and then, while quasi-Newton steps fail to shrink the error."""
         stuck = self._progress.since_error_fell
         is_due = stuck > 0 and stuck % KINK_PERIOD == 0 and self._bundles < BUNDLES
-        return is_due and not self._optimality.curvature.is_exact
+        return is_due and not self._work.curvature.is_exact
 
     def may_take_bundle_steps(self) -> bool:
         self._bundles += 1
@@ -203,153 +225,123 @@ class Termination:
         if (interruption := self.interruption(iterate)) is not None:
             return interruption
         is_enough = iterate.point.infeasibility <= self._restoration_target
-        if is_enough or self._optimality.is_feasible(iterate, 0.0):
+        if is_enough or self._is_feasible(iterate, Level.TIGHT):
             return Request(Recovery.RESTART, iterate)
         return None
 
-    def at_least_violation(self, iterate: Iterate) -> Verdict:
+    def at_least_violation(self, iterate: Iterate) -> Verdict | None:
         """Restoration can go no further, in these units."""
-        if self._optimality.is_feasible(iterate):
-            return Request(Recovery.RESTART, iterate)
-        return self._new_units(iterate) or Outcome(Status.INFEASIBLE, iterate)
+        return Request(Recovery.RESTART, iterate) if self._is_feasible(iterate) else None
 
-    def _success(self, iterate: Iterate, quality: Quality) -> Verdict | None:
-        is_within = quality is Quality.WITHIN_TOLERANCE
-        if not is_within and quality is not Quality.WITHIN_PRECISION:
-            return None
-        if self._should_wait_to_be_inside(iterate):
-            return None
-        status = Status.CONVERGED if is_within else Status.PRECISION_REACHED
-        return self._stationary(Outcome(status, iterate))
+    def _is_feasible(self, iterate: Iterate, level: Level = Level.STALLED) -> bool:
+        return self.tolerances.is_feasible(iterate.problem, iterate.point, level)
 
-    def _should_wait_to_be_inside(self, iterate: Iterate) -> bool:
-        """Once, since one more step usually ends strictly inside the inequalities."""
-        if self._has_waited_to_be_inside or not self._optimality.of(iterate).breaks_inequality():
-            return False
-        self._has_waited_to_be_inside = True
-        return True
-
-    def _has_settled(self, before: Iterate, iterate: Iterate) -> bool:
-        """The test by `xtol` and `barrier_tol`, unless the error is still falling fast."""
-        options = self._options
+    def _diagnosis(self, iterate: Iterate) -> Verdict:
+        self._diagnoses += 1
         return (
-            self._monitor.history[-1].step < options.xtol
-            and iterate.problem.units.user_objective(iterate.gap) < options.barrier_tol
-            and iterate.error() > 0.1 * before.error()
-            and not iterate.is_saddle
-            and self._optimality.of(iterate).is_acceptable(min(options.xtol, options.barrier_tol))
+            Request(Recovery.DIAGNOSE, iterate)
+            if self._diagnoses <= DIAGNOSES
+            else self.last_resort(iterate)
         )
 
-    def _has_little_to_gain(self, before: Iterate, iterate: Iterate) -> bool:
-        """Judged by the last step's gain, and by how much that step shrank the gradient."""
-        ftol, problem = self._options.ftol, iterate.problem
-        is_inexact = (
-            self._optimality.is_near(iterate) if problem.has_differences else problem.is_noisy
-        )
-        if iterate.is_saddle or not (ftol or is_inexact):
-            return False
-        gained = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
-        rate = min(iterate.dual_error / (before.dual_error or 1e-300), SLOWEST_RATE) ** 2
-        gain, point = gained * rate / (1 - rate), iterate.point
-        if (
-            gain > 100 * max(ftol or 0.0, 1e-9) * max(abs(point.objective), point.slope, 1.0)
-            and not problem.is_noisy
-        ):
-            return False
-        return self._optimality.of(iterate).has_little_to_gain(gain, ftol)
-
-    def _acceptable(self, iterate: Iterate) -> Verdict | None:
-        ftol = self._options.ftol
-        for candidate in (iterate, self._closest):
-            if _has_outdated_noise(candidate, iterate) or _is_disproved(
-                candidate, iterate, self._optimality
-            ):
-                continue
-            assessment = self._optimality.of(candidate, afresh=True)
-            is_coarse = ftol or (
-                candidate.problem.is_noisy and not candidate.problem.has_differences
-            )
-            if assessment.is_acceptable() or (
-                is_coarse and assessment.has_little_to_gain(0.0, ftol)
-            ):
-                return self._stationary(Outcome(Status.PRECISION_REACHED, candidate))
-        if (
-            self._doubtful is not None
-            and self._doubtful.iterate.problem.units is iterate.problem.units
-        ):
-            point = self._doubtful.iterate.point
-            is_as_low = point.objective <= iterate.point.objective + iterate.problem.noise(point)[0]
-            if is_as_low and not _has_outdated_noise(self._doubtful.iterate, iterate):
-                return self._stationary(self._doubtful)
-        return None
-
-    def _stationary(self, candidate: Outcome) -> Verdict:
-        iterate, self._candidate = candidate.iterate, candidate
-        assessment = self._optimality.of(iterate)
-        if assessment.leans_on_curvature() and (request := self._new_units(iterate)):
+    def _candidate(self, iterate: Iterate, before: Iterate | None) -> Verdict | None:
+        """Ask the judge, unless it is plain that the point is no minimum yet."""
+        tolerances = self.tolerances
+        if (request := self._judge.measure_early(iterate, before)) is not None:
             return request
-        if self._doubtful is None and assessment.is_in_doubt(self._options.ftol):
-            self._doubtful = candidate
-            return Request(Recovery.REFINE_DIFFERENCES, iterate)
-        if assessment.flat_variables().size:
-            return Request(Recovery.LOOK_FURTHER, iterate)
-        return self.nothing_lower_nearby()
+        if not tolerances.is_near(iterate):
+            return None
+        if not tolerances.meets_gtol(iterate):
+            if not (
+                self._options.ftol or iterate.problem.has_differences or iterate.problem.is_noisy
+            ):
+                return None
+            if before is not None and not iterate.problem.is_noisy:
+                gained = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
+                expected = (
+                    gained * min(iterate.dual_error / (before.dual_error or 1e-300), 1.0) ** 2
+                )
+                if expected > 100 * tolerances.allowed(iterate)[0] and iterate.dual_error > AT_REST:
+                    return None
+        verdict = self._ask(iterate, before, Level.TIGHT)
+        if (
+            isinstance(verdict, Request)
+            and verdict.recovery is Recovery.LOOK_FURTHER
+            and not self._has_waited_to_be_inside
+        ):
+            # One more step usually ends strictly inside the inequalities.
+            problem = iterate.problem
+            if (
+                problem.slacks
+                and largest(problem.excess(iterate.point)[: problem.slacks])
+                and not (self._options.ftol or problem.is_noisy)
+            ):
+                self._has_waited_to_be_inside = True
+                return None
+        return verdict
 
-    def _is_above_start(self, iterate: Iterate) -> bool:
-        """By more than the barrier, the violations and the tolerances account for."""
-        problem, point, first = iterate.problem, iterate.point, self._optimality.first
-        rise = problem.units.objective(point.user.fun - first.point.user.fun)
-        if rise <= 0 or first.primal_error > NEAR or not self._optimality.is_feasible(first, 0.0):
-            return False
-        violation = problem.units.rows(np.abs(excess(first))) + np.abs(point.residual)
-        allowed = (
-            iterate.products.sum() + np.abs(iterate.y).dot(violation) + problem.noise(point)[0]
+    def _ask(self, iterate: Iterate, before: Iterate | None, level: Level) -> Verdict | None:
+        self._level, verdict = level, self._judge.verdict(iterate, before, level)
+        if isinstance(verdict, Request) and verdict.recovery is Recovery.DIAGNOSE:
+            return self._diagnosis(iterate)
+        return verdict
+
+    def _unless_above(self, success: Outcome, allowed: float) -> Verdict:
+        """No success is above a feasible point that the run has seen, by more than is allowed."""
+        iterate, best = success.iterate, self._monitor.best
+        problem, here = iterate.problem, iterate.point.user.fun
+        lower = problem.model.lowest
+        allowed += 2 * float(
+            np.abs(iterate.y).dot(np.abs(problem.units.rows(problem.excess(iterate.point))))
         )
-        size = self._optimality.of(iterate).objective_size
-        return bool(rise > 2 * allowed + self._options.gtol * size)
-
-    def _new_units(
-        self, iterate: Iterate, may_shrink_variables: bool = True, may_shrink_rows: bool = True
-    ) -> Request | None:
-        self._reviewed_at = self._monitor.nit
-        if self._revisions >= REVISIONS:
-            return None
-        # Shorter difference steps would only meet more noise.
-        may_shrink_variables &= not (iterate.problem.is_noisy and iterate.problem.has_differences)
-        earlier_x = self._previous.point.user.x if may_shrink_variables else None
-        revision = review_units(self._optimality.of(iterate), earlier_x, may_shrink_rows)
-        if revision is None:
-            return None
-        self._revisions, self._closest_rank = self._revisions + 1, (math.inf, math.inf)
-        return Request(Recovery.RESCALE, iterate, revision)
+        if best.point.user.fun < lower.fun and self._is_feasible(best, Level.TIGHT):
+            at_stake = np.abs(iterate.y).dot(np.abs(problem.units.rows(problem.excess(best.point))))
+            # A row whose slope vanishes has no multiplier that could price its violation.
+            if problem.units.objective(
+                here - best.point.user.fun
+            ) > allowed + 2 * at_stake + 1e-3 * self.tolerances.size(iterate) * bool(at_stake):
+                lower = best.point.user
+        fall = problem.units.objective(here - lower.fun)
+        if not fall > allowed:
+            return success
+        self._returns += 1
+        problem = problem.below(
+            here - problem.units.user_objective(fall) / (2 if self._returns == 1 else 1.001)
+        )
+        w = problem.unadjusted(lower)
+        if self._returns > RETURNS or (point := problem.point_at(w)) is None:
+            return Outcome(Status.STALLED, best)
+        mu = 1e-3 * fall / (1 + problem.bounds.count)
+        start = Iterate(
+            problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), min(mu, 0.1)
+        )
+        start.step_kind = (
+            iterate.step_kind if iterate.step_kind is StepKind.PROJECTED else start.step_kind
+        )
+        return Request(Recovery.RETURN, start)
 
     def _unbounded(self, before: Iterate, iterate: Iterate) -> Verdict | None:
-        earlier = min(before.point.user.fun, self._optimality.first.point.user.fun)
-        is_falling = iterate.point.user.fun < earlier
-        if not is_falling or not self._optimality.of(iterate).is_relatively_feasible():
+        if not iterate.point.user.fun < min(before.point.user.fun, self._first.point.user.fun):
             return None
-        if self._optimality.is_feasible(self._monitor.best):
-            return Outcome(Status.UNBOUNDED, iterate)
-        self._restoration_target = 0.0  # No point was feasible yet, and there may be none.
-        return self.without_progress(self._monitor.best)
+        return Outcome(Status.UNBOUNDED, iterate) if self._is_feasible(iterate) else None
 
     def _is_astray(self) -> bool:
         """Whether it has long found no point that is better, or closer to being stationary."""
         return min(self._monitor.since_best, self._monitor.nit - self._closest_at) >= ASTRAY
 
     def _limit(self) -> Outcome | None:
-        limit = self._budget.exhausted(self._monitor.nit, self._monitor.nfev)
+        limit = self._first.problem.model.budget.exhausted(self._monitor.nit, self._monitor.nfev)
         return Outcome(Status.LIMIT_REACHED, self._monitor.best, limit) if limit else None
 
     def _has_stalled(self, before: Iterate, iterate: Iterate) -> bool:
         violation, error = self._monitor.violation, relative_error(iterate)
-        violation = violation if violation > ACCEPTABLE_VIOLATION else 0.0
+        violation = violation if violation > STALLED else 0.0
         rank = (iterate.primal_error if violation else 0.0, error)
         if rank < self._closest_rank:
             self._closest, self._closest_rank, self._closest_at = iterate, rank, self._monitor.nit
         is_tiny = False
         if self._progress.is_error_stuck(iterate, error):
-            model, x = self._optimality.model, iterate.point.user.x
+            model, x = iterate.problem.model, iterate.point.user.x
             step = x - before.point.user.x
             is_tiny = largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(
                 step, UNRESOLVED_STEP
@@ -358,42 +350,26 @@ class Termination:
             violation = 0.0 if self._progress.since_error_fell else violation
         if iterate.problem.is_noisy and self._progress.is_level(iterate):
             return True
-        return self._progress.has_stalled(iterate, error, is_tiny, violation)
+        return self._progress.has_stalled(
+            iterate, error, is_tiny, violation, self.tolerances.size(iterate)
+        )
 
 
-def _has_outdated_noise(earlier: Iterate, latest: Iterate) -> bool:
-    """Whether it was judged by far more noise than has been measured since."""
-    then, now = (
-        i.problem.units.user_objective(i.problem.noise(i.point)[0]) for i in (earlier, latest)
-    )
-    return earlier.problem.is_noisy and then > OUTDATED_NOISE * now
-
-
-def _is_disproved(candidate: Iterate, later: Iterate, optimality: Optimality) -> bool:
-    """Whether the run went on from it to a feasible point that is clearly lower."""
-    fall = candidate.problem.units.objective(candidate.point.user.fun - later.point.user.fun)
-    is_lower = fall > 0 and fall > DISPROOF * optimality.of(candidate).objective_size
-    return is_lower and optimality.is_feasible(later)
-
-
-def nothing_to_vary(first: Iterate, optimality: Optimality) -> Outcome | None:
+def nothing_to_vary(first: Iterate, tolerances: Tolerances) -> Outcome | None:
     """If every variable is fixed, a feasible start is the solution."""
-    if first.problem.n or not optimality.is_feasible(first, 0.0):
+    if first.problem.n or not tolerances.is_feasible(first.problem, first.point, Level.TIGHT):
         return None
-    return Outcome(Status.CONVERGED, first)
+    return Outcome(Status.CONVERGED, first, "", Evidence(0.0, "exact"))
 
 
-def conclusion(outcomes: list[Outcome], monitor: Monitor, optimality: Optimality) -> Outcome:
+def conclusion(
+    outcomes: list[Outcome], monitor: Monitor, tolerances: Tolerances, first: Iterate
+) -> Outcome:
     """What to report once one or more methods have run."""
     last, best = outcomes[-1], monitor.best
-    if last.status in (Status.CALLBACK, Status.UNBOUNDED, *SUCCESSES):
+    if last.status in (Status.CALLBACK, Status.UNBOUNDED, Status.LIMIT_REACHED, *SUCCESSES):
         return last
-    solved = [outcome for outcome in outcomes if outcome.status in SUCCESSES]
-    if solved and not _is_disproved(solved[-1].iterate, best, optimality):
-        return solved[-1]  # A later method only checked it.
-    if last.status is Status.LIMIT_REACHED:
-        return last
-    if optimality.is_feasible(best):
-        return Outcome(Status.STALLED, best, KINK if last.detail == KINK else "")
-    to_ours = optimality.first.problem.units.rows
-    return min(outcomes, key=lambda outcome: length(to_ours(excess(outcome.iterate))))
+    if tolerances.is_feasible(best.problem, best.point):
+        return Outcome(Status.STALLED, best, "" if last.detail == DEGENERATE else last.detail)
+    to_ours = first.problem.units.rows
+    return min(outcomes, key=lambda o: length(to_ours(first.problem.excess(o.iterate.point))))

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from problems import Recorder
+from scipy_ipm._differences.box import Box
 from scipy_ipm._differences.colouring import colour_columns
-from scipy_ipm._differences.differences import Box, Differences
-from scipy_ipm._differences.noise import measure_noise
+from scipy_ipm._differences.differences import Differences
+from scipy_ipm._differences.noise import measure_roughness
 from scipy_ipm._linalg.matrices import from_scipy, to_dense
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -74,5 +75,5 @@ def test_measures_the_noise_level(level):
         return links(point) + level * rng.normal(size=N - 1)
 
     box = Box.around(x, np.zeros(N), np.ones(N))
-    measured = measure_noise(partial(map, noisy), x, noisy(x), box, None)
-    assert level / 2 < np.median(measured.level) < 2 * level
+    measured = measure_roughness(partial(map, noisy), x, noisy(x), box, None)
+    assert level / 2 < np.median(measured.noise) < 2 * level

@@ -1,0 +1,100 @@
+"""Where the functions may be called, and the lengths that steps in there follow."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.krylov import generic_direction
+from .._numbers import Array
+
+HALVINGS = 60
+FAR_ZERO = 10.0  # A variable this many lengths from zero is counted from where it is.
+
+
+class Lengths(NamedTuple):
+    """For each variable, the distance over which the functions change and bend.
+
+    A variable that moves further than that from its `origin` takes the way come for its length.
+    """
+
+    least: Array
+    origin: Array
+
+    @classmethod
+    def around(cls, x: Array, least: Array) -> "Lengths":
+        return cls(least, np.where(np.abs(x) > FAR_ZERO * least, x, 0.0))
+
+    def at(self, x: Array) -> Array:
+        return np.maximum(np.abs(x - self.origin), self.least)
+
+
+class Interior(NamedTuple):
+    """Where the objective may be called in feasible mode, and a point well within."""
+
+    contains: Callable[[Array], bool]
+    anchor: Array
+
+
+@dataclass
+class Box:
+    lower: Array
+    upper: Array
+    start: Array
+    """The user's x0, clipped to the bounds."""
+    lengths: Lengths
+    """A guess at first, which each measurement replaces."""
+    has_given_lengths: bool = False
+
+    @classmethod
+    def around(cls, x0: Array, lower: Array, upper: Array, given: Array | None = None) -> "Box":
+        start = np.minimum(np.maximum(x0, lower), upper)
+        guess = np.where(start, np.abs(start), 1.0) if given is None else given
+        guess = np.minimum(guess, np.where(lower < upper, upper - lower, 1.0))
+        return cls(lower, upper, start, Lengths.around(start, guess), given is not None)
+
+    def sizes(self, x: Array) -> Array:
+        return self.lengths.at(x)
+
+    def modest_sizes(self, x: Array) -> Array:
+        """The lengths, but no more than x itself or the user's unit, so that no guess inflates them."""
+        return np.minimum(self.lengths.at(x), np.maximum(np.abs(x), 1.0))
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def fitted(self, x: Array, steps: Array) -> Array:
+        """The steps, turned round or shortened where they would cross a bound."""
+        above, below = self.upper - x, x - self.lower
+        fits = np.abs(steps) < np.where(steps > 0, above, below)
+        if np.count_nonzero(fits) == len(x):
+            return steps
+        roomier_side = np.where(above >= below, 1.0, -1.0)
+        turned = roomier_side * np.minimum(np.abs(steps), np.maximum(above, below))
+        return np.where(fits, steps, turned)
+
+
+def probe_step(x: Array, radius: Array, box: Box, interior: Interior | None) -> Array | None:
+    """A step in no special direction, at most `radius` long, that stays where calls are allowed."""
+    step = box.fitted(x, radius * generic_direction(len(x)))
+    if interior is None:
+        return step
+    inwards = interior.anchor - x
+    inwards /= max(1.0, np.nan_to_num(np.abs(inwards) / radius, posinf=0).max())
+    for candidate in (step, inwards):
+        if candidate.any() and interior.contains(box.clip(x + candidate)):
+            return candidate
+    for _ in range(HALVINGS):
+        step = box.fitted(x, -step / 2)
+        if interior.contains(box.clip(x + step)):
+            return step
+    return None
+
+
+def push_inside(values: Array, lower: Array, upper: Array, fraction: float, sizes: Array) -> Array:
+    """The nearest values that keep this fraction of their size, or the width, from both limits."""
+    widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
+    margin = fraction * np.minimum(sizes, widest)
+    return np.minimum(np.maximum(values, lower + margin), upper - margin)

@@ -1,0 +1,62 @@
+"""The one diagnosis of why a model fails to predict: noise, a kink or a wall."""
+
+from enum import StrEnum
+
+import numpy as np
+
+from .._differences.noise import measure_roughness
+from .._numbers import largest
+from .model import Model, Sample
+
+NOISY = 1e3  # Times the rounding error.
+NEW_NOISE = 3.0  # Times what was known.
+SAME_PLACE = 0.03  # Of the lengths: the distance over which a measurement holds,
+SAME_VALUE = 10.0  # if the objective has not fallen by this factor.
+
+
+class Cause(StrEnum):
+    NONE = ""
+    NOISE = "noise"
+    KINK = "kink"
+    WALL = "wall"
+
+
+def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
+    """Measure the roughness here, and fit the difference steps to it.
+
+    The cause is noise only if there is more of it than was known.
+    """
+    known = model.errors(sample)
+    found = measure_roughness(
+        model.values, sample.x, sample.values(), model.box, model.interior, is_brief
+    )
+    if is_brief and not np.count_nonzero(found.noise > NOISY * known):
+        return Cause.NONE
+    if model.forward_differences() is None:  # The line may have missed the variables that matter.
+        terms = model.linear_change(sample, model.box.sizes(sample.x), cancels=False)
+        found = found._replace(variation=np.fmax(found.variation, terms / len(sample.x)))
+    model.roughness, model.measured_at = found, Sample(sample.x, sample.fun, sample.rows)
+    if found.has_wall:
+        return Cause.WALL
+    if found.has_kink.any():
+        return Cause.KINK
+    noise = model.errors(sample)
+    for stencil in model.stencils:
+        stencil.differences.allow_for(
+            model.part_for(stencil, noise), model.part_for(stencil, found.variation)
+        )
+    return Cause.NOISE if np.count_nonzero(found.noise > NEW_NOISE * known) else Cause.NONE
+
+
+def has_kink(model: Model, sample: Sample) -> bool:
+    found = measure_roughness(model.values, sample.x, sample.values(), model.box, model.interior)
+    return bool(found.has_kink.any())
+
+
+def is_diagnosed_near(model: Model, sample: Sample) -> bool:
+    """Noise that was measured elsewhere excuses nothing here."""
+    if (earlier := model.measured_at) is None or model.roughness is None:
+        return False
+    level = abs(sample.fun) + SAME_VALUE * model.roughness.noise.item(0)
+    distance = largest((sample.x - earlier.x) / model.box.sizes(sample.x))
+    return distance <= SAME_PLACE and abs(earlier.fun) <= SAME_VALUE * level

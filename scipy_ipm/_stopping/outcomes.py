@@ -1,0 +1,47 @@
+"""How a run can end, and what it can be asked to do first."""
+
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+from .._interior.iterate import Iterate
+from .._status import Status
+from .local_model import LocalModel
+
+DEGENERATE, SADDLE = "degenerate", "saddle"
+
+
+class Evidence(NamedTuple):
+    """What a success rests on."""
+
+    gain: float
+    """What is estimated to be left, in the user's units."""
+    curvature: str
+
+
+class Outcome(NamedTuple):
+    status: Status
+    iterate: Iterate
+    detail: str = ""
+    evidence: Evidence | None = None
+
+
+class Recovery(Enum):
+    """What to do before ending. Each use demands more than the last, so they cannot cycle."""
+
+    RESUME = auto()
+    LEAVE_SADDLE = auto()
+    LOOK_FURTHER = auto()
+    RETURN = auto()
+    DIAGNOSE = auto()
+    REFINE_DIFFERENCES = auto()
+    RESTORE_FEASIBILITY = auto()
+    RESTART = auto()
+
+
+class Request(NamedTuple):
+    recovery: Recovery
+    iterate: Iterate
+    model: LocalModel | None = None
+
+
+Verdict: TypeAlias = Outcome | Request
