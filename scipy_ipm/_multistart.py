@@ -2,25 +2,30 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 from ._diagnostics.progress import StartBar
 from ._interface.arguments import Arguments
 from ._interface.constraints import listed
+from ._interface.functions import UserStop
 from ._interface.limits import NO_LIMIT, read_bounds, read_start, read_steps
-from ._interface.minima import gathered
+from ._interface.minima import Minima
 from ._interface.options import InterfaceOptions, read_options
-from ._interface.starts import read_starts, sample_starts
-from ._interface.workers import Portable, can_be_sent, resolved, unsendable, worker_map
+from ._interface.readings import Readings, values_to_check
+from ._interface.starts import read_rng, read_starts, sample_starts
+from ._interface.workers import Workers, require_same, worker_map
 from ._methods import METHODS
 from ._minimize import method_name
 from ._numbers import Array
 from ._options import Options
+from ._problem.budget import LimitError
 from ._solve import attach_result, solve
 
 FIRST_SECONDS = 1e-9  # With no time left at all, the first start still gives a result.
@@ -54,7 +59,7 @@ def multistart(
     starts : int or array_like, shape (k, n), optional
         A count, of which `x0` is the first, or the points themselves.
     rng : int or numpy.random.Generator, optional
-        The seed for the starts.
+        The seed for the starts, or a generator whose state decides them.
     workers : int or map-like callable, optional
         Processes (-1 for all cores), or such as Dask's ``client.map``. It changes no result.
 
@@ -82,56 +87,54 @@ def multistart(
     deadline, quiet = time.time() + settings.max_time, dataclasses.replace(extra, progress=False)
     task = _LocalSolve(name, given, callback, settings, quiet, deadline, np.geterr())
 
-    runs: list[OptimizeResult | None] = []
+    generator, minima = read_rng(rng), Minima(settings.gtol)
     points = first[None] if isinstance(wanted, int) else wanted
     bar = StartBar(wanted if isinstance(wanted, int) else len(wanted)) if extra.progress else None
 
-    def keep(run: OptimizeResult | None) -> None:
-        runs.append(run)
+    def keep(run: OptimizeResult | None, start: Array) -> None:
+        if run is None:
+            minima.skipped += 1
+        else:
+            minima.add(run, start, _Terrain(task, run, minima))
         if bar is not None:
             bar.show(run)
 
     try:
-        with worker_map(workers, "workers") as spread:
+        with worker_map(workers, "workers") as pool:
+            done = 0
             if isinstance(wanted, int):
                 sizes = read_steps(extra.x_scale, len(first), "option 'x_scale'")
                 if sizes is None:
                     sizes = np.abs(first)
                     if np.isinf(upper - lower)[sizes == 0].any():  # Only a solve can tell its size.
-                        keep(run := next(_solve_each(task, points, None)))
+                        keep(run := task(first), first)
+                        done = 1
                         sizes = sizes if run is None else np.maximum(sizes, _sizes_from(run))
-                others = sample_starts(
-                    wanted - 1,
-                    first,
-                    np.where(sizes, sizes, 1.0),
-                    lower,
-                    upper,
-                    np.random.default_rng(rng),
-                )
+                sizes = np.where(sizes, sizes, 1.0)
+                others = sample_starts(wanted - 1, first, sizes, lower, upper, generator)
                 points = np.vstack((first, others))
-            for run in _solve_each(task, points[len(runs) :], spread):
-                keep(run)
+            with closing(_solve_each(task, points[done:], pool)) as runs:
+                for run, start in zip(runs, points[done:], strict=True):
+                    keep(run, start)
+        if minima.result() is None:
+            run = task.within(FIRST_SECONDS, points[0])
+            minima.skipped -= 1
+            minima.add(run, points[0], _Terrain(task, run, minima))
     except (Exception, KeyboardInterrupt) as caught:
-        error = caught.args[0] if isinstance(caught, _Stopped) else caught
-        if (so_far := gathered(runs, points)) is not None:
+        error = caught.args[0] if isinstance(caught, UserStop) else caught
+        if (so_far := minima.result()) is not None:
             attach_result(error, so_far)
         raise error  # noqa: B904
     finally:
         if bar is not None:
             bar.close()
-    return gathered(runs, points) or gathered(
-        [task.within(FIRST_SECONDS, points[0]), *runs[1:]], points
-    )
+    return minima.result()
 
 
 def _sizes_from(run: OptimizeResult) -> Array:
     """A variable that the solve hardly moved from zero shows no size."""
     x = np.abs(run.x) * run.success
     return np.where(x > 1e-6 * max(x.max(), run.nit <= 1), x, 0.0)
-
-
-class _Stopped(Exception):
-    """Carries a `StopIteration`, which would end a map in silence."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,8 +152,8 @@ class _LocalSolve:
         left = self.deadline - time.time()
         try:
             return self.within(left, x) if left > 0 else None
-        except StopIteration as stop:
-            raise _Stopped(stop) from None
+        except StopIteration as stop:  # It would end a map in silence.
+            raise UserStop(stop) from None
 
     def within(self, seconds: float, x: Array) -> OptimizeResult:
         options = dataclasses.replace(self.options, max_time=seconds)
@@ -162,13 +165,55 @@ class _LocalSolve:
         return result
 
 
+class _Terrain:
+    """The calls that compare a run with the others. They come out of what its limits have left."""
+
+    def __init__(self, task: _LocalSolve, run: OptimizeResult, minima: Minima) -> None:
+        self._task, self._minima = task, minima
+        self._calls_left = task.options.maxfun - run.nfev
+        self._readings = Readings(task.given, run, copy_context())
+
+    def joined(self, blocks: list[Array]) -> Array:
+        return self._readings.joined(blocks)
+
+    def at(self, x: Array) -> tuple[float | None, Array]:
+        self._require_budget()
+        fun, rows = self._readings.at(x)
+        self._spend(fun is not None)
+        return fun, rows
+
+    def lowest_on(self, plane: LinearConstraint, start: Array) -> OptimizeResult:
+        self._require_budget()
+        task = self._task
+        run = dataclasses.replace(
+            task,
+            given=task.given._replace(constraints=[*task.given.constraints, plane]),
+            callback=None,
+            options=dataclasses.replace(task.options, verbose=0, maxfun=self._calls_left),
+            extra=dataclasses.replace(task.extra, warm_start=None),
+        )(start)
+        if run is None:
+            raise LimitError("max_time")
+        self._spend(run.nfev)
+        return run
+
+    def _require_budget(self) -> None:
+        if self._calls_left < 1 or time.time() >= self._task.deadline:
+            raise LimitError
+
+    def _spend(self, calls: int) -> None:
+        self._calls_left -= calls
+        self._minima.nfev += calls
+
+
 def _solve_each(
-    task: _LocalSolve, points: Array, spread: Callable[..., Any] | None
-) -> Iterator[OptimizeResult | None]:
-    try:
-        values = map(task, points) if spread is None else spread(Portable(task), list(points))
-        yield from map(resolved, values)
-    except Exception as error:
-        if spread is None or can_be_sent(task):
-            raise
-        raise unsendable("The problem") from error
+    task: _LocalSolve, points: Array, pool: Workers | None
+) -> Generator[OptimizeResult | None, None, None]:
+    if pool is None:
+        yield from map(task, points)
+        return
+    with closing(pool.map(task, list(points))) as runs:
+        for run in runs:
+            if run is not None and np.isfinite(run.fun) and pool.is_check_due(task):
+                require_same(*values_to_check(task.given, run))
+            yield run

@@ -1,52 +1,85 @@
 """Gathering the runs from many starts into one result."""
 
 from collections import Counter
-from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._numbers import Array
+from .._numbers import Array, length
+from .._problem.budget import LimitError
 from .._status import Status
+from .ridges import Pair, Terrain
 
-SAME_POINT = 1e-3  # Relative to each variable's size.
-SMALL_START = 0.25  # The quantile of a variable's starts, below which it counts as near zero.
+SAME_POINT = 1e-3  # Of the way that a run came. It serves only when no call may be made.
 FEASIBLE = 1e-7
 
+Group = list[OptimizeResult]
 
-def gathered(runs: Sequence[OptimizeResult | None], starts: Array) -> OptimizeResult | None:
-    """The best run, with the distinct minima. A run is None if no time was left for it."""
-    finished = [run for run in runs if run is not None]
-    if not finished:
-        return None
-    solved = sorted((run for run in finished if run.success), key=lambda run: run.fun)
-    minima = _distinct(solved, starts)
-    failures = Counter(
-        Status.LIMIT_REACHED if r is None else r.status for r in runs if r is None or not r.success
-    )
-    best = minima[0] if minima else OptimizeResult(min(finished, key=_rank), hits=0)
-    total = sum(run.nfev for run in finished)
-    return OptimizeResult(best, minima=minima, failures=dict(failures), total_nfev=total)
+
+class Minima:
+    """The runs so far, with the successes grouped by the minimum that they reached."""
+
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self._runs: list[OptimizeResult] = []
+        self._groups: list[Group] = []
+        self._failures: Counter[Status] = Counter()
+        self.nfev = 0
+        self.skipped = 0
+        """The starts that got no time."""
+
+    def add(self, run: OptimizeResult, start: Array, terrain: Terrain) -> None:
+        self._runs.append(run)
+        self.nfev += run.nfev
+        if not run.success:
+            self._failures[run.status] += 1
+            return
+        groups = sorted(self._groups, key=lambda group: length(_best(group).x - run.x))
+        # This guess stands if a limit or an exception cuts the comparison short.
+        home = groups[0] if groups and _is_close(run.x, _best(groups[0]).x, start) else None
+        try:
+            with suppress(LimitError):
+                home = self._home(run, groups, terrain)
+        finally:
+            if home is None:
+                self._groups.append([run])
+            else:
+                home.append(run)
+
+    def result(self) -> OptimizeResult | None:
+        """The best run, with the distinct minima."""
+        if not self._runs:
+            return None
+        minima = [OptimizeResult(_best(group), hits=len(group)) for group in self._groups]
+        minima.sort(key=lambda run: run.fun)
+        best = minima[0] if minima else OptimizeResult(min(self._runs, key=_rank), hits=0)
+        failures = dict(self._failures + Counter({Status.LIMIT_REACHED: self.skipped}))
+        return OptimizeResult(best, minima=minima, failures=failures, total_nfev=self.nfev)
+
+    def _home(self, run: OptimizeResult, groups: list[Group], terrain: Terrain) -> Group | None:
+        def pair(other: OptimizeResult) -> Pair:
+            return Pair((run, other), terrain, self._tolerance)
+
+        for group in groups:
+            if pair(_best(group)).is_joined_straight():
+                return group
+        level = [(other, g) for g in groups if pair(_best(g)).is_level for other in g]
+        if not level:
+            return None
+        # Only the nearest, since this takes a solve.
+        other, group = min(level, key=lambda found: length(found[0].x - run.x))
+        return group if pair(other).is_level and pair(other).is_joined_by_valley() else None
+
+
+def _best(group: Group) -> OptimizeResult:
+    return min(group, key=lambda run: run.fun)
+
+
+def _is_close(x: Array, other: Array, start: Array) -> bool:
+    way = np.maximum(np.abs(x - start), SAME_POINT * np.abs(x))
+    return bool((np.abs(other - x) <= SAME_POINT * way).all())
 
 
 def _rank(run: OptimizeResult) -> tuple[float, ...]:
     return tuple(np.nan_to_num([max(run.constr_violation, FEASIBLE), run.fun], nan=np.inf))
-
-
-def _distinct(solved: list[OptimizeResult], starts: Array) -> list[OptimizeResult]:
-    magnitudes = np.abs(starts)
-    typical = np.quantile(magnitudes, SMALL_START, axis=0, method="higher")
-    typical = np.where(typical > 0, typical, magnitudes.max(axis=0))
-    minima: list[OptimizeResult] = []
-    for run in solved:
-        for known in minima:
-            sizes = np.maximum(np.abs(known.x), np.where(typical > 0, typical, 1.0))
-            # Starts that are close together, far from zero, show a finer unit than x itself.
-            spread = np.ptp(starts, axis=0)
-            sizes = np.where(spread > 0, np.minimum(sizes, spread), sizes)
-            if (np.abs(run.x - known.x) <= SAME_POINT * sizes).all():
-                known.hits += 1
-                break
-        else:
-            minima.append(OptimizeResult(run, hits=1))
-    return minima

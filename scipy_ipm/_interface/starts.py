@@ -1,5 +1,6 @@
 """The starting points of `multistart`."""
 
+import copy
 import math
 from numbers import Integral
 from typing import Any
@@ -11,6 +12,7 @@ from .functions import as_numbers
 
 REACH = 2.0  # Where there is no bound, starts lie this many sizes either side of x0.
 WIDE_RANGE = 1e3  # Positive bounds with a greater ratio are sampled on a logarithmic scale.
+SEED_BYTES = 16
 
 
 def read_starts(starts: Any, n: int) -> int | Array:
@@ -26,6 +28,20 @@ def read_starts(starts: Any, n: int) -> int | Array:
     if points.ndim != 2 or points.shape[1] != n or not len(points) or not np.isfinite(points).all():
         raise ValueError(f"{problem}, not {starts!r:.80}")
     return points
+
+
+def read_rng(rng: Any) -> np.random.Generator:
+    """One of our own, since SciPy's samplers use a generator's seed sequence and not its state."""
+    if isinstance(rng, np.random.BitGenerator):
+        rng = np.random.Generator(rng)
+    if isinstance(rng, np.random.Generator | np.random.RandomState):
+        rng = int.from_bytes(rng.bytes(SEED_BYTES))
+    try:
+        return np.random.default_rng(copy.deepcopy(rng))  # A seed sequence changes with use.
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, an integer of at least 0 or a NumPy generator, not {rng!r:.80}"
+        ) from None
 
 
 def sample_starts(

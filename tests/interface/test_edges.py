@@ -109,8 +109,11 @@ def test_a_spawned_pool_takes_lambdas():
 
 def test_what_a_pool_cannot_be_sent_is_named():
     lock = Lock()
-    with pytest.raises((TypeError, ValueError), match="workers"):
-        minimize(lambda x: x @ x + lock.locked(), [1, 2], options={"workers": 2})
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(ValueError, match="workers"),
+    ):
+        minimize(lambda x: x @ x + lock.locked(), [1, 2], options={"workers": pool.map})
 
 
 WITHOUT_FERAL = """

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from problems import Recorder
 from scipy_ipm import Status, multistart, report
@@ -115,3 +116,89 @@ def test_dask_gives_it_too_with_a_worker_lost_on_the_way(tmp_path):
     with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         assert_same_search(search(fun, workers=client.map))
     assert lost.exists()
+
+
+def wells(x):
+    return (x[0] ** 2 - 1) ** 2 + x[0] / 5
+
+
+def ripple(x):
+    return 1e-9 * np.random.default_rng(x.view(np.uint64)).normal()
+
+
+SQUARE = {"bounds": [(-2, 2)] * 2}
+CIRCLE = {"type": "eq", "fun": lambda x: x @ x - 1}
+TINY_HOLE = {"type": "ineq", "fun": lambda x: 1e-9 * (x @ x - 1)}
+LANDSCAPES = {
+    "wide_bounds": (2, wells, {"bounds": [(-1e4, 1e4), (1, 1)]}),
+    "tiny_objective": (2, lambda x: 1e-14 * (wells(x) + x[1] ** 2), SQUARE),
+    "large_constant": (2, lambda x: 1e7 + wells(x) + x[1] ** 2, SQUARE),
+    "noise": (2, lambda x: 1e3 * (wells(x) + x[1] ** 2 + ripple(x)), SQUARE),
+    "single_precision": (2, lambda x: np.float32(3 + wells(x) + x[1] ** 2), SQUARE),
+    "cancellation": (1, lambda x: 1e10 * (x @ x - 2 * x.sum() + 2), SQUARE),
+    "flat": (1, lambda x: 5 + np.sum(x**6), SQUARE),
+    "flat_and_bent": (1, lambda x: (x[1] - x[0] ** 2) ** 2 + max(abs(x[0]) - 0.5, 0) ** 3, SQUARE),
+    "ring": (1, lambda x: (x @ x - 1) ** 2, SQUARE),
+    "two_ditches": (2, lambda x: (x[0] ** 2 - 1) ** 2, SQUARE),
+    "on_a_circle": (2, lambda x: x[0] * x[1], SQUARE | {"constraints": CIRCLE}),
+    "steep_on_a_circle": (1, lambda x: 1e12 * (x[0] + 2 * x[1] + 5**0.5), {"constraints": CIRCLE}),
+    "flat_on_a_circle": (1, lambda x: (x[0] - 1) ** 4, SQUARE | {"constraints": CIRCLE}),
+    "across_a_hole": (2, lambda x: x[0], {"bounds": [(-2, 2), (0, 0)], "constraints": TINY_HOLE}),
+}
+
+
+@pytest.mark.parametrize("name", LANDSCAPES)
+def test_answers_are_one_minimum_unless_the_objective_rises_between_them(name):
+    count, fun, keywords = LANDSCAPES[name]
+    result = multistart(fun, [1.5, 1], starts=8, rng=1, **keywords)
+    assert len(result.minima) == count
+    assert sum(found.hits for found in result.minima) > count
+
+
+def test_a_shallow_minimum_beside_a_deep_one():
+    result = multistart(lambda x: wells(x) + 1.3 * x[0], [1], starts=[0.7, -1])
+    assert [np.sign(found.x[0]) for found in result.minima] == [-1, 1]
+
+
+def test_comparing_minima_keeps_the_promises_of_a_solve():
+    fun = Recorder(lambda x: (x[0] + 2 * x[1] ** 2, np.array([1, 4 * x[1]])))
+    outside = NonlinearConstraint(lambda x: x @ x, 1, np.inf, keep_feasible=True)
+    strip = LinearConstraint([0, 1], -0.2, 0.2)
+    starts = [[1.5, 0.1], [-1.5, 0.1], [1.8, -0.1]]
+    result = search(fun, jac=True, constraints=[outside, strip], starts=starts)
+    assert [found.hits for found in result.minima] == [1, 2]
+    assert result.total_nfev == len(fun.points)
+    assert all(x @ x > 1 and x[0] > -3 for x in fun.points)
+
+
+def test_comparing_minima_stays_within_maxfun():
+    alone = search(starts=[[0, 0.5]]).nfev
+    result = search(starts=[[0, 0.5], [0, -0.5], [0, 0.5]], options={"maxfun": alone + 1})
+    assert result.total_nfev <= 3 * (alone + 1)
+    assert sorted(found.hits for found in result.minima) == [1, 2]
+
+
+def starts_from(rng):
+    fun = Recorder(lambda x: np.nan)
+    search(fun, rng=rng)
+    return np.array(fun.points)
+
+
+def test_the_state_of_a_generator_decides_the_starts():
+    one, other = np.random.default_rng(1), np.random.default_rng(2)
+    other.bit_generator.state = one.bit_generator.state
+    first = starts_from(one)
+    assert_array_equal(first, starts_from(other))
+    assert not np.array_equal(first, starts_from(one))
+
+
+def test_seeds_of_other_kinds_repeat():
+    sequence = np.random.SeedSequence(4)
+    assert_array_equal(starts_from(sequence), starts_from(sequence))
+    assert_array_equal(*(starts_from(np.random.RandomState(4)) for _ in range(2)))
+
+
+@pytest.mark.parametrize("bad", [-1, 0.5, "seed"])
+def test_a_bad_rng_is_named_before_any_call(bad):
+    with pytest.raises((TypeError, ValueError), match="rng"):
+        multistart(lambda x: 1 / 0, [0], rng=bad)

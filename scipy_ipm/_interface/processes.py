@@ -1,0 +1,152 @@
+"""Our own worker processes, for `workers` given as a count.
+
+An executor will not do: it cannot pass a function on by a fork, and it cannot stop a busy worker
+without tools that a small container lacks.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from multiprocessing.connection import wait
+from typing import Any
+
+from .forking import can_fork, no_fork_warnings
+from .parcels import Parcel
+from .remote_errors import Raised
+from .thread_limits import limit_loaded_libraries, thread_variables
+
+GRACE = 1.0  # Seconds for a busy worker to clean up, before it is killed.
+LOST = (
+    "One of the workers ended without an answer: it crashed or ran out of memory, or it had to "
+    "import a script that lacks `if __name__ == '__main__':`"
+)
+
+
+class Processes:
+    """They start when there is work: as forks where that is safe, and otherwise afresh."""
+
+    def __init__(self, count: int) -> None:
+        import loky  # Only here, since it is slow to import.
+
+        cores = loky.cpu_count()
+        self._count = cores if count == -1 else count
+        self._threads = max(cores // self._count, 1)
+        self._method = "fork"
+        self._inherited: dict[str, Parcel] = {}
+        self._workers: dict[Any, Any] = {}
+        """The processes, by our end of the pipe to each."""
+        self._busy: dict[Any, int] = {}
+        """The number of the item that each is working on, likewise."""
+
+    def map(self, parcel: Parcel, items: Sequence[Any]) -> Iterator[Any]:
+        needed = min(self._count, len(items))
+        self._prepare(parcel, needed)
+        while len(self._workers) < needed:
+            self._start()
+        # A worker is told the function with its first item, and keeps it for the others.
+        untold = dict.fromkeys(self._workers, parcel.key if self._method == "fork" else parcel)
+        answers: dict[int, Any] = {}
+        sent = 0
+        for wanted in range(len(items)):
+            try:
+                while True:
+                    idle = [pipe for pipe in self._workers if pipe not in self._busy]
+                    for pipe in idle[: len(items) - sent]:
+                        self._busy[pipe] = sent
+                        pipe.send((untold.pop(pipe, None), items[sent]))
+                        sent += 1
+                    if wanted in answers:
+                        break
+                    ready: Any
+                    for ready in wait(list(self._busy)):
+                        answers[self._busy[ready]] = ready.recv()
+                        del self._busy[ready]
+            except (EOFError, OSError):
+                raise BrokenProcessPool(LOST) from None
+            yield answers.pop(wanted)
+
+    def close(self) -> None:
+        """Idle workers end in the normal way. One is busy only if the work was interrupted."""
+        for pipe, process in self._workers.items():
+            if pipe in self._busy:
+                process.terminate()
+            else:
+                with suppress(OSError):
+                    pipe.send(None)
+            pipe.close()
+        for pipe, process in self._workers.items():
+            process.join(GRACE if pipe in self._busy else None)
+            if process.is_alive():
+                os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+                process.join()
+        self._workers, self._busy = {}, {}
+
+    def _prepare(self, parcel: Parcel, needed: int) -> None:
+        """Close the workers if they cannot get this function, so that others take their place."""
+        method = self._method
+        is_forked = parcel.key in self._inherited and len(self._workers) >= needed
+        if method == "fork" and not is_forked:
+            self.close()
+            self._inherited[parcel.key] = parcel
+            method = "fork" if can_fork() else "loky"
+        if method == "loky" and parcel.needs_script:
+            self.close()
+            method = "loky_init_main"
+        self._method = method
+
+    def _start(self) -> None:
+        import loky.backend
+
+        ours, theirs = multiprocessing.Pipe()
+        if self._method == "fork":
+            given = (theirs, [ours, *self._workers], self._inherited, self._threads)
+            process = multiprocessing.get_context("fork").Process(target=_serve_fork, args=given)
+            with no_fork_warnings():
+                process.start()
+        else:
+            context = loky.backend.get_context(self._method)
+            process = context.Process(target=_serve, args=(theirs, {}))
+            process.env = thread_variables(self._threads)
+            process.start()
+        self._workers[ours] = process
+        theirs.close()
+
+
+class _Terminated(BaseException):
+    """Unwinds the user's function, so that it can end a simulator or remove its files."""
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
+
+
+def _serve_fork(pipe: Any, others: list[Any], inherited: dict[str, Parcel], threads: int) -> None:
+    for other in others:  # Or the pipes would stay open if the caller were killed.
+        other.close()
+    os.environ.update(thread_variables(threads))
+    limit_loaded_libraries(threads)
+    _serve(pipe, inherited)
+
+
+def _serve(pipe: Any, inherited: dict[str, Parcel]) -> None:
+    signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the caller to act on.
+    signal.signal(signal.SIGTERM, _terminate)
+    function: Callable[[Any], Any]
+    with suppress(EOFError, OSError, _Terminated):  # The caller has gone, or wants no more.
+        while (message := pipe.recv()) is not None:
+            told, item = message
+            if told is not None:
+                function = inherited[told] if isinstance(told, str) else told
+            try:
+                answer = function(item)
+            except _Terminated:
+                return
+            except BaseException as error:
+                answer = Raised(error)
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                stream.flush()
+            pipe.send(answer)

@@ -1,0 +1,80 @@
+"""Calling the user's functions outside a solve, with the promises that a solve keeps."""
+
+from collections.abc import Callable, Mapping
+from contextvars import Context, copy_context
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, OptimizeResult
+
+from .._numbers import Array
+from .arguments import Arguments
+from .constraints import is_kept
+from .functions import UserCall, ValueAndGradient, Values
+from .limits import broadcast
+
+ROUNDING = 1e-9  # Of the terms that make up a value, however they are summed.
+
+
+class Readings:
+    """For a problem that a solve has already checked. Its `result` gives the rows' limits."""
+
+    def __init__(self, given: Arguments, result: OptimizeResult, context: Context) -> None:
+        args = given.args if isinstance(given.args, tuple) else (given.args,)
+        call = UserCall(given.fun, args, "fun", context)
+        self._objective = Values(ValueAndGradient(call).value if given.jac is True else call, "fun")
+        self._constraints = [
+            _values_of(item, f"constraints[{k}]", context)
+            for k, item in enumerate(given.constraints)
+        ]
+        self._limits = list(zip(result.constr_lb, result.constr_ub, strict=True))
+        self._kept = {
+            k: (broadcast(item.keep_feasible, len(lower), "keep_feasible") != 0) & (lower < upper)
+            for k, (item, (lower, upper)) in enumerate(
+                zip(given.constraints, self._limits, strict=False)
+            )
+            if is_kept(item)
+        }
+
+    def at(self, x: Array) -> tuple[float | None, Array]:
+        """The objective and the rows. Outside the kept rows only those are called."""
+        rows = {k: self._constraints[k](x) for k in self._kept}
+        fun = None
+        if all(self._is_inside(k, values) for k, values in rows.items()):
+            fun = self._objective(x).item()
+            rows = {k: call(x) for k, call in enumerate(self._constraints)}
+        unknown = [np.full(len(lower), np.nan) for lower, _ in self._limits]
+        return fun, self.joined([rows.get(k, values) for k, values in enumerate(unknown)])
+
+    def joined(self, blocks: list[Array]) -> Array:
+        """One of a result's lists by block, without the block of the bounds."""
+        return np.concatenate([np.zeros(0), *blocks[: len(self._constraints)]])
+
+    def _is_inside(self, k: int, values: Array) -> bool:
+        lower, upper = self._limits[k]
+        return bool(((lower < values) & (values < upper))[self._kept[k]].all())
+
+
+def values_to_check(
+    given: Arguments, run: OptimizeResult
+) -> tuple[Array, Callable[[], Array], Array]:
+    """The values that a run reports, a way to compute them here, and a margin for rounding."""
+    readings = Readings(given, run, copy_context())
+
+    def computed() -> Array:
+        fun, rows = readings.at(run.x)
+        return np.append(np.nan if fun is None else fun, rows)
+
+    # A value near zero shows nothing of its terms, for which these stand in.
+    terms = readings.joined([abs(jacobian) @ np.abs(run.x) for jacobian in run.jac])
+    margin = ROUNDING * np.append(np.abs(run.history["fun"]).max(initial=ROUNDING), terms)
+    return np.append(run.fun, readings.joined(run.constr)), computed, margin
+
+
+def _values_of(given: Any, name: str, context: Context) -> Callable[[Array], Array]:
+    if isinstance(given, LinearConstraint):
+        return Values((given.A if sparse.issparse(given.A) else np.asarray(given.A)).dot, name)
+    if isinstance(given, Mapping):
+        return Values(UserCall(given["fun"], tuple(given.get("args", ())), name, context), name)
+    return Values(UserCall(given.fun, (), name, context), name)
