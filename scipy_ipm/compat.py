@@ -13,9 +13,11 @@ from ._compat.answers import answer
 from ._compat.dialects import DIALECTS
 from ._compat.legacy import fmin_l_bfgs_b as _fmin_l_bfgs_b
 from ._compat.legacy import fmin_slsqp as _fmin_slsqp
-from ._compat.patch import Patch
+from ._compat.leniency import lenient_arguments, lenient_option, lenient_options
+from ._compat.patch import Hold, Patch, twin
 from ._interface.arguments import Arguments
-from ._interface.constraints import listed
+from ._methods import METHODS
+from ._scipy import ORIGINALS
 from ._status import Status
 
 __all__ = ["minimize", "patch_scipy"]
@@ -48,33 +50,40 @@ def minimize(
     >>> result.status, result.x, result.method
     (0, array([0.]), 'loqo')
     """
-    name = method.lower() if isinstance(method, str) else method
-    if name is not None and name not in ("slsqp", "l-bfgs-b"):
-        ours = None if name == "trust-constr" else method
-        result = _minimize.minimize(
-            fun, x0, args, ours, jac, hess, hessp, bounds, constraints, tol, callback, options
+    name = _minimize.method_name(method)
+    given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
+    if method is not None and str(method).lower() not in ("slsqp", "l-bfgs-b", "trust-constr"):
+        is_ours = isinstance(name, str) and name in METHODS
+        solver = _minimize.minimize if is_ours else ORIGINALS["minimize"]
+        return solver(
+            fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
         )
-        if ours is None and result.status is Status.PRECISION_REACHED:
-            result.tr_radius = (
-                0.0  # To trust-constr, status 2 says that no further step is trusted.
-            )
+    given = lenient_arguments(given)
+    if name == "trust-constr":
+        tol, options = lenient_option("tol", tol), lenient_options(options)
+        result = _minimize.minimize(**given._asdict(), tol=tol, callback=callback, options=options)
+        if result.status is Status.PRECISION_REACHED:
+            result.tr_radius = 0.0  # To trust-constr, status 2 says that no step is trusted.
         return result
-    constraints = listed(constraints)
     if name is None:
-        name = "slsqp" if constraints else "bfgs" if bounds is None else "l-bfgs-b"
-    if name == "l-bfgs-b" and constraints:
+        name = "slsqp" if given.constraints else "bfgs" if bounds is None else "l-bfgs-b"
+    if name == "l-bfgs-b" and given.constraints:
         warnings.warn(f"Method {method} cannot handle constraints.", RuntimeWarning, stacklevel=2)
-        constraints = []
+        given = given._replace(constraints=[])
     # These methods never called a Hessian, so one that is passed may never have been tried.
-    given = Arguments(fun, x0, args, jac, None, None, bounds, constraints)
-    return answer(DIALECTS[str(name)], given, tol, callback, options)
+    return answer(DIALECTS[name], given._replace(hess=None, hessp=None), tol, callback, options)
+
+
+# SciPy gets a twin, so that a module that asked for `minimize` itself is never taken for patched.
+_in_scipy = twin(minimize, "_in_scipy")
+_PATCH = Patch({"minimize": _in_scipy, "fmin_slsqp": _fmin_slsqp, "fmin_l_bfgs_b": _fmin_l_bfgs_b})
 
 
 def patch_scipy() -> AbstractContextManager[None]:
-    """Make `scipy.optimize.minimize` be this module's, also where it was imported by name.
+    """Make `scipy.optimize.minimize` answer as this module's, also where it was imported by name.
 
     `fmin_slsqp` and `fmin_l_bfgs_b` are replaced likewise. As a plain call it lasts; in a ``with``
-    block everything is restored at the end.
+    block everything is restored once no block is open, in any thread.
 
     Examples
     --------
@@ -84,4 +93,4 @@ def patch_scipy() -> AbstractContextManager[None]:
     ...     scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0]).method
     'loqo'
     """
-    return Patch({"minimize": minimize, "fmin_slsqp": _fmin_slsqp, "fmin_l_bfgs_b": _fmin_l_bfgs_b})
+    return Hold(_PATCH)

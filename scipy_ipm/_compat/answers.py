@@ -14,6 +14,7 @@ from .._numbers import Array
 from .._solve import solve
 from .._status import Status
 from .dialects import ALL_FIXED, Dialect
+from .leniency import is_readable, lenient_options
 
 
 def answer(
@@ -25,7 +26,10 @@ def answer(
     path = [np.array(given.x0, dtype=float).ravel()] if options.get("return_all") else None
     observe = _observer(callback, path)
     ours = read_options(_our_options(dialect, tol, options), None)
-    result = _translated(dialect, solve(None, given, observe, *ours, on_bounds=True))
+    if np.isfinite(given.x0).all():
+        result = _translated(dialect, solve(None, given, observe, *ours, on_bounds=True))
+    else:
+        result = _translated(dialect, _failure_at(given.x0))
     if path is not None:
         result.allvecs = path
     if options.get("disp") and options.get("iprint", 1) > 0 and dialect.summary:
@@ -35,10 +39,11 @@ def answer(
 
 def _our_options(dialect: Dialect, tol: Any, options: dict[str, Any]) -> dict[str, Any]:
     """Options that only we have, such as `max_time`, are passed on too."""
-    unknown = [str(name) for name in options if name not in READERS and name not in dialect.ignored]
+    own = {"tol", *dialect.tolerances, *dialect.options, *dialect.ignored}
+    unknown = [name for name in options if name not in own and not is_readable(name, options[name])]
     if unknown:
         warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+            f"Unknown solver options: {', '.join(map(str, unknown))}", OptimizeWarning, stacklevel=4
         )
     tol = options.get("tol", tol)
     ours = {name: default if tol is None else tol for name, default in dialect.tolerances.items()}
@@ -46,13 +51,22 @@ def _our_options(dialect: Dialect, tol: Any, options: dict[str, Any]) -> dict[st
     unused = {
         "tol",
         "disp",
+        *unknown,
         *dialect.ignored,
         *({"ftol", "gtol", "maxfun"} - {*dialect.tolerances, *dialect.options}),
     }
     ours |= {name: options[name] for name in options.keys() & READERS.keys() - unused}
     if np.all(ours.get("eps") == dialect.default_eps):
         del ours["eps"]
-    return ours
+    return lenient_options(ours)
+
+
+def _failure_at(x0: Array) -> OptimizeResult:
+    """SciPy answers a start that is not finite as it does a function that is not."""
+    nowhere = Arguments(lambda x: np.nan, np.zeros_like(x0), (), None, None, None, None, ())
+    result = solve(None, nowhere, None, *read_options(None, None))
+    result.update(x=x0, nfev=0, message="x0 is not finite.")
+    return result
 
 
 def _observer(callback: Any, path: list[Array] | None) -> Callable[..., None] | None:

@@ -9,6 +9,7 @@ from .._interface.arguments import Arguments
 from .._numbers import EPS
 from .answers import answer
 from .dialects import LBFGSB, SLSQP
+from .leniency import lenient_arguments
 
 
 def fmin_slsqp(
@@ -41,8 +42,9 @@ def fmin_slsqp(
     bounds = None if bounds is None or not len(bounds) else bounds
     level = iprint if disp is None else disp
     options = {"maxiter": iter, "ftol": acc, "eps": epsilon, "iprint": level, "disp": level != 0}
-    given = Arguments(func, x0, tuple(args), fprime, None, None, bounds, constraints)
-    result = answer(SLSQP, given, None, callback, options)
+    jac = None if fprime is True else fprime  # Only `minimize` gives True a meaning.
+    given = Arguments(func, np.ravel(x0), tuple(args), jac, None, None, bounds, constraints)
+    result = answer(SLSQP, lenient_arguments(given), None, callback, options)
     if full_output:
         return result.x, result.fun, result.nit, result.status, result.message
     return result.x
@@ -71,6 +73,6 @@ def fmin_l_bfgs_b(
     options = {"maxcor": m, "ftol": factr * EPS, "gtol": pgtol, "eps": epsilon}
     options |= {"maxfun": maxfun, "maxiter": maxiter}
     given = Arguments(func, np.ravel(x0), tuple(args), jac, None, None, bounds, ())
-    result = answer(LBFGSB, given, None, callback, options)
+    result = answer(LBFGSB, lenient_arguments(given), None, callback, options)
     details = {"grad": result.jac, "task": result.message, "funcalls": result.nfev}
     return result.x, result.fun, details | {"nit": result.nit, "warnflag": min(result.status, 2)}

@@ -1,8 +1,10 @@
 """Replacing functions in every module that holds them, and putting them back."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from types import ModuleType, TracebackType
+from functools import update_wrapper
+from types import FunctionType, ModuleType
 from typing import Any
 
 import scipy.optimize
@@ -13,40 +15,64 @@ Place = tuple[ModuleType, str]
 
 
 class Patch:
-    """In force from when it is made. As a context manager it restores what it found."""
+    """In force while anything holds it, in whichever order the holders let go."""
 
     def __init__(self, replacements: Mapping[str, Callable[..., Any]]) -> None:
-        self._found = {name: getattr(scipy.optimize, name) for name in replacements}
-        self._names = {id(function): name for name, function in replacements.items()}
-        self._already_ours = set(_places(self._names))
-        targets = {
-            id(known[name]): name for known in (ORIGINALS, self._found) for name in replacements
-        }
+        self._replacements = replacements
+        self._lock = threading.RLock()
+        self._holders: set[object] = set()
+        self._found: dict[str, Any] = {}
         self._replaced: dict[Place, Any] = {}
-        for module, attribute in _places(targets):
-            self._replaced[module, attribute] = old = vars(module)[attribute]
-            setattr(module, attribute, replacements[targets[id(old)]])
+
+    def hold(self, holder: object) -> None:
+        with self._lock:
+            if not self._holders:
+                self._found = {name: getattr(scipy.optimize, name) for name in self._replacements}
+            self._holders.add(holder)
+            names = {id(known[name]): name for known in (ORIGINALS, self._found) for name in known}
+            for place, old in _places(names):
+                self._replaced[place] = old
+                setattr(*place, self._replacements[names[id(old)]])
+
+    def release(self, holder: object) -> None:
+        with self._lock:
+            self._holders.discard(holder)
+            if self._holders:
+                return
+            # Modules that were imported in the meantime have taken our functions for SciPy's.
+            names = {id(function): name for name, function in self._replacements.items()}
+            for place, ours in _places(names):
+                setattr(*place, self._replaced.get(place, self._found[names[id(ours)]]))
+            self._replaced.clear()
+
+
+class Hold:
+    """It holds from when it is made, and as a context manager lets go at the end."""
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch = patch
+        patch.hold(self)
 
     def __enter__(self) -> None:
-        return None
+        self._patch.hold(self)
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
-        # Modules that were imported in the meantime have taken our functions for SciPy's.
-        for place in set(_places(self._names)) - self._already_ours:
-            name = self._names[id(vars(place[0])[place[1]])]
-            setattr(*place, self._replaced.get(place, self._found[name]))
+    def __exit__(self, *exception: object) -> None:
+        self._patch.release(self)
 
 
-def _places(identities: Mapping[int, str]) -> Iterator[Place]:
+def twin(function: Any, name: str) -> Callable[..., Any]:
+    """Another object with the same code. It can be pickled if its module holds it under `name`."""
+    copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    update_wrapper(copy, function)
+    copy.__qualname__ = name
+    return copy
+
+
+def _places(identities: Mapping[int, str]) -> Iterator[tuple[Place, Any]]:
     """Each attribute of a module, other than ours, that holds one of these objects."""
-    for name, module in list(sys.modules.items()):
+    for name, module in sys.modules.copy().items():
         if issubclass(type(module), ModuleType) and name.partition(".")[0] != "scipy_ipm":
             # Going past the module's own class, since a lazy one would import on any access.
-            for attribute, value in list(object.__getattribute__(module, "__dict__").items()):
+            for attribute, value in object.__getattribute__(module, "__dict__").copy().items():
                 if id(value) in identities:
-                    yield module, attribute
+                    yield (module, attribute), value

@@ -17,6 +17,10 @@ FLOAT = np.dtype(float)
 ROUNDED_IMAGINARY = 1e-12  # Relative to the real part.
 
 
+class NotNumbersError(ValueError, TypeError):
+    """Programs written for us catch the first kind, and those for SciPy the second."""
+
+
 def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
     """A new float array, or an error that says whose value it was. What is masked becomes NaN."""
     is_sequence = isinstance(value, list | tuple)
@@ -39,7 +43,7 @@ def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
     except (TypeError, ValueError, OverflowError):
         if is_sequence:  # Scalars mixed with arrays of one element.
             return np.concatenate([as_numbers(item, name, allow_complex).ravel() for item in value])
-    raise ValueError(f"{name} must be real numbers, not {value!r:.80}")
+    raise NotNumbersError(f"{name} must be real numbers, not {value!r:.80}")
 
 
 class UserStop(Exception):

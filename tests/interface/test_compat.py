@@ -1,5 +1,6 @@
 """`compat.minimize` answers as SciPy's own methods do, and `patch_scipy` puts it in their place."""
 
+import pickle
 import sys
 import types
 
@@ -81,7 +82,7 @@ def test_the_patch_reaches_imported_names_nests_and_is_undone(library):
     original = optimize.minimize
     with pytest.raises(KeyError), compat.patch_scipy():
         with compat.patch_scipy():
-            assert library.solve is optimize.minimize is compat.minimize
+            assert library.solve is optimize.minimize is not original
         assert library.solve(**BOXED).method == "loqo"
         assert library.solve(optimize.rosen, [0, 0], method="Powell").success
         raise KeyError
@@ -99,3 +100,77 @@ def test_the_older_functions_are_patched_too(library):
         )
         assert_allclose([*x, fun, info["warnflag"]], [0, 2, 1, 0], atol=1e-5)
     assert (library.fmin_slsqp, library.fmin_l_bfgs_b) == originals
+
+
+def test_the_patch_holds_until_the_last_block_ends_in_any_order():
+    original = optimize.minimize
+    first, second = compat.patch_scipy(), compat.patch_scipy()
+    with second:
+        with first:
+            pass
+        first.__exit__(None, None, None)  # Twice is no more than once.
+        assert optimize.minimize(**BOXED).method == "loqo"
+        third = compat.patch_scipy()
+    with third:
+        assert pickle.loads(pickle.dumps(optimize.minimize))(**BOXED).method == "loqo"
+    assert optimize.minimize is original
+
+
+def test_a_module_imported_in_a_block_ends_with_what_it_asked_for(library):
+    with compat.patch_scipy():
+        exec("from scipy.optimize import minimize as theirs", vars(library))
+        exec("from scipy_ipm.compat import minimize as ours", vars(library))
+    assert (library.theirs, library.ours) == (optimize.minimize, compat.minimize)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        (None, {"constraints": {}}),
+        ("SLSQP", {"x0": [np.inf, 3]}),
+        ("SLSQP", {"options": {"verbose": "yes", "maxcor": -1}}),
+        ("L-BFGS-B", {"jac": None, "options": {"eps": 0, "workers": 0, "gtol": -1}}),
+        ("trust-constr", {"options": {"disp": "", "xtol": -1}}),
+    ],
+)
+def test_odd_input_that_scipy_takes(name, change):
+    ours, theirs = (
+        minimize(**BOXED | change, method=name) for minimize in (compat.minimize, optimize.minimize)
+    )
+    assert ours.success
+    assert_allclose(ours.x, theirs.x, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["SLSQP", "L-BFGS-B", None])
+def test_a_start_of_nan_is_a_failure_and_no_error(name):
+    result = compat.minimize(**FREE | {"x0": [np.nan, 1]}, method=name)
+    assert (result.success, result.nfev, result.x[1]) == (False, 0, 1)
+    assert "x0" in result.reason
+
+
+def test_fmin_slsqp_flattens_its_start():
+    with compat.patch_scipy():
+        x = optimize.fmin_slsqp(BOXED["fun"], [[3], [3]], epsilon=0, iprint=0)
+    assert_allclose(x, [-1, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["L-BFGS-B", "trust-constr"])
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"options": {"maxiter": "lots"}}, "maxiter"),
+        ({"options": {"maxiter": [5, 6]}}, "maxiter"),
+        ({"tol": "tight"}, "tol"),
+        ({"fun": lambda x: None}, "fun"),
+    ],
+)
+def test_what_is_no_number_raises_scipys_kind_of_error_and_ours(name, change, named):
+    with pytest.raises(TypeError, match=named) as caught:
+        compat.minimize(**BOXED | change, method=name)
+    assert isinstance(caught.value, ValueError)
+
+
+def test_an_unknown_method_gets_scipys_error():
+    with pytest.raises(ValueError, match="Unknown solver"):
+        compat.minimize(**FREE, method="downhill")
