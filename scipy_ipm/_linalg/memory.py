@@ -1,8 +1,11 @@
 """Refusing a matrix that cannot fit, before any time is spent on it or the process is killed."""
 
+import ctypes
 import math
 import os
+import sys
 from pathlib import Path
+from typing import Any
 
 ASSUMED_MEMORY = 16 * 2**30  # Bytes, where the system does not say.
 DENSE_COPIES = 4  # Of one dense matrix, alive at once.
@@ -12,12 +15,14 @@ CGROUP = Path("/sys/fs/cgroup")
 
 def available_memory() -> float:
     """In bytes: the least of what the machine, the address space and the control group allow."""
+    if sys.platform == "win32":
+        return _windows_memory(ctypes.windll.kernel32)
     try:
         page = os.sysconf("SC_PAGE_SIZE")
         physical = page * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return ASSUMED_MEMORY
-    import resource  # Windows has none, and has returned by now.
+    import resource  # Windows has none.
 
     usage = _words(Path("/proc/self/statm")) or ["0"] * 7
     mapped, resident, data = (page * int(usage[k]) for k in (0, 1, 5))
@@ -26,6 +31,30 @@ def available_memory() -> float:
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             left.append(limit - used)
     return min(left)
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("physical", ctypes.c_uint64),
+        ("physical_left", ctypes.c_uint64),
+        ("commit", ctypes.c_uint64),
+        ("commit_left", ctypes.c_uint64),
+        ("addresses", ctypes.c_uint64),
+        ("addresses_left", ctypes.c_uint64),
+        ("reserved", ctypes.c_uint64),
+    )
+
+
+def _windows_memory(kernel: Any) -> float:
+    """As elsewhere, what other programs hold does not count, since they can be paged out."""
+    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+    if not kernel.GlobalMemoryStatusEx(ctypes.pointer(status)):
+        return ASSUMED_MEMORY
+    return min(status.physical, status.addresses_left)
 
 
 def _cgroup_limit() -> float:
