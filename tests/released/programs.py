@@ -4,7 +4,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 CALLS = {
@@ -31,10 +31,41 @@ CALLS = {
         "method": "pdpb",
     },
 }
+# Since 0.2.0.
+FIT = {"fun": lambda x: 2 * (x[0] - 1) ** 2 + (x[1] - x[0]) ** 2 / 2, "x0": [0.0, 3.0]}
+SEARCH = {
+    "fun": lambda x: np.cos(3 * x[0]) + x[0] / 4,
+    "x0": [0.5],
+    "bounds": [(-2, 2)],
+    "starts": 8,
+    "rng": 3,
+}
+DIALECTS = {
+    "SLSQP": CALLS["differenced"] | {"method": "SLSQP"},
+    "L-BFGS-B": FIT | {"method": "L-BFGS-B", "bounds": [(-9, 9)] * 2},
+    "BFGS": FIT | {"options": {"return_all": True}},
+    "trust-constr": CALLS["differenced"] | {"method": "trust-constr"},
+}
+OLDER_FUNCTIONS = {
+    "fmin_slsqp": {"iprint": 0, "full_output": True},
+    "fmin_l_bfgs_b": {"approx_grad": True},
+}
+
+
+def older_function(name):
+    from scipy_ipm.compat import patch_scipy
+
+    with patch_scipy():
+        return getattr(optimize, name)(FIT["fun"], FIT["x0"], **OLDER_FUNCTIONS[name])
+
 
 if __name__ == "__main__":
     import scipy_ipm
+    from scipy_ipm import compat
 
     results = {name: scipy_ipm.minimize(**call) for name, call in CALLS.items()}
+    results |= {"fit": scipy_ipm.minimize(**FIT), "search": scipy_ipm.multistart(**SEARCH)}
+    results |= {name: compat.minimize(**call) for name, call in DIALECTS.items()}
+    results |= {name: older_function(name) for name in OLDER_FUNCTIONS}
     path = Path(__file__).with_name(f"results-{scipy_ipm.__version__}.pickle")
     path.write_bytes(pickle.dumps(results, protocol=4))
