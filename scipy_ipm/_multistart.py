@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from ._autodiff.arguments import with_autodiff
 from ._diagnostics.progress import StartBar
 from ._interface.arguments import Arguments
 from ._interface.constraints import listed
@@ -79,6 +80,7 @@ def multistart(
     lower, upper, given_bounds = read_bounds(bounds, first, NO_LIMIT)
     limits = None if bounds is None else Bounds(*given_bounds)
     given = Arguments(fun, first, args, jac, hess, hessp, limits, listed(constraints))
+    given = with_autodiff(given, extra)  # Here, so that the starts share what is compiled.
     deadline, quiet = time.time() + settings.max_time, dataclasses.replace(extra, progress=False)
     task = _LocalSolve(name, given, callback, settings, quiet, deadline, np.geterr())
 

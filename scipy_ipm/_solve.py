@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ._autodiff.arguments import with_autodiff
 from ._diagnostics.log import print_iteration, print_summary
 from ._diagnostics.progress import IterationBar
 from ._interface.arguments import Arguments, Translation
@@ -45,7 +46,7 @@ def solve(
     """With `on_bounds`, a variable that ends at a bound is put exactly on it."""
     if options.as_published and (method is None or extra.warm_start is not None):
         raise ValueError("option 'as_published' needs a named method, and no 'warm_start'")
-    call = _Call(method, given, callback, options, extra, on_bounds)
+    call = _Call(method, with_autodiff(given, extra), callback, options, extra, on_bounds)
     stop = None
     try:
         # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.

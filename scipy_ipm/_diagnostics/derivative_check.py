@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._autodiff.arguments import with_autodiff
 from .._differences.differences import Differences, Evaluate, Interior, push_inside
 from .._differences.noise import probe_step
 from .._interface.arguments import Arguments, Translation
@@ -115,7 +116,7 @@ def check_derivatives(
     [('jac', (1,))]
     """
     solver_options, extra = read_options(options, tol)
-    given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
+    given = with_autodiff(Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints), extra)
     context = copy_context()
     with np.errstate(all="ignore"):
         translation = Translation(given, extra, context, Budget(Options()))
@@ -131,7 +132,7 @@ def check_derivatives(
                 checker.check(
                     constraint, point, f"{constraint.name}.jac", f"{constraint.name}.hess"
                 )
-            checker.check(model.objective, point, "jac", "hessp" if hess is None else "hess")
+            checker.check(model.objective, point, "jac", "hessp" if given.hess is None else "hess")
     return DerivativeCheck(checker.found, checker.notes)
 
 

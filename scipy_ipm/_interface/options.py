@@ -33,6 +33,7 @@ class InterfaceOptions:
     x_scale: Any = None
     progress: bool = False
     detect_sparsity: bool = False
+    autodiff: str | None = None
 
 
 def _number(least: float, exclusive: bool = False) -> Reader:
@@ -85,6 +86,7 @@ READERS: dict[str, Reader] = {
     "maxcor": _count(1),
     **dict.fromkeys(("primal_dual", "progress"), _choice(True, False)),
     "finite_diff_scheme": _choice(*SCHEMES),
+    "autodiff": _choice("jax"),
     **dict.fromkeys(("sparse_jacobian", "as_published", "detect_sparsity"), _choice(True, False)),
     **dict.fromkeys(("finite_diff_rel_step", "eps", "finite_diff_hess_sparsity"), _later),
     **dict.fromkeys(("workers", "warm_start", "x_scale"), _later),

@@ -1,0 +1,1 @@
+"""The option `autodiff`: derivatives from JAX, filled in before the arguments are translated."""

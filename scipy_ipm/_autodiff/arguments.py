@@ -1,0 +1,97 @@
+"""Deciding which derivatives are missing from a call, and putting JAX's in their place."""
+
+import copy
+import uuid
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+
+from .._differences.differences import SCHEMES
+from .._interface.arguments import Arguments
+from .._interface.constraints import listed
+from .._interface.derivatives import is_default_bfgs
+from .._interface.options import InterfaceOptions
+from .functions import Differentiated, InDouble, Source
+
+UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
+
+
+def with_autodiff(given: Arguments, options: InterfaceOptions) -> Arguments:
+    """The same problem with no derivative missing, if the options ask for that.
+
+    Nothing is compiled until it is first called. The answer keeps what has been compiled, for any
+    `x0` and bounds, and through this function again. Malformed input is passed on as it is, for
+    the translation to refuse.
+    """
+    if options.autodiff is None:
+        return given
+    call = uuid.uuid4().hex
+    constraints = [
+        _constraint(item, f"constraints[{k}].fun", call)
+        for k, item in enumerate(listed(given.constraints))
+    ]
+    return _objective(given, call)._replace(constraints=constraints)
+
+
+def _objective(given: Arguments, call: str) -> Arguments:
+    fun, jac, hess = given.fun, given.jac, given.hess
+    if not callable(fun):
+        return given
+    if _is_split_by_scipy(fun, jac):
+        fun, jac = fun.fun, True
+    args = given.args if isinstance(given.args, tuple) else (given.args,)
+    needs_jac = jac is not True and not callable(jac)
+    needs_hess = (hess is None and given.hessp is None) or (needs_jac and _is_scheme(hess))
+    exact = Differentiated(Source(call, "fun", fun, args, returns_gradient=jac is True))
+    return given._replace(
+        fun=exact.value if needs_jac or needs_hess else _in_double(fun, args, "fun"),
+        args=(),
+        jac=exact.gradient if needs_jac else _in_double(jac, args, "jac"),
+        hess=exact.hessian if needs_hess else _in_double(hess, args, "hess"),
+        hessp=_in_double(given.hessp, args, "hessp"),
+    )
+
+
+def _is_split_by_scipy(fun: Any, jac: Any) -> bool:
+    """For `jac=True`, SciPy gives a custom method a cache around `fun`, which cannot be traced."""
+    is_scipys = type(fun).__module__.startswith("scipy.")
+    return is_scipys and getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
+
+
+def _constraint(given: Any, name: str, call: str) -> Any:
+    if isinstance(given, NonlinearConstraint) and callable(given.fun):
+        rows, args = copy.copy(given), ()
+    elif _is_sound_dict(given):  # A dict has no place for a Hessian.
+        upper, args = UPPER_LIMITS[given["type"].lower()], tuple(given.get("args", ()))
+        rows = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
+    else:
+        return given
+    fun, jac, hess = rows.fun, rows.jac, rows.hess
+    needs_jac = jac is None or _is_scheme(jac)
+    needs_hess = hess is None or is_default_bfgs(hess) or (needs_jac and _is_scheme(hess))
+    exact = Differentiated(Source(call, name, fun, args))
+    rows.fun = exact.value if needs_jac or needs_hess else _in_double(fun, args, name)
+    rows.jac = exact.jacobian if needs_jac else _in_double(jac, args, name)
+    rows.hess = exact.hessian if needs_hess else _in_double(hess, (), name)
+    return rows
+
+
+def _is_sound_dict(given: Any) -> bool:
+    return (
+        isinstance(given, Mapping)
+        and isinstance(given.get("type"), str)
+        and given["type"].lower() in UPPER_LIMITS
+        and callable(given.get("fun"))
+        and isinstance(given.get("args", ()), Iterable)
+    )
+
+
+def _is_scheme(derivative: Any) -> bool:
+    return isinstance(derivative, str) and derivative in SCHEMES
+
+
+def _in_double(given: Any, args: tuple[Any, ...], name: str) -> Any:
+    is_ours = isinstance(getattr(given, "__self__", given), Differentiated | InDouble)
+    return InDouble(given, args, name) if callable(given) and (args or not is_ours) else given
