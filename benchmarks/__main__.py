@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from . import ablation, everyday, many_starts, resources, tables
+from . import ablation, autodiff, everyday, many_starts, resources, tables
 from .judge import Quality
 from .score import Run
 
@@ -39,6 +39,7 @@ TABLES = {
     "many-starts": (many_starts.HEADER, many_starts.compared),
     "workers": (many_starts.WORKERS_HEADER, many_starts.with_workers),
     "ablation": (ablation.HEADER, ablation.measured),
+    "autodiff": (autodiff.HEADER, autodiff.compared),  # Last: no process may fork after JAX runs.
 }
 
 
