@@ -1,43 +1,34 @@
 """Exact derivatives from JAX, for the shape of a hanging chain. Needs the extra `jax`."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 
-from scipy_ipm import check_derivatives, minimize
+from scipy_ipm import minimize
 
-jax.config.update("jax_enable_x64", True)  # JAX's default precision is too low for gtol=1e-8.
-LINKS, LENGTH = 20, 1.5
+LINKS, LENGTH = 500, 1.5
 
 
 def energy(x):
-    return x.reshape(-1, 2)[:, 1].sum()
+    return x.reshape(-1, 2)[:, 1].mean()
 
 
-def squared_lengths(x):
+def stretches(x):
+    """The squared length of each link, as a share of the most that it can be."""
     joints = jnp.vstack([jnp.array([0.0, 0.0]), x.reshape(-1, 2), jnp.array([1.0, 0.0])])
-    return (jnp.diff(joints, axis=0) ** 2).sum(axis=1)
+    return (jnp.diff(joints, axis=0) ** 2).sum(axis=1) / (LENGTH / LINKS) ** 2
 
 
-links = NonlinearConstraint(
-    jax.jit(squared_lengths),
-    -np.inf,
-    (LENGTH / LINKS) ** 2,
-    jac=jax.jit(jax.jacobian(squared_lengths)),
-    hess=jax.jit(jax.hessian(lambda x, v: v @ squared_lengths(x))),
+straight = np.linspace([0, 0], [1, 0], LINKS + 1)[1:-1]
+result = minimize(
+    energy,
+    straight.ravel(),
+    constraints=NonlinearConstraint(stretches, -np.inf, 1),
+    options={"autodiff": "jax"},
 )
-problem = {
-    "fun": jax.jit(energy),
-    "x0": jnp.zeros(2 * (LINKS - 1)),
-    "jac": jax.jit(jax.grad(energy)),
-    "hess": jax.jit(jax.hessian(energy)),
-    "constraints": links,
-}
-assert check_derivatives(**problem)
-
-result = minimize(**problem)
 assert result.success
+assert sparse.issparse(result.jac[0])  # The pattern was found from the code.
 sag = -result.x[1::2].min()
-assert abs(sag - 0.503) < 0.005  # That of a catenary of this length.
+assert abs(sag - 0.503) < 0.001  # That of a catenary of this length.
 print(f"The chain sags by {sag:.4f}, found in {result.nit} iterations.")
