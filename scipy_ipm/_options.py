@@ -10,7 +10,7 @@ class Options:
     ftol: float | None = None
     xtol: float = 1e-8
     barrier_tol: float = 1e-8
-    maxiter: int = 1000
+    maxiter: int | None = None
     maxfun: float = math.inf
     max_time: float = math.inf
     verbose: int = 0
@@ -23,5 +23,10 @@ class Options:
     maxcor: int | None = None
     primal_dual: bool = True
     as_published: bool = False
+    default_maxiter: int = 1000
     is_ftol_absolute: bool = False
     """As in SLSQP's dialect. It is no option of ours."""
+
+    @property
+    def iteration_limit(self) -> int:
+        return self.default_maxiter if self.maxiter is None else self.maxiter

@@ -2,6 +2,7 @@
 
 import math
 from contextvars import Context, copy_context
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,14 @@ from ._linalg.linear_solver import Tally
 from ._options import Options
 from ._problem.budget import Budget, LimitError
 from ._problem.function import NotFiniteError
+from ._problem.model import Model
 from ._problem.stencil import Mapper
 from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
 from ._stopping.monitor import Monitor
 from ._stopping.outcomes import Outcome
 
+UNCONSTRAINED_MAXITER, BFGS_MAXITER = 15000, 200  # The second is for each variable.
 BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
 
 
@@ -80,6 +83,11 @@ class _Call:
             on_bounds,
         )
         self._given = given._replace(constraints=listed(given.constraints))
+        if method is None and not self._given.constraints:  # SciPy would have allowed as many.
+            limit = max(
+                UNCONSTRAINED_MAXITER, BFGS_MAXITER * np.size(given.x0) * (given.bounds is None)
+            )
+            self._options = options = replace(options, default_maxiter=limit)
         self._budget, self._tally = Budget(options), Tally()
         self._context: Context = copy_context()
         self._callback = None if callback is None else Callback(callback)
@@ -110,19 +118,27 @@ class _Call:
             self._given = self._given._replace(bounds=translation.bounds)
             return self.solve(mapper, math.inf)
         if result.status not in (Status.CALLBACK, Status.NOT_FINITE):
+            self._finish(result, model)
+        return result
+
+    def _finish(self, result: OptimizeResult, model: Model) -> None:
+        try:
             if self._on_bounds:
                 move_onto_bounds(result, model, self._options.gtol)
             if self._on_bounds or result.status is not Status.LIMIT_REACHED:
                 model.end_at(result.x, 0.0 if self._on_bounds else BESIDE)
+        except KeyboardInterrupt as interrupt:
+            attach_result(interrupt, result)
+            raise
+        finally:
             result.nfev = model.objective.nfev
-        return result
 
     def _get_inside(self, translation: Translation) -> tuple[Status, str] | None:
         """Move the start inside the kept rows. If that fails, say why."""
         if (kept_alone := translation.kept_rows_alone()) is None:
             return None
         try:
-            status, iterate, detail = move_inside(
+            status, iterate, detail, _ = move_inside(
                 kept_alone, translation.x, self._options, self._tally
             )
         except NotFiniteError as error:
@@ -138,7 +154,7 @@ class _Call:
         run = None
         try:
             run = MethodSequence(results.model, x, self._options, self._tally, self._observe)
-            return results.final(run.solve(self._method, earlier), run.monitor, run.curvature)
+            return results.final(run.solve(self._method, earlier), run.monitor, run.work)
         except NotFiniteError as error:
             return results.unstarted(
                 x, self._method, Status.NOT_FINITE, f"{error} at the starting point"
@@ -150,7 +166,7 @@ class _Call:
                 result = results.unstarted(x, self._method, Status.CALLBACK)
             else:
                 result = results.final(
-                    Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.curvature
+                    Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.work
                 )
             result.message = INTERRUPTED
             attach_result(interrupt, result)

@@ -2,7 +2,7 @@ import os
 from functools import partial
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import scipy_ipm
 from problems import METHODS
@@ -10,7 +10,8 @@ from problems import METHODS
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", max_examples=15, derandomize=True, **COMMON)
+UNSHRUNK = (Phase.explicit, Phase.generate)  # Shrinking a failed solve takes minutes.
+settings.register_profile("quick", max_examples=15, derandomize=True, phases=UNSHRUNK, **COMMON)
 settings.register_profile("thorough", max_examples=300, **COMMON)
 settings.load_profile("quick")
 

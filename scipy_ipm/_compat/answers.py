@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,10 @@ def answer(
     options = {name: value for name, value in (options or {}).items() if value is not None}
     path = [np.array(given.x0, dtype=float).ravel()] if options.get("return_all") else None
     observe = _observer(callback, path)
-    ours = read_options(_our_options(dialect, tol, options), None)
+    ours, extra = read_options(_our_options(dialect, tol, options), None)
+    ours = replace(ours, is_ftol_absolute=dialect.is_ftol_absolute)
     if np.isfinite(given.x0).all():
-        result = _translated(dialect, solve(None, given, observe, *ours, on_bounds=True))
+        result = _translated(dialect, solve(None, given, observe, ours, extra, on_bounds=True))
     else:
         result = _translated(dialect, _failure_at(given.x0))
     if path is not None:

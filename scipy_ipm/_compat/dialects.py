@@ -33,10 +33,12 @@ class Dialect(NamedTuple):
     fields: Callable[[OptimizeResult], dict[str, Any]]
     summary: str
     """What `disp` prints."""
+    is_ftol_absolute: bool = False
 
 
 SLSQP = Dialect(
     tolerances={"ftol": 1e-6},
+    is_ftol_absolute=True,
     options=SHARED_OPTIONS,
     ignored=("iprint",),
     maxiter=1000,
@@ -97,7 +99,7 @@ BFGS = Dialect(
         Status.NOT_FINITE: (3, "NaN result encountered."),
         Status.CALLBACK: STOPPED,
     },
-    fields=lambda result: {"hess_inv": result.hess_inv.todense()},
+    fields=lambda result: {"hess_inv": result.hess_inv.at_hand()},
     summary=(
         "{message}\n"
         "         Current function value: {fun:f}\n"

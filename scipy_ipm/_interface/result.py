@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from .._curvature.curvature import Curvature
 from .._differences.box import Box
 from .._interior.iterate import Iterate
+from .._interior.workspace import Workspace
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, to_dense
 from .._linalg.memory import require_bytes
@@ -79,11 +79,11 @@ class Results:
         )
         return result
 
-    def final(self, outcome: Outcome, monitor: Monitor, curvature: Curvature) -> OptimizeResult:
+    def final(self, outcome: Outcome, monitor: Monitor, work: Workspace) -> OptimizeResult:
         result = self.state(outcome.iterate, monitor)
-        result.hess_approx = curvature.learnt()
+        result.hess_approx = work.curvature.learnt()
         if not self.model.constraints:
-            result.hess_inv = inverse_hessian(self.model, outcome.iterate, curvature)
+            result.hess_inv = inverse_hessian(outcome, work)
         return _concluded(result, outcome.status, outcome.detail, monitor.history, outcome.evidence)
 
     def unstarted(
@@ -120,7 +120,21 @@ class Results:
         )
         if not model.constraints:
             result.hess_inv = InverseHessian(n, lambda: (np.zeros((0, n)), np.zeros((0, n))))
-        return _concluded(result, status, detail, [])
+        start = Record(
+            0,
+            result.nfev,
+            fun,
+            result.constr_violation,
+            np.nan,
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+            result.method,
+            False,
+            "start",
+        )
+        return _concluded(result, status, detail, [] if np.isnan(fun) else [start])
 
     def _assemble(
         self,
@@ -245,7 +259,7 @@ def _concluded(
     if status is Status.INFEASIBLE:
         result.conflicts = find_conflicts(result)
         detail = describe_conflicts(result)
-    result.remaining_gain, result.curvature_check = evidence or (np.nan, "none")
+    result.remaining_gain, result.curvature_check = evidence[:2] if evidence else (np.nan, "none")
     columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
     result.history = dict(zip(Record._fields, map(np.array, columns), strict=True))
     message = BY_CAUSE.get((status in SUCCESSES, detail)) or MESSAGES[status].format(detail=detail)

@@ -13,13 +13,17 @@ class LimitError(Exception):
 class Budget:
     def __init__(self, options: Options) -> None:
         self.started = time.perf_counter()
-        self._maxiter, self._maxfun = options.maxiter, options.maxfun
+        self._maxiter, self._maxfun = options.iteration_limit, options.maxfun
         self._deadline = self.started + options.max_time
         self.limits_evaluations = min(options.maxfun, options.max_time) < math.inf
 
     def spend_iterations(self, count: int) -> None:
         """For a phase that keeps its own count."""
         self._maxiter -= count
+
+    def lift(self) -> None:
+        """For work that the user asks for after the call has ended."""
+        self._maxfun = self._deadline = math.inf
 
     def exhausted(self, nit: int, nfev: int) -> str:
         """The option whose limit has been reached, if any."""

@@ -68,6 +68,9 @@ class Function:
     def count_elsewhere(self) -> None:
         """Count a call whose value is not kept. The user's own caches have moved on with it."""
         self.nfev += 1
+        self.forget()
+
+    def forget(self) -> None:
         self._key = b""
 
     def value(self, x: Array) -> Array:

@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._differences.box import Box, Interior
+from .._differences.box import Box, Interior, probe_step
 from .._differences.differences import Differences
 from .._differences.noise import Roughness
 from .._linalg.matrices import Matrix, entries, to_dense, with_entries
@@ -14,6 +14,7 @@ from .budget import Budget
 from .function import Function
 from .stencil import Mapper, Stencil
 
+BESIDE = 1e-3  # Of the lengths.
 NO_ROWS = np.zeros(0)
 
 
@@ -81,6 +82,33 @@ class Model:
 
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
+
+    def find_followers(self, x: Array) -> None:
+        """A constraint that is differenced on its own needs the objective only if it reads from it.
+
+        It does not if it repeats its value at x, after the objective has been called elsewhere.
+        """
+        alone = [s for s in self.stencils if s.functions[0] is not self.objective]
+        if not alone or self.objective.is_linear or not self.is_inside(x):
+            return
+        step = probe_step(x, BESIDE * self.box.sizes(x), self.box, Interior(self.is_inside, x))
+        here = self.evaluate(x)
+        there = self.evaluate(x if step is None else self.box.clip(x + step))
+        for stencil in alone:
+            before = self.values_of(stencil, here)
+            try:
+                again = np.concatenate([function.value(x) for function in stencil.functions])
+            except Exception:  # It may refuse a point at which the objective was not called last.
+                again = np.full(len(before), np.nan)
+            if (again != before).any() or (self.values_of(stencil, there) == before).all():
+                stencil.prepare = self._with_objective
+        for function in self.constraints:
+            function.forget()
+
+    def _with_objective(self, x: Array) -> Array:
+        if x.dtype.kind != "c" and self.is_inside(x):
+            self.latest = Sample(x, self.objective.value(x).item(), NO_ROWS)
+        return x
 
     def forward_differences(self) -> Differences | None:
         for stencil in self.stencils:
@@ -150,10 +178,9 @@ class Model:
 
         def visited() -> Iterator[Array]:
             for x in points:
-                if x.dtype.kind != "c" and self.is_inside(x):
-                    self.latest = Sample(x, self.objective.value(x).item(), NO_ROWS)
-                    if function is not self.objective:
-                        function.value(x)
+                self._with_objective(x)
+                if function is not self.objective and x.dtype.kind != "c":
+                    function.value(x)
                 yield x
 
         return function.weighted_gradients(visited(), weights)

@@ -14,7 +14,7 @@ from .._numbers import Array
 from .model import Model
 
 GENERIC = 1e-2  # How far from the start the probes are made, since entries often vanish there,
-STEP = 1e-4  # and the length of each. Both are relative to the variables' sizes.
+STEP = 3e-2  # and the length of each. Both are relative to the variables' sizes.
 ENTRY_BYTES = 100.0
 CHECK_PERIOD = 256  # Columns from one look at the memory and the clock to the next.
 

@@ -37,13 +37,18 @@ class Stencil:
     ) -> None:
         self._check_budget = check_budget
         self.differences, self.functions, self._mapper = differences, functions, mapper
+        self.prepare: Callable[[Array], Array] | None = None
+        """Called with each point first, for functions that read what the objective computed."""
         calls = [function.uncounted for function in functions]
         self._call = calls[0] if len(calls) == 1 else Concatenated(calls)
         ends = accumulate((function.size for function in functions), initial=0)
         self._blocks = [slice(*pair) for pair in pairwise(ends)]
 
     def values(self, points: Iterable[Array]) -> Iterator[Array]:
-        for value in self._mapper(self._call, points):
+        mapper = self._mapper
+        if self.prepare is not None:
+            mapper, points = map, map(self.prepare, points)
+        for value in mapper(self._call, points):
             for function in self.functions:
                 function.count_elsewhere()
             yield value

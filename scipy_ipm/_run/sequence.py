@@ -45,13 +45,14 @@ class MethodSequence:
         observe: Callable[[Monitor, Iterate], bool],
     ) -> None:
         self._model, self._options = model, options
+        model.find_followers(x)
         detect_patterns(model, x)
-        self._origin = problem, point, curvature = find_origin(model, x)
-        self.curvature = Curvature(model, options, problem.units, curvature)
+        self._origin = problem, point, size = find_origin(model, x)
+        curvature = Curvature(model, options, problem.units, size)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
         self._first, self._tolerances = first, Tolerances(options, first)
         solver = LinearSolver(options.linear_solver, tally)
-        self._work = Workspace(options, solver, self.curvature, self._tolerances)
+        self.work = Workspace(options, solver, curvature, self._tolerances)
         self.monitor = Monitor(model.objective, first, observe)
 
     def solve(self, method: str | None, earlier: WarmStart | None) -> Outcome:
@@ -60,7 +61,7 @@ class MethodSequence:
             self.monitor.enter(method or "loqo", outcome.iterate)
             return outcome
         try:
-            name = method or first_method(self._first, self._work, earlier is not None)
+            name = method or first_method(self._first, self.work, earlier is not None)
             outcomes = self._in_turn(name, self._start(name, earlier), may_hand_over=not method)
             while (start := self._with_grown_patterns(outcomes[-1])) is not None:
                 outcomes = self._in_turn(name, start, may_hand_over=not method)
@@ -92,10 +93,10 @@ class MethodSequence:
             return None
         if (point := iterate.problem.point_at(iterate.point.w)) is None:
             raise NotFiniteError("a derivative")
-        return restart(iterate.problem, recentred(iterate.problem, point), self._work)
+        return restart(iterate.problem, recentred(iterate.problem, point), self.work)
 
     def _start(self, name: str, earlier: WarmStart | None) -> Iterate | Prediction:
-        first, work = self._first, self._work
+        first, work = self._first, self.work
         if name == PROJECTED:
             return with_bound_forces(first.problem, first.point)
         if self._options.as_published:
@@ -112,25 +113,23 @@ class MethodSequence:
         """The projected stage's progress is kept."""
         if self.monitor.methods[-1] == PROJECTED:
             best = self.monitor.best
-            return restart(best.problem, recentred(best.problem, best.point), self._work)
-        self.curvature.restart()
+            return restart(best.problem, recentred(best.problem, best.point), self.work)
+        self.work.curvature.restart()
         if outcome.detail == DEGENERATE:
             options = dataclasses.replace(self._options, initial_constr_penalty=SOFT_PENALTY)
-            self._work = dataclasses.replace(self._work, options=options)
+            self.work = dataclasses.replace(self.work, options=options)
         return self._cold_start
 
     @cached_property
     def _cold_start(self) -> Iterate:
-        return cold_start(self._origin, self._work)
+        return cold_start(self._origin, self.work)
 
     def _follow(self, name: str, start: Iterate | Prediction, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
-        termination = Termination(
-            self._work, self._tolerances, self.monitor, self._first, gives_way
-        )
+        termination = Termination(self.work, self._tolerances, self.monitor, self._first, gives_way)
         driver = Driver(
             method_named(name, self._options.as_published),
-            self._work,
+            self.work,
             self.monitor,
             termination,
             is_assisted=name != PROJECTED and not self._options.as_published,

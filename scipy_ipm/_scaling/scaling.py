@@ -144,11 +144,11 @@ def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) 
 
     whole, is_sound = miss(1.0), True
     terms = model.linear_change(sample, step, cancels=False)
-    if model.stencils and not model.stencils[0].differences.has_given_steps:
-        if np.count_nonzero(np.abs(whole) > SURPRISE * terms):
-            # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
-            of_slope = np.abs(4 * miss(0.5) - whole)
-            is_sound = not np.count_nonzero(of_slope > SURPRISE * (terms + 50 * np.abs(whole)))
+    is_differenced = model.stencils and not model.stencils[0].differences.has_given_steps
+    if is_differenced and np.count_nonzero(np.abs(whole) > SURPRISE * terms):
+        # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
+        of_slope = np.abs(4 * miss(0.5) - whole)
+        is_sound = not np.count_nonzero(of_slope > SURPRISE * (terms + 50 * np.abs(whole)))
     relative = layout.free_part(step) / sizes
     curvature = np.abs(whole) * (2 / relative.dot(relative))
     room = np.minimum(sample.rows - model.row_lower, model.row_upper - sample.rows)

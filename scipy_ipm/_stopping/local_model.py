@@ -4,6 +4,7 @@ Its gain is what is left to win in the objective. No unit or zero of a variable 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -176,6 +177,18 @@ class LocalModel:
             return self.diagonal
         images = np.array([self.hessian @ step[: self.problem.n] for step in found.directions])
         return np.abs(self.diagonal + (found.curvatures - 1).dot(images * images))
+
+    def whole_hessian(self) -> Callable[[], Array] | None:
+        """If there are no rows, and it was measured in every direction."""
+        found, n = self.measurement, self.problem.n
+        if self.problem.m or found is None or len(found.curvatures) < n:
+            return None
+
+        def hessian() -> Array:
+            forces = np.linalg.pinv(found.directions).T
+            return forces.T * found.curvatures @ forces
+
+        return hessian
 
     def flat_direction(self) -> Array | None:
         """One in which the curvature is too slight to tell a minimum by, if there is any."""

@@ -1,9 +1,11 @@
 """How a run can end, and what it can be asked to do first."""
 
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
 from .._interior.iterate import Iterate
+from .._numbers import Array
 from .._status import Status
 from .local_model import LocalModel
 
@@ -16,6 +18,8 @@ class Evidence(NamedTuple):
     gain: float
     """What is estimated to be left, in the user's units."""
     curvature: str
+    hessian: Callable[[], Array] | None = None
+    """Gives the whole Hessian in our units, if it is known."""
 
 
 class Outcome(NamedTuple):

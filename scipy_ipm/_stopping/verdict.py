@@ -24,6 +24,7 @@ from .outcomes import Evidence, Outcome, Recovery, Request, Verdict
 
 EARLY = 1e3  # Times the tolerance: the gain at which a Newton step can repay a measurement.
 EARLY_ERROR, EARLY_STEP, LAST_STEP = 0.1, 3e-3, 3e-2
+SAME_HESSIAN = 1e-4  # The gain. In a likelihood, that is about 1% of a standard error away.
 PREDICTED = 0.1  # The share of a measured gain that may be left after the step that it planned.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 SHORT_STEP = 1e-2  # Of the lengths. The curvature at its two ends is taken to be the same.
@@ -172,7 +173,15 @@ class Judge:
             else "measured"
         )
         gain = iterate.problem.units.user_objective(model.gain.total)
-        return Outcome(status, iterate, detail, Evidence(gain, curvature))
+        source = (
+            model if model.measurement is not None or model.is_exactly_convex else self._measured
+        )
+        is_close = (
+            source is not None
+            and iterate.problem.units.user_objective(source.gain.total) <= SAME_HESSIAN
+        )
+        hessian = source.whole_hessian() if source is not None and is_close else None
+        return Outcome(status, iterate, detail, Evidence(gain, curvature, hessian))
 
     def forget_errors(self) -> None:
         """The differences have changed. The curvature holds, unless their error distorted it."""
