@@ -15,7 +15,7 @@ from ._interface.arguments import Arguments, Translation
 from ._interface.callback import Callback
 from ._interface.constraints import listed
 from ._interface.functions import UserStop
-from ._interface.limits import NO_LIMIT
+from ._interface.limits import NO_LIMIT, read_start
 from ._interface.messages import INTERRUPTED, RESULT_NOTE
 from ._interface.on_bounds import move_onto_bounds
 from ._interface.options import InterfaceOptions
@@ -85,7 +85,8 @@ class _Call:
         self._given = given._replace(constraints=listed(given.constraints))
         if method is None and not self._given.constraints:  # SciPy would have allowed as many.
             limit = max(
-                UNCONSTRAINED_MAXITER, BFGS_MAXITER * np.size(given.x0) * (given.bounds is None)
+                UNCONSTRAINED_MAXITER,
+                BFGS_MAXITER * len(read_start(given.x0)) * (given.bounds is None),
             )
             self._options = options = replace(options, default_maxiter=limit)
         self._budget, self._tally = Budget(options), Tally()

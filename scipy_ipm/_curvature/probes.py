@@ -66,6 +66,11 @@ class Lagrangian:
         n, box, x = problem.n, problem.model.box, point.user.x
         self._sizes, self._reach = problem.sizes(point), problem.reach(point)
         self._resolved = np.maximum(RESOLVED * EPS * np.abs(point.w[:n]), EPS * self._sizes)
+        for stencil in problem.model.stencils:  # A step that the user gave tells of noise.
+            if stencil.differences.has_given_steps:
+                self._resolved = np.maximum(
+                    self._resolved, problem.variables(stencil.differences.steps)
+                )
         self._shortest = np.maximum(
             self._resolved, SHORTEST * problem.variables(box.modest_sizes(x))
         )
@@ -166,10 +171,12 @@ def _both_ways(
     least, following, most = lagrangian.length_range(step, lagrangian.rise)
     wanted = max(lagrangian.rise, following**2 / 2 * RELATIVE_ERROR, 1e-300)
     following = max(following, min(stretch * math.sqrt(2 * lagrangian.rise), most))
+    first, first_rise = following, math.nan
     for _ in range(TRIES):
         length = following
         ahead, behind = lagrangian.change(length * step), lagrangian.change(-length * step)
         rise = abs(ahead + behind) / 2
+        first_rise = rise if length == first else first_rise
         if not rise < math.inf:
             following, most = length / 30, length / 30
         elif (
@@ -181,7 +188,9 @@ def _both_ways(
             following = max(length * max(math.sqrt(wanted / rise), 1e-3), least)
         if 1 / 2 < following / length < 2:
             break
-    return length, ahead, behind
+    # A rise that does not fall with the length is noise, or a jump.
+    is_rough = length < first / MISSED and rise > first_rise * (length / first)
+    return (length, math.nan, math.nan) if is_rough else (length, ahead, behind)
 
 
 def by_products(

@@ -21,6 +21,7 @@ KINK_STEP = 3e-10
 BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
 SHORTEST_STEP = 1e-10  # Relative to the variable's length.
 RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
+TRUNCATION = 30.0  # Times the noise: the error that extrapolation may have to cancel.
 FAR_TOO_LONG = 30.0  # Central steps that prove this much too long are taken again,
 REFITS = 3  # this many times at most.
 LEAP = 0.1
@@ -86,7 +87,7 @@ class Differences:
                 if self.scheme == "2-point" or self.has_given_steps:
                     break
                 steps, taken = self.step_sizes(x), steps
-                if largest(taken / steps) < FAR_TOO_LONG:
+                if largest(taken / steps) < (3.0 if self._is_extrapolated else FAR_TOO_LONG):
                     break
             return self._arrange(slopes)
         base, targets = self._stay_inside(x, steps, interior)
@@ -105,8 +106,14 @@ class Differences:
         slopes = self._fitted_slopes(evaluate, x, value, targets)
         if self._is_extrapolated and len(targets) == 2:  # Richardson's rule.
             halves, steps = [(x + target) / 2 for target in targets], self.steps
-            slopes = (4 * self._fitted_slopes(evaluate, x, value, halves) - slopes) / 3
-            self.steps = steps
+            finer = self._fitted_slopes(evaluate, x, value, halves)
+            slopes, truncation, self.steps = (4 * finer - slopes) / 3, np.abs(finer - slopes), steps
+            if (
+                self.pattern is None
+            ):  # The two show the truncation, which grows as the step squared.
+                noise = self._errors(x, value, slopes)[1][:, None] / steps[self._free]
+                factors = np.cbrt(TRUNCATION * noise / (truncation + 1e-300)).min(axis=0)
+                self._limit_steps(x, steps[self._free] * np.clip(factors, 0.01, 2.0))
         return slopes
 
     def _fitted_slopes(
@@ -131,23 +138,27 @@ class Differences:
         if may_have_wall:
             slopes, smooth = _off_walls(slopes, first, second), slopes
             curvature[slopes != smooth] = 0.0
-        if self.pattern is None:
+        if self.pattern is None and not self._is_extrapolated:
             self._fit_to_curvature(x, value, slopes, curvature)
         return slopes
 
     def _fit_to_curvature(self, x: Array, value: Array, slopes: Array, curvature: Array) -> None:
         """Balance each next central step's truncation against the noise, as Gill et al. (1983) do."""
-        sizes, slopes = self.box.sizes(x)[self._free], np.abs(slopes)
-        # An active row's value is near zero, but its terms are not.
-        terms = np.abs(value) + (slopes * sizes).max(axis=1)
-        noise = self._noise + EPS * (terms + slopes.dot(np.abs(x[self._free])))
-        width = np.minimum(sizes, BEND_WIDTH * np.sqrt(terms[:, None] / curvature))
-        wanted = np.cbrt(3 * noise[:, None] * width / curvature)
-        if self._is_extrapolated:
-            wanted = width * (wanted / width) ** FOURTH_ORDER
-        wanted[~(wanted > 0)] = np.inf
+        sizes, (terms, noise) = self.box.sizes(x)[self._free], self._errors(x, value, slopes)
+        curvature = np.maximum(curvature, 1e-300)
+        width = np.minimum(sizes, BEND_WIDTH * np.sqrt(terms)[:, None] / np.sqrt(curvature))
+        wanted = np.cbrt(3 * noise[:, None] * width) / np.cbrt(curvature)
+        self._limit_steps(x, np.where(wanted > 0, wanted, np.inf).min(axis=0))
+
+    def _errors(self, x: Array, value: Array, slopes: Array) -> tuple[Array, Array]:
+        """Each value's largest term, and its error. An active row is near zero, but not its terms."""
+        slopes = np.abs(slopes)
+        terms = np.abs(value) + (slopes * self.box.sizes(x)[self._free]).max(axis=1)
+        return terms, self._noise + EPS * (terms + slopes.dot(np.abs(x[self._free]))) + 1e-300
+
+    def _limit_steps(self, x: Array, wanted: Array) -> None:
         self._longest = longest = SHORTEST_STEP * self.box.modest_sizes(x)
-        longest[self._free] = np.maximum(wanted.min(axis=0), longest[self._free])
+        longest[self._free] = np.fmax(wanted, longest[self._free])
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
         """The derivative in one direction. Components that would cross a bound go backwards."""

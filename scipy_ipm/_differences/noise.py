@@ -14,7 +14,10 @@ from .box import Box, Interior, probe_step
 from .differences import RESOLVED, WALL, Evaluate, is_leap
 
 SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
-OFFSETS = np.array([-1.0, -0.71, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])  # Uneven, as rounding is not.
+OFFSETS = np.array(
+    [-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97]
+)  # Rounding is periodic.
+CENTRE = 4
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
 TURN = 1e-4  # The least misfit of a kink, beside the change over the same distance.
@@ -32,10 +35,15 @@ class Roughness(NamedTuple):
 
 
 class Fit(NamedTuple):
+    """Of a parabola to the changes along one line."""
+
     misfit: Array
     slope: Array
     bend: Array
     repeats: Array
+    """Most values are the same as their neighbours'."""
+    is_ragged: Array
+    """Neither a higher degree, nor a parabola for each half, fits much better."""
 
 
 def measure_roughness(
@@ -48,50 +56,38 @@ def measure_roughness(
 ) -> Roughness:
     """With `is_brief`, it looks no wider than a difference step unless there is noise."""
     noise, variation, last = np.zeros((3, len(value)))
-    has_kink, is_smooth, was_unresolved = np.zeros((3, len(value)), dtype=bool)
+    has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
     for spacing in SPACINGS:
-        line = _line(
-            x, np.maximum(spacing * box.sizes(x), RESOLVED * EPS * np.abs(x)), box, interior
-        )
-        if line is None:
+        radius = np.maximum(spacing * box.sizes(x), RESOLVED * EPS * np.abs(x))
+        if (line := _line(x, radius, box, interior)) is None:
             break
         offsets, points = line
         changes = np.array(list(evaluate(points))) - value
-        sides = np.abs(changes[[0, -1]])
-        leaps = is_leap(sides.max(axis=0), value) & (sides.max(axis=0) > WALL * sides.min(axis=0))
-        if not np.isfinite(changes).all() or leaps.any():
+        if _meets_wall(changes, value):
             return Roughness(noise, variation, has_kink, spacing < SPACINGS[-1])
-        misfit, slope, bend, repeats = _fit(offsets, changes)
-        is_open, is_first = ~is_smooth & ~repeats, spacing == SPACINGS[0]
-        is_level = is_open & ((misfit < LEVEL * last) | was_unresolved)
-        is_fitted = misfit < WELL_FITTED * bend
-        noise = np.where(is_level & ~is_fitted, np.maximum(noise, misfit), noise)
-        noise = np.where(is_level & is_fitted & (misfit < LEVEL * last), last, noise)
-        has_kink |= (
-            is_open
-            & ~is_level
-            & ~is_fitted
-            & (misfit < SMOOTH * last)
-            & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
-            & (misfit > TURN * slope)
-        )
-        seen = np.maximum(
-            (LEVEL * misfit < slope) * slope / spacing,
-            (LEVEL * misfit < bend) * is_fitted * bend / spacing**2,
-        )
-        variation = np.where(is_open, np.maximum(variation, seen), variation)
-        # Beyond a visible third derivative, a narrow feature would pass for noise.
+        misfit, slope, bend, repeats, is_ragged = _fit(offsets, changes)
+        is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
+        is_level = (misfit < LEVEL * last) | (repeated & ~is_fitted)
+        is_noise = ~repeats & ((is_level & ~is_smooth) | (is_ragged & is_sloped))
+        turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
+        has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
+        noise = np.where(is_noise & ~has_kink, np.maximum(noise, misfit), noise)
+        seen = np.maximum(is_sloped * slope / spacing, is_fitted * bend / spacing**2)
+        variation = np.where(is_smooth | repeats, variation, np.maximum(variation, seen))
+        # Beyond a visible third derivative, a narrow feature would look level too.
         floor = EPS * (np.abs(value) + slope / spacing)
         is_smooth |= is_fitted & (misfit > SMOOTH * np.maximum(floor, last))
-        last, was_unresolved = misfit * ~repeats, repeats
-        is_quiet = (
-            not (repeats & changes.any(axis=0)).any()
-            and changes.any()
-            and (misfit <= floor * LEVEL**2)[~is_fitted].all()
-        )
-        if is_smooth.all() or (is_brief and not is_first and is_quiet):
+        is_quiet = changes.any() and ((misfit <= LEVEL**2 * floor) | is_fitted).all()
+        if is_brief and spacing > SPACINGS[0] and (is_quiet or is_smooth.all()):
             break
+        last, repeated = misfit * ~repeats, repeats
     return Roughness(noise, variation, has_kink, False)
+
+
+def _meets_wall(changes: Array, value: Array) -> bool:
+    ends = np.abs(changes[[0, -1]])
+    leaps = is_leap(ends.max(axis=0), value) & (ends.max(axis=0) > WALL * ends.min(axis=0))
+    return bool(leaps.any() or not np.isfinite(changes).all())
 
 
 def _line(
@@ -113,8 +109,15 @@ def _line(
 
 def _fit(offsets: Array, changes: Array) -> Fit:
     changes = np.insert(changes, np.flatnonzero(offsets == 0)[0], 0.0, axis=0)
-    powers = np.vander(offsets, 3)
-    terms = np.linalg.lstsq(powers, changes, rcond=None)[0]
-    misfit = np.sqrt(((changes - powers @ terms) ** 2).sum(axis=0) / (len(offsets) - 3))
-    repeats = (np.diff(changes, axis=0) == 0).sum(axis=0) >= len(offsets) // 2
-    return Fit(misfit, np.abs(terms[1]), np.abs(terms[0]), repeats)
+
+    def fitted(part: slice, degree: int) -> tuple[Array, Array]:
+        powers = np.vander(offsets[part], degree + 1)
+        terms = np.linalg.lstsq(powers, changes[part], rcond=None)[0]
+        squares = ((changes[part] - powers @ terms) ** 2).sum(axis=0)
+        return np.sqrt(squares / (len(powers) - degree - 1)), np.abs(terms)
+
+    misfit, (bend, slope, _) = fitted(slice(None), 2)
+    others = (slice(None), 5), (slice(CENTRE + 1), 2), (slice(CENTRE, None), 2)
+    is_ragged = np.min([fitted(*other)[0] for other in others], axis=0) > misfit / LEVEL
+    repeats = (np.diff(changes, axis=0) == 0).sum(axis=0) >= CENTRE
+    return Fit(misfit, slope, bend, repeats, is_ragged)

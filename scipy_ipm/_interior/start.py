@@ -19,6 +19,7 @@ FIRST_MULTIPLIER = 10.0  # Times μ.
 LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
 LARGEST_FIRST_MULTIPLIER = 1e3
 LARGEST_FIT = 1000  # Variables and rows.
+FUNNEL = 1e4
 RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
 
@@ -37,6 +38,8 @@ def cold_start(origin: Origin, work: Workspace) -> Iterate:
         moved = problem.with_slacks(moved, w) or moved
     work.curvature.restart(origin.curvature, origin.problem.units)
     mu = work.options.initial_barrier_parameter
+    if problem.m and not work.options.as_published:
+        problem = problem.within(FUNNEL * max(moved.infeasibility, 1.0))
     z = mu * np.minimum(FIRST_MULTIPLIER, LARGEST_FIRST_PRODUCT / moved.distance)
     return _with_row_multipliers(problem, moved, z, mu, work)
 

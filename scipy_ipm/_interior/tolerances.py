@@ -99,6 +99,7 @@ class Tolerances:
         problem, units = iterate.problem, iterate.problem.units
         return (
             largest(units.user_gradient(iterate.dual_residual[: problem.n])) <= self.gtol
+            and self.is_small(iterate, net_force(iterate), 0.1)
             and units.user_objective(iterate.complementarity) <= self.gtol * _user_slope(iterate)
             and (not problem.m or largest(problem.excess(iterate.point)) <= self.gtol)
         )

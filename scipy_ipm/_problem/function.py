@@ -18,10 +18,6 @@ MATRIX_TYPES = (np.ndarray, SparseMatrix)
 class NotFiniteError(Exception):
     """Names the function that is NaN or infinite where the solver cannot step around it."""
 
-    def __init__(self, name: str, is_derivative: bool = False) -> None:
-        super().__init__(name)
-        self.is_derivative = is_derivative
-
 
 class Strategy(ABC):
     """A quasi-Newton update that the user chose."""

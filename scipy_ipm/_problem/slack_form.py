@@ -28,8 +28,8 @@ class SlackProblem:
         self.model, self.layout, self.units = model, layout, units
         self.n, self.slacks, self.m, self.kept = layout.n, layout.slacks, layout.m, layout.kept
         self.has_only_linear_rows = model.has_only_linear_rows
-        self.has_differences = bool(model.stencils)
-        self.ceiling = math.inf
+        self.has_differences = any(s.differences.scheme != "cs" for s in model.stencils)
+        self.ceiling = self.funnel = math.inf
         self._read_noise(near)
         self.lengths = Lengths(*map(self.variables, model.box.lengths))
         self.user_limits = layout.row_limits
@@ -123,7 +123,8 @@ class SlackProblem:
         point.barrier = self.bounds.barrier(distance)
         point.objective = self.units.objective(sample.fun)
         is_defined = math.isfinite(point.infeasibility + point.barrier + point.objective)
-        return point if is_defined and sample.fun <= self.ceiling else None
+        is_within = sample.fun <= self.ceiling and point.infeasibility <= self.funnel
+        return point if is_defined and is_within else None
 
     def differentiate(self, point: Point) -> bool:
         """Add first derivatives to the point. False if they are not finite."""
@@ -188,6 +189,12 @@ class SlackProblem:
         """The problem that is undefined where the user's objective exceeds this value."""
         problem = copy.copy(self)
         problem.ceiling = ceiling
+        return problem
+
+    def within(self, funnel: float) -> "SlackProblem":
+        """The problem that is undefined where the residual's norm exceeds this width."""
+        problem = copy.copy(self)
+        problem.funnel = funnel
         return problem
 
     def relaxed(self, tolerance: float, near: Point) -> "SlackProblem":

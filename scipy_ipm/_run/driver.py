@@ -40,6 +40,7 @@ EXACT_ENTRY_ERROR = 1e-7  # With exact Hessians, interior steps are as good and 
 ENTRY_STEP = 0.1  # They are taken only if the first is no longer than this.
 RESUMED_MU = 1e-2  # Times the error, when the method takes over from them.
 FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there.
+NARROWING, LEAST_FUNNEL = 0.5, 1.0
 DRIFT = 300.0  # Units that are this far from those that the point shows are replaced.
 
 
@@ -59,7 +60,7 @@ class Driver:
         self._entry_error = EXACT_ENTRY_ERROR if work.curvature.is_exact else ENTRY_ERROR
         if not is_assisted:
             self._entry_error = -1.0
-        self._is_predicting = False
+        self._is_predicting, self._funnel = False, math.inf
 
     def run(self, start: Iterate | Prediction) -> Outcome:
         recoveries = {
@@ -155,7 +156,15 @@ class Driver:
             return verdict
         size = max(iterate.point.slope, 1e-3)
         error = max(iterate.dual_error / size, iterate.complementarity / size, iterate.primal_error)
-        mu = RESUMED_MU * min(error, 1.0)
+        # An error that the last step hardly gained from is no reason to leave the limits.
+        gained = abs(
+            self._monitor.history[-1].fun - self._monitor.history[max(self._monitor.nit - 2, 0)].fun
+        )
+        mu = RESUMED_MU * min(
+            error,
+            1.0,
+            max(100 * iterate.problem.units.objective(gained) / size, iterate.primal_error, 1e-6),
+        )
         self._entry_error = min(self._entry_error, RETRY**2 * mu)
         return Request(Recovery.RESUME, lifted(iterate, mu * size))
 
@@ -215,6 +224,10 @@ class Driver:
     def _diagnose(self, stalled: Iterate) -> Verdict:
         """A rough function, or wrong lengths and units, may be why the model fails."""
         model, termination = stalled.problem.model, self._termination
+        x = stalled.point.user.x
+        is_inflated = largest(model.box.sizes(x) / model.box.modest_sizes(x)) > DRIFT
+        if is_inflated and (verdict := self._in_new_units(stalled)) is not None:
+            return verdict
         was_known = is_diagnosed_near(model, stalled.point.user)
         cause = Cause.NONE if was_known else diagnose(model, stalled.point.user)
         problem = stalled.problem.with_measured_noise(stalled.point)
@@ -274,7 +287,9 @@ class Driver:
         if not self._is_assisted:
             return Outcome(Status.STALLED, stalled)
         problem = stalled.problem.relaxed(self._work.options.gtol, stalled.point)
+        funnel, problem = problem.funnel, problem.within(math.inf)
         point = recentred(problem, stalled.point)
+        self._funnel = min(funnel, max(NARROWING * point.infeasibility, LEAST_FUNNEL))
         self._termination.begin_restoration(point.infeasibility)
         for iterate in restore(problem, point, self._work):
             self._monitor.record(iterate)
@@ -293,4 +308,6 @@ class Driver:
         if not iterate.is_restoring:
             problem = problem.relaxed(self._work.options.gtol, point)
             point = recentred(problem, point)
+        else:
+            problem = problem.within(max(self._funnel, 2 * point.infeasibility))
         return self._follow(restart(problem, point, self._work))

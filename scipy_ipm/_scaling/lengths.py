@@ -29,12 +29,15 @@ from .equilibration import Terms, equilibrate
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its guess is in doubt.
 DOUBTFUL_SHARE = 0.1  # With more variables in doubt than this, a start of zero is not believed.
 REFUTED = 2.0  # Decades between the fit and a guess that the user's unit does not side with.
+OUT_OF_REACH = 300.0
 TOO_LONG = 30.0
 SNAP = 1.7
 BLIND_RANGE = 1e9  # Either side of the guess.
 # Weights in the fit:
 LIMIT_WEIGHT, OBJECTIVE_WEIGHT, START_WEIGHT, ZERO_WEIGHT = 3.0, 0.3, 0.1, 1e-3
 SHORT_STEP = 3e-8
+FIRST_PROBES = (1e-7, 1e-5, 1e-2)  # Of a guess: for a start of zero, a long one and a short one.
+FURTHER = 1e3
 VISIBLE = 1e3  # Times a value's error.
 MOST_PROBED = 200
 ALIKE = 1.0  # The mean distance from the median, in decades, at which lengths are pooled.
@@ -65,14 +68,17 @@ def is_plausible(slopes: Slopes, guess: Array, is_blind: Array) -> bool:
         return False
     if not np.count_nonzero(is_blind):
         return True
+    in_rows = row_sizes(scale_columns(slopes.jacobian, guess))
+    if np.count_nonzero(
+        (slopes.violation > OUT_OF_REACH * in_rows) & (in_rows > INSIGNIFICANT * largest(in_rows))
+    ):
+        return False
     known = np.count_nonzero(~is_blind)
     share = _shares(slopes, guess)
     is_doubtful = (share < (INSIGNIFICANT**2 if known else INSIGNIFICANT)) & (share > 0)
     if known >= 3 or np.count_nonzero(is_doubtful) > DOUBTFUL_SHARE * len(guess):
         return known >= 3
-    changes = np.append(
-        row_sizes(scale_columns(slopes.jacobian, guess)), largest(slopes.of_objective(guess))
-    )
+    changes = np.append(in_rows, largest(slopes.of_objective(guess)))
     ratios = np.abs(np.log(np.append(slopes.to_limit, slopes.value) / changes))
     ratios = ratios[np.isfinite(ratios)]
     return not len(ratios) or ratios.min() < -math.log(INSIGNIFICANT)
@@ -100,7 +106,13 @@ def measure_lengths(
         model, layout, sample, slopes._replace(gradient=gradient), levels, guess, is_probed
     )
     is_cut = ~is_blind & (guess > np.where(guess > 10**ALIKE, TOO_LONG, TOO_LONG**3) * found.widths)
-    guess = np.where(is_cut, _snapped(found.widths), guess)
+    is_cut |= (
+        is_odd
+        & is_probed
+        & (TOO_LONG * guess < np.minimum(found.widths, 1.0))
+        & (found.widths < np.inf)
+    )
+    guess = np.where(is_cut, np.minimum(_snapped(found.widths), np.maximum(guess, 1.0)), guess)
     lower, upper = layout.free_part(model.box.lower), layout.free_part(model.box.upper)
     limits, width = np.abs((lower, upper)), upper - lower
     limit = is_blind * np.where(
@@ -234,25 +246,34 @@ def _response(
 ) -> tuple[Array, Array]:
     """Each row's and the objective's slope and curvature, from ever longer steps in x[j]."""
     box, column, order = model.box, layout.free[j], np.append(layout.rows + 1, 0)
-    values, visible = sample.values()[order], VISIBLE * model.errors(sample)[order]
-    slope = bend = np.zeros(len(values))
+    values, errors = sample.values()[order], model.errors(sample)[order]
     unit = np.zeros(len(sample.x))
-    unit[column] = guess
-    for relative in 10.0 ** np.arange(
-        -9 if abs(sample.x[column]) < 1e-3 * guess else -6, 4 + max(0.0, -math.log10(guess) - 4), 3
-    ):
-        step = box.fitted(sample.x, 2 * relative * unit) / 2.001
-        near, far = (model.probe(sample.x + k * step) for k in (1, 2))
-        if near is None or far is None or not is_finite(far.values() + near.values()):
+    unit[column] = 1.0
+    slope, bend = model.linear_change(sample, unit)[order], np.zeros(len(values))
+    shorter = max((s.differences.steps[column] for s in model.stencils), default=np.inf)
+    is_zero = abs(sample.x[column]) < INSIGNIFICANT * guess
+    size = guess * FIRST_PROBES[0 if is_zero else 1 if guess > 1 else 2]
+    while True:
+        step = 0.999 * box.fitted(sample.x, size * unit)
+        if (there := model.probe(sample.x + step)) is None or not is_finite(there.values()):
             break
-        first, second = near.values()[order] - values, far.values()[order] - values
-        turn, rise = np.abs(second - 2 * first), np.abs(2 * first - second / 2)
-        size = abs(step[column])
-        slope = rise * (rise > np.maximum(visible, turn / 10)) / size
-        bend = turn * (turn > visible + INSIGNIFICANT**2 * rise) / size**2
-        if bend.any() or (slope.any() and size >= INSIGNIFICANT * max(guess, 1.0) / 2):
+        change, taken = there.values()[order] - values, step[column]
+        turn = np.abs(change - slope * taken)
+        visible = errors * max(VISIBLE, 10 * abs(taken) / shorter) + INSIGNIFICANT**2 * np.abs(
+            change
+        )
+        bend = 2 * turn * (turn > visible) / taken**2
+        if bend.any():
+            slope = slope * (np.abs(slope * taken) > turn / FURTHER)
             break
-    return slope, bend
+        slope, shorter = change * (np.abs(change) > VISIBLE * errors) / taken, abs(taken)
+        if (
+            size >= (INSIGNIFICANT if slope.any() else 1.0) * max(guess, 1.0) / 20
+            or shorter < size / 2
+        ):
+            break
+        size *= FURTHER
+    return np.abs(slope), bend
 
 
 def pooled(sizes: Array) -> Array:

@@ -1,5 +1,6 @@
 """The slack form at the user's start, in the units that the problem shows there."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -82,18 +83,18 @@ def _origin(
 
 
 def _first_sample(model: Model, x: Array) -> Sample:
-    """At x, or beside it if x is a pole on a bound, or a kink such as the origin of a norm."""
+    """At x, or beside it if x is a pole, or a kink such as the origin of a norm."""
     try:
         return _finite_sample(model, x)
-    except NotFiniteError as error:
+    except NotFiniteError:
         box, sizes = model.box, model.box.sizes(x)
-        beside = push_inside(x, box.lower, box.upper, PUSH, sizes)
-        if error.is_derivative:
-            step = probe_step(beside, PUSH * sizes, box, Interior(model.is_inside, x))
-            beside = beside if step is None else beside + step / 2
-        if np.array_equal(beside, x) or not model.is_inside(beside):
-            raise
-    return _finite_sample(model, beside)
+        inside = push_inside(x, box.lower, box.upper, PUSH, sizes)
+        step = probe_step(inside, PUSH * sizes / 2, box, Interior(model.is_inside, x))
+        for beside in (inside, inside if step is None else inside + step):
+            if not np.array_equal(beside, x) and model.is_inside(beside):
+                with suppress(NotFiniteError):
+                    return _finite_sample(model, beside)
+        raise
 
 
 def _finite_sample(model: Model, x: Array) -> Sample:
@@ -108,5 +109,5 @@ def _finite_sample(model: Model, x: Array) -> Sample:
         if not is_finite(derivative) and not is_finite(
             (np.ones(function.size) @ derivative)[model.free]
         ):
-            raise NotFiniteError(f"the derivative of {function.name}", is_derivative=True)
+            raise NotFiniteError(f"the derivative of {function.name}")
     return sample

@@ -26,7 +26,7 @@ LIMIT_SHARE = 1e-6
 LEAST_LENGTH = 0.01  # Of a variable's unit.
 PROBE = 1e-4  # The step that shows the curvature, relative to the variables' units.
 SHARP = 100.0
-SURPRISE = 2e-3  # A probe that misses by this share of the linear terms is looked into.
+SURPRISE = 1e-3  # A probe that misses by this share of the linear terms is looked into.
 
 
 class Probe(NamedTuple):
@@ -116,7 +116,7 @@ def choose_units(
     )
     objective = 1.0
     if 0 < slope < math.inf and not OBJECTIVE_SLOPES[0] <= slope <= OBJECTIVE_SLOPES[1]:
-        objective = power_of_two(np.array([slope / NEW_SLOPE])).item()
+        objective = 2.0 ** max(round(math.log2(slope) - math.log2(NEW_SLOPE)), -300)
     return Units(objective, rows, sizes), curvature / objective
 
 
@@ -132,6 +132,9 @@ def _row_units(slopes: Array) -> Array:
 def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Probe:
     radius, here = np.zeros(len(sample.x)), sample.values()
     radius[layout.free] = (PROBE if model.roughness is None else math.sqrt(PROBE)) * sizes
+    for stencil in model.stencils:  # A step that the user gave tells of noise.
+        if stencil.differences.has_given_steps:
+            radius[layout.free] = np.maximum(radius, 4 * stencil.differences.steps)[layout.free]
     step = probe_step(sample.x, radius, model.box, model.interior)
     if step is None or not largest(step):
         return Probe(sizes, np.zeros(len(here)), False, True)

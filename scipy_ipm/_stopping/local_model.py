@@ -61,7 +61,10 @@ class LocalModel:
         self.iterate, self.problem, self._work = iterate, iterate.problem, work
         self.size, self.at_stake = size, at_stake
         problem, point, n = iterate.problem, iterate.point, iterate.problem.n
-        self.sizes = np.concatenate((problem.sizes(point), np.ones(problem.slacks)))
+        self.sizes = problem.sizes(point)
+        if problem.slacks:
+            terms = (abs(point.jacobian) @ self.sizes)[: problem.slacks]
+            self.sizes = np.concatenate((self.sizes, np.maximum(terms, 1.0)))
         self.errors = errors = problem.model.errors(point.user)
         self.noise = problem.units.objective(errors.item(0))
         """The error in one value of the Lagrangian."""
@@ -70,6 +73,7 @@ class LocalModel:
                 np.abs(iterate.y).dot(problem.units.rows(errors[1:][problem.layout.rows]))
             )
         self.measurement: Measurement | None = None
+        self._is_taught = False
         self.hidden = 0.0
         """The gain that the error in a differenced gradient amounts to."""
         self.gradient_error = np.zeros(n)
@@ -92,6 +96,9 @@ class LocalModel:
         ):
             reused = None  # Its barrier would hide the curvature at a weak limit.
         self.factorization = reused or (None if self._inverse else self._factor())
+        if work.curvature.is_exact and problem.m > problem.slacks + 1:
+            # Dependent rows can hide a negative eigenvalue, and this solve would expose them.
+            self.respond(np.zeros(len(self.sizes)), generic_direction(problem.m))
         self.step = -self.respond(self.residual)
         decrement = max(-float(self.step.dot(self.residual)) / 2, 0.0)
         self.gain = Gain(decrement, linear, total + decrement)
@@ -132,7 +139,9 @@ class LocalModel:
                 - found.slopes
             )
             slopes = slopes - error
-            self.hidden = float((error * error / curvatures).sum()) / 2
+            self.hidden = (
+                float((error * error / curvatures).dot(found.curvatures > 10 * found.errors)) / 2
+            )
             self.gradient_error = self.hessian @ error.dot(found.directions)[: self.problem.n]
         if self.problem.has_differences and (found.slopes is None or len(slopes) < self.problem.n):
             self._check_differences(is_all=found.slopes is None)
@@ -143,10 +152,14 @@ class LocalModel:
         )
         return True
 
-    def adopt(self, other: "LocalModel") -> None:
-        """Take over what was measured at this same point."""
-        self.hidden, self.gradient_error = other.hidden, other.gradient_error
-        self.gain = self.gain._replace(decrement=max(other.gain.decrement, self.gain.decrement))
+    def adopt(self, earlier: "LocalModel") -> None:
+        """Take over a measurement that the run's approximation has been taught."""
+        self.measurement, self._is_taught = earlier.measurement, True
+        self.hidden, self.gradient_error = earlier.hidden, earlier.gradient_error
+        unseen = (
+            earlier.gain.decrement if earlier.iterate.point is self.iterate.point else self.hidden
+        )
+        self.gain = self.gain._replace(decrement=max(unseen, self.gain.decrement))
 
     @property
     def curvatures(self) -> Array:
@@ -170,6 +183,7 @@ class LocalModel:
         found = self.measurement
         if (
             found is None
+            or self._is_taught
             or self._work.curvature.is_exact
             or self._inverse is not None
             or not len(found.curvatures)

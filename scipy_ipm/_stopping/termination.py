@@ -24,7 +24,9 @@ from .verdict import Judge
 TINY_STEP = 1e-13  # Relative to each variable's length.
 UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 RESTLESS = 3  # Steps that may fail to halve a small error before the point is judged as it is.
+SUSPICIOUS = 40
 WANDERING = 12
+FAR_FROM_ROWS = 1e-2
 REVISIONS = 5
 DIAGNOSES = 20
 RETURNS = 2
@@ -58,19 +60,21 @@ class Termination:
         )
         """The feasible iterate that came nearest to being stationary."""
         self._restoration_target = self._restarted_at = math.inf
-        self._revisions = self._bundles = self._diagnoses = self._returns = 0
+        self._restorations = self._revisions = self._bundles = self._diagnoses = self._returns = 0
         self._has_waited_to_be_inside = self._is_resuming = self._has_looked = False
         self._level = Level.TIGHT
 
     def at_start(self, iterate: Iterate) -> Verdict | None:
         """For the iterate from which a method starts or resumes. No step led to it."""
+        if self._is_resuming:
+            self._is_resuming = False
+            return self._limit()
         self._progress, self._closest_rank, self._closest = (
             Progress(),
             (math.inf, math.inf),
             iterate,
         )
-        is_judged, self._is_resuming = self._is_resuming, False
-        return (None if is_judged else self._candidate(iterate, None)) or self._limit()
+        return self._candidate(iterate, None) or self._limit()
 
     def with_new_multipliers(self, iterate: Iterate) -> Verdict | None:
         return self._candidate(iterate, None)
@@ -97,6 +101,12 @@ class Termination:
             and self.tolerances.is_near(iterate)
         ):
             has_stalled = True
+        if (
+            iterate.problem.has_differences
+            and self._progress.since_error_fell == SUSPICIOUS
+            and iterate.problem.model.measured_at is None
+        ):
+            return self._diagnosis(iterate)
         if has_stalled or is_diverging:
             return self.without_progress(iterate)
         is_settled = (
@@ -129,6 +139,12 @@ class Termination:
             verdict = self._ask(iterate, None, Level.TIGHT) or Request(
                 Recovery.REFINE_DIFFERENCES, iterate
             )
+        if (
+            verdict is None
+            and iterate.primal_error > FAR_FROM_ROWS
+            and self._restorations < len(self._monitor.methods) * 2
+        ):
+            return Request(Recovery.RESTORE_FEASIBILITY, iterate)
         return verdict or self._diagnosis(iterate)
 
     def after_diagnosis(self, iterate: Iterate) -> Verdict | None:
@@ -136,9 +152,7 @@ class Termination:
         problem, has_looked, self._has_looked = iterate.problem, self._has_looked, False
         if has_looked:
             return None
-        if not problem.is_noisy and not any(
-            s.differences.has_given_steps for s in problem.model.stencils
-        ):
+        if not (problem.is_noisy or problem.has_differences):
             return self.at_rest(iterate)
         verdict = (
             self._ask(iterate, None, Level.STALLED)
@@ -192,6 +206,10 @@ class Termination:
         if (verdict := self._judge.without_saddle(model, self._level)) is not None:
             is_final = isinstance(verdict, Request) and verdict.model is not None
             return self._judge.success(model, SADDLE) if is_saddle and is_final else verdict
+        if model.problem.model.lowest.fun < model.iterate.point.user.fun and isinstance(
+            lower := self.nothing_lower_nearby(model), Request
+        ):
+            return lower  # A probe came upon a lower point.
         if self._level is Level.STALLED:
             self._has_looked = True
             return self._diagnosis(model.iterate)
@@ -219,6 +237,7 @@ class Termination:
         return self._bundles <= BUNDLES
 
     def begin_restoration(self, infeasibility: float) -> None:
+        self._restorations += 1
         self._restoration_target = RESTORATION_GAIN * min(self._restoration_target, infeasibility)
 
     def after_restoration_step(self, iterate: Iterate) -> Verdict | None:

@@ -25,6 +25,9 @@ from .outcomes import Evidence, Outcome, Recovery, Request, Verdict
 EARLY = 1e3  # Times the tolerance: the gain at which a Newton step can repay a measurement.
 EARLY_ERROR, EARLY_STEP, LAST_STEP = 0.1, 3e-3, 3e-2
 SAME_HESSIAN = 1e-4  # The gain. In a likelihood, that is about 1% of a standard error away.
+SLIGHTLY_NEGATIVE = (
+    0.01  # Of the run's curvature. A flat direction shows as much, short of the end.
+)
 PREDICTED = 0.1  # The share of a measured gain that may be left after the step that it planned.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 SHORT_STEP = 1e-2  # Of the lengths. The curvature at its two ends is taken to be the same.
@@ -56,13 +59,9 @@ class Judge:
 
     def without_saddle(self, model: LocalModel, level: Level) -> Verdict | None:
         """The rest of the verdict, where no negative curvature leads to a lower point."""
-        if (request := self._finer_differences(model)) is not None:
-            return request
-        return (
-            Request(Recovery.LOOK_FURTHER, model.iterate, model)
-            if self.is_minimum(model, level)
-            else None
-        )
+        if not self.is_minimum(model, level):
+            return self._finer_differences(model)
+        return Request(Recovery.LOOK_FURTHER, model.iterate, model)
 
     def measure_early(self, iterate: Iterate, before: Iterate | None) -> Verdict | None:
         """Once the end is close, so that Newton's steps can replace several slow ones."""
@@ -96,7 +95,9 @@ class Judge:
             if _has_given_steps(problem):
                 return model.gain.decrement <= max(decrement, unseen, 4 * model.hidden)
             if problem.is_noisy:
-                return model.gain.decrement <= max(1e-3 * decrement, unseen)
+                return model.gain.decrement <= max(
+                    1e-3 * decrement, unseen, min(4 * model.hidden, 30 * unseen)
+                )
             return model.gain.decrement <= max(decrement, unseen) and self._is_stationary(model)
         if model.gain.decrement > max(decrement, min(2 * model.hidden, unseen)):
             return False
@@ -120,7 +121,10 @@ class Judge:
         if self._work.options.ftol or self._tolerances.is_small(iterate, residual + error, 5):
             return True
         # Multipliers that grow without limit end by cancelling any gradient in their errors.
-        is_sound = largest(error) <= 10 * AT_REST * max(1.0, iterate.point.slope)
+        slope = max(1.0, iterate.point.slope)
+        is_sound = (
+            largest(error) <= 10 * AT_REST * slope or largest(iterate.y) * AT_REST**0.5 <= slope
+        )
         is_sound &= model.gain.decrement <= max(1e-10 * model.size, ROUNDING_MARGIN * model.noise)
         if model.problem.has_differences:
             error = (
@@ -157,7 +161,8 @@ class Judge:
         problem = model.problem
         if (roughness := problem.model.roughness) is None or not problem.is_noisy:
             return False
-        seen = problem.units.objective(roughness.variation.item(0))
+        fall = min(self._tolerances.fall(model.iterate), abs(model.iterate.point.user.fun))
+        seen = problem.units.objective(max(roughness.variation.item(0), fall))
         return 0 < LOST * seen < max(ROUNDING_MARGIN * model.noise, model.hidden)
 
     def success(self, model: LocalModel, detail: str = "") -> Outcome:
@@ -209,11 +214,8 @@ class Judge:
     def _is_confirmed(self, model: LocalModel) -> bool:
         """By a measurement here, or by one that predicted the steps that led here."""
         earlier = self._measured
-        if earlier is not None and earlier.iterate.point is model.iterate.point:
-            model.adopt(earlier)
-            return True
         if earlier is not None and self._was_predicted(earlier, model):
-            model.hidden, model.gradient_error = earlier.hidden, earlier.gradient_error
+            model.adopt(earlier)
             return True
         self._has_measured, self._measured = True, None
         try:
@@ -221,7 +223,8 @@ class Judge:
                 return False
         except FactorizationError:
             return False
-        if self._may_teach and model.negative_curvature() is None:
+        negative = model.negative_curvature()
+        if self._may_teach and (negative is None or negative[1] > -SLIGHTLY_NEGATIVE):
             untaught = model.teach()
             if (
                 self._work.curvature.is_dense
@@ -236,6 +239,8 @@ class Judge:
             or (earlier.is_held & ~model.is_held).any()
         ):
             return False
+        if earlier.iterate.point is model.iterate.point:
+            return True
         planned = max(earlier.gain.total, earlier.hidden)
         moved = abs(float(earlier.residual.dot(model.iterate.point.w - earlier.iterate.point.w)))
         is_close = moved <= 10 * planned and _distance(earlier.iterate, model.iterate) < SHORT_STEP

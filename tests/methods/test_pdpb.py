@@ -203,5 +203,9 @@ def test_leaves_a_constrained_maximum(n, form, method):
     assert eigvalsh(tangents.T @ hessian @ tangents)[0] > 0.9
 
 
-def test_a_first_order_method_does_stop_there():
-    assert minimize(**circle_tops(4, sparse.csr_array), method="loqo").fun == pytest.approx(2)
+def test_a_first_order_method_stops_there_as_published_and_says_so():
+    call = circle_tops(4, sparse.csr_array) | {"method": "loqo"}
+    published = minimize(**call, options={"as_published": True})
+    assert published.fun == pytest.approx(2)
+    assert "saddle" in published.message
+    assert minimize(**call).fun == pytest.approx(-2)
