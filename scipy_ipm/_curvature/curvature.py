@@ -5,6 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from .._differences.box import Interior
 from .._differences.differences import Differences, Evaluate
 from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
@@ -211,7 +212,8 @@ class Curvature:
         function.nhev += 1
         gradient = point.user.gradient if is_objective else weights @ point.user.jacobians[k]
         gradients = partial(self._model.weighted_gradients, function, weights)
-        return _differenced(gradients, source, point.user.x, gradient)
+        interior = self._model.interior if is_objective else None
+        return _differenced(gradients, source, point.user.x, gradient, interior)
 
     def _sum(self, wanted: Container[int], point: Point, multipliers: Array) -> Hessian:
         """Add up the wanted parts that are given, drop the fixed variables and scale."""
@@ -271,12 +273,16 @@ def _dense_sum(matrices: Iterable[Matrix | None]) -> Array | None:
 
 
 def _differenced(
-    gradients: Evaluate, differences: Differences, x: Array, gradient: Array
+    gradients: Evaluate,
+    differences: Differences,
+    x: Array,
+    gradient: Array,
+    interior: Interior | None,
 ) -> Hessian:
     """A Hessian from differences of gradients: a matrix if small or patterned, else products."""
     if len(x) > LARGEST_FORMED_OPERATOR and differences.pattern is None:
         return Hessian(operator=partial(differences.along, gradients, x, gradient))
-    matrix = differences.jacobian(gradients, x, gradient)
+    matrix = differences.jacobian(gradients, x, gradient, interior)
     if isinstance(matrix, np.ndarray):
         return Hessian((matrix + matrix.T) / 2)
     mirrored = matrix.values[matrix.pattern.mirror]

@@ -134,7 +134,8 @@ class Lagrangian:
 
 def by_values(lagrangian: Lagrangian, basis: Array) -> Measurement | None:
     """All of it, from k (k + 3) / 2 values. None if some are undefined."""
-    count = len(basis)
+    if not (count := len(basis)):
+        return Measurement(basis, np.zeros(0), np.zeros(0), np.zeros(0), True)
     lengths, ahead, behind = np.array([_both_ways(lagrangian, step) for step in basis]).T
     steps, rises = basis * lengths[:, None], np.diag(ahead + behind)
     for i in range(count):

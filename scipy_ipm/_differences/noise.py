@@ -55,7 +55,7 @@ def measure_roughness(
     is_brief: bool = False,
 ) -> Roughness:
     """With `is_brief`, it looks no wider than a difference step unless there is noise."""
-    noise, variation, last = np.zeros((3, len(value)))
+    noise, variation, last, last_slope = np.zeros((4, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
     for spacing in SPACINGS:
         radius = np.maximum(spacing * box.sizes(x), RESOLVED * EPS * np.abs(x))
@@ -68,7 +68,9 @@ def measure_roughness(
         misfit, slope, bend, repeats, is_ragged = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
         is_level = (misfit < LEVEL * last) | (repeated & ~is_fitted)
-        is_noise = ~repeats & ((is_level & ~is_smooth) | (is_ragged & is_sloped))
+        # Jumps are rare at the narrower spacing, which shows the slope between them.
+        has_jumps = is_ragged & (misfit < 3 * slope) & (last_slope * 100 < LEVEL * (slope + misfit))
+        is_noise = ~repeats & ((is_level & ~is_smooth) | has_jumps)
         turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
         has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
         noise = np.where(is_noise & ~has_kink, np.maximum(noise, misfit), noise)
@@ -80,7 +82,7 @@ def measure_roughness(
         is_quiet = changes.any() and ((misfit <= LEVEL**2 * floor) | is_fitted).all()
         if is_brief and spacing > SPACINGS[0] and (is_quiet or is_smooth.all()):
             break
-        last, repeated = misfit * ~repeats, repeats
+        last, last_slope, repeated = misfit * ~repeats, slope, repeats
     return Roughness(noise, variation, has_kink, False)
 
 

@@ -34,6 +34,8 @@ class Tolerances:
 
     def __init__(self, options: Options, first: Iterate) -> None:
         self._options, self.gtol, self._first = options, options.gtol, first
+        self.ftol = options.ftol or 0.0
+        self._sized: tuple[Point | None, float] = (None, 0.0)
         problem, x = first.problem, first.point.user.x
         self._decrement = options.gtol**1.5
         if problem.has_differences:
@@ -52,11 +54,15 @@ class Tolerances:
 
         That is its value, but no more than its variation, since the rest may be a constant.
         """
-        variation = max(self.fall(iterate), self._variation)
-        value = min(abs(iterate.point.user.fun), max(variation, 1.0))
-        return iterate.problem.units.objective(
-            value + min(ZERO_SHARE * variation, _user_slope(iterate))
-        )
+        if self._sized[0] is not iterate.point:
+            variation = max(self.fall(iterate), self._variation)
+            value, zero = (
+                min(abs(iterate.point.user.fun), max(variation, 1.0)),
+                ZERO_SHARE * variation,
+            )
+            zero = zero if zero <= 1 else min(zero, _user_slope(iterate))
+            self._sized = iterate.point, iterate.problem.units.objective(value + zero)
+        return self._sized[1]
 
     def allowed(self, iterate: Iterate, level: Level = Level.TIGHT) -> tuple[float, float]:
         """For Newton's decrement, and for what is at stake at one limit."""

@@ -74,6 +74,7 @@ class Model:
             Stencil(*item, mapper, self._check_budget if budget.limits_evaluations else None)
             for item in shared.items()
         ]
+        self.has_given_steps = any(s.differences.has_given_steps for s in self.stencils)
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)
         self.latest: Sample | None = None
@@ -193,6 +194,12 @@ class Model:
         if not cancels:
             derivatives, step = [abs(d) for d in derivatives], np.abs(step)
         return np.concatenate([derivative.dot(step) for derivative in derivatives])
+
+    def miss(self, sample: Sample, step: Array) -> Array:
+        """By how much the derivatives fail to predict the values a step away, if there are any."""
+        if not largest(step) or (there := self.probe(self.box.clip(sample.x + step))) is None:
+            return np.zeros(1 + len(sample.rows))
+        return there.values() - sample.values() - self.linear_change(sample, there.x - sample.x)
 
     def rounding(self, sample: Sample) -> Array:
         """The error to expect in each of the sample's values. Rounding x causes eps |J| |x|."""

@@ -48,6 +48,15 @@ def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
     return Cause.NOISE if np.count_nonzero(found.noise > NEW_NOISE * known) else Cause.NONE
 
 
+def known_cause(model: Model, is_noisy: bool) -> Cause:
+    """By the last diagnosis."""
+    if (found := model.roughness) is None:
+        return Cause.NONE
+    if found.has_wall or found.has_kink.any():
+        return Cause.WALL if found.has_wall else Cause.KINK
+    return Cause.NOISE if is_noisy else Cause.NONE
+
+
 def has_kink(model: Model, sample: Sample) -> bool:
     found = measure_roughness(model.values, sample.x, sample.values(), model.box, model.interior)
     return bool(found.has_kink.any())

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from .._curvature.probes import NEAR_LIMIT
-from .._interior.tolerances import Tolerances
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import ROUNDING_MARGIN, Array, largest
 from .._problem.point import Point
@@ -20,14 +19,14 @@ CORRECTIONS = 6
 RESTORED = 1e-4  # The violation that may be left, relative to the square of the step.
 
 
-def leave_saddle(model: LocalModel, tolerances: Tolerances) -> Point | None:
+def leave_saddle(model: LocalModel) -> Point | None:
     """A differentiated point that is really lower, along any negative curvature of the model."""
     try:
         for _ in range(ROUNDS):
             if (negative := model.negative_curvature()) is None:
                 return None
             direction, curvature = negative
-            least = max(tolerances.allowed(model.iterate)[1], ROUNDING_MARGIN * model.noise)
+            least = max(model.tolerances.allowed(model.iterate)[1], ROUNDING_MARGIN * model.noise)
             reach = largest((direction / model.sizes)[: model.problem.n])
             length = math.sqrt(2 * max(FIRST_FALL * model.size, 10 * least) / -curvature) * reach
             sides = sorted((direction, -direction), key=lambda side: _resistance(model, side))

@@ -65,6 +65,7 @@ class Driver:
     def run(self, start: Iterate | Prediction) -> Outcome:
         recoveries = {
             Recovery.RESUME: self._follow,
+            Recovery.RESCALE: lambda iterate: self._in_new_units(iterate) or self._resume(iterate),
             Recovery.RETURN: self._return_to,
             Recovery.DIAGNOSE: self._diagnose,
             Recovery.REFINE_DIFFERENCES: self._refine_differences,
@@ -127,7 +128,7 @@ class Driver:
         prediction = predict(iterate, self._work)
         if prediction is None or prediction.length > ENTRY_STEP:
             return None
-        verdict = self._termination.with_new_multipliers(prediction.iterate)
+        verdict = self._termination.if_candidate(prediction.iterate)
         verdict = verdict or self._keep_predicting(prediction)
         if verdict is None:
             self._monitor.latest, self._is_predicting = iterate, False
@@ -178,7 +179,7 @@ class Driver:
         )
 
     def _leave_saddle(self, model: LocalModel) -> Verdict:
-        if (found := leave_saddle(model, self._termination.tolerances)) is None:
+        if (found := leave_saddle(model)) is None:
             return self._termination.no_way_down(model)
         if self._work.options.as_published:
             return self._termination.no_way_down(model, is_saddle=True)
@@ -238,7 +239,7 @@ class Driver:
             return self._differenced_again(iterate)
         verdict = None
         if cause is not Cause.WALL:
-            is_feasible = termination.tolerances.is_feasible(problem, iterate.point)
+            is_feasible = self._work.tolerances.is_feasible(problem, iterate.point)
             verdict = termination.after_diagnosis(
                 iterate if is_feasible else onto_rows(iterate, self._work)
             )
@@ -246,7 +247,7 @@ class Driver:
 
     def _in_new_units(self, iterate: Iterate) -> Verdict | None:
         """None if those that the problem shows here are much the same."""
-        if not self._termination.may_change_units():
+        if not self._termination.may_use(Recovery.RESCALE):
             return None
         old, model = iterate.problem, iterate.problem.model
         lengths = model.box.lengths
@@ -270,7 +271,7 @@ class Driver:
     def _pass_kink(self, iterate: Iterate) -> Verdict:
         """Bundle steps, to a point that is certified or that has left the kinks behind."""
         termination, problem = self._termination, iterate.problem
-        if not is_within_reach(iterate) or not termination.may_take_bundle_steps():
+        if not is_within_reach(iterate) or not termination.may_use(Recovery.PASS_KINK):
             return termination.last_resort(iterate, Cause.KINK)
         for stencil in () if problem.is_noisy else problem.model.stencils:
             stencil.differences.shorten()

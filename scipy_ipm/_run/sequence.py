@@ -69,7 +69,7 @@ class MethodSequence:
             return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
         except LimitError as error:
             return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
-        return conclusion(outcomes, self.monitor, self._tolerances, self._first)
+        return conclusion(outcomes, self.monitor.best, self._tolerances, self._first)
 
     def _in_turn(
         self, name: str, start: Iterate | Prediction, may_hand_over: bool
@@ -126,7 +126,7 @@ class MethodSequence:
 
     def _follow(self, name: str, start: Iterate | Prediction, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
-        termination = Termination(self.work, self._tolerances, self.monitor, self._first, gives_way)
+        termination = Termination(self.work, self.monitor, self._first, gives_way)
         driver = Driver(
             method_named(name, self._options.as_published),
             self.work,

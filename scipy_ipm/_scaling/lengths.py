@@ -36,7 +36,7 @@ BLIND_RANGE = 1e9  # Either side of the guess.
 # Weights in the fit:
 LIMIT_WEIGHT, OBJECTIVE_WEIGHT, START_WEIGHT, ZERO_WEIGHT = 3.0, 0.3, 0.1, 1e-3
 SHORT_STEP = 3e-8
-FIRST_PROBES = (1e-7, 1e-5, 1e-2)  # Of a guess: for a start of zero, a long one and a short one.
+FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
 FURTHER = 1e3
 VISIBLE = 1e3  # Times a value's error.
 MOST_PROBED = 200

@@ -139,18 +139,12 @@ def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) 
     if step is None or not largest(step):
         return Probe(sizes, np.zeros(len(here)), False, True)
 
-    def miss(share: float) -> Array:
-        there = model.probe(model.box.clip(sample.x + share * step))
-        if there is None:
-            return np.zeros(len(here))
-        return there.values() - here - model.linear_change(sample, there.x - sample.x)
-
-    whole, is_sound = miss(1.0), True
+    whole, is_sound = model.miss(sample, step), True
     terms = model.linear_change(sample, step, cancels=False)
-    is_differenced = model.stencils and not model.stencils[0].differences.has_given_steps
+    is_differenced = model.stencils and not model.has_given_steps
     if is_differenced and np.count_nonzero(np.abs(whole) > SURPRISE * terms):
         # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
-        of_slope = np.abs(4 * miss(0.5) - whole)
+        of_slope = np.abs(4 * model.miss(sample, step / 2) - whole)
         is_sound = not np.count_nonzero(of_slope > SURPRISE * (terms + 50 * np.abs(whole)))
     relative = layout.free_part(step) / sizes
     curvature = np.abs(whole) * (2 / relative.dot(relative))

@@ -7,12 +7,22 @@ import numpy as np
 
 from .._interior.iterate import Iterate, StepKind
 from .._interior.soft_rows import NEARLY_FEASIBLE
+from .._interior.tolerances import AT_REST, STALLED, relative_error
+from .._interior.workspace import Workspace
 from .._numbers import largest
+from .monitor import Monitor
 
-ACCEPTABLE = 1e-6
+TINY_STEP = 1e-13  # Relative to each variable's length.
+UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 TINY_STEPS = 2
-PATIENCE_NEAR_SOLUTION = 8  # Iterations in which the error does not halve.
-PATIENCE = 60  # Iterations in which nothing improves.
+# Iterations in which the error does not halve:
+RESTLESS = 3  # after which a point with a small error is judged as it is,
+KINK_PERIOD = 6  # from one look for a kink to the next,
+PATIENCE_NEAR_SOLUTION = 8
+SUSPICIOUS = 40  # after which differenced functions are checked for roughness.
+# Iterations in which nothing improves:
+WANDERING = 12  # near a solution, with inexact derivatives,
+PATIENCE = 60  # and otherwise.
 OBJECTIVE_GAIN = 1e-4
 DESCENT_GAIN = 1e-12
 LEVEL_WINDOW = 8
@@ -20,17 +30,77 @@ JAM_WINDOW = 10
 JAM_BAND = 0.9
 DIVERGING = 1e4  # The dual residual, times the slope.
 DIVERGING_STEPS = 14  # Fewer also occur on the way to a regular solution.
+OUTGROWN = 1e4  # A variable's length, in its unit.
+REVIEW_PERIOD = 20
 
 
 class Progress:
     """Watches one uninterrupted run of a method."""
 
-    def __init__(self) -> None:
+    def __init__(self, work: Workspace, monitor: Monitor) -> None:
+        self._work, self._monitor, self._is_exact = work, monitor, work.curvature.is_exact
         self._least_error = self._least_objective = self._least_infeasibility = math.inf
-        self.since_error_fell = self.since_any_fell = self._tiny_steps = 0
-        self._diverging_steps = 0
+        self._since_error_fell = self._since_any_fell = self._tiny_steps = self._diverging_steps = 0
         self._values: deque[tuple[float, float]] = deque(maxlen=LEVEL_WINDOW)
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
+        self.closest = monitor.latest
+        """The feasible iterate that came nearest to being stationary."""
+        self._closest_rank, self._closest_at = (math.inf, math.inf), monitor.nit
+
+    def has_stalled(self, before: Iterate, iterate: Iterate) -> bool:
+        """Call it once for each step."""
+        violation = self._monitor.violation if self._monitor.violation > STALLED else 0.0
+        rank = (iterate.primal_error if violation else 0.0, relative_error(iterate))
+        if rank < self._closest_rank:
+            self.closest, self._closest_rank, self._closest_at = iterate, rank, self._monitor.nit
+        error = max(rank[1], iterate.primal_error)
+        if self._work.options.as_published and self._since_error_fell:
+            violation = 0.0  # No restoration waits, so a jam may as well go on.
+        self._count(iterate, error, bool(violation))
+        self._tiny_steps = (
+            self._tiny_steps + 1 if self._since_error_fell and _is_tiny(before, iterate) else 0
+        )
+        recent = self._violations  # Unlike the residuals, they do not move with the slacks.
+        recent.append(violation)
+        is_inexact = iterate.problem.is_noisy or not self._is_exact
+        return (
+            (len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent))
+            or (error <= AT_REST and self._since_error_fell >= PATIENCE_NEAR_SOLUTION)
+            or self._tiny_steps >= TINY_STEPS
+            or self._since_any_fell >= PATIENCE
+            or (
+                is_inexact
+                and self._since_any_fell >= WANDERING
+                and self._work.tolerances.is_near(iterate)
+            )
+            or (iterate.problem.is_noisy and self._is_level(iterate))
+        )
+
+    def seems_at_rest(self, before: Iterate, iterate: Iterate) -> bool:
+        """Also by `xtol` and `barrier_tol`, unless the error is still falling fast."""
+        options = self._work.options
+        return self._since_error_fell == RESTLESS or (
+            self._monitor.history[-1].step < options.xtol
+            and iterate.problem.units.user_objective(iterate.gap) < options.barrier_tol
+            and iterate.error() > 0.1 * before.error()
+        )
+
+    def suspects_kink(self) -> bool:
+        """Now and then, while quasi-Newton steps fail to shrink the error."""
+        stuck = self._since_error_fell
+        return stuck > 0 and stuck % KINK_PERIOD == 0 and not self._is_exact
+
+    def suspects_roughness(self, iterate: Iterate) -> bool:
+        return (
+            self._since_error_fell == SUSPICIOUS
+            and iterate.problem.has_differences
+            and iterate.problem.model.measured_at is None
+        )
+
+    def has_outgrown_units(self, iterate: Iterate) -> bool:
+        """Newton's step does not depend on them, but an approximate Hessian does."""
+        is_due = not self._is_exact and not self._monitor.nit % REVIEW_PERIOD
+        return is_due and largest(iterate.problem.sizes(iterate.point)) > OUTGROWN
 
     def multipliers_diverge(self, iterate: Iterate) -> bool:
         """As they do near a feasible set with no interior, such as that of x y = 0."""
@@ -39,7 +109,26 @@ class Progress:
         self._diverging_steps = self._diverging_steps + 1 if is_diverging else 0
         return self._diverging_steps >= DIVERGING_STEPS
 
-    def is_level(self, iterate: Iterate) -> bool:
+    def steps_astray(self) -> int:
+        """Since the last point that was better, or closer to being stationary."""
+        return min(self._monitor.since_best, self._monitor.nit - self._closest_at)
+
+    def _count(self, iterate: Iterate, error: float, is_infeasible: bool) -> None:
+        point = iterate.point
+        self._since_error_fell += 1
+        self._since_any_fell += 1
+        if error < 0.5 * self._least_error:
+            self._least_error, self._since_error_fell, self._since_any_fell = error, 0, 0
+        if is_infeasible and point.infeasibility < 0.5 * self._least_infeasibility:
+            self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
+            self._least_objective = point.objective
+        # Projected steps only go down, so slow progress there is still progress.
+        gain = DESCENT_GAIN if iterate.step_kind is StepKind.PROJECTED else OBJECTIVE_GAIN
+        size = min(abs(point.objective), self._work.tolerances.size(iterate))
+        if point.objective < self._least_objective - gain * size:
+            self._least_objective, self._since_any_fell = point.objective, 0
+
+    def _is_level(self, iterate: Iterate) -> bool:
         """Whether the last steps changed neither f nor the violation by more than their noise."""
         point, recent = iterate.point, self._values
         recent.append((point.objective, point.infeasibility))
@@ -51,30 +140,10 @@ class Progress:
             objective <= of_objective + largest(iterate.y) * of_rows and infeasibility <= of_rows
         )
 
-    def is_error_stuck(self, iterate: Iterate, error: float) -> bool:
-        return max(error, iterate.primal_error) >= 0.5 * self._least_error
 
-    def has_stalled(
-        self, iterate: Iterate, error: float, is_tiny: bool, violation: float, size: float
-    ) -> bool:
-        """`error` is relative, `is_tiny` is of the last step, and `violation` is 0 if slight."""
-        point, error = iterate.point, max(error, iterate.primal_error)
-        self.since_error_fell += 1
-        self.since_any_fell += 1
-        if error < 0.5 * self._least_error:
-            self._least_error, self.since_error_fell, self.since_any_fell = error, 0, 0
-        if point.infeasibility < 0.5 * self._least_infeasibility and violation:
-            self._least_infeasibility, self.since_any_fell = point.infeasibility, 0
-            self._least_objective = point.objective
-        # Projected steps only go down, so slow progress there is still progress.
-        gain = DESCENT_GAIN if iterate.step_kind is StepKind.PROJECTED else OBJECTIVE_GAIN
-        if point.objective < self._least_objective - gain * min(abs(point.objective), size):
-            self._least_objective, self.since_any_fell = point.objective, 0
-        self._tiny_steps = self._tiny_steps + 1 if is_tiny and self.since_error_fell else 0
-
-        recent = self._violations  # Unlike the residuals, they do not move with the slacks.
-        recent.append(violation)
-        is_jammed = len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent)
-        is_converged = error <= ACCEPTABLE and self.since_error_fell >= PATIENCE_NEAR_SOLUTION
-        is_stuck = self._tiny_steps >= TINY_STEPS or self.since_any_fell >= PATIENCE
-        return is_jammed or is_converged or is_stuck
+def _is_tiny(before: Iterate, iterate: Iterate) -> bool:
+    model, x = iterate.problem.model, iterate.point.user.x
+    step = x - before.point.user.x
+    return largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(
+        step, UNRESOLVED_STEP
+    )

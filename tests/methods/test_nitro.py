@@ -56,7 +56,7 @@ def test_primal_dual_needs_fewer_evaluations_than_primal(restate):
 def test_one_factorisation_an_iteration_in_the_trust_region():
     result = minimize(**by_products(hs71()), method="nitro")
     assert result.success
-    assert result.nit <= result.nfact <= result.nit + 2
+    assert result.nit <= result.nfact <= result.nit + 3  # With the verdict's own.
 
 
 @pytest.mark.parametrize("form", ["hessp", "hess"])
