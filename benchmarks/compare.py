@@ -2,10 +2,9 @@
 
 import argparse
 import json
-import os
 from pathlib import Path
 
-THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS")
+from .environment import set_environment
 
 
 def parse() -> argparse.Namespace:
@@ -15,12 +14,14 @@ def parse() -> argparse.Namespace:
         "solvers",
         type=lambda text: text.split(","),
         help="with commas, the baseline first: default, loqo, nitro, ipm-tr, pdpb, "
-        "ipopt, cyipopt, pounce, trust-constr, slsqp",
+        "ipopt, uno, cyipopt, pounce, trust-constr, slsqp",
     )
     parser.add_argument("--derivatives", type=int, choices=(0, 1, 2), default=2)
     parser.add_argument("--options", type=json.loads, default={}, help="as JSON, for our methods")
-    parser.add_argument("--seconds", type=float, default=20, help="the limit for one solve")
+    parser.add_argument("--seconds", type=float, default=20, help="of processor time, for a solve")
     parser.add_argument("--move-start", type=int, metavar="SEED", help="move every x0 at random")
+    parser.add_argument("--plain-start", type=float, metavar="VALUE", help="x0 is all this value")
+    parser.add_argument("--offset", type=int, metavar="SEED", help="count from distant zeros")
     parser.add_argument("--units", type=int, metavar="SEED", help="pose them in random units")
     parser.add_argument("--good-start", type=float, metavar="SHARE", help="start near a solution")
     parser.add_argument("--noise", type=float, metavar="LEVEL", help="with --derivatives 0")
@@ -31,28 +32,30 @@ def parse() -> argparse.Namespace:
 
 
 def main() -> None:
-    arguments = vars(parse())
-    prints_each, out = arguments.pop("each"), arguments.pop("out")
-    os.environ.setdefault("RUST_LOG", "error")
-    if arguments["jobs"] > 1:
-        os.environ.update(dict.fromkeys(THREAD_COUNTS, "1"))
-    # Only now, since BLAS reads its thread count as it loads.
+    given = parse()
+    set_environment(one_thread=given.jobs > 1)
     from .problem import best_values
-    from .runner import Experiment, run
+    from .runner import each_run
     from .score import score
+    from .series import Series
+    from .variations import Variation
 
-    experiment, runs = Experiment(**arguments), []
-    for finished in run(experiment):
-        runs.append(finished)
-        if prints_each:
+    variation = Variation(*(getattr(given, name) for name in Variation._fields))
+    how = variation, json.dumps(given.options), given.seconds
+    runs = {solver: [] for solver in given.solvers}
+    wanted = [Series(given.problems, solver, *how, is_timed=True) for solver in runs]
+    for series, finished in each_run(wanted, given.jobs):
+        runs[series.solver].append(finished)
+        if given.each:
             print(finished, flush=True)
-    if out:
-        out.write_text(json.dumps(runs))
-    for solver in experiment.solvers:
-        figures = score(solver, experiment.solvers[0], runs, best_values())._asdict()
-        missed = figures.pop("missed")
+    if given.out:
+        given.out.write_text(json.dumps([run for own in runs.values() for run in own]))
+    for solver, own in runs.items():
+        figures = score(own, runs[given.solvers[0]], best_values())._asdict()
+        missed, at_saddles = figures.pop("missed"), figures.pop("at_saddles")
         print(f"{solver:13}", *(f"{name}={value:.3g}" for name, value in figures.items()))
         print(" " * 13, "missed:", *missed)
+        print(" " * 13, "at saddles:", *at_saddles)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,16 @@ HEADER = ("Call", "SciPy, ms", "Evaluations")
 HEADER += tuple(
     f"{way}: {what}" for way in ("compat", "minimize") for what in ("time", "evaluations")
 )
+SUMMARY_HEADER = (
+    "Through",
+    "Calls",
+    "Worse answers",
+    "Time",
+    "At worst",
+    "Evaluations",
+    "At worst",
+)
+WORSE = "worse"
 REPEATS = 3
 SAME_OBJECTIVE = 1e-5
 
@@ -107,11 +118,23 @@ def compared() -> Iterator[list[Any]]:
                 own, ours = _timed(minimize, call)
                 allowed = theirs.fun + SAME_OBJECTIVE * max(1, abs(theirs.fun))
                 is_as_good = ours.success and ours.fun <= allowed
-                row += [own / seconds, ours.nfev / theirs.nfev] if is_as_good else ["worse"] * 2
+                row += [own / seconds, ours.nfev / theirs.nfev] if is_as_good else [WORSE] * 2
             yield row
+
+
+def summarised(rows: list[list[Any]]) -> Iterator[list[Any]]:
+    """The geometric mean and the largest of each ratio in the rows of `compared`."""
+    for way in ("compat", "minimize"):
+        first = HEADER.index(f"{way}: time")
+        as_good = [row[first : first + 2] for row in rows if row[first] != WORSE]
+        figures = [
+            f(ratios) for ratios in zip(*as_good, strict=True) for f in (geometric_mean, max)
+        ]
+        yield [f"`{way}`", len(rows), len(rows) - len(as_good), *figures]
 
 
 if __name__ == "__main__":
     from .tables import markdown
 
-    print(markdown(HEADER, compared()))
+    each = list(compared())
+    print(markdown(HEADER, each), markdown(SUMMARY_HEADER, summarised(each)), sep="\n\n")

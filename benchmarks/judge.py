@@ -3,16 +3,23 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import lsq_linear
 
 FEASIBLE, STATIONARY, SAME_OBJECTIVE, ACTIVE = 1e-5, 1e-4, 1e-5, 1e-5
 STEEPEST_ROW = 1e4
+LARGEST_FOR_SADDLES = 400  # Variables. The search is by dense eigenvalues.
+HELD = 1e-4  # That search keeps every limit that is this near, relative to its value.
+DEPENDENT = 1e-10  # A singular value of the held limits' unit normals that counts as zero.
+SADDLE_STEPS = (0.1, 0.03, 0.01)  # Relative to the variables' sizes.
 
 
 class Quality(NamedTuple):
     objective: float = np.inf
     violation: float = np.inf
     kkt: float = np.inf
+    fall: float = 0.0
+    """How much lower it gets both ways, along a direction that keeps the active limits."""
 
     def is_at(self, best: float | None) -> bool:
         if best is None or self.violation > FEASIBLE:
@@ -22,6 +29,10 @@ class Quality(NamedTuple):
     def is_solution(self, best: float | None) -> bool:
         """Feasible, and either a first-order point or as low as the best value known."""
         return self.violation <= FEASIBLE and (self.kkt <= STATIONARY or self.is_at(best))
+
+    def is_saddle(self, best: float | None) -> bool:
+        """Or a maximum. A point at the best value known is neither."""
+        return self.fall > SAME_OBJECTIVE * max(1, abs(self.objective)) and not self.is_at(best)
 
 
 def measure(p: Any, x: np.ndarray, y: np.ndarray | None) -> Quality:
@@ -39,7 +50,38 @@ def measure(p: Any, x: np.ndarray, y: np.ndarray | None) -> Quality:
         y = _fitted_multipliers(p, np.r_[rows, x], gradient, jacobian)
     residual = gradient + jacobian.T @ y
     errors = np.r_[_unsupported(-residual, x, p.xl, p.xu), _unsupported(y, rows, p.cl, p.cu)]
-    return Quality(float(f), violation, float(errors.max() / max(1, np.abs(gradient).max())))
+    kkt = float(errors.max() / max(1, np.abs(gradient).max()))
+    may_be_saddle = kkt <= STATIONARY and p.n <= LARGEST_FOR_SADDLES
+    return Quality(float(f), violation, kkt, _fall(p, x, y, jacobian) if may_be_saddle else 0.0)
+
+
+def _fall(p: Any, x: np.ndarray, y: np.ndarray, jacobian: Any) -> float:
+    """Of the Lagrangian, along its lowest curvature. Values decide, since eigenvalues are noisy."""
+    values, lower, upper = np.r_[p.rows(x), x], np.r_[p.cl, p.xl], np.r_[p.cu, p.xu]
+    is_held = np.minimum(values - lower, upper - values) < HELD * np.maximum(1, np.abs(values))
+    y, sizes = np.where(is_held[: p.m], y, 0), np.maximum(1, np.abs(x))
+    normals = np.vstack([jacobian.toarray(), np.eye(p.n)])[is_held] * sizes
+    tangents, hessian = sizes[:, None] * _tangents(normals), p.hessian(x, y)
+    if not tangents.size or not np.isfinite(hessian).all():
+        return 0.0
+    curvatures, directions = np.linalg.eigh(tangents.T @ hessian @ tangents)
+    if curvatures[0] >= 0:
+        return 0.0
+
+    def lagrangian(point: np.ndarray) -> float:
+        moved = np.r_[p.rows(point), point]
+        breaks_a_limit = ((moved < lower) | (moved > upper))[~is_held].any()
+        return np.inf if breaks_a_limit else p.f(point)[0] + y @ moved[: p.m]
+
+    steps = np.outer(SADDLE_STEPS, tangents @ directions[:, 0])
+    higher_sides = np.array([np.maximum(lagrangian(x + s), lagrangian(x - s)) for s in steps])
+    return float(np.fmax.reduce(lagrangian(x) - higher_sides, initial=0.0))
+
+
+def _tangents(normals: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(normals, axis=1)
+    units = normals[lengths > 0] / lengths[lengths > 0, None]
+    return null_space(units, DEPENDENT) if len(units) else np.eye(normals.shape[1])
 
 
 def _unsupported(force: Any, value: Any, lower: Any, upper: Any) -> np.ndarray:

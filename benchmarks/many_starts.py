@@ -17,10 +17,10 @@ from . import judge
 from .problem import Problem, best_values, names_in
 from .solvers import minimize_keywords
 
-HEADER = ("Problems", "Count", "minimize", "multistart", "shgo", "basinhopping")
+HEADER = ("Problems", "minimize", "multistart", "shgo", "basinhopping")
 WORKERS_HEADER = ("Workers", "Seconds", "Share of the serial time")
 STARTS, ITERATIONS = 16, 150
-LARGEST_FOR_SHGO = 6  # Variables. Its triangulation grows exponentially.
+PROBLEMS = "boxed"  # With at most six variables, since shgo's triangulation grows exponentially.
 SECONDS_A_CALL = 0.05
 
 
@@ -44,14 +44,12 @@ def _best_within(budget: int, search: Any, p: Problem, best: float) -> bool:
     return any(judge.measure(p, x, np.zeros(p.m)).is_at(best) for x in low[-50:])
 
 
-def _on_problem(name: str) -> list[bool | None]:
+def _on_problem(name: str) -> list[bool]:
     warnings.simplefilter("ignore")
     p, best = Problem(name), best_values()[name]
     call = minimize_keywords(p, 2, p.is_dense) | {"options": {"maxiter": ITERATIONS}}
     results = minimize(**call), multistart(**call, starts=STARTS, rng=0)
-    reached: list[bool | None] = [judge.measure(p, r.x, np.zeros(p.m)).is_at(best) for r in results]
-    if p.n > LARGEST_FOR_SHGO or not np.isfinite(p.xu - p.xl).all():
-        return [*reached, None, None]
+    reached = [judge.measure(p, r.x, np.zeros(p.m)).is_at(best) for r in results]
     call = minimize_keywords(p, 1, dense=True)
     rows, box = call["constraints"], list(zip(p.xl, p.xu, strict=True))
     local = {"method": "SLSQP", "jac": p.grad}
@@ -74,16 +72,9 @@ def _on_problem(name: str) -> list[bool | None]:
 
 def compared() -> Iterator[list[Any]]:
     """How many problems reach the best value known."""
-    names = [name for name in names_in("cutest") if name in best_values()]
     with ProcessPoolExecutor(2) as pool:
-        runs = list(pool.map(_on_problem, names, chunksize=4))
-    yield ["All", len(runs), *(sum(bool(run[k]) for run in runs) for k in (0, 1)), "-", "-"]
-    boxed = [run for run in runs if run[2] is not None]
-    yield [
-        f"Boxed, up to {LARGEST_FOR_SHGO} variables",
-        len(boxed),
-        *map(int, np.sum(boxed, axis=0)),
-    ]
+        runs = list(pool.map(_on_problem, names_in(PROBLEMS)))
+    yield [len(runs), *map(int, np.sum(runs, axis=0))]
 
 
 def _costly(x: np.ndarray) -> float:

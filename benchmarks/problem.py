@@ -16,7 +16,6 @@ from .model import Model
 SETS = Path(__file__).parent / "sets"
 CACHE = Path(os.environ.get("BENCHMARK_CACHE", Path.home() / ".cache" / "scipy-ipm-benchmarks"))
 LARGEST_DENSE = 100
-START_NOISE = 0.3
 
 
 def names_in(spec: str) -> list[str]:
@@ -68,7 +67,7 @@ class Problem:
     """min f(x) subject to xl <= x <= xu and cl <= [A x; c(x)] <= cu."""
 
     def __init__(self, name: str) -> None:
-        data = _cached(name)
+        self.name, data = name, _cached(name)
         self.x0, self.xl, self.xu, self.cl, self.cu, self.A = (
             data[key] for key in ("x0", "xl", "xu", "cl", "cu", "A")
         )
@@ -86,13 +85,22 @@ class Problem:
     def jacobian(self, x: np.ndarray) -> Any:
         return sparse.vstack([self.A, self.jac.sparse(x)], format="csr")
 
-    def move_start(self, seed: int) -> None:
-        noise = np.random.default_rng(seed).uniform(-START_NOISE, START_NOISE, self.n)
-        self.x0 = np.clip(self.x0 + noise * (0.1 + np.abs(self.x0)), self.xl, self.xu)
+    def hessian(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of the Lagrangian, as a dense matrix."""
+        return self.f_hess.dense(x) + self.c_hess.dense(x, y[self.linear_rows :])
+
+
+def stored_size(name: str) -> int:
+    """In bytes, or 0 if the problem is not built yet."""
+    return path.stat().st_size if (path := _path(name)).exists() else 0
+
+
+def _path(name: str) -> Path:
+    return CACHE / f"{name.replace(':', '_')}.pickle"
 
 
 def _cached(name: str) -> dict[str, Any]:
-    path = CACHE / f"{name.replace(':', '_')}.pickle"
+    path = _path(name)
     if not path.exists():
         kind, *sizes = name.split(":")
         if kind in scalable.MODELS:

@@ -15,9 +15,7 @@ from scipy_ipm import minimize
 from .problem import Problem
 from .solvers import minimize_keywords
 
-PENDULUM_STEPS = (2000, 20_000, 200_000)
-PRODUCTS_ONLY_SIZE = 100_000
-MANY_ROWS = (10_000, 100_000)
+PENDULUM_STEPS, PRODUCTS_ONLY_SIZE, MANY_ROWS = 200_000, 100_000, 100_000
 HEADER = (
     "Problem",
     "Method",
@@ -83,7 +81,6 @@ def _measure(build: Callable[[int], dict[str, Any]], size: int) -> list[Any]:
 
 def at_scale() -> Iterator[list[Any]]:
     """Each in a new process, so that none reuses memory that another has freed."""
-    cases = [*((pendulum, steps) for steps in PENDULUM_STEPS), (rod, PRODUCTS_ONLY_SIZE)]
-    for case in [*cases, *((polytope, rows) for rows in MANY_ROWS)]:
+    for case in ((pendulum, PENDULUM_STEPS), (rod, PRODUCTS_ONLY_SIZE), (polytope, MANY_ROWS)):
         with ProcessPoolExecutor(1) as pool:
             yield pool.submit(_measure, *case).result()

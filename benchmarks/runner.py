@@ -1,91 +1,100 @@
 """Running each solve in a process of its own, so that a crash or a hang costs only that solve."""
 
+import json
+import math
 import multiprocessing
+import signal
 import time
 import warnings
-from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from multiprocessing.connection import Connection, wait
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing.connection import Connection
 
 import numpy as np
 
-from . import judge, solvers, variations
-from .problem import Problem, names_in
+from . import judge, peer_cache, solvers
+from .problem import Problem, names_in, stored_size
 from .score import OUT_OF_TIME, Run
+from .series import Series
 
-BUILD_SECONDS = 900
 REPEATS, REPEAT_SECONDS = 3, 0.3  # A short solve is repeated, and its best time counts.
-STARTED = "started"
+HUNG_SECONDS = 900  # By the clock, for a process that waits and so uses no processor time.
+FORK = multiprocessing.get_context("fork")
 
 
-@dataclass(frozen=True)
-class Experiment:
-    problems: str
-    solvers: Sequence[str]
-    """The first is the baseline."""
-    derivatives: int = 2
-    options: dict = field(default_factory=dict)
-    seconds: float = 20
-    move_start: int | None = None
-    units: int | None = None
-    good_start: float | None = None
-    noise: float | None = None
-    jobs: int = 1
+def run(wanted: Sequence[Series], jobs: int) -> dict[Series, list[Run]]:
+    runs: dict[Series, list[Run]] = {series: [] for series in wanted}
+    for series, finished in each_run(runs, jobs):
+        runs[series].append(finished)
+    return runs
 
 
-def run(experiment: Experiment) -> Iterator[Run]:
-    context = multiprocessing.get_context("fork")
-    waiting = deque(
-        Run(name, solver) for name in names_in(experiment.problems) for solver in experiment.solvers
-    )
-    running, deadlines = {}, {}
-    while waiting or running:
-        while waiting and len(running) < experiment.jobs:
-            task, (reader, writer) = waiting.popleft(), context.Pipe(duplex=False)
-            process = context.Process(target=_solve, args=(task, experiment, writer))
-            process.start()
-            writer.close()
-            running[reader], deadlines[reader] = (task, process), time.monotonic() + BUILD_SECONDS
-        ready = wait(list(running), timeout=0.2)
-        for reader in [r for r in running if r in ready or time.monotonic() > deadlines[r]]:
-            task, process = running[reader]
-            try:
-                message = reader.recv() if reader in ready else task._replace(error=OUT_OF_TIME)
-            except EOFError:
-                message = task._replace(error="crashed")
-            if message == STARTED:
-                deadlines[reader] = time.monotonic() + experiment.seconds
-                continue
-            process.kill()
-            process.join()
-            del running[reader], deadlines[reader]
-            yield message
+def each_run(wanted: Iterable[Series], jobs: int) -> Iterator[tuple[Series, Run]]:
+    """Problem by problem, so that each is read once, and its solvers are timed side by side."""
+    waiting = defaultdict(list)
+    for series in wanted:
+        solvers.load(series.solver)
+        known = peer_cache.recall(series)
+        for name in names_in(series.problems):
+            if name in known:
+                yield series, known[name]
+            else:
+                waiting[name].append(series)
+    names = sorted(waiting, key=stored_size, reverse=True)  # So that no long one is left for last.
+    pool = ProcessPoolExecutor(jobs, FORK)
+    try:
+        for finished in pool.map(_on_problem, names, map(waiting.get, names)):
+            for series, one in finished:
+                peer_cache.keep(series, one)
+                yield series, one
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def _solve(task: Run, experiment: Experiment, pipe: Connection) -> None:
+def _on_problem(name: str, wanted: Sequence[Series]) -> list[tuple[Series, Run]]:
+    problem = Problem(name)
+    return [(series, _in_own_process(problem, series)) for series in wanted]
+
+
+def _in_own_process(problem: Problem, series: Series) -> Run:
+    reader, writer = FORK.Pipe(duplex=False)
+    process = FORK.Process(target=_report, args=(problem, series, writer))
+    process.start()
+    writer.close()
+    try:
+        if reader.poll(HUNG_SECONDS + series.seconds):
+            return reader.recv()
+        error = OUT_OF_TIME
+    except EOFError:
+        process.join()
+        error = OUT_OF_TIME if process.exitcode == -signal.SIGPROF else "crashed"
+    finally:
+        process.kill()
+        process.join()
+    return Run(problem.name, series.solver, error=error)
+
+
+def _report(problem: Problem, series: Series, pipe: Connection) -> None:
     warnings.simplefilter("ignore")
     try:
-        problem = Problem(task.problem)
-        if experiment.move_start is not None:
-            problem.move_start(experiment.move_start)
-        posed, back = problem, None
-        if experiment.good_start is not None:
-            posed = variations.with_good_start(posed, experiment.good_start)
-        if experiment.units is not None:
-            posed, back = variations.in_other_units(posed, experiment.units)
-        if experiment.noise is not None:
-            posed = variations.with_noise(posed, experiment.noise)
-        solve = solvers.prepare(task.solver, posed, experiment.derivatives, experiment.options)
-        pipe.send(STARTED)
-        times: list[float] = []
-        while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
-            posed.f.calls, start = 0, time.perf_counter()
-            answer = solve()
-            times.append(time.perf_counter() - start)
-        counts = min(times), int(answer.iterations), posed.f.calls
-        answer = back(answer) if back else answer
-        quality = judge.measure(problem, np.asarray(answer.x, dtype=float), answer.y)
-        pipe.send(Run(task.problem, task.solver, bool(answer.success), quality, *counts))
+        pipe.send(_solve(problem, series))
     except Exception as error:
-        pipe.send(task._replace(error=repr(error)[:200]))
+        pipe.send(Run(problem.name, series.solver, error=repr(error)[:200]))
+
+
+def _solve(problem: Problem, series: Series) -> Run:
+    posed, back = series.variation.pose(problem)
+    options = json.loads(series.options)
+    solve = solvers.prepare(series.solver, posed, series.variation.derivatives, options)
+    times: list[float] = []
+    while len(times) < (REPEATS if series.is_timed else 1) and sum(times) < REPEAT_SECONDS:
+        signal.setitimer(signal.ITIMER_PROF, series.seconds)  # It ends the process, even in C.
+        posed.f.calls, start = 0, time.perf_counter()
+        answer = solve()
+        times.append(time.perf_counter() - start)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    costs = min(times) if series.is_timed else math.nan, int(answer.iterations), posed.f.calls
+    answer = back(answer)
+    quality = judge.measure(problem, np.asarray(answer.x, dtype=float), answer.y)
+    return Run(problem.name, series.solver, bool(answer.success), quality, *costs)

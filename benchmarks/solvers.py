@@ -13,8 +13,23 @@ import scipy_ipm
 
 from .problem import Problem
 
+# Each peer, and the package that holds it.
+PEERS = {
+    "ipopt": "casadi",
+    "uno": "casadi",
+    "cyipopt": "cyipopt-wheels",
+    "pounce": "pounce-solver",
+    "trust-constr": "scipy",
+    "slsqp": "scipy",
+}
 MAX_ITERATIONS = 3000
 QUIET_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS}
+UNO = {"preset": "filtersqp", "logger": "SILENT", "max_iterations": MAX_ITERATIONS}
+QUIET_CASADI = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+}
 IPOPT_INFINITY = 2e19
 DIFFERENCED_TOLERANCE = 1e-6  # Forward differences cannot reach IPOPT's default.
 
@@ -27,10 +42,20 @@ class Answer(NamedTuple):
     iterations: int
 
 
+def load(name: str) -> None:
+    """Load a solver's library, so that the processes forked for its solves need not."""
+    if PEERS.get(name) == "casadi":
+        ca.has_nlpsol(name)
+    elif name in ("cyipopt", "pounce"):
+        import_module(name)
+
+
 def prepare(name: str, p: Problem, derivatives: int, options: dict) -> Callable[[], Answer]:
     """The part to be timed. Imports and modelling are done first. `options` go to ours alone."""
     if name == "ipopt" and derivatives:
         return _compiled_ipopt(p, derivatives)
+    if name == "uno":
+        return _compiled_uno(p, derivatives)
     if name in ("ipopt", "cyipopt", "pounce"):
         module = import_module("pounce" if name == "pounce" else "cyipopt")
         return partial(_native_interface, module, p, derivatives)
@@ -130,14 +155,9 @@ def _ipopt_options(derivatives: int) -> dict[str, Any]:
 def _compiled_ipopt(p: Problem, derivatives: int) -> Callable[[], Answer]:
     """CasADi's build of IPOPT and MUMPS, with no Python in the loop."""
     x, y, weight, none = ca.MX.sym("x", p.n), ca.MX.sym("y", p.m), ca.MX.sym("w"), ca.MX.sym("p", 0)
-    linear = ca.DM(sparse.csc_matrix(p.A))
-    rows = ca.densify(ca.vertcat(ca.mtimes(linear, x), p.c.function(x)))
-    jacobian = ca.vertcat(linear, p.jac.function(x).T)
+    jacobian = ca.vertcat(ca.DM(sparse.csc_matrix(p.A)), p.jac.function(x).T)
     options = {
         "ipopt": _ipopt_options(derivatives),
-        "print_time": False,
-        "show_eval_warnings": False,
-        "calc_lam_p": False,
         "no_nlp_grad": True,
         "grad_f": ca.Function("grad_f", [x, none], [ca.MX(1, 1) + 0, p.grad.function(x)]),
         "jac_g": ca.Function("jac_g", [x, none], [ca.MX(p.m, 1), jacobian]),
@@ -145,7 +165,21 @@ def _compiled_ipopt(p: Problem, derivatives: int) -> Callable[[], Answer]:
     if derivatives == 2:
         hessian = p.lagrangian_hess.function(x, y[p.linear_rows :, 0], weight)
         options["hess_lag"] = ca.Function("hess_lag", [x, none, weight, y], [hessian])
-    solver = ca.nlpsol("solver", "ipopt", {"x": x, "f": p.f.function(x), "g": rows}, options)
+    return _in_casadi("ipopt", p, options)
+
+
+def _compiled_uno(p: Problem, derivatives: int) -> Callable[[], Answer]:
+    """CasADi's build of Uno, as a filter SQP method. CasADi derives what it needs."""
+    if derivatives != 2:
+        raise ValueError("Uno runs only with exact Hessians")
+    return _in_casadi("uno", p, {"uno": UNO, "expand": True})
+
+
+def _in_casadi(plugin: str, p: Problem, options: dict[str, Any]) -> Callable[[], Answer]:
+    x = ca.MX.sym("x", p.n)
+    rows = ca.densify(ca.vertcat(ca.mtimes(ca.DM(sparse.csc_matrix(p.A)), x), p.c.function(x)))
+    nlp = {"x": x, "f": p.f.function(x), "g": rows}
+    solver = ca.nlpsol("solver", plugin, nlp, QUIET_CASADI | options)
     vectors = {"x0": p.x0, "lbx": p.xl, "ubx": p.xu, "lbg": p.cl, "ubg": p.cu}
     data = {key: ca.DM(vector) for key, vector in vectors.items()}
 

@@ -1,9 +1,9 @@
-"""The same problem as people meet it: in other units, from a good guess, or with noisy values."""
+"""The same problem as people meet it: in other units, from other starts, or with noisy values."""
 
 import copy
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,8 @@ from .problem import Evaluator, Problem
 from .solvers import Answer, prepare
 
 DECADES = {"variables": 4, "rows": 4, "objective": 6}  # Each unit is drawn from within these.
+OFFSET_DECADES, OFFSET_SHARE, OBJECTIVE_OFFSET = (2, 6), 0.5, 1e3
+START_NOISE = 0.3
 
 
 def in_other_units(p: Problem, seed: int) -> tuple[Problem, Callable[[Answer], Answer]]:
@@ -47,12 +49,45 @@ def in_other_units(p: Problem, seed: int) -> tuple[Problem, Callable[[Answer], A
     return q, back
 
 
+def with_offsets(p: Problem, seed: int) -> tuple[Problem, Callable[[Answer], Answer]]:
+    """Some variables count from a distant zero, as years do, and the objective gains a constant."""
+    # By the name too, or the same few variables would move in every small problem.
+    rng = np.random.default_rng([seed, *p.name.encode()])
+    shift = np.where(rng.random(p.n) < OFFSET_SHARE, 10 ** rng.uniform(*OFFSET_DECADES, p.n), 0)
+    q, of_rows = copy.copy(p), np.pad(p.A @ shift, (0, p.m - p.linear_rows))
+    q.x0, q.xl, q.xu = p.x0 + shift, p.xl + shift, p.xu + shift
+    q.cl, q.cu = p.cl + of_rows, p.cu + of_rows
+
+    def shifted(original: Evaluator, constant: float = 0.0) -> Evaluator:
+        inputs = original.function.mx_in()
+        output = original.function(inputs[0] - shift, *inputs[1:])
+        return Evaluator(
+            ca.Function("shifted", inputs, [output + constant if constant else output])
+        )
+
+    q.f = shifted(p.f, OBJECTIVE_OFFSET)
+    for name in ("grad", "f_hess", "c", "jac", "c_hess", "lagrangian_hess"):
+        setattr(q, name, shifted(getattr(p, name)))
+    return q, lambda answer: answer._replace(x=answer.x - shift)
+
+
+def starting_at(p: Problem, x0: Any) -> Problem:
+    """A scalar stands for every variable. The start is moved inside the bounds."""
+    q = copy.copy(p)
+    q.x0 = np.clip(x0, p.xl, p.xu)
+    return q
+
+
+def with_moved_start(p: Problem, seed: int) -> Problem:
+    noise = np.random.default_rng(seed).uniform(-START_NOISE, START_NOISE, p.n)
+    return starting_at(p, p.x0 + noise * (0.1 + np.abs(p.x0)))
+
+
 def with_good_start(p: Problem, share: float) -> Problem:
     """IPOPT's answer, with each variable off by up to this share of itself."""
-    q, answer = copy.copy(p), prepare("ipopt", p, 2, {})().x
+    answer = prepare("ipopt", p, 2, {})().x
     errors = np.random.default_rng(0).uniform(-share, share, p.n)
-    q.x0 = np.clip(answer + errors * answer, p.xl, p.xu)
-    return q
+    return starting_at(p, answer + errors * answer)
 
 
 class _Rough:
@@ -73,3 +108,38 @@ def with_noise(p: Problem, level: float) -> Problem:
     q = copy.copy(p)
     q.f, q.c = _Rough(p.f, level), _Rough(p.c, level)
     return q
+
+
+class Variation(NamedTuple):
+    """How a problem is posed. The flags of `benchmarks.compare` have these names."""
+
+    derivatives: int = 2
+    move_start: int | None = None
+    plain_start: float | None = None
+    good_start: float | None = None
+    units: int | None = None
+    offset: int | None = None
+    noise: float | None = None
+
+    def pose(self, p: Problem) -> tuple[Problem, Callable[[Answer], Answer]]:
+        """The problem that the solver gets, and the way back for its answer."""
+        if self.move_start is not None:
+            p = with_moved_start(p, self.move_start)
+        if self.plain_start is not None:
+            p = starting_at(p, self.plain_start)
+        if self.good_start is not None:
+            p = with_good_start(p, self.good_start)
+        ways_back = []
+        for change, seed in ((with_offsets, self.offset), (in_other_units, self.units)):
+            if seed is not None:
+                p, way_back = change(p, seed)
+                ways_back.append(way_back)
+        if self.noise is not None:
+            p = with_noise(p, self.noise)
+
+        def back(answer: Answer) -> Answer:
+            for way_back in reversed(ways_back):
+                answer = way_back(answer)
+            return answer
+
+        return p, back

@@ -1,13 +1,18 @@
-"""The benchmarks' judge and score, on which every published figure rests."""
+"""The benchmarks' judge, score and ledger, on which every published figure rests."""
 
+from importlib.util import find_spec
+from math import isnan
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import sparse
 
+from benchmarks import __main__ as command
+from benchmarks.accounts import PHASES, PURPOSES, calls_by_phase, evaluations_by_purpose
 from benchmarks.judge import Quality, measure
 from benchmarks.score import OUT_OF_TIME, Run, score
+from scipy_ipm import minimize
 
 # min x[0] + x[1] on the disc of radius √2, with x[1] >= -5. The answer is (-1, -1), with y = 1/2.
 DISC = SimpleNamespace(
@@ -17,6 +22,7 @@ DISC = SimpleNamespace(
     grad=lambda x: np.ones(2),
     rows=lambda x: np.array([x @ x]),
     jacobian=lambda x: sparse.csr_array([2 * x]),
+    hessian=lambda x, y: 2 * y[0] * np.eye(2),
     xl=np.array([-np.inf, -5]),
     xu=np.full(2, np.inf),
     cl=np.array([-np.inf]),
@@ -42,15 +48,65 @@ def test_judge(x, y, is_solution):
     assert quality.is_solution(best=None) == is_solution
 
 
+@pytest.mark.parametrize(
+    ("x", "y", "best", "is_saddle"),
+    [([-1, -1], 0.5, None, False), ([1, 1], -0.5, None, True), ([1, 1], -0.5, 2.0, False)],
+)
+def test_the_top_of_a_circle_is_solved_but_a_saddle(x, y, best, is_saddle):
+    circle = SimpleNamespace(**vars(DISC) | {"cl": DISC.cu})
+    quality = measure(circle, np.array(x, dtype=float), np.array([y]))
+    assert quality.is_solution(best)
+    assert quality.is_saddle(best) == is_saddle
+
+
 def test_score():
-    good, local, wrong = Quality(1, 0, 1e-9), Quality(2, 0, 1e-7), Quality(2, 0, 1)
-    runs = [Run(name, "peer", True, good, 1.0, 10, 10) for name in "abcde"] + [
+    good, saddle, wrong = Quality(1, 0, 1e-9), Quality(2, 0, 1e-7, 0.1), Quality(2, 0, 1)
+    peer = [Run(name, "peer", True, good, 1.0, 10, 10) for name in "abcde"]
+    ours = [
         Run("a", "ours", True, good, 0.5, 10, 20),
-        Run("b", "ours", True, local, 0.125, 10, 20),
+        Run("b", "ours", True, saddle, 0.125, 10, 20),
         Run("c", "ours", True, wrong, 9.0, 99, 99),
         Run("d", "ours", error="crashed"),
         Run("e", "ours", error=OUT_OF_TIME),
     ]
-    result = score("ours", "peer", runs, dict.fromkeys("abcde", 1.0))
-    assert result[:8] == pytest.approx((5, 2, 1, 1, 1, 0.25, 1, 2))
-    assert result.missed == ["c", "d", "e"]
+    result = score(ours, peer, dict.fromkeys("abcde", 1.0))
+    assert result[:10] == pytest.approx((5, 2, 1, 1, 1, 1, 1, 0.25, 1, 2))
+    assert (result.missed, result.at_saddles) == (["c", "d", "e"], ["b"])
+
+
+def test_an_untimed_run_gives_counts_but_no_time_ratio():
+    untimed = Run("a", "peer", True, Quality(1, 0, 0), evaluations=10)
+    result = score([untimed._replace(seconds=1.0, evaluations=5)], [untimed], {})
+    assert isnan(result.time_ratio)
+    assert result.evaluation_ratio == pytest.approx(0.5)
+
+
+# The gradient vanishes at the start, which is a saddle.
+FROM_A_SADDLE = {"fun": lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, "x0": [0.0, 0.0]}
+
+
+def test_the_ledger_charges_every_evaluation_once():
+    counts = evaluations_by_purpose(FROM_A_SADDLE)
+    assert counts.total() == minimize(**FROM_A_SADDLE).nfev
+    assert counts.keys() >= {"Start and lengths", "Differences", "Leaving saddles"}
+
+
+def test_the_ledger_finds_every_phase_and_repeats_exactly():
+    minimize(**FROM_A_SADDLE)
+    counts = calls_by_phase(FROM_A_SADDLE)
+    assert counts.keys() == PHASES.keys()
+    assert calls_by_phase(FROM_A_SADDLE) == counts
+
+
+def test_the_ledger_names_modules_that_exist():
+    parts = {part for parts in (*PURPOSES.values(), *PHASES.values()) for part in parts}
+    assert [part for part in parts if not find_spec(f"scipy_ipm.{part}")] == []
+
+
+def test_a_figure_replaces_only_its_own_place(tmp_path, monkeypatch):
+    page, text = tmp_path / "page.md", "<!-- a -->\n{}<!-- /a -->\n<!-- b -->\n{}<!-- /b -->\n"
+    page.write_text(text.format("", "kept\n"))
+    monkeypatch.setattr(command, "PAGES", [page])
+    for figure in ("first", "second"):
+        command.write({"a": figure})
+        assert page.read_text() == text.format(f"{figure}\n", "kept\n")
