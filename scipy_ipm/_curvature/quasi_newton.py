@@ -4,7 +4,6 @@ import math
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._linalg.hessian import Hessian, LowRank
 from .._linalg.matrices import is_finite
@@ -14,7 +13,6 @@ from .._options import Options
 
 APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")
 LARGEST_DENSE = 400
-LARGEST_PAIRED = 100  # Up to here a second matrix costs little.
 LEAST_COSINE = 1e-10
 DEFAULT_PAIRS = 8
 POWELL_DAMPING = 0.2
@@ -83,36 +81,6 @@ class DenseSR1(Dense):
         along = float(miss.dot(step))
         if abs(along) > SR1_SKIP * length(miss) * length(step):
             self.matrix = self.matrix + miss[:, None] * (miss / along)
-
-
-class BFGSOrSR1(Dense):
-    """Keeps both. SR1 serves while it is positive definite and predicted the last change better.
-
-    It learns a quadratic in as many steps as there are variables, but is erratic far away.
-    """
-
-    def __init__(self, n: int) -> None:
-        self._both = DenseBFGS(n), DenseSR1(n)
-        self.matrix = self._both[0].matrix
-
-    def restart(self, size: float) -> None:
-        for approximation in self._both:
-            approximation.restart(size)
-        self.matrix = self._both[0].matrix
-
-    def resume(self, matrix: Array) -> None:
-        for approximation in self._both:
-            approximation.resume(matrix)
-        self.matrix = self._both[0].matrix
-
-    def update(self, step: Array, change: Array) -> None:
-        bfgs, sr1 = self._both
-        is_better = length(change - sr1.matrix.dot(step)) <= 1.01 * length(
-            change - bfgs.matrix.dot(step)
-        )
-        bfgs.update(step, change)
-        sr1.update(step, change)
-        self.matrix = sr1.matrix if is_better and not lapack.dpotrf(sr1.matrix)[1] else bfgs.matrix
 
 
 class InverseBFGS:
@@ -229,6 +197,4 @@ def choose_approximation(n: int, is_partial: bool, options: Options) -> Approxim
         return LimitedBFGS(n, options.maxcor or DEFAULT_PAIRS)
     if n > LARGEST_DENSE:
         require_memory(n, n, f"quasi_newton={choice!r}", "Choose 'l-bfgs'.")
-    if choice == "bfgs" and options.quasi_newton == "auto" and n <= LARGEST_PAIRED:
-        return BFGSOrSR1(n)
     return DenseSR1(n) if choice == "sr1" else DenseBFGS(n)

@@ -212,9 +212,8 @@ class Differences:
         sizes, magnitudes = self.box.sizes(x), np.abs(x)
         # Far from zero, rounding x is itself noise.
         rounded = (EPS * magnitudes / sizes) ** (1 / 2 if self.scheme == "2-point" else 1 / 3)
-        if self._relative < DEFAULT_STEPS["2-point"]:
-            rounded = 0.0
-        relative = np.maximum(self._relative, rounded)
+        is_short = self._relative < DEFAULT_STEPS["2-point"]  # Complex, or among kinks.
+        relative = np.maximum(self._relative, rounded * (not is_short))
         if self._is_extrapolated and self.scheme == "3-point":
             relative = relative**FOURTH_ORDER
         steps = np.minimum(relative * sizes, self._longest)

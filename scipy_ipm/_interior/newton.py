@@ -13,7 +13,6 @@ from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
-from .multipliers import safeguard_multipliers
 from .soft_rows import dual_diagonal, note_step, softness
 from .trial_points import trial_point
 
@@ -130,12 +129,9 @@ class Newton:
         own = to_boundary(self.iterate.z, step.z, self.fraction(mu))
         return max(length, own), own
 
-    def safeguarded(self, following: Iterate, step: Step) -> Iterate:
-        """With multipliers that have not run away, and soft rows if the step collapsed."""
-        iterate, was_shifted = self.iterate, self.factorization.shift > 0
-        following = safeguard_multipliers(iterate, following, self.solver, was_shifted)
-        note_step(iterate, following, self.longest(step, following.mu))
-        return following
+    def note_step(self, following: Iterate, step: Step) -> None:
+        """So that the rows are soft if the step collapsed."""
+        note_step(self.iterate, following, self.longest(step, following.mu))
 
     def trials(self, step: Step, mu: float, count: int) -> Iterator[tuple[Trial, float]]:
         """Backtrack from the longest step, correcting that one if it raised the residual.
@@ -185,12 +181,12 @@ class Newton:
 
 
 class PlainNewton(Newton):
-    """As in the papers: no correction of a trial point, and no safeguard after the step."""
+    """As in the papers: no correction of a trial point, and no soft rows."""
 
     corrections = resetting_trials = 0
 
-    def safeguarded(self, following: Iterate, step: Step) -> Iterate:
-        return following
+    def note_step(self, following: Iterate, step: Step) -> None:
+        pass
 
 
 def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
@@ -201,7 +197,8 @@ def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
     if len(z):
         z = near_centre(z + scaled(z_length, step.z), point, mu)
     y = iterate.y + scaled(y_length, step.y) if problem.m else iterate.y
-    following = newton.safeguarded(Iterate(problem, point, y, z, mu), step)
+    following = Iterate(problem, point, y, z, mu)
+    newton.note_step(following, step)
     following.step_kind = kind
     return following
 

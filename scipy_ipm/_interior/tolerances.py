@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from .._linalg.matrices import magnitudes
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, largest_finite
 from .._options import Options
 from .._problem.point import Point
@@ -154,7 +155,7 @@ def net_force(iterate: Iterate) -> Array:
         return residual
     of_rows = np.zeros(problem.m)
     of_rows[: problem.slacks] = residual[problem.n :]
-    return residual[: problem.n] + of_rows @ abs(iterate.point.jacobian)
+    return residual[: problem.n] + of_rows @ magnitudes(iterate.point.jacobian)
 
 
 def _user_slope(iterate: Iterate) -> float:

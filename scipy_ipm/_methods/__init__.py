@@ -47,12 +47,12 @@ def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
 
 
 def next_method(last: Outcome, tried: Sequence[str]) -> str | None:
-    """If loqo or nitro stalls or ends infeasible, the other starts afresh.
+    """If loqo or nitro stalls, the other starts afresh.
 
     If the multipliers diverge, pdpb does, with a soft penalty that gives the rows an interior.
     """
     if last.detail == DEGENERATE and "pdpb" not in tried:
         return "pdpb"
-    if last.status not in (Status.STALLED, Status.INFEASIBLE) or last.detail in ROUGH:
+    if last.status is not Status.STALLED or last.detail in ROUGH:
         return None
     return next((name for name in ("loqo", "nitro") if name not in tried), None)

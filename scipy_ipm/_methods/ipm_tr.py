@@ -249,7 +249,8 @@ class TrustRegion:
         iterate = newton.iterate
         dz, alpha = box_step(iterate.z, step.z, point.distance, mu)
         y, z = iterate.y + alpha * step.y, near_centre(iterate.z + alpha * dz, point, mu)
-        following = newton.safeguarded(Iterate(self._problem, point, y, z, mu), step)
+        following = Iterate(self._problem, point, y, z, mu)
+        newton.note_step(following, step)
         following.radius, following.step_kind = self.radius, StepKind.TRUST_REGION
         return following
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, near_centre
-from .._interior.multipliers import safeguard_multipliers
 from .._interior.newton import Newton, PlainNewton, newton_matrix
 from .._interior.soft_rows import dual_diagonal, note_step, softness
 from .._interior.workspace import Workspace
@@ -53,13 +52,8 @@ def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
             following = merit.search(newton, newton.step(barrier.mu), curvature_step, barrier.mu)
         if following is None:
             return
-        was_shifted = newton.factorization.shift > 0
-        before, iterate = (
-            iterate,
-            safeguard_multipliers(iterate, following, work.solver, was_shifted),
-        )
-        iterate.step_kind = following.step_kind
-        merit.shift_to(before, iterate)
+        merit.shift_to(iterate, following)
+        iterate = following
 
 
 def published_pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:

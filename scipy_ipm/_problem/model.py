@@ -8,7 +8,7 @@ import numpy as np
 from .._differences.box import Box, Interior, probe_step
 from .._differences.differences import Differences
 from .._differences.noise import Roughness
-from .._linalg.matrices import Matrix, entries, to_dense, with_entries
+from .._linalg.matrices import Matrix, entries, magnitudes, to_dense, with_entries
 from .._numbers import EPS, Array, largest
 from .budget import Budget
 from .function import Function
@@ -192,7 +192,7 @@ class Model:
         if len(self.free) < len(step):  # A differenced derivative is NaN for a fixed variable.
             derivatives = [with_entries(d, np.nan_to_num(entries(d))) for d in derivatives]
         if not cancels:
-            derivatives, step = [abs(d) for d in derivatives], np.abs(step)
+            derivatives, step = [magnitudes(d) for d in derivatives], np.abs(step)
         return np.concatenate([derivative.dot(step) for derivative in derivatives])
 
     def miss(self, sample: Sample, step: Array) -> Array:

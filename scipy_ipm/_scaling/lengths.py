@@ -81,7 +81,7 @@ def is_plausible(slopes: Slopes, guess: Array, is_blind: Array) -> bool:
     changes = np.append(in_rows, largest(slopes.of_objective(guess)))
     ratios = np.abs(np.log(np.append(slopes.to_limit, slopes.value) / changes))
     ratios = ratios[np.isfinite(ratios)]
-    return not len(ratios) or ratios.min() < -math.log(INSIGNIFICANT)
+    return not len(ratios) or bool(ratios.min() < -math.log(INSIGNIFICANT))
 
 
 def measure_lengths(
@@ -184,7 +184,9 @@ class Responses(NamedTuple):
     ) -> "Responses":
         gradient, curvature, m = slopes.gradient.copy(), slopes.curvature.copy(), layout.m
         in_rows, widths = [], np.full(layout.n, np.inf)
-        for j in np.flatnonzero(is_probed) if np.count_nonzero(is_probed) <= MOST_PROBED else ():
+        for j in (
+            np.flatnonzero(is_probed).tolist() if np.count_nonzero(is_probed) <= MOST_PROBED else ()
+        ):
             slope, bend = _response(model, layout, sample, j, guess[j])
             curvature[j], gradient[j] = bend[m], slope[m] or gradient[j]
             in_rows += [Terms(np.arange(m), j, slope[:m]), Terms(np.arange(m), j, bend[:m], 2.0)]

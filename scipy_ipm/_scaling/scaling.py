@@ -150,5 +150,5 @@ def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) 
     curvature = np.abs(whole) * (2 / relative.dot(relative))
     room = np.minimum(sample.rows - model.row_lower, model.row_upper - sample.rows)
     levels = np.abs(np.append(sample.fun / 10, room))
-    is_sharp = np.count_nonzero(~(curvature <= SHARP * (terms / PROBE + levels))) > 0
+    is_sharp = not (curvature <= SHARP * (terms / PROBE + levels)).all()
     return Probe(sizes, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)

@@ -27,8 +27,8 @@ class Divergence:
         if not has_plunged and largest_finite(sample.x) < factor / BEYOND_DATA * self._longest:
             return False
         bounds, n = problem.bounds, problem.n
-        way = problem.variables(sample.x) - start.w[:n]
-        way = largest(way * np.isinf(np.where(way > 0, bounds.upper[:n], bounds.lower[:n])))
+        moves = problem.variables(sample.x) - start.w[:n]
+        way = largest(moves * np.isinf(np.where(moves > 0, bounds.upper[:n], bounds.lower[:n])))
         to_zero = abs(start.objective) / max(start.slope, 1.0)
         size = max(1.0, largest(problem.sizes(start)))
         far = max(factor * size, BEYOND_DATA * max(largest(bounds.value), to_zero))
