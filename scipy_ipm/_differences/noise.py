@@ -54,10 +54,12 @@ def measure_roughness(
     interior: Interior | None,
     is_brief: bool = False,
 ) -> Roughness:
-    """With `is_brief`, it looks no wider than a difference step unless there is noise."""
+    """With `is_brief`, it looks only for noise at the scale of a difference step."""
     noise, variation, last, last_slope = np.zeros((4, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
     for spacing in SPACINGS:
+        if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not repeated.any():
+            continue
         radius = np.maximum(spacing * box.sizes(x), RESOLVED * EPS * np.abs(x))
         if (line := _line(x, radius, box, interior)) is None:
             break

@@ -27,7 +27,10 @@ DEGENERATE_ROW = 1e-5  # The distance to a row whose slope vanishes where it hol
 
 class Level(Enum):
     TIGHT = auto()
+    RESTING = auto()
+    """A few steps have failed to reduce a small error."""
     STALLED = auto()
+    """No step improves on the point."""
 
 
 class Tolerances:
@@ -68,8 +71,9 @@ class Tolerances:
     def allowed(self, iterate: Iterate, level: Level = Level.TIGHT) -> tuple[float, float]:
         """For Newton's decrement, and for what is at stake at one limit."""
         size, decrement, stake, least = self.size(iterate), self._decrement, self.gtol, 0.0
-        if level is Level.STALLED:
-            decrement, stake = max(decrement, STALLED), max(stake, STALLED)
+        if level is not Level.TIGHT:
+            decrement = max(decrement, STALLED if level is Level.STALLED else COARSE_GAIN)
+            stake = max(stake, STALLED)
         if ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
             own = value + ZERO_SHARE**0.5 * max(self.fall(iterate), self._variation)
@@ -125,7 +129,7 @@ class Tolerances:
             return True
         model, sample, rows = problem.model, point.user, problem.layout.rows + 1
         tolerance, margin = self.gtol, ROUNDING_MARGIN
-        if level is Level.STALLED:
+        if level is not Level.TIGHT:
             tolerance, margin = max(tolerance, STALLED), STALLED_ROUNDING
         terms = model.linear_change(sample, model.box.modest_sizes(sample.x), cancels=False)[rows]
         own = np.minimum(DEGENERATE_ROW * terms, tolerance * problem.units.of_rows)

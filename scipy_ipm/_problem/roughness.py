@@ -1,6 +1,7 @@
 """The one diagnosis of why a model fails to predict: noise, a kink or a wall."""
 
 from enum import StrEnum
+from functools import partial
 
 import numpy as np
 
@@ -24,14 +25,19 @@ class Cause(StrEnum):
 def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
     """Measure the roughness here, and fit the difference steps to it.
 
-    The cause is noise only if there is more of it than was known.
+    The cause is noise only if there is more of it than was known. With `is_brief`, nothing but
+    noise is looked for. Where noise was found before, that look comes first.
     """
-    known = model.errors(sample)
-    found = measure_roughness(
-        model.values, sample.x, sample.values(), model.box, model.interior, is_brief
+    known, harmful = model.errors(sample), NOISY * model.rounding(sample)
+    look = partial(
+        measure_roughness, model.values, sample.x, sample.values(), model.box, model.interior
     )
-    if is_brief and not np.count_nonzero(found.noise > NOISY * known):
-        return Cause.NONE
+    was_noisy = model.roughness is not None and bool((known > harmful).any())
+    found = look(is_brief=is_brief or was_noisy)
+    if (is_brief or was_noisy) and not (found.noise > harmful).any():
+        if is_brief:
+            return Cause.NONE
+        found = look()
     if model.forward_differences() is None:  # The line may have missed the variables that matter.
         terms = model.linear_change(sample, model.box.sizes(sample.x), cancels=False)
         found = found._replace(variation=np.fmax(found.variation, terms / len(sample.x)))

@@ -15,6 +15,7 @@ from .._interior.active_set import (
 )
 from .._interior.iterate import Iterate, StepKind
 from .._interior.start import recentred, restart
+from .._interior.tolerances import Level
 from .._interior.warm_start import lifted
 from .._interior.workspace import Method, Workspace
 from .._linalg.linear_solver import FactorizationError
@@ -153,7 +154,7 @@ class Driver:
 
     def _hand_back(self, iterate: Iterate) -> Verdict:
         """From active-set steps to the method, with a μ that suits the error left."""
-        if (verdict := self._termination.at_rest(iterate)) is not None:
+        if (verdict := self._termination.at_rest(iterate, Level.RESTING)) is not None:
             return verdict
         size = max(iterate.point.slope, 1e-3)
         error = max(iterate.dual_error / size, iterate.complementarity / size, iterate.primal_error)

@@ -38,7 +38,7 @@ class ModelKeeper:
         if model is None:
             return None
         decrement, stake = tolerances.allowed(iterate, level)
-        if level is Level.STALLED:  # The run's own curvature and gradient may be why it stalled.
+        if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
             decrement *= math.inf if iterate.problem.has_differences else DOUBT
         unseen, gain = ROUNDING_MARGIN * model.noise, model.gain
         is_far = gain.linear > max(DOUBT * stake, unseen) or gain.decrement > max(decrement, unseen)

@@ -18,9 +18,9 @@ TINY_STEPS = 2
 # Iterations in which the error does not halve:
 RESTLESS = 3  # after which a point with a small error is judged as it is,
 KINK_PERIOD = 6  # from one look for a kink to the next,
-PATIENCE_NEAR_SOLUTION = 8
 SUSPICIOUS = 40  # after which differenced functions are checked for roughness.
 # Iterations in which nothing improves:
+PATIENCE_NEAR_SOLUTION = 8
 WANDERING = 12  # near a solution, with inexact derivatives,
 PATIENCE = 60  # and otherwise.
 OBJECTIVE_GAIN = 1e-4
@@ -65,7 +65,7 @@ class Progress:
         is_inexact = iterate.problem.is_noisy or not self._is_exact
         return (
             (len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent))
-            or (error <= AT_REST and self._since_error_fell >= PATIENCE_NEAR_SOLUTION)
+            or (error <= AT_REST and self._since_any_fell >= PATIENCE_NEAR_SOLUTION)
             or self._tiny_steps >= TINY_STEPS
             or self._since_any_fell >= PATIENCE
             or (

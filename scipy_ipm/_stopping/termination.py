@@ -81,7 +81,11 @@ class Termination:
             return self._diagnosis(iterate)
         if progress.has_outgrown_units(iterate):
             return Request(Recovery.RESCALE, iterate)
-        return self.at_rest(iterate) if progress.seems_at_rest(before, iterate) else None
+        if not progress.seems_at_rest(before, iterate):
+            return None
+        return self.at_rest(
+            progress.closest if iterate.problem.is_noisy else iterate, Level.RESTING
+        )
 
     def if_candidate(self, iterate: Iterate, before: Iterate | None = None) -> Verdict | None:
         """Judge the iterate, unless it is plainly no minimum yet."""
@@ -96,16 +100,16 @@ class Termination:
         is_minimum = isinstance(verdict, Request) and verdict.recovery is Recovery.LOOK_FURTHER
         return None if is_minimum and self._waits_to_be_inside(iterate) else verdict
 
-    def at_rest(self, iterate: Iterate) -> Verdict | None:
+    def at_rest(self, iterate: Iterate, level: Level = Level.STALLED) -> Verdict | None:
         """Steps no longer reduce the error. If that is at the level of rounding, the point may do."""
         is_at_rest = self._tolerances.is_at_rest(iterate)
-        return self._judge(iterate, None, Level.STALLED) if is_at_rest else None
+        return self._judge(iterate, None, level) if is_at_rest else None
 
     def without_progress(self, iterate: Iterate) -> Verdict:
         """The method has stalled. Its point may do; if not, the functions may be rough."""
-        closest = self._progress.closest
-        if verdict := self.at_rest(iterate) or (closest is not iterate and self.at_rest(closest)):
-            return verdict
+        for candidate in dict.fromkeys((self._progress.closest, iterate)):
+            if (verdict := self.at_rest(candidate)) is not None:
+                return verdict
         if iterate.problem.model.forward_differences() and self._tolerances.is_near(iterate):
             verdict = self._judge(iterate, None, Level.TIGHT)
             return verdict or Request(Recovery.REFINE_DIFFERENCES, iterate)
@@ -156,7 +160,7 @@ class Termination:
         self._judged = iterate
         return (
             Request(Recovery.RESUME, iterate)
-            if self._level is Level.TIGHT
+            if self._level is not Level.STALLED
             else self._diagnosis(iterate)
         )
 
