@@ -6,12 +6,15 @@ from ._diagnostics.report import report
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
 from ._multistart import multistart
 from ._status import Status
+from ._what_if.covariance import covariance
+from ._what_if.sensitivity import sensitivity
 
 __version__ = "0.2.0"
 
 __all__ = [
     "Status",
     "check_derivatives",
+    "covariance",
     "ipm_tr",
     "loqo",
     "minimize",
@@ -20,4 +23,5 @@ __all__ = [
     "pdpb",
     "plot_history",
     "report",
+    "sensitivity",
 ]

@@ -1,0 +1,114 @@
+"""The KKT equations of the active limits, in units in which their entries are near 1."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.hessian import Hessian
+from .._linalg.kkt import KKTMatrix
+from .._linalg.krylov import generic_direction
+from .._linalg.linear_solver import FactorizationError, LinearSolver
+from .._linalg.matrices import from_scipy, row_sizes
+from .._numbers import Array, largest
+from .lagrangian import Derivatives
+
+REGULARISATION = 1e-14  # So that a singular matrix has factors too. Refinement removes it.
+REFINEMENTS = 5
+SETTLED = 1e-10  # A residual, relative to the right-hand side.
+ROUNDS = 4  # Of the search for what the equations leave open.
+DOUBTFUL = 1e-2  # The share of a vector that survives one of those.
+INVOLVED = 1e-2  # Of the largest entry in what survives.
+
+
+class System:
+    """`is_active` marks rows, then variables. `stiffness` is each variable's rough curvature."""
+
+    def __init__(
+        self, derivatives: Derivatives, is_active: Array, stiffness: Array, solver: LinearSolver
+    ) -> None:
+        self._derivatives, self._solver, n = derivatives, solver, len(stiffness)
+        self._is_held = is_active[-n:]
+        self._rows, self._free = np.flatnonzero(is_active[:-n]), np.flatnonzero(~self._is_held)
+        self._scale = stiffness**-0.5
+        normals = derivatives.jacobian[1 + self._rows] * self._scale
+        sizes = row_sizes(from_scipy(normals))
+        self._row_scale = 1 / np.where(sizes > 0, sizes, 1.0)
+        self._blocks = hessian, jacobian = self._scaled(derivatives)
+        if not len(self._free):
+            return
+        matrix = KKTMatrix(
+            hessian, from_scipy(jacobian), np.full(len(self._free), REGULARISATION), REGULARISATION
+        )
+        if (factors := solver.factor_if_convex(matrix) or solver.factor_shifted(matrix)) is None:
+            raise FactorizationError
+        self._factors = factors
+
+    def respond(self, force: Array, gaps: Array) -> tuple[Array, Array]:
+        """The changes in x and in all multipliers that undo these in the gradient and the rows."""
+        dx, dv = self.displace(force, gaps)
+        rest = force + self._derivatives.hessian @ dx + dv @ self._derivatives.jacobian[1:]
+        return dx, np.concatenate((dv, np.where(self._is_held, -rest, 0.0)))
+
+    def displace(self, force: Array, gaps: Array) -> tuple[Array, Array]:
+        """The same without the multipliers of the bounds."""
+        free, rows = self._free, self._rows
+        rhs = -np.concatenate(((force * self._scale)[free], gaps[rows] * self._row_scale))
+        solution, residual = np.zeros(len(rhs)), rhs
+        for _ in range(REFINEMENTS):
+            if largest(residual) <= SETTLED * largest(rhs):
+                break
+            solution += self._solve(residual)
+            residual = rhs - self._times(self._blocks, solution)
+        dx, dv = np.zeros(len(force)), np.zeros(len(gaps))
+        dx[free] = solution[: len(free)] * self._scale[free]
+        dv[rows] = solution[len(free) :] * self._row_scale
+        return dx, dv
+
+    def open_parts(self, errors: Sequence[Derivatives]) -> tuple[Array, Array]:
+        """Marks of the variables in flat directions, and of the active limits that are dependent.
+
+        A vector is multiplied by the matrix, less its errors, and solved for again. What does not
+        come back lies where the matrix is singular, or no larger than those errors.
+        """
+        free, rows, n = self._free, self._rows, len(self._scale)
+        blocks = [self._scaled(error) for error in errors]
+        is_flat = np.zeros(n, dtype=bool)
+        is_dependent = np.zeros(self._derivatives.jacobian.shape[0] - 1 + n, dtype=bool)
+        vector = generic_direction(len(free) + len(rows))
+        for count in range(ROUNDS):
+            image = self._times(self._blocks, vector)
+            vector = vector - self._solve(image - sum(self._times(b, vector) for b in blocks))
+            size = largest(vector)
+            # The first round may only carry an error from one block into the other.
+            if size <= (DOUBTFUL if count % 2 else SETTLED):
+                return is_flat, is_dependent
+            vector /= size if count % 2 else 1.0
+        is_flat[free], is_dependent[rows] = np.split(np.abs(vector) > INVOLVED, [len(free)])
+        forces = vector[len(free) :] * self._row_scale @ self._derivatives.jacobian[1 + rows]
+        is_dependent[-n:] = self._is_held & (np.abs(forces) * self._scale > INVOLVED)
+        return is_flat, is_dependent
+
+    def _scaled(self, derivatives: Derivatives) -> tuple[Hessian, Any]:
+        n, free = len(self._scale), self._free
+        spread = sparse.csr_array((self._scale[free], (free, np.arange(len(free)))), (n, len(free)))
+        rows = sparse.diags_array(self._row_scale) @ derivatives.jacobian[1 + self._rows] @ spread
+        if sparse.issparse(hessian := derivatives.hessian):
+            return Hessian(from_scipy(_sorted(spread.T @ hessian @ spread))), _sorted(rows)
+        return Hessian(operator=lambda dx: hessian @ (spread @ dx) @ spread), _sorted(rows)
+
+    def _times(self, blocks: tuple[Hessian, Any], vector: Array) -> Array:
+        (hessian, jacobian), (dx, dv) = blocks, np.split(vector, [len(self._free)])
+        return np.concatenate((hessian @ dx + jacobian.T @ dv, jacobian @ dx))
+
+    def _solve(self, rhs: Array) -> Array:
+        if not len(self._free):
+            return np.zeros(len(rhs))
+        top, bottom = np.split(rhs, [len(self._free)])
+        dx, dv, self._factors = self._solver.solve_or_refactor(self._factors, top, bottom)
+        return np.concatenate((dx, dv))
+
+
+def _sorted(matrix: Any) -> Any:
+    return matrix.tocsr().sorted_indices()

@@ -1,0 +1,44 @@
+"""`sensitivity` and `covariance` take the results that earlier releases stored."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from programs import CALLS
+from scipy.optimize import rosen_hess
+
+from scipy_ipm import covariance, sensitivity
+
+STORED = sorted(Path(__file__).parent.glob("results-*.pickle"))
+COVARIANCES = {
+    "differenced": np.outer([0.8, -0.6], [0.8, -0.6]) / 10,
+    "sparse": np.diag(np.arange(150) >= 30).astype(float),
+    "unconstrained": np.linalg.inv(rosen_hess(np.ones(2))),
+}
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
+def test_stored_results(path, name):
+    result, call, expected = pickle.loads(path.read_bytes())[name], CALLS[name], COVARIANCES[name]
+    assert_allclose(covariance(result, **call), expected, atol=1e-5)
+
+    def pulled(p):
+        """A force on one variable moves the solution by that column of the covariance."""
+        force = p[0] * np.eye(len(expected))[-1]
+        jac = {"jac": lambda x: call["jac"](x) - force} if "jac" in call else {}
+        return call | jac | {"fun": lambda x: call["fun"](x) - force @ x}
+
+    assert_allclose(sensitivity(result, pulled, [0]).x[:, 0], expected[-1], atol=1e-5)
+
+
+@pytest.mark.parametrize("path", STORED[1:], ids=lambda path: path.stem)
+def test_of_scipys_dialects_only_that_of_trust_constr_has_the_multipliers(path):
+    stored, call = pickle.loads(path.read_bytes()), CALLS["differenced"]
+    assert_allclose(
+        covariance(stored["trust-constr"], **call), COVARIANCES["differenced"], atol=1e-4
+    )
+    with pytest.raises(TypeError, match="SciPy's form"):
+        covariance(stored["SLSQP"], **call)

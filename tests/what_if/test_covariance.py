@@ -1,0 +1,96 @@
+"""`covariance` against closed forms and against statsmodels."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from problems import ball, nearest
+from scipy_ipm import covariance, minimize
+
+
+def covariance_of(**problem):
+    return covariance(minimize(**problem), **problem)
+
+
+@pytest.mark.parametrize("derivatives", [0, 1, 2])
+@pytest.mark.parametrize("counts", [[20, 30, 50], [2, 900, 40_000]], ids=["even", "uneven"])
+def test_shares_that_sum_to_one(counts, derivatives):
+    counts = np.array(counts, dtype=float)
+    given = [("jac", lambda s, c: -c / s), ("hess", lambda s, c: np.diag(c / s**2))]
+    found = covariance_of(
+        fun=lambda s, c: -c @ np.log(s),
+        x0=np.full(3, 1 / 3),
+        args=(counts,),
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(np.ones(3), 1, 1),
+        **dict(given[:derivatives]),
+    )
+    shares = counts / counts.sum()
+    assert_allclose(found, (np.diag(shares) - np.outer(shares, shares)) / counts.sum(), rtol=1e-3)
+
+
+def test_a_curved_row_adds_its_curvature():
+    found = covariance_of(**nearest([3, 4], [1, 0]), constraints=ball(1, 1))
+    assert_allclose(found, np.outer([0.8, -0.6], [0.8, -0.6]) / 10, atol=1e-7)
+
+
+def test_active_and_equal_bounds_fix_their_variables_and_others_do_nothing():
+    found = covariance_of(
+        fun=nearest([-1, 2, 3])["fun"],
+        x0=[1, 1, 1],
+        bounds=[(0, None), (1, 1), (0, 3.001)],
+        constraints=NonlinearConstraint(lambda x: x @ x, 0, 50),
+    )
+    assert_allclose(found, np.diag([0, 0, 0.5]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("starts_there", [False, True])
+@pytest.mark.parametrize(("centre", "spread"), [(0, 1), (2.46e6, 0.01), (3e-9, 1e-9), (0, 1e7)])
+def test_a_normal_sample_in_any_units(centre, spread, starts_there):
+    noise = np.random.default_rng(0).normal(size=200)
+    data = centre + spread * (noise - noise.mean()) / noise.std()
+    fit = {
+        "fun": lambda t: np.sum(((data - t[0]) / t[1]) ** 2) / 2 + 200 * np.log(t[1]),
+        "x0": [centre + spread / 2, 2 * spread],
+        "bounds": [(None, None), (spread / 100, None)],
+    }
+    result = minimize(**fit)
+    found = covariance(result, **fit | ({"x0": result.x} if starts_there else {}))
+    assert_allclose(found * 200 / spread**2, np.diag([1, 0.5]), atol=1e-3)
+
+
+def test_a_constrained_poisson_fit_of_statsmodels():
+    glm = pytest.importorskip("statsmodels.genmod.generalized_linear_model")
+    rng = np.random.default_rng(1)
+    design = np.column_stack([np.ones(300), rng.normal(size=(300, 3))])
+    counts = rng.poisson(np.exp(design @ [1, 0.3, 0.2, -0.4]))
+    model = glm.GLM(counts, design, family=glm.families.Poisson())
+    row = np.array([[0.0, 1, 1, 0]])
+    theirs = model.fit_constrained((row, [0.5]))
+    ours = covariance_of(
+        fun=lambda b: -model.loglike(b), x0=np.zeros(4), constraints=LinearConstraint(row, 0.5, 0.5)
+    )
+    assert_allclose(ours, theirs.cov_params(), rtol=1e-4, atol=1e-9)
+
+
+def test_many_variables_with_products_alone():
+    weights = np.linspace(1, 50, 300)
+    found = covariance_of(
+        fun=lambda x: weights @ x**2 / 2,
+        x0=np.ones(300),
+        jac=lambda x: weights * x,
+        hessp=lambda x, d: weights * d,
+    )
+    assert_allclose(found, np.diag(1 / weights), atol=1e-10)
+
+
+def test_derivatives_from_jax():
+    jnp = pytest.importorskip("jax.numpy")
+    found = covariance_of(
+        fun=lambda x: jnp.sum(jnp.exp(x) - 2 * x),
+        x0=[0.0, 1.0],
+        constraints={"type": "eq", "fun": lambda x: x[0] - x[1]},
+        options={"autodiff": "jax"},
+    )
+    assert_allclose(found, 0.25, rtol=1e-7)
