@@ -40,12 +40,24 @@ class Fit(NamedTuple):
     """None if the values were undefined."""
     error: float
     """Relative to the change. Infinite if the values were undefined, or did not change."""
+    change: float
+    """The largest over the step."""
     is_blind: bool
     """Whether the step changed nothing beyond rounding."""
 
 
-def best_fit(line: Line, first: float, modest: float, longest: float, bend: float) -> Fit:
-    """At the step that makes the error least. `bend` weights the curvature beside the slope."""
+def best_fit(
+    line: Line,
+    first: float,
+    modest: float,
+    longest: float,
+    bend: float,
+    most_change: float = math.inf,
+) -> Fit:
+    """At the step that makes the error least. `bend` weights the curvature beside the slope.
+
+    No step is lengthened until it changes a value by `most_change`, beside which a kink is lost.
+    """
 
     def fit(step: float) -> Fit:
         return _fit(line, step, bend)
@@ -64,7 +76,7 @@ def best_fit(line: Line, first: float, modest: float, longest: float, bend: floa
         if best.error < GOOD or step > (modest if best.error < POOR else longest):
             break
         trial, last = fit(step), trial
-        if not trial.is_blind and not trial.error < last.error:
+        if trial.change > most_change or not (trial.is_blind or trial.error < last.error):
             break
         best = trial if trial.error <= best.error else best
     return best
@@ -74,12 +86,12 @@ def _fit(line: Line, step: float, bend: float) -> Fit:
     try:
         behind, centre, ahead = np.reshape(line(step), (len(SHARES), 3, -1)).swapaxes(0, 1)
     except UndefinedError:
-        return Fit(step, None, math.inf, False)
+        return Fit(step, None, math.inf, math.inf, False)
     shares = np.array(SHARES)[:, None]
     rise, turn = (ahead - behind) / (2 * shares), (ahead - centre) + (behind - centre)
     change, error = extrapolated(list(np.hstack((rise, turn * bend / shares**2))))
     slope, noise = change[: len(change) // 2] / step, NOISE_GAIN * EPS * largest(centre[0]) * bend
     size = largest(change)
     if not noise < size < math.inf:
-        return Fit(step, slope, math.inf, size <= noise)
-    return Fit(step, slope, (largest(error) + noise) / size, False)
+        return Fit(step, slope, math.inf, size, size <= noise)
+    return Fit(step, slope, (largest(error) + noise) / size, size, False)

@@ -14,12 +14,13 @@ from .._interface.limits import NO_LIMIT, read_bounds
 from .._numbers import Array, largest
 from .._problem.model import Model
 from .._problem.units import power_of_two
-from .extrapolation import POOR, SHARES, STENCIL, STEP, UndefinedError, best_fit
+from .extrapolation import GOOD, POOR, SHARES, STENCIL, STEP, Fit, UndefinedError, best_fit
 from .lagrangian import values_at
 from .reading import Problem
 from .solution import Solution, limits_of
 
 CARRIED = 0.1  # Of its length: a variable this near to a bound moves with it.
+MOST_CHANGE = 0.1  # In any condition, relative to its own unit.
 TINY = 2.0**-36  # Of a parameter.
 LONGEST_FROM_ZERO = 1e12  # A parameter of zero gives no hint of its unit.
 
@@ -56,7 +57,16 @@ class Parameters:
     def effect(self, i: int) -> Effect:
         size, n = abs(self._p.item(i)), len(self._around.x)
         modest, longest = (size / 2, max(size, 1.0)) if size else (LONGEST_FROM_ZERO,) * 2
-        fit = best_fit(partial(self._line, i), self._first_step(i), modest, longest, bend=1.0)
+
+        def search(first: float) -> Fit:
+            return best_fit(partial(self._line, i), first, modest, longest, 1.0, MOST_CHANGE)
+
+        usual = power_of_two(np.array([STEP * (size or 1.0)])).item()
+        fit = search(first := usual / self._steepness(i))
+        # Noise too makes a tiny step look steep.
+        is_safe = fit.error > POOR or fit.change * usual / fit.step < MOST_CHANGE
+        if first < usual and fit.error > GOOD and is_safe:
+            fit = min(fit, search(usual), key=lambda fit: fit.error)
         if fit.slope is None:
             raise ValueError(f"problem must be defined on both sides of p[{i}], but is not finite")
         if fit.error > POOR and not fit.is_blind:
@@ -67,14 +77,14 @@ class Parameters:
         force, gaps, carried, value = np.split(fit.slope * self._units, [n, -n - 1, -1])
         return Effect(force, gaps, carried, value.item())
 
-    def _first_step(self, i: int) -> float:
-        """A tiny step shows how long one may be, since p may be counted from a far zero."""
+    def _steepness(self, i: int) -> float:
+        """By how much the usual step is too long, as it is for a p with a far zero."""
         size = abs(self._p.item(i)) or 1.0
         try:
             change = largest(self._moved(i, TINY * size, 1.0) - self._centres[1.0])
         except UndefinedError:
             change = 0.0
-        return power_of_two(np.array([STEP * size / max(change / TINY, 1.0)])).item()
+        return power_of_two(np.array([max(change / TINY, 1.0)])).item()
 
     def _line(self, i: int, step: float) -> list[Array]:
         return [

@@ -66,7 +66,7 @@ class Solution:
             self._blur += np.abs(around.weights) @ abs(error.jacobian) / self.forces
         self.is_upper = self._nearer_is_upper(self._values, record.v)
         self._require_solved(record)
-        self._find_active_limits(record.v, LinearSolver(problem.linear_solver, tally))
+        self._find_active_limits(record.v, problem.linear_solver, tally)
 
     def names(self, marks: Array) -> str:
         """Of the marked rows and variables. If there is a mark for each variable only, of those."""
@@ -110,7 +110,7 @@ class Solution:
         if is_sloped.any():
             raise mismatch(f"the objective can still be lowered through {self.names(is_sloped)}")
 
-    def _find_active_limits(self, v: Array, solver: LinearSolver) -> None:
+    def _find_active_limits(self, v: Array, backend: str, tally: Tally) -> None:
         """A first guess, which a Newton step onto the limits confirms or corrects."""
         around, n = self.around, len(self.forces)
         stiffness, distances = self.forces / around.lengths, self._distances(self._values)
@@ -118,6 +118,8 @@ class Solution:
         self.is_active = self._is_fixed | is_pressed | (distances <= SAME * self.spans)
         least = WEAK + abs(self._normals) @ (self._blur * around.lengths) / self.spans
         for revision in range(REVISIONS + 1):
+            tally.release()
+            solver = LinearSolver(backend, tally)  # Each serves matrices of one size.
             self.system = System(around.derivatives, self.is_active, stiffness, solver)
             is_flat, is_dependent = self.system.open_parts(around.errors)
             is_singular = is_flat.any() or is_dependent.any()

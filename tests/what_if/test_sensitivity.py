@@ -1,5 +1,7 @@
 """`sensitivity` against closed forms and against solving again."""
 
+import doctest
+
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -9,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import BFGS, SR1, Bounds, LinearConstraint, NonlinearConstraint
 
 from problems import Recorder, hs71
-from scipy_ipm import minimize, sensitivity
+from scipy_ipm import covariance, minimize, sensitivity
 
 
 def slopes_of(problem, p, **keywords):
@@ -269,3 +271,41 @@ def test_derivatives_from_jax():
         return {"fun": lambda x: jnp.exp(x[0]) - p[0] * x[0], "x0": [0.0], "options": options}
 
     assert_allclose(slopes_of(problem, [4]).x, 0.25, rtol=1e-7)
+
+
+def test_limits_that_a_loose_solve_leaves_unclear_are_settled():
+    """Each variable is tied to a free twin, so that it looks far stiffer than it is."""
+    targets = np.linspace(-0.001, 0.001, 100)
+    ties = sparse.kron([[102.0, -100], [-100, 100]], sparse.eye_array(100), format="csr")
+
+    def problem(p):
+        pull = np.r_[2 * (targets + p[0]), np.zeros(100)]
+        return {
+            "fun": lambda x: x @ ties @ x / 2 - pull @ x,
+            "x0": np.ones(200),
+            "jac": lambda x: ties @ x - pull,
+            "hess": lambda x: ties,
+            "bounds": Bounds(np.repeat([0, -np.inf], 100), np.inf),
+        }
+
+    result, central = minimize(**problem([0])), (targets + np.sqrt(targets**2 + 2e-8)) / 2
+    x, v = np.tile(central, 2), np.r_[-1e-8 / central, np.zeros(100)]
+    result.update(x=x, fun=problem([0])["fun"](x), v=[v], slacks=[x - result.constr_lb[0]])
+    assert_allclose(sensitivity(result, problem, [0]).x[:100, 0], targets > 0, atol=1e-6)
+
+
+def test_slight_noise_is_stepped_over():
+    def problem(p, noise=1e-9):
+        def fun(x):
+            return np.exp(x[0]) - p[0] * x[0] + noise * np.sin(1e12 * (x[0] + p[0]))
+
+        return {"fun": fun, "x0": [1.0]}
+
+    assert_allclose(sensitivity(minimize(**problem([2], 0)), problem, [2]).x, 0.5, rtol=1e-2)
+
+
+@pytest.mark.parametrize("function", [sensitivity, covariance])
+def test_docstring_examples(function):
+    (examples,) = doctest.DocTestFinder().find(function)
+    outcome = doctest.DocTestRunner().run(examples)
+    assert outcome.attempted > outcome.failed == 0
