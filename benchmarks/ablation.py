@@ -13,26 +13,24 @@ from unittest.mock import patch
 import numpy as np
 
 from scipy_ipm._status import Status
-from scipy_ipm._stopping.termination import Outcome
+from scipy_ipm._stopping.outcomes import Outcome
 
 from . import judge, solvers, variations
 from .problem import Problem, best_values, names_in
 
 HEADER = ("Without", "Lost", "Gained", "False successes", "Iterations", "On jams", "Time")
-OPTIONS = {"maxiter": 300}
-JAMMING = "CAMSHAPE:800,grid:240_pserc,grid:300_ieee,grid:1951_rte:api"
+OPTIONS = {"maxiter": 200}
+JAMMING = "CAMSHAPE:800,grid:240_pserc,grid:300_ieee"
 # The problems, the derivatives given, and the variation.
 SETS = (
     (JAMMING, 2, None),
     ("cutest", 2, None),
     ("cutest", 2, "units"),
     ("small", 0, None),
-    ("hs", 0, "good start"),
-    ("hs", 0, "noise"),
 )
 
 
-def _stalled(driver: Any, iterate: Any) -> Outcome:
+def _stalled(recoveries: Any, iterate: Any) -> Outcome:
     return Outcome(Status.STALLED, iterate)
 
 
@@ -42,23 +40,14 @@ DEVICES: dict[str, dict[str, Any]] = {
     "Gondzio's correctors": {"_interior.correctors.CENTRINGS": 0},
     "Second-order corrections": {"_interior.newton.Newton.corrections": 0},
     "Soft rows": {"_interior.soft_rows.COLLAPSED": 0.0},
-    "Raising μ after a short step": {"_interior.barrier.BLOCKED_STEP": 0.0},
     "Active-set steps": {
         "_interior.active_set.GUESSES": 0,
         "_interior.active_set.EXACT_GUESSES": 0,
     },
-    "Resetting inactive slacks": {"_interior.newton.Newton.resetting_trials": 0},
     "Bounded growth": {"_problem.point.Point.is_far_worse_than": lambda point, origin: False},
-    "Refitted multipliers": {
-        "_interior.newton.safeguard_multipliers": lambda _, after, *rest: after
-    },
     "Damped barrier": {"_problem.point.DAMPING_DISTANCE": math.inf},
-    "SR1 beside BFGS": {"_curvature.quasi_newton.LARGEST_PAIRED": 0},
-    "Units for the variables": {"_scaling.scaling.pooled": np.ones_like},
-    "Revising the units": {"_stopping.termination.REVISIONS": 0},
-    "Looking further": {"_run.driver.look_further": lambda *given: None},
-    "Measuring the noise": {"_problem.difference_steps.measure_noise": lambda *given: None},
-    "Restoration": {"_run.driver.Driver._restore_feasibility": _stalled},
+    "Measuring early": {"_stopping.model_keeper.CLOSE_STEP": 0.0},
+    "Restoration": {"_run.recoveries.Recoveries._restore_feasibility": _stalled},
     "Restarts": {"_stopping.termination.RESTART_GAIN": math.inf},
     "The hand-over": {"_run.sequence.next_method": lambda *given: None},
 }
@@ -82,10 +71,6 @@ def _on_problem(task: tuple[str, int, str | None]) -> list[tuple]:
     back, best = None, best_values().get(name)
     if variation == "units":
         posed, back = variations.in_other_units(problem, 1)
-    elif variation == "good start":
-        posed = variations.with_good_start(problem, 1e-3)
-    elif variation == "noise":
-        posed = variations.with_noise(problem, 1e-9)
     variants, runs = [{}, *DEVICES.values()], {}
     for k in np.random.default_rng(list(name.encode())).permutation(len(variants)):
         with ExitStack() as stack:

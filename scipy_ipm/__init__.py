@@ -9,7 +9,7 @@ from ._status import Status
 from ._what_if.covariance import covariance
 from ._what_if.sensitivity import sensitivity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Status",

@@ -206,7 +206,7 @@ class Curvature:
             return self._strategies[k].hessian()
         weights = ONE if is_objective else multipliers[self._model.blocks[k]]
         if not isinstance(source, Differences):
-            if not self._model.stencils:
+            if not function.keeps_hessian_at(point.user.x):
                 self._model.return_to(point.user)
             return function.given_hessian(point.user.x, weights)
         function.nhev += 1

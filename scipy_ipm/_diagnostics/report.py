@@ -27,15 +27,14 @@ HEADLINES = {
     Status.UNBOUNDED: "Not solved: unbounded",
 }
 ADVICE = {
-    Status.CONVERGED: (
-        "The point meets the first-order conditions for a local minimum. Unless the problem is "
-        "convex, another x0 may lead to a lower one."
-    ),
-    Status.PRECISION_REACHED: (
-        "The point is feasible, and as stationary as rounding and differencing allow. For more "
-        "digits, give exact derivatives."
-    ),
+    Status.CONVERGED: "Unless the problem is convex, another x0 may lead to a lower minimum.",
+    Status.PRECISION_REACHED: "For more digits, give exact derivatives.",
     Status.CALLBACK: "To go on from here, pass its x as x0, and the result as warm_start.",
+}
+CHECKS = {
+    "exact": "The given Hessian shows no way down along the active limits.",
+    "measured": "The curvature along the active limits was measured, and shows no way down.",
+    "probed": "Probes of the curvature found no way down, but could not try every direction.",
 }
 SHADOW_PRICES = (
     "A shadow price is the change in the optimal objective for each unit by which that limit is "
@@ -93,7 +92,7 @@ def report(
     ]
     rounded = [(name, float(f"{size:.2g}"), meaning) for name, size, meaning in residuals]
     parts: list[str | Table] = [
-        ADVICE.get(status, result.message.replace("`", "")),
+        _verdict(result),
         effort,
         Table("KKT residuals", ("residual", "size", "meaning"), rounded),
     ]
@@ -104,6 +103,17 @@ def report(
     if "minima" in result:
         parts += _minima(result)
     return Document(HEADLINES[status], parts)
+
+
+def _verdict(result: OptimizeResult) -> str:
+    """Results of releases before 0.3 do not say what was checked."""
+    status, message = Status(result.status), result.message.replace("`", "")
+    if not result.success:
+        return ADVICE.get(status, message)
+    check = CHECKS.get(result.get("curvature_check", ""), "The curvature was not checked.")
+    gain = result.get("remaining_gain")
+    left = "" if gain is None else f" About {gain:.0e} is estimated to be left to gain."
+    return f"{message} {check}{left} {ADVICE[status]}"
 
 
 def _minima(result: OptimizeResult) -> list[str | Table]:

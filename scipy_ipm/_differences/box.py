@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.krylov import generic_direction
-from .._numbers import Array
+from .._numbers import Array, largest
 
 HALVINGS = 60
 FAR_ZERO = 10.0  # A variable this many lengths from zero is counted from where it is.
@@ -59,8 +59,12 @@ class Box:
         return self.lengths.at(x)
 
     def modest_sizes(self, x: Array) -> Array:
-        """The lengths, but no more than x itself or the user's unit, so that no guess inflates them."""
+        """The lengths, but no more than x itself or the user's unit, whatever was guessed."""
         return np.minimum(self.lengths.at(x), np.maximum(np.abs(x), 1.0))
+
+    def inflation(self, x: Array) -> float:
+        """The most that any length exceeds its modest size by."""
+        return largest(self.sizes(x) / self.modest_sizes(x))
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)

@@ -143,7 +143,7 @@ class Differences:
         return slopes
 
     def _fit_to_curvature(self, x: Array, value: Array, slopes: Array, curvature: Array) -> None:
-        """Balance each next central step's truncation against the noise, as Gill et al. (1983) do."""
+        """Balance the next central steps' truncation against the noise: Gill et al. (1983)."""
         sizes, (terms, noise) = self.box.sizes(x)[self._free], self._errors(x, value, slopes)
         curvature = np.maximum(curvature, 1e-300)
         width = np.minimum(sizes, BEND_WIDTH * np.sqrt(terms)[:, None] / np.sqrt(curvature))
@@ -151,7 +151,7 @@ class Differences:
         self._limit_steps(x, np.where(wanted > 0, wanted, np.inf).min(axis=0))
 
     def _errors(self, x: Array, value: Array, slopes: Array) -> tuple[Array, Array]:
-        """Each value's largest term, and its error. An active row is near zero, but not its terms."""
+        """Each value's largest term, which an active row has too, and its error."""
         slopes = np.abs(slopes)
         terms = np.abs(value) + (slopes * self.box.sizes(x)[self._free]).max(axis=1)
         return terms, self._noise + EPS * (terms + slopes.dot(np.abs(x[self._free]))) + 1e-300

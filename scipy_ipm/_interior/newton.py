@@ -51,8 +51,6 @@ class Newton:
     """Steps from one iterate, given its factored matrix. `residual` is the point's by default."""
 
     corrections = 2
-    resetting_trials = 3
-    """These reset the slacks of inactive rows."""
 
     def __init__(
         self,
@@ -140,12 +138,7 @@ class Newton:
         """
         point, alpha = self.iterate.point, self.longest(step, mu)
         for attempt in range(count):
-            reached = trial_point(
-                self.problem,
-                point.w + scaled(alpha, step.w),
-                self.correct_rows,
-                attempt < self.resetting_trials,
-            )
+            reached = trial_point(self.problem, point.w + scaled(alpha, step.w), self.correct_rows)
             if reached is None:
                 alpha /= FAST_BACKTRACK
                 continue
@@ -167,7 +160,7 @@ class Newton:
             error = trial.point.linearisation_error(point)
             step = self.step(mu, residual=error / trial.length - self._bottom)
             length = self.longest(step, mu)
-            reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows, True)
+            reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows)
             if reached is None:
                 return
             before, trial = (
@@ -183,7 +176,7 @@ class Newton:
 class PlainNewton(Newton):
     """As in the papers: no correction of a trial point, and no soft rows."""
 
-    corrections = resetting_trials = 0
+    corrections = 0
 
     def note_step(self, following: Iterate, step: Step) -> None:
         pass

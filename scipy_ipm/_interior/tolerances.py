@@ -14,7 +14,7 @@ from .iterate import Iterate
 ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least value is zero.
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
-COARSE_GAIN = 1e-10  # Of the size. Forward differences show little less,
+COARSE_GAIN = 1e-9  # Of the size. Forward differences show little less,
 COARSE_SLOPE = 1e-5  # nor a gradient below this share of its terms.
 STALLED = 1e-7  # For violations and what is at stake at a limit, where no step improves on them.
 STALLED_ROUNDING = 1e3  # Times a row's rounding error,
@@ -45,9 +45,8 @@ class Tolerances:
         if problem.has_differences:
             self._decrement = max(self._decrement, COARSE_GAIN * min(1.0, options.gtol / 1e-8))
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
-        box = problem.model.box
-        inflation = largest(box.sizes(x) / box.modest_sizes(x))
-        self._variation = problem.units.of_objective / inflation**2
+        # The objective's unit is its change over the lengths, which may be a generous guess.
+        self._variation = problem.units.of_objective / (problem.model.box.inflation(x) or 1.0) ** 2
 
     def fall(self, iterate: Iterate) -> float:
         """Since the start, in the user's units."""

@@ -12,6 +12,7 @@ TOLERANCE = 1e-6  # On the preconditioned residual, relative to the first.
 MAX_ITERATIONS = 1000
 SMALLEST_CURVATURE = 1e-8
 REFINEMENTS = 10
+KEPT_CORRECTIONS = 3  # Each takes the memory of two solutions.
 
 
 def generic_direction(size: int) -> Array:
@@ -58,7 +59,9 @@ def refine(
     residual = residual * weights
     error = largest(residual)
     earlier: list[tuple[Array, Array]] = []
-    while 1 < error < np.inf and len(earlier) < REFINEMENTS:
+    for count in range(REFINEMENTS):
+        if not 1 < error < np.inf:
+            break
         correction = solve(residual / weights)
         image = multiply(correction) * weights
         for old_correction, old_image in earlier:
@@ -69,11 +72,12 @@ def refine(
         if not 0 < size < np.inf:
             break
         earlier.append((correction / size, image / size))
+        del earlier[:-KEPT_CORRECTIONS]
         amount = (residual @ image) / size**2
         solution += amount * correction
         residual -= amount * image
         before, error = error, largest(residual)
-        if len(earlier) > 2 and error > 0.9 * before:
+        if count >= 2 and error > 0.9 * before:
             break
     return error
 

@@ -91,10 +91,13 @@ class Function:
         self.njev += 1
         return source(x)
 
+    def keeps_hessian_at(self, x: Array) -> bool:
+        return self._kept_hessian is not None and self._kept_hessian[0].tobytes() == x.tobytes()
+
     def given_hessian(self, x: Array, weights: Array, keep: bool = False) -> Hessian:
         """With `keep`, the next call costs nothing if it is at the same point."""
-        kept, self._kept_hessian = self._kept_hessian, None
-        if kept is not None and kept[0].tobytes() == x.tobytes():
+        kept, self._kept_hessian = self._kept_hessian if self.keeps_hessian_at(x) else None, None
+        if kept is not None:
             hessian = kept[1]
         elif callable(self.hessian):
             self.nhev += 1

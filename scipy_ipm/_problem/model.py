@@ -14,7 +14,7 @@ from .budget import Budget
 from .function import Function
 from .stencil import Mapper, Stencil
 
-BESIDE = 1e-3  # Of the lengths.
+BESIDE = 1e-6  # Of the lengths.
 NO_ROWS = np.zeros(0)
 
 

@@ -23,7 +23,7 @@ STILL_FEASIBLE = 1e-9
 
 
 def look_further(model: LocalModel) -> Point | None:
-    """A differentiated point that is lower and no less feasible, if a flat variable leads to one."""
+    """A differentiated point that is lower and no less feasible, if flat ground leads to one."""
     iterate, problem = model.iterate, model.problem
     significant = SIGNIFICANT * model.size + ROUNDING_MARGIN * model.noise
     if (found := along_flat(model, significant / 10)) is not None:

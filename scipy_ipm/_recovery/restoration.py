@@ -130,7 +130,7 @@ def _search(newton: Newton, step: Step, slope: float, mu: float) -> tuple[Point 
     longest = to_boundary(point.distance, step.distance, TO_BOUNDARY)
     for halvings in range(HALVINGS):
         alpha = longest / 2**halvings
-        trial = trial_point(problem, point.w + alpha * step.w, newton.correct_rows, not halvings)
+        trial = trial_point(problem, point.w + alpha * step.w, newton.correct_rows)
         if trial is not None:
             change = (
                 trial.infeasibility - point.infeasibility + mu * (trial.barrier - point.barrier)

@@ -77,7 +77,7 @@ def is_plausible(slopes: Slopes, guess: Array, is_blind: Array) -> bool:
     share = _shares(slopes, guess)
     is_doubtful = (share < (INSIGNIFICANT**2 if known else INSIGNIFICANT)) & (share > 0)
     if known >= 3 or np.count_nonzero(is_doubtful) > DOUBTFUL_SHARE * len(guess):
-        return known >= 3
+        return bool(known >= 3)
     changes = np.append(in_rows, largest(slopes.of_objective(guess)))
     ratios = np.abs(np.log(np.append(slopes.to_limit, slopes.value) / changes))
     ratios = ratios[np.isfinite(ratios)]

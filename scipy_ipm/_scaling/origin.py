@@ -38,6 +38,9 @@ def find_origin(model: Model, x: Array) -> Origin:
     guess, probe, is_in_doubt = pooled(layout.free_part(model.box.sizes(x))), None, False
     is_long = largest(guess) > LONG
     if layout.n and (model.stencils or is_long):
+        read_slopes(
+            model, layout, sample
+        )  # A given Hessian is kept, while the program is still here.
         probe = probe_curvature(model, layout, sample, guess)
         is_in_doubt = (is_long and probe.is_sharp) or not probe.has_sound_slopes
         # Lengths that are fitted to noise would be wrong too.

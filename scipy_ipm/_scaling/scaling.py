@@ -24,7 +24,9 @@ ROW_CURVATURE_SHARE = 0.01
 VALUE_SHARE = 1e-4
 LIMIT_SHARE = 1e-6
 LEAST_LENGTH = 0.01  # Of a variable's unit.
-PROBE = 1e-4  # The step that shows the curvature, relative to the variables' units.
+# The step that shows the curvature, relative to the variables' units: under noise, as a rule, and
+PROBES = (1e-2, 1e-4, 1e-6)  # where a length is so long that it may be far beyond any feature.
+VERY_LONG = 1e4
 SHARP = 100.0
 SURPRISE = 1e-3  # A probe that misses by this share of the linear terms is looked into.
 
@@ -46,6 +48,8 @@ def read_slopes(model: Model, layout: Layout, sample: Sample) -> Slopes:
     room = np.minimum(rows - layout.row_limits[0], layout.row_limits[1] - rows)
     curvature = np.zeros(layout.n)
     if callable(objective.hessian):
+        if not objective.keeps_hessian_at(sample.x):
+            model.return_to(sample)
         hessian = objective.given_hessian(sample.x, np.ones(1), keep=True).matrix
         if hessian is not None:
             curvature = np.abs(layout.free_part(hessian.diagonal()))
@@ -131,7 +135,8 @@ def _row_units(slopes: Array) -> Array:
 
 def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Probe:
     radius, here = np.zeros(len(sample.x)), sample.values()
-    radius[layout.free] = (PROBE if model.roughness is None else math.sqrt(PROBE)) * sizes
+    share = PROBES[0 if model.roughness is not None else 2 if largest(sizes) > VERY_LONG else 1]
+    radius[layout.free] = share * sizes
     for stencil in model.stencils:  # A step that the user gave tells of noise.
         if stencil.differences.has_given_steps:
             radius[layout.free] = np.maximum(radius, 4 * stencil.differences.steps)[layout.free]
@@ -150,5 +155,5 @@ def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) 
     curvature = np.abs(whole) * (2 / relative.dot(relative))
     room = np.minimum(sample.rows - model.row_lower, model.row_upper - sample.rows)
     levels = np.abs(np.append(sample.fun / 10, room))
-    is_sharp = not (curvature <= SHARP * (terms / PROBE + levels)).all()
+    is_sharp = not (curvature <= SHARP * (terms / share + levels)).all()
     return Probe(sizes, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)

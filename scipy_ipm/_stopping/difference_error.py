@@ -12,7 +12,7 @@ SHARE = 0.7  # Of the difference steps.
 
 
 def measure_difference_error(iterate: Iterate) -> Array:
-    """For each variable, from how well the derivatives predict a value or two within their steps."""
+    """For each variable, from how well they predict a value or two within their own steps."""
     problem, sample = iterate.problem, iterate.point.user
     model, box = problem.model, problem.model.box
     differences = model.forward_differences() or model.stencils[0].differences

@@ -8,7 +8,7 @@ from .._curvature.probes import Measurement
 from .._numbers import Array
 from .._status import Status
 from .local_model import LocalModel
-from .outcomes import Evidence, Outcome
+from .outcomes import SADDLE, Evidence, Outcome
 
 SAME_HESSIAN = 1e-4  # The gain. In a likelihood, that is about 1% of a standard error away.
 
@@ -23,6 +23,7 @@ def success(model: LocalModel, detail: str = "") -> Outcome:
         is_whole = not problem.m and len(found.curvatures) == problem.n
         if is_whole and to_user(model.measured_by.gain.total) <= SAME_HESSIAN:
             hessian = partial(_hessian, found)
+    check = "none" if detail == SADDLE else check
     status = Status.CONVERGED if model.tolerances.meets_gtol(iterate) else Status.PRECISION_REACHED
     return Outcome(status, iterate, detail, Evidence(to_user(model.gain.total), check, hessian))
 

@@ -120,7 +120,7 @@ class LocalModel:
         return LocalModel(self.iterate, self._work, limits | self.is_held)
 
     def measure(self) -> bool:
-        """Measure the curvature, and the error of any differences. False if that is not possible."""
+        """Measure the curvature, and the error of any differences. False if that fails."""
         problem, n = self.problem, self.problem.n
         if self.is_exactly_convex and not problem.has_differences:
             return True

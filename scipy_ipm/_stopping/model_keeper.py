@@ -10,8 +10,8 @@ from .._numbers import ROUNDING_MARGIN, largest
 from .local_model import LocalModel
 
 # The end is close once the errors, the last step and the model's next are below these.
-CLOSE_ERROR, CLOSE_LAST_STEP, CLOSE_STEP = 0.1, 3e-2, 3e-3
-SAME_CURVATURE = 1e-2  # The distance, relative to the lengths, over which curvature holds.
+CLOSE_ERROR, CLOSE_LAST_STEP, CLOSE_STEP = 0.1, 0.1, 1e-2
+SAME_CURVATURE = 3e-2  # The distance, relative to the lengths, over which curvature holds.
 PREDICTED = 0.1  # The share of a measured gain that may be left after the steps that it planned.
 SLIGHTLY_NEGATIVE = (
     0.01  # Of the run's curvature. Short of the end, a flat direction shows as much.

@@ -33,6 +33,9 @@ class Recovery(Enum):
     """What to do before ending. Each use demands more than the last, so they cannot cycle."""
 
     RESUME = auto()
+    """With the method's own steps."""
+    CONTINUE = auto()
+    """With the kind of step that was being taken."""
     LEAVE_SADDLE = auto()
     LOOK_FURTHER = auto()
     RETURN = auto()

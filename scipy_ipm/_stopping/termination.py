@@ -101,7 +101,7 @@ class Termination:
         return None if is_minimum and self._waits_to_be_inside(iterate) else verdict
 
     def at_rest(self, iterate: Iterate, level: Level = Level.STALLED) -> Verdict | None:
-        """Steps no longer reduce the error. If that is at the level of rounding, the point may do."""
+        """Steps no longer reduce the error. If it is as small as rounding, the point may do."""
         is_at_rest = self._tolerances.is_at_rest(iterate)
         return self._judge(iterate, None, level) if is_at_rest else None
 
@@ -211,7 +211,7 @@ class Termination:
         return Request(Recovery.RESTART, iterate) if self._is_feasible(iterate) else None
 
     def _judge(self, iterate: Iterate, before: Iterate | None, level: Level) -> Verdict | None:
-        """A success is feasible, has a confirmed model, and no negative curvature that leads down."""
+        """A success is feasible, its model confirmed, and no negative curvature leads down."""
         problem = iterate.problem
         if self._judged is not None and iterate.point is self._judged.point:
             return None

@@ -6,11 +6,12 @@ the problem's own units must also hold in the user's.
 
 import numpy as np
 
-from .._interior.tolerances import COARSE_GAIN, COARSE_SLOPE, Level, net_force, relative_error
+from .._interior.tolerances import COARSE_SLOPE, Level, net_force, relative_error
 from .._numbers import ROUNDING_MARGIN, largest
 from .local_model import LocalModel
 from .outcomes import Recovery
 
+ROUNDED_GAIN = 1e-10  # Of the objective's size, for a point whose gradient cannot be made small.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
 PROBE_ERROR = 300.0  # Times the noise: the most gain that the probes' own truncation can feign.
@@ -60,7 +61,7 @@ def _is_nearly_stationary(model: LocalModel, allowed: float) -> bool:
 def _is_within_error(model: LocalModel) -> bool:
     """Rounding, noise or the user's own difference step accounts for all that is left."""
     iterate, problem, decrement = model.iterate, model.problem, model.gain.decrement
-    unseen = max(COARSE_GAIN * model.size, ROUNDING_MARGIN * model.noise)
+    unseen = max(ROUNDED_GAIN * model.size, ROUNDING_MARGIN * model.noise)
     if problem.model.has_given_steps:
         return decrement <= max(unseen, ERROR_MARGIN * model.hidden)
     if problem.is_noisy:

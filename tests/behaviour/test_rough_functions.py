@@ -4,6 +4,7 @@ import zlib
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import rosen, rosen_der
 
 from problems import assert_solved
@@ -81,3 +82,59 @@ def test_a_longer_battery_schedule():
     for seed in range(6):
         call, least = battery(seed, hours=12)
         assert minimize(**call).fun == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("decimals", [4, 6, 9])
+def test_values_that_are_rounded(decimals):
+    result = minimize(lambda x: round(np.sum(np.cosh(x - [1, 2])), decimals), [3.0, -1.0])
+    assert_solved(result, [1, 2], atol=30 * 10 ** (-decimals / 2))
+    assert result.nfev < 600
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_an_adaptive_integrator_ends_soon(rtol):
+    times = np.linspace(0, 10, 21)
+
+    def path(p):
+        def flow(t, y):
+            return [y[1], -p[0] * np.sin(y[0]) - p[1] * y[1]]
+
+        return solve_ivp(flow, (0, 10), [2, 0], t_eval=times, rtol=rtol).y[0]
+
+    seen = path([2.0, 0.3]) + 0.02 * np.cos(7 * times)
+    result = minimize(lambda p: np.sum((path(p) - seen) ** 2), [1.9, 0.4])
+    assert result.x == pytest.approx([2, 0.3], abs=0.03)
+    assert result.success or any(cause in result.message for cause in ("jump", "kink"))
+    assert result.nfev < 1000
+
+
+def walled(x):
+    return 1e10 if x.sum() >= 2 else np.sum((x - [0.5, 1.0]) ** 2)
+
+
+def test_a_wall_beside_the_start_does_no_harm():
+    result = minimize(walled, [1.0, 1 - 1e-9])
+    assert_solved(result, [0.5, 1], atol=1e-5)
+    assert result.nfev < 100
+
+
+def test_a_wall_that_stops_the_run_is_named():
+    result = minimize(lambda x: 1e10 if x.sum() >= 2 else np.sum((x - [3, 1]) ** 2), [0.0, 0.5])
+    assert not result.success
+    assert "wall" in result.message
+    assert result.fun == result.history["fun"].min()
+    assert result.nfev < 2000
+
+
+def test_the_truncation_of_a_given_step_counts_as_error():
+    options = {"eps": 1e-2, "ftol": 1e-14}
+    result = minimize(lambda x: np.sum(np.exp(x) - 2 * x), [2.0, -1.0], options=options)
+    assert_solved(result, np.log([2, 2]), atol=1e-2)
+    assert result.nfev < 400
+
+
+def test_an_unsquared_distance_that_reaches_zero():
+    result = minimize(lambda x: np.hypot(x[0] * x[1] - 1, x[2] + x[0] - 3), [2.0, 2.0, 2.0])
+    assert result.success
+    assert result.fun < 1e-6
+    assert result.nfev < 1000

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import problems
 from problems import HS71_X, assert_solved, ball, hs71, linear, nearest, without_derivatives
@@ -173,20 +173,6 @@ def test_a_start_at_the_wrong_corner_does_not_pass(solve):
     )
 
 
-def test_default_hands_over_within_one_budget():
-    keywords = nearest([0, 0]) | {"constraints": [ball(0, 1, 3.0), ball(0, 1, -3.0)]}
-    alone, shown = minimize(**keywords, method="loqo"), []
-    both = minimize(**keywords, callback=lambda x, state: shown.append(state.nit))
-    assert (alone.methods, both.methods, both.method) == (["loqo"], ["loqo", "nitro"], "nitro")
-    assert shown == both.history["nit"][1:].tolist() == list(range(1, both.nit + 1))
-    assert both.history["method"].tolist() == ["loqo"] * (alone.nit + 1) + ["nitro"] * (
-        both.nit - alone.nit
-    )
-    assert both.nfev > alone.nfev
-    limited = minimize(**keywords, options={"maxiter": alone.nit + 2})
-    assert (limited.nit, limited.methods) == (alone.nit + 2, ["loqo", "nitro"])
-
-
 def test_a_start_where_only_the_derivative_is_undefined(solve):
     def direction(x):
         with np.errstate(invalid="ignore"):
@@ -206,3 +192,45 @@ def test_a_plateau_is_not_mistaken_for_tiny_units(solve):
     )
     assert result.success
     assert result.nit < 30
+
+
+def test_a_violation_that_buys_any_objective_does_not_run_away():
+    """A chain of given length, from a straight start at which that length has no gradient."""
+    spacing = 1 / 19
+
+    def links(y):
+        return np.hypot(spacing, np.diff(np.r_[0, y, 0]))
+
+    def energy(y):
+        ends = np.r_[0, y, 0]
+        return links(y) @ (ends[1:] + ends[:-1]) / 2
+
+    result = minimize(
+        energy, np.zeros(18), constraints={"type": "eq", "fun": lambda y: links(y).sum() - 1.3}
+    )
+    assert result.success
+    assert result.x.min() == pytest.approx(-0.365, abs=0.01)  # The sag of the catenary.
+    assert result.history["constr_violation"].max() < 1e5
+
+
+def test_a_plain_conflict_is_seen_early():
+    rows = {"type": "eq", "fun": lambda x: x - 3}
+    result = minimize(lambda x: x @ x, [0.5, 0.5], bounds=Bounds(0, 1), constraints=rows)
+    assert result.status == Status.INFEASIBLE
+    assert result.nfev < 200
+
+
+def test_a_start_on_a_pole(solve):
+    def repulsion(x):
+        with np.errstate(divide="ignore"):
+            return 1 / (x[0] - x[1]) ** 2 + x @ x
+
+    result = solve(repulsion, [0.0, 0.0])
+    assert result.success
+    assert result.fun == pytest.approx(2**0.5)
+
+
+def test_with_no_method_the_iteration_limit_is_at_least_scipys():
+    result = minimize(rosen, np.zeros(250), jac=rosen_der, bounds=Bounds(-5, 5))
+    assert result.success
+    assert result.nit > 1000

@@ -1,0 +1,177 @@
+"""Acting on a request: the ways on from a saddle, a stall or a rough function."""
+
+import math
+
+import numpy as np
+
+from .._interior.iterate import Iterate, StepKind
+from .._interior.start import recentred, restart
+from .._interior.warm_start import lifted
+from .._interior.workspace import Workspace
+from .._methods.projected import with_bound_forces
+from .._numbers import largest
+from .._problem.point import Point
+from .._problem.roughness import Cause, diagnose, has_kink, is_diagnosed_near
+from .._recovery.bundle import Bundle, is_within_reach
+from .._recovery.plateau import look_further
+from .._recovery.restoration import onto_rows, restore
+from .._recovery.saddle import leave_saddle
+from .._scaling.origin import origin_at
+from .._status import Status
+from .._stopping.local_model import LocalModel
+from .._stopping.monitor import Monitor
+from .._stopping.outcomes import Outcome, Recovery, Request, Verdict
+from .._stopping.termination import Termination
+
+FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there,
+LARGEST_BARRIER = 0.1  # up to this.
+NARROWING = 0.5  # Of the violation at which a restoration began: the funnel's width after it,
+LEAST_FUNNEL = 1.0  # down to this.
+DRIFT = 300.0  # Units that are this far from those that the point shows are replaced.
+
+
+class Recoveries:
+    """A method that is not assisted gets no restoration or restart."""
+
+    def __init__(
+        self, work: Workspace, monitor: Monitor, termination: Termination, is_assisted: bool
+    ) -> None:
+        self._work, self._monitor, self._termination = work, monitor, termination
+        self._is_assisted, self._funnel = is_assisted, math.inf
+
+    def act_on(self, request: Request) -> Verdict:
+        if (model := request.model) is not None:
+            is_saddle = request.recovery is Recovery.LEAVE_SADDLE
+            return self._leave_saddle(model) if is_saddle else self._look_further(model)
+        return {
+            Recovery.REFINE_DIFFERENCES: self._refine_differences,
+            Recovery.DIAGNOSE: self._diagnose,
+            Recovery.RESCALE: self._rescale,
+            Recovery.PASS_KINK: self._pass_kink,
+            Recovery.RESTORE_FEASIBILITY: self._restore_feasibility,
+            Recovery.RESTART: self._restart,
+        }[request.recovery](request.iterate)
+
+    def _leave_saddle(self, model: LocalModel) -> Verdict:
+        found = leave_saddle(model)
+        if found is None or self._work.options.as_published:
+            return self._termination.no_way_down(model, is_saddle=found is not None)
+        self._work.curvature.restart(largest(model.diagonal))
+        return self._go_on_from(found, model.iterate, StepKind.NEGATIVE_CURVATURE)
+
+    def _look_further(self, model: LocalModel) -> Verdict:
+        if (found := look_further(model)) is None:
+            return self._termination.nothing_lower_nearby(model)
+        self._work.curvature.restart()
+        return self._go_on_from(found, model.iterate, StepKind.NEWTON)
+
+    def _go_on_from(self, found: Point, candidate: Iterate, kind: str) -> Verdict:
+        """With a barrier too small to lead back to the candidate."""
+        problem, y, z = candidate.problem, candidate.y, candidate.z
+        if candidate.step_kind is StepKind.PROJECTED:
+            following = with_bound_forces(problem, found)
+        else:
+            mu = FALL_SHARE * (candidate.point.objective - found.objective) / (1 + len(z))
+            following = lifted(Iterate(problem, found, y, z, 0.0), min(mu, LARGEST_BARRIER))
+        following.step_kind = kind
+        self._monitor.record(following)
+        return self._termination.interruption(following) or Request(Recovery.RESUME, following)
+
+    def _refine_differences(self, iterate: Iterate) -> Verdict:
+        for stencil in iterate.problem.model.stencils:
+            stencil.differences.refine(iterate.point.user.x)
+        return self._differenced_again(iterate)
+
+    def _differenced_again(self, iterate: Iterate) -> Verdict:
+        point = iterate.problem.differenced_again(iterate.point) or iterate.point
+        self._work.curvature.forget_last_point()
+        again = Iterate(iterate.problem, point, iterate.y, iterate.z, iterate.mu)
+        return Request(Recovery.CONTINUE, again)
+
+    def _diagnose(self, stalled: Iterate) -> Verdict:
+        """A rough function, or wrong lengths and units, may be why the model fails."""
+        model, sample, termination = stalled.problem.model, stalled.point.user, self._termination
+        # Lengths that the variables have left far behind would distort the diagnosis.
+        if model.box.inflation(sample.x) > DRIFT and (verdict := self._in_new_units(stalled)):
+            return verdict
+        was_known = is_diagnosed_near(model, sample)
+        cause = Cause.NONE if was_known else diagnose(model, sample)
+        problem = stalled.problem.with_measured_noise(stalled.point)
+        iterate = Iterate(problem, stalled.point, stalled.y, stalled.z, stalled.mu)
+        if cause is Cause.KINK:
+            return Request(Recovery.PASS_KINK, iterate)
+        if cause is not Cause.WALL:
+            if not was_known and (cause is Cause.NOISE or problem.has_differences):
+                return self._differenced_again(iterate)
+            is_feasible = self._work.tolerances.is_feasible(problem, iterate.point)
+            if verdict := termination.after_diagnosis(
+                iterate if is_feasible else onto_rows(iterate, self._work)
+            ):
+                return verdict
+        return self._in_new_units(iterate) or termination.last_resort(iterate, cause)
+
+    def _rescale(self, iterate: Iterate) -> Verdict:
+        return self._in_new_units(iterate) or Request(Recovery.CONTINUE, iterate)
+
+    def _in_new_units(self, iterate: Iterate) -> Verdict | None:
+        """None if those that the problem shows here are much the same."""
+        if not self._termination.may_use(Recovery.RESCALE):
+            return None
+        old, box = iterate.problem, iterate.problem.model.box
+        lengths = box.lengths
+        problem, point, curvature = origin_at(old, iterate.point.user, keeps_lengths=False)
+        change = problem.units.over(old.units)
+        factors = np.concatenate(([change.of_objective], change.of_rows, change.of_variables))
+        if largest(np.log(factors)) < math.log(DRIFT):
+            box.lengths = lengths
+            return None
+        problem = problem.below(old.ceiling)
+        if self._monitor.latest.step_kind is StepKind.PROJECTED:
+            start = with_bound_forces(problem, point)
+        else:
+            start = restart(problem, recentred(problem, point), self._work)
+        self._work.curvature.restart(curvature, problem.units)
+        return Request(Recovery.RESUME, start)
+
+    def _pass_kink(self, iterate: Iterate) -> Verdict:
+        """Bundle steps, to a point that is certified or that has left the kinks behind."""
+        termination, problem, options = self._termination, iterate.problem, self._work.options
+        if not is_within_reach(iterate) or not termination.may_use(Recovery.PASS_KINK):
+            return termination.last_resort(iterate, Cause.KINK)
+        for stencil in () if problem.is_noisy else problem.model.stencils:
+            stencil.differences.shorten()
+        bundle = Bundle(iterate, max(options.gtol, options.ftol or 0.0))
+        for iterate in bundle.steps():
+            self._monitor.record(iterate)
+            if (verdict := termination.interruption(iterate)) is not None:
+                return verdict
+        if has_kink(problem.model, iterate.point.user):
+            return termination.at_kink(iterate, bundle.gain if bundle.is_certified else None)
+        return Request(Recovery.RESTART, iterate)
+
+    def _restore_feasibility(self, stalled: Iterate) -> Verdict:
+        if not self._is_assisted:
+            return Outcome(Status.STALLED, stalled)
+        termination, gtol = self._termination, self._work.options.gtol
+        problem = stalled.problem.relaxed(gtol, stalled.point).within(math.inf)
+        point = recentred(problem, stalled.point)
+        narrower = max(NARROWING * point.infeasibility, LEAST_FUNNEL)
+        self._funnel = min(self._funnel, stalled.problem.funnel, narrower)
+        termination.begin_restoration(point.infeasibility)
+        for iterate in restore(problem, point, self._work):
+            self._monitor.record(iterate)
+            if (verdict := termination.after_restoration_step(iterate)) is not None:
+                return verdict
+        verdict = termination.at_least_violation(iterate) or self._in_new_units(iterate)
+        return verdict or Outcome(Status.INFEASIBLE, iterate)
+
+    def _restart(self, iterate: Iterate) -> Verdict:
+        problem, point = iterate.problem, iterate.point
+        if not self._is_assisted:
+            return Outcome(Status.STALLED, iterate)
+        if iterate.is_restoring:
+            problem = problem.within(max(self._funnel, point.infeasibility / NARROWING))
+        else:
+            problem = problem.relaxed(self._work.options.gtol, point)
+            point = recentred(problem, point)
+        return Request(Recovery.RESUME, restart(problem, point, self._work))
