@@ -15,6 +15,7 @@ from scipy_ipm._options import Options
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+INTERNAL_OPTIONS = {"default_maxiter", "is_ftol_absolute"}
 
 
 def code_of(page):
@@ -59,7 +60,8 @@ def test_the_options_page_has_every_option_with_its_default():
     listed = {name: row[1] for row in table_rows("options.md") for name in names_in(row[0])}
     assert listed.keys() == READERS.keys()
     fields = dataclasses.fields(Options) + dataclasses.fields(InterfaceOptions)
-    defaults = dict.fromkeys(READERS) | {field.name: field.default for field in fields}
+    public = {field.name: field.default for field in fields if field.name not in INTERNAL_OPTIONS}
+    defaults = dict.fromkeys(READERS) | public
     stated = {name: eval(cell.strip("`"), {"inf": float("inf")}) for name, cell in listed.items()}
     assert stated == defaults
 
@@ -78,6 +80,8 @@ DOCUMENTED = [
     scipy_ipm.multistart,
     scipy_ipm.report,
     scipy_ipm.check_derivatives,
+    scipy_ipm.sensitivity,
+    scipy_ipm.covariance,
 ]
 
 
