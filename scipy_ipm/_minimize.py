@@ -47,7 +47,7 @@ def minimize(
         Passed on to `fun`, `jac`, `hess` and `hessp`, but not to the constraints.
     method : {'loqo', 'nitro', 'ipm-tr', 'pdpb'}, optional
         By default the method that suits the input runs first, and another takes over if it
-        stalls or ends infeasible. A named method runs alone. The name of one of SciPy's methods,
+        stalls. A named method runs alone. The name of one of SciPy's methods,
         or a callable, sends the whole call to SciPy.
     jac : callable, True or {'2-point', '3-point', 'cs'}, optional
         The gradient, ``jac(x, *args)``. True means that `fun` returns ``(value, gradient)``.

@@ -34,7 +34,8 @@ from ._status import Status
 from ._stopping.monitor import Monitor
 from ._stopping.outcomes import Outcome
 
-UNCONSTRAINED_MAXITER, BFGS_MAXITER = 15000, 200  # The second is for each variable.
+UNCONSTRAINED_MAXITER = 15000
+MAXITER_PER_VARIABLE = 200
 BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
 
 
@@ -86,7 +87,7 @@ class _Call:
         if method is None and not self._given.constraints:  # SciPy would have allowed as many.
             limit = max(
                 UNCONSTRAINED_MAXITER,
-                BFGS_MAXITER * len(read_start(given.x0)) * (given.bounds is None),
+                MAXITER_PER_VARIABLE * len(read_start(given.x0)) * (given.bounds is None),
             )
             self._options = options = replace(options, default_maxiter=limit)
         self._budget, self._tally = Budget(options), Tally()

@@ -13,7 +13,7 @@ class Status(IntEnum):
     CONVERGED : 1
         Success: optimality, violation and complementarity are within ``gtol``.
     PRECISION_REACHED : 2
-        Success: feasible, and as stationary as rounding or differencing allows.
+        Success: feasible, and a minimum as far as rounding, noise, differences or ``ftol`` allow.
     CALLBACK : 3
         The callback asked to stop.
     INFEASIBLE : 4

@@ -25,7 +25,7 @@ class Dialect(NamedTuple):
     """SciPy's other options that we honour."""
     ignored: tuple[str, ...]
     maxiter: int
-    """Where the caller gives none. It is never below SciPy's default or ours."""
+    """Where the caller gives none. For BFGS, that of L-BFGS-B."""
     default_eps: float
     """A step equal to this was passed on by a library, and not chosen."""
     endings: Mapping[Status | str, Ending]

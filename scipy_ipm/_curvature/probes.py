@@ -51,6 +51,7 @@ class Lagrangian:
         size: float,
     ) -> None:
         self._problem, self._model, self._n = problem, problem.model, problem.n
+        self._point = point
         self._multipliers = problem.user_multipliers(y)
         # Linear rows change exactly as their matrix says, and so add no rounding.
         self._curved, self._linear = self._multipliers.copy(), np.zeros(len(point.user.x))
@@ -108,19 +109,34 @@ class Lagrangian:
 
     def product(self, step: Array) -> Array | None:
         """The Hessian times a step of curvature 1, from a difference of gradients."""
-        if self._centre is None and (centre := self._sample(0.0)) is not None:
-            self._model.differentiate(centre)
-            self._centre = centre
         rise = math.sqrt(self.rise * self.noise) / EPS**0.25 if self._model.stencils else self.rise
         length = self.length_range(step, max(rise, self.rise))[1]
+        if not self.is_centred and self._fits(-length * step[: self._n]):
+            length = -length
         for signed in (length, -length, length / 100):
-            there = self._sample(signed * step[: self._n])
-            if self._centre is not None and there is not None and math.isfinite(there.fun):
+            here, there = self._ends(signed * step[: self._n])
+            if here is not None and there is not None and math.isfinite(there.fun):
                 self._model.differentiate(there)
-                product = (self._gradient(there) - self._gradient(self._centre)) / signed
+                product = (self._gradient(there) - self._gradient(here)) / signed
                 if largest(product) < math.inf:
                     return product
         return None
+
+    def _fits(self, step: Array) -> bool:
+        """Whether the step can be taken from the point itself, whose gradient is known."""
+        w = self._point.w[: self._n] + step
+        return self._model.interior is None and bool(
+            ((self._lower <= w) & (w <= self._upper)).all()
+        )
+
+    def _ends(self, step: Array) -> tuple[Sample | None, Sample | None]:
+        """Of a step. The first is differentiated."""
+        if not self.is_centred and self._fits(step):
+            return self._point.user, self._sample(self._point.w[: self._n] - self._w + step)
+        if self._centre is None and (centre := self._sample(0.0)) is not None:
+            self._model.differentiate(centre)
+            self._centre = centre
+        return self._centre, self._sample(step)
 
     def _sample(self, step: Array | float) -> Sample | None:
         return self._model.probe(self._model.box.clip(self._problem.user_x(self._w + step)))

@@ -14,9 +14,8 @@ from .box import Box, Interior, probe_step
 from .differences import RESOLVED, WALL, Evaluate, is_leap
 
 SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
-OFFSETS = np.array(
-    [-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97]
-)  # Rounding is periodic.
+# Uneven, or rounding errors could repeat with the spacing.
+OFFSETS = np.array([-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])
 CENTRE = 4
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
@@ -69,7 +68,7 @@ def measure_roughness(
             return Roughness(noise, variation, has_kink, spacing < SPACINGS[-1])
         misfit, slope, bend, repeats, is_ragged = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
-        is_level = (misfit < LEVEL * last) | (repeated & ~is_fitted)
+        is_level = (misfit < LEVEL * last) | (repeated & (is_ragged | ~is_fitted))
         # Jumps are rare at the narrower spacing, which shows the slope between them.
         has_jumps = is_ragged & (misfit < 3 * slope) & (last_slope * 100 < LEVEL * (slope + misfit))
         is_noise = ~repeats & ((is_level & ~is_smooth) | has_jumps)

@@ -43,7 +43,7 @@ RESULT_NOTE = (
 MESSAGES = {
     Status.CONVERGED: "`gtol` termination condition is satisfied.",
     Status.PRECISION_REACHED: (
-        "The point is feasible, and as stationary as rounding and differencing allow."
+        "The point is feasible, and as stationary as rounding, differencing or `ftol` allow."
     ),
     Status.CALLBACK: "`callback` raised `StopIteration`.",
     Status.LIMIT_REACHED: (

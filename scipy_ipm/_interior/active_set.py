@@ -28,6 +28,8 @@ UNMET = 0.1  # The share of its distance that an active bound may be missed by.
 RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent limits.
 GUESSES = 8
 EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
+LEAST_SLOPE = 1e-3  # The scale of the forces, where the gradient vanishes.
+SMALL_SIZE = 100  # Variables, up to which analysing a pattern costs next to nothing.
 COSTLY_SIZE = 1000  # Variables and rows, above which a guess costs as much as an iteration.
 FAR_TOO_LONG = 4.0  # Times the longest step wanted. No other guess is then tried.
 NEARLY_ACTIVE = 3e-3
@@ -61,7 +63,7 @@ def predict(
     if problem.kept.size:  # A step that lands on a curved kept row would cross it.
         return None
     if is_active is None:
-        is_active = iterate.z > point.distance * max(point.slope, 1e-3)
+        is_active = iterate.z > point.distance * max(point.slope, LEAST_SLOPE)
     hessian, solver = matrix_of or work.hessian(iterate), work.solver
     mu, z, bottom = work.tolerances.smallest_mu(iterate), iterate.z, -point.residual
     least_force = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
@@ -84,7 +86,7 @@ def predict(
         z = z - stiffness * room
         is_wrong = np.where(
             is_active,
-            z < -SIGN_TOLERANCE * max(point.slope, 1e-3),
+            z < -SIGN_TOLERANCE * max(point.slope, LEAST_SLOPE),
             room < -np.maximum(target, SIGN_TOLERANCE / 10),
         )
         if not np.count_nonzero(is_wrong):
@@ -117,7 +119,7 @@ def predict(
 
 def has_weak_bound(iterate: Iterate) -> bool:
     """Whether some d and its z are both far from zero, which interior steps mend only slowly."""
-    least = np.minimum(iterate.point.distance, iterate.z / max(iterate.point.slope, 1e-3))
+    least = np.minimum(iterate.point.distance, iterate.z / max(iterate.point.slope, LEAST_SLOPE))
     return largest(least) > WEAK_FORCE
 
 
@@ -140,7 +142,7 @@ def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Predi
     if work.curvature.is_exact and not problem.has_only_linear_rows:
         # The Hessian needs multipliers, so they come first from a model with no curvature.
         plain = Hessian()
-        if problem.n > 100 and (matrix := work.hessian(start).matrix) is not None:
+        if problem.n > SMALL_SIZE and (matrix := work.hessian(start).matrix) is not None:
             plain = Hessian(matrix * 0.0)  # With its pattern, which is then analysed only once.
         first = predict(start, work, is_active, 0, plain, max(point.slope, 1.0), limit)
         if first is None or first.length > 4 * longest:

@@ -6,6 +6,7 @@ from .._differences.box import push_inside
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import row_sizes
 from .._numbers import Array, largest
+from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .._scaling.origin import PUSH, Origin, origin_at
@@ -19,7 +20,7 @@ FIRST_MULTIPLIER = 10.0  # Times μ.
 LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
 LARGEST_FIRST_MULTIPLIER = 1e3
 LARGEST_FIT = 1000  # Variables and rows.
-FUNNEL = 1e4
+FUNNEL = 1e4  # Times the first violation: the most that the run may reach.
 RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
 
@@ -38,10 +39,16 @@ def cold_start(origin: Origin, work: Workspace) -> Iterate:
         moved = problem.with_slacks(moved, w) or moved
     work.curvature.restart(origin.curvature, origin.problem.units)
     mu = work.options.initial_barrier_parameter
-    if problem.m and not work.options.as_published:
-        problem = problem.within(FUNNEL * max(moved.infeasibility, 1.0))
+    problem = with_funnel(problem, moved, work.options)
     z = mu * np.minimum(FIRST_MULTIPLIER, LARGEST_FIRST_PRODUCT / moved.distance)
     return _with_row_multipliers(problem, moved, z, mu, work)
+
+
+def with_funnel(problem: SlackProblem, point: Point, options: Options) -> SlackProblem:
+    """The problem that is undefined where the violation has run away from this point's."""
+    if not problem.m or options.as_published:
+        return problem
+    return problem.within(FUNNEL * max(point.infeasibility, 1.0))
 
 
 def _off_bounds(problem: SlackProblem, point: Point) -> Point:

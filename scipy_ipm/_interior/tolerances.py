@@ -12,11 +12,15 @@ from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
 ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least value is zero.
+FTOL_SHARE = 0.1  # The same for `ftol`.
+DEFAULT_GTOL = 1e-8
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
 COARSE_GAIN = 1e-9  # Of the size. Forward differences show little less,
 COARSE_SLOPE = 1e-5  # nor a gradient below this share of its terms.
-STALLED = 1e-7  # For violations and what is at stake at a limit, where no step improves on them.
+STALLED_TOLERANCE = (
+    1e-7  # For violations and what is at stake at a limit, where no step improves on them.
+)
 STALLED_ROUNDING = 1e3  # Times a row's rounding error,
 EXCUSABLE = 5e-6  # which excuses no more than this share of the row.
 NOISY_ROW = 1e-3  # The same for its noise.
@@ -43,7 +47,9 @@ class Tolerances:
         problem, x = first.problem, first.point.user.x
         self._decrement = options.gtol**1.5
         if problem.has_differences:
-            self._decrement = max(self._decrement, COARSE_GAIN * min(1.0, options.gtol / 1e-8))
+            self._decrement = max(
+                self._decrement, COARSE_GAIN * min(1.0, options.gtol / DEFAULT_GTOL)
+            )
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
         # The objective's unit is its change over the lengths, which may be a generous guess.
         self._variation = problem.units.of_objective / (problem.model.box.inflation(x) or 1.0) ** 2
@@ -71,14 +77,18 @@ class Tolerances:
         """For Newton's decrement, and for what is at stake at one limit."""
         size, decrement, stake, least = self.size(iterate), self._decrement, self.gtol, 0.0
         if level is not Level.TIGHT:
-            decrement = max(decrement, STALLED if level is Level.STALLED else COARSE_GAIN)
-            stake = max(stake, STALLED)
+            decrement = max(decrement, STALLED_TOLERANCE if level is Level.STALLED else COARSE_GAIN)
+            stake = max(stake, STALLED_TOLERANCE)
         if ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
-            own = value + ZERO_SHARE**0.5 * max(self.fall(iterate), self._variation)
+            own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)
             least = iterate.problem.units.objective(ftol * min(own, user))
-            decrement, stake = min(decrement, STALLED), min(stake, STALLED)
+            most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, DEFAULT_GTOL)
+            decrement, stake = (
+                min(decrement, STALLED_TOLERANCE),
+                min(stake, STALLED_TOLERANCE, most),
+            )
         return max(decrement * size, least), max(stake * size, least)
 
     def smallest_mu(self, iterate: Iterate) -> float:
@@ -97,10 +107,11 @@ class Tolerances:
         allowed = max(AT_REST, min(self._options.xtol, self._options.barrier_tol))
         if iterate.is_saddle:
             return False
-        if relative_error(iterate) <= (NEAR if iterate.problem.is_noisy else allowed):
+        is_coarse = iterate.problem.is_noisy or iterate.problem.model.has_given_steps
+        if relative_error(iterate) <= (NEAR if is_coarse else allowed):
             return True
         products = iterate.problem.units.user_objective(iterate.complementarity)
-        return products <= STALLED * _user_slope(iterate) and self.is_small(
+        return products <= STALLED_TOLERANCE * _user_slope(iterate) and self.is_small(
             iterate, net_force(iterate)
         )
 
@@ -129,7 +140,7 @@ class Tolerances:
         model, sample, rows = problem.model, point.user, problem.layout.rows + 1
         tolerance, margin = self.gtol, ROUNDING_MARGIN
         if level is not Level.TIGHT:
-            tolerance, margin = max(tolerance, STALLED), STALLED_ROUNDING
+            tolerance, margin = max(tolerance, STALLED_TOLERANCE), STALLED_ROUNDING
         terms = model.linear_change(sample, model.box.modest_sizes(sample.x), cancels=False)[rows]
         own = np.minimum(DEGENERATE_ROW * terms, tolerance * problem.units.of_rows)
         # A row that no free variable moves shows no units.

@@ -15,6 +15,8 @@ from .._problem.slack_form import SlackProblem
 PENALTY_DECAY = 0.3  # From one search to the next, or an early large β would cut every step.
 TRIALS = 30
 ARMIJO = 1e-8
+NEARLY_FEASIBLE, RUNAWAY = 1e-4, 1e4  # Times the first violation: θ_min and θ_max of the filter.
+THETA_POWER, SLOPE_POWER = 1.1, 2.3  # Of its switching condition.
 FILTER_MARGIN = 1e-5
 SHORTEST_INFEASIBLE_STEP = 1e-6
 PUBLISHED_FRACTION = 0.95
@@ -102,7 +104,7 @@ class LineSearch:
     def __init__(self, start: Iterate, options: Options, decay: float = PENALTY_DECAY) -> None:
         self.beta, self._decay = options.initial_constr_penalty or 0.0, decay
         size = max(1.0, start.point.infeasibility)
-        self._nearly_feasible, self._max_infeasibility = 1e-4 * size, 1e4 * size
+        self._nearly_feasible, self._max_infeasibility = NEARLY_FEASIBLE * size, RUNAWAY * size
 
     def along(
         self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS
@@ -135,7 +137,8 @@ class LineSearch:
         self, theta: float, new_theta: float, rise: float, slope: float, alpha: float
     ) -> bool:
         # Wächter and Biegler's switching condition, as a root so that it cannot overflow.
-        promises_descent = slope < 0 and (alpha / (theta**1.1 + 1e-300)) ** (1 / 2.3) * -slope > 1
+        ratio = (alpha / (theta**THETA_POWER + 1e-300)) ** (1 / SLOPE_POWER)
+        promises_descent = slope < 0 and ratio * -slope > 1
         if promises_descent and theta <= self._nearly_feasible:
             return rise <= ARMIJO * alpha * slope
         return new_theta < (1 - FILTER_MARGIN) * theta or rise <= -ARMIJO * theta

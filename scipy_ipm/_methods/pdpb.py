@@ -30,7 +30,7 @@ NEGLIGIBLE_CURVATURE = 1e-6
 
 
 def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
-    """Algorithm 3.1. It factors before it yields, so that the monitor never stops at a saddle."""
+    """Algorithm 3.1. It factors before it yields, so that negative curvature marks the iterate."""
     barrier, merit = Barrier(iterate, work), Merit(iterate, work.options)
     while True:
         newton, curvature_step = factor(iterate, work, merit)
@@ -68,6 +68,8 @@ def published_pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         newton, curvature_step = factor(iterate, work, merit)
         iterate.is_saddle, iterate.penalty = curvature_step is not None, 1 / mu
         yield iterate
+        if newton is not None and not work.solver.is_latest(newton.factorization):
+            newton, curvature_step = factor(iterate, work, merit)
         if newton is None:
             return
         following = merit.search(newton, newton.step(mu), curvature_step, mu)

@@ -1,1 +1,1 @@
-"""The slack form: its scaling, its evaluation and the derivatives the user left out."""
+"""The user's model, its slack form, and the diagnosis of roughness."""

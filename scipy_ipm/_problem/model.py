@@ -84,7 +84,7 @@ class Model:
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
 
-    def find_followers(self, x: Array) -> None:
+    def find_rows_reading_objective(self, x: Array) -> None:
         """A constraint that is differenced on its own needs the objective only if it reads from it.
 
         It does not if it repeats its value at x, after the objective has been called elsewhere.

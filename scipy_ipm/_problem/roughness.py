@@ -26,7 +26,7 @@ def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
     """Measure the roughness here, and fit the difference steps to it.
 
     The cause is noise only if there is more of it than was known. With `is_brief`, nothing but
-    noise is looked for. Where noise was found before, that look comes first.
+    noise is looked for. Where noise was found before, a brief look comes first.
     """
     known, harmful = model.errors(sample), NOISY * model.rounding(sample)
     look = partial(

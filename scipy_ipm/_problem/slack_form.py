@@ -21,7 +21,7 @@ from .units import Units
 
 
 class SlackProblem:
-    """A view of the model that never changes: other limits, units or noise make a new one."""
+    """A view of a shared model. Other limits, units or noise make a new view."""
 
     def __init__(self, model: Model, layout: Layout, units: Units, near: Sample) -> None:
         """`near` is a differentiated sample from where the run starts."""

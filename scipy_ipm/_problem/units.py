@@ -55,9 +55,6 @@ class Units:
     def rows(self, values: Array) -> Array:
         return values * self._row_factors if self._are_rows_scaled else values
 
-    def user_rows(self, values: Array) -> Array:
-        return values * self.of_rows
-
     def jacobian(self, matrix: Matrix) -> Matrix:
         if self._are_variables_scaled:
             matrix = scale_columns(matrix, self.of_variables)
@@ -68,14 +65,6 @@ class Units:
 
     def user_multipliers(self, y: Array) -> Array:
         return y * self._multipliers
-
-    def times(self, change: "Units") -> "Units":
-        """The units that result when `change` is measured in these."""
-        return Units(
-            self.of_objective * change.of_objective,
-            self.of_rows * change.of_rows,
-            self.of_variables * change.of_variables,
-        )
 
     def with_finer_rows(self, other: "Units") -> "Units":
         return Units(self.of_objective, np.minimum(self.of_rows, other.of_rows), self.of_variables)

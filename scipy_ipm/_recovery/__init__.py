@@ -1,1 +1,1 @@
-"""Ways on from a stall or a saddle."""
+"""Ways on from a saddle, a plateau, a kink or an infeasible point."""

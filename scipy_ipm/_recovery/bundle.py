@@ -19,8 +19,8 @@ from .._problem.point import Point
 
 LARGEST_SIZE = 100  # Variables. Beyond this, too many cuts would be needed.
 LARGEST_JACOBIAN = 10**5
-OFFSET = 3e-7  # Steps land on kinks, so gradients are taken this far off, relative to the sizes.
-TOLERANCE = 1e-6  # On the gain left, relative to the objective's slope times the sizes.
+OFFSET = 1e-7  # Steps land on kinks, so gradients are taken this far off, relative to the sizes.
+TOLERANCE = 3e-7  # On the gain left, relative to the objective's slope times the sizes.
 STATIONARY = 1e-4  # On the combined gradient, likewise.
 LOCALITY = 1e-2  # A cut from a distance d counts as wrong by at least this times d².
 FIRST_REACH, REACH_RANGE = 0.1, (1e-4, 1e2)  # The step for a combined gradient of length 1.
@@ -77,8 +77,11 @@ class Bundle:
         problem, n = self._problem, self._problem.n
         if not self._add_cut(self._centre):
             return
-        has_moved = False
+        has_moved, null_steps = False, 0
         for _ in range(50 + 20 * n):
+            null_steps = 0 if has_moved else null_steps + 1
+            if null_steps > 2 * (self._cuts.maxlen or 0):  # Every cut has been replaced in vain.
+                return
             solution, centre = self._solve(), self._centre
             if not np.isfinite(solution.gain):
                 return

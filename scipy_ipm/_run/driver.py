@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from .._interior.active_set import (
     COSTLY_SIZE,
+    LEAST_SLOPE,
     Prediction,
     active_set_steps,
     has_weak_bound,
@@ -138,7 +139,7 @@ class Driver:
         """From active-set steps to the method, with a μ that suits the error left."""
         if (verdict := self._termination.at_rest(iterate, Level.RESTING)) is not None:
             return verdict
-        size = max(iterate.point.slope, 1e-3)
+        size = max(iterate.point.slope, LEAST_SLOPE)
         error = max(iterate.dual_error / size, iterate.complementarity / size, iterate.primal_error)
         # An error that the last steps hardly gained from is no reason to leave the limits.
         recent = [record.fun for record in self._monitor.history[-3:]]

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from .._interior.iterate import Iterate, StepKind
-from .._interior.start import recentred, restart
+from .._interior.start import recentred, restart, with_funnel
 from .._interior.warm_start import lifted
 from .._interior.workspace import Workspace
 from .._methods.projected import with_bound_forces
 from .._numbers import largest
 from .._problem.point import Point
-from .._problem.roughness import Cause, diagnose, has_kink, is_diagnosed_near
+from .._problem.roughness import Cause, diagnose, has_kink, is_diagnosed_near, known_cause
 from .._recovery.bundle import Bundle, is_within_reach
 from .._recovery.plateau import look_further
 from .._recovery.restoration import onto_rows, restore
@@ -96,8 +96,8 @@ class Recoveries:
             return verdict
         was_known = is_diagnosed_near(model, sample)
         cause = Cause.NONE if was_known else diagnose(model, sample)
-        problem = stalled.problem.with_measured_noise(stalled.point)
-        iterate = Iterate(problem, stalled.point, stalled.y, stalled.z, stalled.mu)
+        iterate = _with_measured_noise(stalled)
+        problem = iterate.problem
         if cause is Cause.KINK:
             return Request(Recovery.PASS_KINK, iterate)
         if cause is not Cause.WALL:
@@ -115,7 +115,7 @@ class Recoveries:
 
     def _in_new_units(self, iterate: Iterate) -> Verdict | None:
         """None if those that the problem shows here are much the same."""
-        if not self._termination.may_use(Recovery.RESCALE):
+        if not self._termination.take_use(Recovery.RESCALE):
             return None
         old, box = iterate.problem, iterate.problem.model.box
         lengths = box.lengths
@@ -125,7 +125,7 @@ class Recoveries:
         if largest(np.log(factors)) < math.log(DRIFT):
             box.lengths = lengths
             return None
-        problem = problem.below(old.ceiling)
+        problem = with_funnel(problem.below(old.ceiling), point, self._work.options)
         if self._monitor.latest.step_kind is StepKind.PROJECTED:
             start = with_bound_forces(problem, point)
         else:
@@ -136,11 +136,14 @@ class Recoveries:
     def _pass_kink(self, iterate: Iterate) -> Verdict:
         """Bundle steps, to a point that is certified or that has left the kinks behind."""
         termination, problem, options = self._termination, iterate.problem, self._work.options
-        if not is_within_reach(iterate) or not termination.may_use(Recovery.PASS_KINK):
+        if not is_within_reach(iterate) or not termination.take_use(Recovery.PASS_KINK):
             return termination.last_resort(iterate, Cause.KINK)
+        may_jump = problem.has_differences and not problem.is_noisy  # With kinks between the jumps.
+        if may_jump and diagnose(problem.model, iterate.point.user, is_brief=True) is Cause.NOISE:
+            return self._differenced_again(_with_measured_noise(iterate))
         for stencil in () if problem.is_noisy else problem.model.stencils:
             stencil.differences.shorten()
-        bundle = Bundle(iterate, max(options.gtol, options.ftol or 0.0))
+        bundle = Bundle(iterate, options.ftol or options.gtol)
         for iterate in bundle.steps():
             self._monitor.record(iterate)
             if (verdict := termination.interruption(iterate)) is not None:
@@ -168,10 +171,15 @@ class Recoveries:
     def _restart(self, iterate: Iterate) -> Verdict:
         problem, point = iterate.problem, iterate.point
         if not self._is_assisted:
-            return Outcome(Status.STALLED, iterate)
+            return Outcome(Status.STALLED, iterate, known_cause(problem.model, problem.is_noisy))
         if iterate.is_restoring:
             problem = problem.within(max(self._funnel, point.infeasibility / NARROWING))
         else:
             problem = problem.relaxed(self._work.options.gtol, point)
             point = recentred(problem, point)
         return Request(Recovery.RESUME, restart(problem, point, self._work))
+
+
+def _with_measured_noise(iterate: Iterate) -> Iterate:
+    problem = iterate.problem.with_measured_noise(iterate.point)
+    return Iterate(problem, iterate.point, iterate.y, iterate.z, iterate.mu)

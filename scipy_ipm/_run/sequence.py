@@ -9,7 +9,7 @@ import numpy as np
 from .._curvature.curvature import Curvature
 from .._interior.active_set import Prediction, predict_from_start
 from .._interior.iterate import Iterate
-from .._interior.start import cold_start, recentred, restart
+from .._interior.start import cold_start, recentred, restart, with_funnel
 from .._interior.tolerances import Tolerances
 from .._interior.warm_start import WarmStart, warm_start
 from .._interior.workspace import Workspace
@@ -45,10 +45,11 @@ class MethodSequence:
         observe: Callable[[Monitor, Iterate], bool],
     ) -> None:
         self._model, self._options = model, options
-        model.find_followers(x)
+        model.find_rows_reading_objective(x)
         detect_patterns(model, x)
         self._origin = problem, point, size = find_origin(model, x)
         curvature = Curvature(model, options, problem.units, size)
+        problem = with_funnel(problem, point, options)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
         self._first, self._tolerances = first, Tolerances(options, first)
         solver = LinearSolver(options.linear_solver, tally)
@@ -104,10 +105,10 @@ class MethodSequence:
         try:
             if earlier is not None:
                 return warm_start(first.problem, first.point, earlier, work)
-            is_good = predict_from_start(first, work, GOOD_START)
+            prediction = predict_from_start(first, work, GOOD_START)
         except FactorizationError:
-            is_good = None
-        return is_good or self._cold_start
+            prediction = None
+        return prediction or self._cold_start
 
     def _start_after(self, outcome: Outcome) -> Iterate:
         """The projected stage's progress is kept."""
@@ -115,9 +116,10 @@ class MethodSequence:
             best = self.monitor.best
             return restart(best.problem, recentred(best.problem, best.point), self.work)
         self.work.curvature.restart()
-        if outcome.detail == DEGENERATE:
-            options = dataclasses.replace(self._options, initial_constr_penalty=SOFT_PENALTY)
-            self.work = dataclasses.replace(self.work, options=options)
+        options = self._options
+        if outcome.detail == DEGENERATE and "pdpb" not in self.monitor.methods:
+            options = dataclasses.replace(options, initial_constr_penalty=SOFT_PENALTY)
+        self.work = dataclasses.replace(self.work, options=options)
         return self._cold_start
 
     @cached_property

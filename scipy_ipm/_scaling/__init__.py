@@ -1,1 +1,1 @@
-"""Finding units."""
+"""Finding the variables' lengths, and the units."""

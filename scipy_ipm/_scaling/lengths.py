@@ -29,17 +29,17 @@ from .equilibration import Terms, equilibrate
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its guess is in doubt.
 DOUBTFUL_SHARE = 0.1  # With more variables in doubt than this, a start of zero is not believed.
 REFUTED = 2.0  # Decades between the fit and a guess that the user's unit does not side with.
-OUT_OF_REACH = 300.0
-TOO_LONG = 30.0
-SNAP = 1.7
-BLIND_RANGE = 1e9  # Either side of the guess.
+OUT_OF_REACH = 300.0  # A violation, over what the guessed lengths can change its row by.
+TOO_LONG = 30.0  # A guess, over the width that curvature shows.
+SNAP = 1.7  # A measured length within these decades of 1 is taken as 1.
+ZERO_START_RANGE = 1e9  # Either side of the guess.
 # Weights in the fit:
 LIMIT_WEIGHT, OBJECTIVE_WEIGHT, START_WEIGHT, ZERO_WEIGHT = 3.0, 0.3, 0.1, 1e-3
-SHORT_STEP = 3e-8
+SHORT_STEP = 3e-8  # Of a guess. A derivative that changes over it tells no length.
 FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
-FURTHER = 1e3
+FURTHER = 1e3  # The factor from one probe to the next.
 VISIBLE = 1e3  # Times a value's error.
-MOST_PROBED = 200
+MOST_PROBED = 200  # Variables.
 ALIKE = 1.0  # The mean distance from the median, in decades, at which lengths are pooled.
 OUTLIER = 2.0  # A length further out than this stays apart.
 PLAIN = (-2.0, 1.0)  # A common length within these decades of 1 is taken as 1.
@@ -62,18 +62,18 @@ class Slopes(NamedTuple):
         return np.maximum(self.gradient, self.curvature * sizes) * sizes
 
 
-def is_plausible(slopes: Slopes, guess: Array, is_blind: Array) -> bool:
+def is_plausible(slopes: Slopes, guess: Array, starts_at_zero: Array) -> bool:
     """Whether a guess can stand unmeasured: it is near the user's unit, and has some effect."""
     if largest(pooled(guess) - 1):
         return False
-    if not np.count_nonzero(is_blind):
+    if not np.count_nonzero(starts_at_zero):
         return True
     in_rows = row_sizes(scale_columns(slopes.jacobian, guess))
     if np.count_nonzero(
         (slopes.violation > OUT_OF_REACH * in_rows) & (in_rows > INSIGNIFICANT * largest(in_rows))
     ):
         return False
-    known = np.count_nonzero(~is_blind)
+    known = np.count_nonzero(~starts_at_zero)
     share = _shares(slopes, guess)
     is_doubtful = (share < (INSIGNIFICANT**2 if known else INSIGNIFICANT)) & (share > 0)
     if known >= 3 or np.count_nonzero(is_doubtful) > DOUBTFUL_SHARE * len(guess):
@@ -90,22 +90,26 @@ def measure_lengths(
     sample: Sample,
     slopes: Slopes,
     guess: Array,
-    is_blind: Array,
+    starts_at_zero: Array,
     is_thorough: bool,
 ) -> Array:
-    """`is_blind` marks the guesses that rest on nothing, as for a start of zero.
+    """`starts_at_zero` marks the guesses that rest on nothing, as for a start of zero.
 
     With `is_thorough`, each variable whose guess is far from the user's unit is probed.
     """
     every, m = np.arange(layout.n), layout.m  # Function m is the objective.
-    in_rows, gradient, levels = _steady_slopes(model, layout, sample, slopes, guess * is_blind)
+    in_rows, gradient, levels = _steady_slopes(
+        model, layout, sample, slopes, guess * starts_at_zero
+    )
     is_seen, is_odd = slopes.curvature > 0, np.abs(np.log10(guess)) > ALIKE
     is_seen[np.asarray(in_rows.variable)[in_rows.coefficient > 0]] = True
-    is_probed = (is_blind & ~is_seen) | (is_odd & (is_thorough | ~is_seen))
+    is_probed = (starts_at_zero & ~is_seen) | (is_odd & (is_thorough | ~is_seen))
     found = Responses.of(
         model, layout, sample, slopes._replace(gradient=gradient), levels, guess, is_probed
     )
-    is_cut = ~is_blind & (guess > np.where(guess > 10**ALIKE, TOO_LONG, TOO_LONG**3) * found.widths)
+    is_cut = ~starts_at_zero & (
+        guess > np.where(guess > 10**ALIKE, TOO_LONG, TOO_LONG**3) * found.widths
+    )
     is_cut |= (
         is_odd
         & is_probed
@@ -115,7 +119,7 @@ def measure_lengths(
     guess = np.where(is_cut, np.minimum(_snapped(found.widths), np.maximum(guess, 1.0)), guess)
     lower, upper = layout.free_part(model.box.lower), layout.free_part(model.box.upper)
     limits, width = np.abs((lower, upper)), upper - lower
-    limit = is_blind * np.where(
+    limit = starts_at_zero * np.where(
         width < np.inf, width, np.where(limits < np.inf, limits, 0).max(axis=0)
     )
     kinds = [
@@ -129,26 +133,30 @@ def measure_lengths(
             -1,
             every,
             1 / guess,
-            weight=np.where(is_blind, ZERO_WEIGHT, np.where(is_odd & ~is_cut, START_WEIGHT, 1.0)),
+            weight=np.where(
+                starts_at_zero, ZERO_WEIGHT, np.where(is_odd & ~is_cut, START_WEIGHT, 1.0)
+            ),
         ),
     ]
-    first, is_open = np.where(limit > 0, limit, guess), is_blind
-    is_odd &= ~is_blind & ~is_cut
+    first, is_open = np.where(limit > 0, limit, guess), starts_at_zero
+    is_odd &= ~starts_at_zero & ~is_cut
     if np.count_nonzero(is_odd):
         starts = first, np.where(is_odd, 1.0, first)
-        fits = [equilibrate(kinds, start, is_odd | is_blind, ~is_blind) for start in starts]
+        fits = [
+            equilibrate(kinds, start, is_odd | starts_at_zero, ~starts_at_zero) for start in starts
+        ]
         fit = min(fits, key=lambda fit: fit.misfit).sizes
-        # The start and the user's unit are two witnesses, and the fit chooses between them.
-        is_open = is_blind | (
+        # The guess stands unless the fit is far from it, and nearer to the user's unit.
+        is_open = starts_at_zero | (
             is_odd
             & (np.abs(np.log10(fit / guess)) > np.minimum(np.abs(np.log10(fit)) + ALIKE, REFUTED))
         )
         first = np.where(is_open & is_odd, fit, first)
     if not np.count_nonzero(is_open):
         return guess
-    fit = _snapped(equilibrate(kinds, first, is_open, ~is_blind | (limit > 0)).sizes)
-    least = np.where(is_blind, guess / BLIND_RANGE, np.minimum(guess, 1.0))
-    most = np.where(is_blind, guess * BLIND_RANGE, np.maximum(guess, 1.0))
+    fit = _snapped(equilibrate(kinds, first, is_open, ~starts_at_zero | (limit > 0)).sizes)
+    least = np.where(starts_at_zero, guess / ZERO_START_RANGE, np.minimum(guess, 1.0))
+    most = np.where(starts_at_zero, guess * ZERO_START_RANGE, np.maximum(guess, 1.0))
     return np.where(is_open, np.minimum(np.clip(fit, least, most), width), guess)
 
 

@@ -38,9 +38,8 @@ def find_origin(model: Model, x: Array) -> Origin:
     guess, probe, is_in_doubt = pooled(layout.free_part(model.box.sizes(x))), None, False
     is_long = largest(guess) > LONG
     if layout.n and (model.stencils or is_long):
-        read_slopes(
-            model, layout, sample
-        )  # A given Hessian is kept, while the program is still here.
+        # This caches a given Hessian, before the probe moves the user's program elsewhere.
+        read_slopes(model, layout, sample)
         probe = probe_curvature(model, layout, sample, guess)
         is_in_doubt = (is_long and probe.is_sharp) or not probe.has_sound_slopes
         # Lengths that are fitted to noise would be wrong too.
@@ -51,7 +50,10 @@ def find_origin(model: Model, x: Array) -> Origin:
 
 
 def origin_at(problem: SlackProblem, sample: Sample, keeps_lengths: bool) -> Origin:
-    """The problem in the units that it shows at another point."""
+    """The problem in the units that it shows at another point.
+
+    Unless `keeps_lengths`, this revises the model's lengths.
+    """
     model, layout = problem.model, problem.layout
     slopes, sizes = read_slopes(model, layout, sample), problem.units.of_variables
     if not keeps_lengths:

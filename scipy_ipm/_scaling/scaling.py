@@ -24,11 +24,11 @@ ROW_CURVATURE_SHARE = 0.01
 VALUE_SHARE = 1e-4
 LIMIT_SHARE = 1e-6
 LEAST_LENGTH = 0.01  # Of a variable's unit.
-# The step that shows the curvature, relative to the variables' units: under noise, as a rule, and
-PROBES = (1e-2, 1e-4, 1e-6)  # where a length is so long that it may be far beyond any feature.
-VERY_LONG = 1e4
-SHARP = 100.0
-SURPRISE = 1e-3  # A probe that misses by this share of the linear terms is looked into.
+PROBE = 1e-4  # The step that shows the curvature, relative to the variables' units.
+NOISY_PROBE = 1e-2
+VERY_LONG, LONG_PROBE = 1e4, 1e-6  # Such a length may be far beyond any feature.
+SHARP = 100.0  # Curvature, over what the slopes and the level suggest.
+LARGEST_MISS = 1e-3  # A probe that misses by this share of the linear terms is looked into.
 
 
 class Probe(NamedTuple):
@@ -71,12 +71,12 @@ def find_lengths(
     guess = layout.free_part(sizes)
     if box.has_given_lengths and not is_in_doubt:
         return power_of_two(guess)
-    is_blind = layout.free_part((box.start == 0) & (np.abs(x) < 1e-6 * sizes)) & (
+    starts_at_zero = layout.free_part((box.start == 0) & (np.abs(x) < 1e-6 * sizes)) & (
         not box.has_given_lengths
     )
     own = guess
-    if is_in_doubt or not is_plausible(slopes, guess, is_blind):
-        own = measure_lengths(model, layout, sample, slopes, guess, is_blind, is_in_doubt)
+    if is_in_doubt or not is_plausible(slopes, guess, starts_at_zero):
+        own = measure_lengths(model, layout, sample, slopes, guess, starts_at_zero, is_in_doubt)
         # A slope may be small only here, as that of a product is at zero.
         if (
             largest(own / guess) > SHARP
@@ -135,7 +135,8 @@ def _row_units(slopes: Array) -> Array:
 
 def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Probe:
     radius, here = np.zeros(len(sample.x)), sample.values()
-    share = PROBES[0 if model.roughness is not None else 2 if largest(sizes) > VERY_LONG else 1]
+    share = LONG_PROBE if largest(sizes) > VERY_LONG else PROBE
+    share = share if model.roughness is None else NOISY_PROBE
     radius[layout.free] = share * sizes
     for stencil in model.stencils:  # A step that the user gave tells of noise.
         if stencil.differences.has_given_steps:
@@ -147,10 +148,10 @@ def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) 
     whole, is_sound = model.miss(sample, step), True
     terms = model.linear_change(sample, step, cancels=False)
     is_differenced = model.stencils and not model.has_given_steps
-    if is_differenced and np.count_nonzero(np.abs(whole) > SURPRISE * terms):
+    if is_differenced and np.count_nonzero(np.abs(whole) > LARGEST_MISS * terms):
         # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
         of_slope = np.abs(4 * model.miss(sample, step / 2) - whole)
-        is_sound = not np.count_nonzero(of_slope > SURPRISE * (terms + 50 * np.abs(whole)))
+        is_sound = not np.count_nonzero(of_slope > LARGEST_MISS * (terms + 50 * np.abs(whole)))
     relative = layout.free_part(step) / sizes
     curvature = np.abs(whole) * (2 / relative.dot(relative))
     room = np.minimum(sample.rows - model.row_lower, model.row_upper - sample.rows)

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from .._interior.iterate import Iterate, StepKind
+from .._interior.iterate import Iterate
 from .._interior.tolerances import Level, Tolerances
 from .._problem.model import Sample
 
-UNPRICED = 1e-3  # Of the objective's size: what a slight violation may win with no multiplier.
+VIOLATION_ALLOWANCE = (
+    1e-3  # Of the objective's size: what a slight violation may win with no multiplier.
+)
 BARRIER_SHARE = 1e-3  # Of the fall.
 LARGEST_BARRIER = 0.1
 
@@ -31,9 +33,9 @@ def lower_sample(
         best.problem, best.point, Level.TIGHT
     ):
         doubt = at_stake(best)
-        if fall(best.point.user) > allowed + doubt + UNPRICED * tolerances.size(candidate) * bool(
-            doubt
-        ):
+        if fall(best.point.user) > allowed + doubt + VIOLATION_ALLOWANCE * tolerances.size(
+            candidate
+        ) * bool(doubt):
             return best.point.user
     return lower if fall(lower) > allowed else None
 
@@ -47,7 +49,4 @@ def start_below(candidate: Iterate, lower: Sample, share: float) -> Iterate | No
     mu = min(
         BARRIER_SHARE * problem.units.objective(rise) / (1 + len(candidate.z)), LARGEST_BARRIER
     )
-    start = Iterate(problem, point, np.zeros(problem.m), np.zeros(len(candidate.z)), mu)
-    if candidate.step_kind is StepKind.PROJECTED:
-        start.step_kind = StepKind.PROJECTED
-    return start
+    return Iterate(problem, point, np.zeros(problem.m), np.zeros(len(candidate.z)), mu)

@@ -17,7 +17,7 @@ SLIGHTLY_NEGATIVE = (
     0.01  # Of the run's curvature. Short of the end, a flat direction shows as much.
 )
 DISTORTED = 1e-6  # A hidden gain of this share of the objective's size spoils a measurement.
-DOUBT = 1e3  # Times the tolerance: a gain that a measurement may yet bring within it.
+CANDIDATE_MARGIN = 1e3  # Times the tolerance: a gain that a measurement may yet bring within it.
 
 
 class ModelKeeper:
@@ -39,9 +39,10 @@ class ModelKeeper:
             return None
         decrement, stake = tolerances.allowed(iterate, level)
         if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
-            decrement *= math.inf if iterate.problem.has_differences else DOUBT
+            decrement *= math.inf if iterate.problem.has_differences else CANDIDATE_MARGIN
+            stake *= CANDIDATE_MARGIN
         unseen, gain = ROUNDING_MARGIN * model.noise, model.gain
-        is_far = gain.linear > max(DOUBT * stake, unseen) or gain.decrement > max(decrement, unseen)
+        is_far = gain.linear > max(stake, unseen) or gain.decrement > max(decrement, unseen)
         return None if is_far else model
 
     def close_to_the_end(self, iterate: Iterate, before: Iterate | None) -> LocalModel | None:
@@ -79,7 +80,7 @@ class ModelKeeper:
         """Their error is then gone. The curvature stands, unless that error distorted it."""
         if (earlier := self._measured) is not None:
             is_forward = earlier.problem.model.forward_differences() is not None
-            if is_forward and earlier.hidden <= DISTORTED * earlier.size:
+            if is_forward and not is_distorted(earlier):
                 earlier.forget_errors()
             else:
                 self._measured = None
@@ -89,6 +90,11 @@ class ModelKeeper:
             return LocalModel(iterate, self._work, follows_short_step=follows_short_step)
         except FactorizationError:
             return None
+
+
+def is_distorted(model: LocalModel) -> bool:
+    """Whether the differences hide more than those of a smooth function would."""
+    return model.hidden > DISTORTED * model.size
 
 
 def _has_predicted(earlier: LocalModel, model: LocalModel) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._interior.iterate import Iterate
-from .._interior.tolerances import STALLED
+from .._interior.tolerances import STALLED_TOLERANCE
 from .._numbers import largest, largest_finite
 from .._problem.function import Function
 from .._problem.units import Units
@@ -70,7 +70,7 @@ class Monitor:
         if units is not self._units:
             self._use_units(units)
         violation, self.violation = self._violations(iterate)
-        rank = (max(self.violation, STALLED), sample.fun)
+        rank = (max(self.violation, STALLED_TOLERANCE), sample.fun)
         self.since_best += 1
         if rank <= self._best_rank:
             self.best, self._best_rank, self.since_best = iterate, rank, 0
@@ -99,7 +99,7 @@ class Monitor:
             units if self._first_units is units else units.with_finer_rows(self._first_units),
         )
         violation = self._violations(self.best)[1]
-        self._best_rank = (max(violation, STALLED), self.best.point.user.fun)
+        self._best_rank = (max(violation, STALLED_TOLERANCE), self.best.point.user.fun)
 
     def _violations(self, iterate: Iterate) -> tuple[float, float]:
         """The worst in the user's units, and as it counts for the ranking."""

@@ -7,27 +7,28 @@ import numpy as np
 
 from .._interior.iterate import Iterate, StepKind
 from .._interior.soft_rows import NEARLY_FEASIBLE
-from .._interior.tolerances import AT_REST, STALLED, relative_error
+from .._interior.tolerances import AT_REST, STALLED_TOLERANCE, relative_error
 from .._interior.workspace import Workspace
 from .._numbers import largest
 from .monitor import Monitor
 
 TINY_STEP = 1e-13  # Relative to each variable's length.
+UNSEEN_STEP = 1e-6  # The same for a step that changes no value in its last digit.
 UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 TINY_STEPS = 2
 # Iterations in which the error does not halve:
-RESTLESS = 3  # after which a point with a small error is judged as it is,
+RESTING_STEPS = 3  # after which a point with a small error is judged as it is,
 KINK_PERIOD = 6  # from one look for a kink to the next,
 SUSPICIOUS = 40  # after which differenced functions are checked for roughness.
 # Iterations in which nothing improves:
 PATIENCE_NEAR_SOLUTION = 8
 WANDERING = 12  # near a solution, with inexact derivatives,
 PATIENCE = 60  # and otherwise.
-OBJECTIVE_GAIN = 1e-4
-DESCENT_GAIN = 1e-12
-LEVEL_WINDOW = 8
-JAM_WINDOW = 10
-JAM_BAND = 0.9
+OBJECTIVE_GAIN = 1e-4  # Of the objective's size: a fall that counts as progress,
+DESCENT_GAIN = 1e-12  # and the same for projected steps.
+LEVEL_WINDOW = 8  # Iterations in which noisy values stay level.
+JAM_WINDOW = 10  # Iterations in which the violation stays
+JAM_BAND = 0.9  # above this share of its largest.
 DIVERGING = 1e4  # The dual residual, times the slope.
 DIVERGING_STEPS = 14  # Fewer also occur on the way to a regular solution.
 OUTGROWN = 1e4  # A variable's length, in its unit.
@@ -47,9 +48,9 @@ class Progress:
         """The feasible iterate that came nearest to being stationary."""
         self._closest_rank, self._closest_at = (math.inf, math.inf), monitor.nit
 
-    def has_stalled(self, before: Iterate, iterate: Iterate) -> bool:
-        """Call it once for each step."""
-        violation = self._monitor.violation if self._monitor.violation > STALLED else 0.0
+    def record(self, before: Iterate, iterate: Iterate) -> bool:
+        """Call it once for each step. Returns whether the steps have stalled."""
+        violation = self._monitor.violation if self._monitor.violation > STALLED_TOLERANCE else 0.0
         rank = (iterate.primal_error if violation else 0.0, relative_error(iterate))
         if rank < self._closest_rank:
             self.closest, self._closest_rank, self._closest_at = iterate, rank, self._monitor.nit
@@ -79,7 +80,7 @@ class Progress:
     def seems_at_rest(self, before: Iterate, iterate: Iterate) -> bool:
         """Also by `xtol` and `barrier_tol`, unless the error is still falling fast."""
         options = self._work.options
-        return self._since_error_fell == RESTLESS or (
+        return self._since_error_fell == RESTING_STEPS or (
             self._monitor.history[-1].step < options.xtol
             and iterate.problem.units.user_objective(iterate.gap) < options.barrier_tol
             and iterate.error() > 0.1 * before.error()
@@ -102,19 +103,19 @@ class Progress:
         is_due = not self._is_exact and not self._monitor.nit % REVIEW_PERIOD
         return is_due and largest(iterate.problem.sizes(iterate.point)) > OUTGROWN
 
-    def multipliers_diverge(self, iterate: Iterate) -> bool:
+    def multipliers_diverge(self) -> bool:
         """As they do near a feasible set with no interior, such as that of x y = 0."""
-        large = DIVERGING * max(iterate.point.slope, 1.0)
-        is_diverging = iterate.dual_error > large and iterate.primal_error < NEARLY_FEASIBLE
-        self._diverging_steps = self._diverging_steps + 1 if is_diverging else 0
         return self._diverging_steps >= DIVERGING_STEPS
 
-    def steps_astray(self) -> int:
+    def steps_without_gain(self) -> int:
         """Since the last point that was better, or closer to being stationary."""
         return min(self._monitor.since_best, self._monitor.nit - self._closest_at)
 
     def _count(self, iterate: Iterate, error: float, is_infeasible: bool) -> None:
         point = iterate.point
+        large = DIVERGING * max(point.slope, 1.0)
+        is_diverging = iterate.dual_error > large and iterate.primal_error < NEARLY_FEASIBLE
+        self._diverging_steps = self._diverging_steps + 1 if is_diverging else 0
         self._since_error_fell += 1
         self._since_any_fell += 1
         if error < 0.5 * self._least_error:
@@ -144,6 +145,6 @@ class Progress:
 def _is_tiny(before: Iterate, iterate: Iterate) -> bool:
     model, x = iterate.problem.model, iterate.point.user.x
     step = x - before.point.user.x
-    return largest(step / model.box.sizes(x)) <= TINY_STEP or model.is_below_resolution(
-        step, UNRESOLVED_STEP
-    )
+    is_unseen = np.array_equal(iterate.point.user.values(), before.point.user.values())
+    is_short = largest(step / model.box.sizes(x)) <= (UNSEEN_STEP if is_unseen else TINY_STEP)
+    return is_short or model.is_below_resolution(step, UNRESOLVED_STEP)

@@ -1,7 +1,7 @@
 """The one place that decides why a run ends.
 
 The verdict says whether a point is a minimum, and `Progress` whether the steps still get anywhere.
-Here they become an `Outcome` that ends the run, or a `Request` for the driver to act on.
+Here they become an `Outcome` that ends the run, or a `Request` for a recovery.
 """
 
 import math
@@ -17,7 +17,7 @@ from .divergence import Divergence
 from .evidence import success
 from .local_model import LocalModel
 from .lower_point import lower_sample, start_below
-from .model_keeper import ModelKeeper
+from .model_keeper import ModelKeeper, is_distorted
 from .monitor import Monitor
 from .outcomes import DEGENERATE, SADDLE, Evidence, Outcome, Recovery, Request, Verdict
 from .progress import Progress
@@ -25,14 +25,16 @@ from .verdict import needs_finer_differences, next_move
 
 USES = {Recovery.DIAGNOSE: 20, Recovery.RESCALE: 5, Recovery.PASS_KINK: 3}  # In one method's run.
 CEILINGS = (0.5, 1e-3)  # For each return to a lower point, the share of the way back that is open.
-SURPRISE = 100.0  # Times the tolerance: a gain that one more step is not expected to leave.
+GAIN_MARGIN = 100.0  # Times the tolerance: a gain that one more step is not expected to leave.
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
 FAR_FROM_ROWS = 1e-2  # A stall at this violation is not due to the functions' errors,
 EARLY_RESTORATIONS = 2  # unless it recurs more often than this.
 RUNAWAY = 100.0  # Times the least violation seen.
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
-ASTRAY = 200  # Iterations with no better point, after which a method gives way to the next.
+HAND_OVER_STEPS = (
+    200  # Iterations with no better point, after which a method gives way to the next.
+)
 
 
 class Termination:
@@ -62,7 +64,7 @@ class Termination:
         if self._monitor.stop_requested:
             return Outcome(Status.CALLBACK, iterate)
         progress = self._progress
-        has_stalled = progress.has_stalled(before, iterate)
+        has_stalled = progress.record(before, iterate)
         if (verdict := self.if_candidate(iterate, before)) is not None:
             return verdict
         if is_diverging := self._divergence.is_far_out(iterate):
@@ -71,15 +73,15 @@ class Termination:
                 return Outcome(Status.UNBOUNDED, iterate)
         if (limit := self._limit()) is not None:
             return limit
-        if self._gives_way and progress.multipliers_diverge(iterate):
+        if self._gives_way and progress.multipliers_diverge():
             return Outcome(Status.STALLED, iterate, DEGENERATE)
-        if self._gives_way and progress.steps_astray() >= ASTRAY:
+        if self._gives_way and progress.steps_without_gain() >= HAND_OVER_STEPS:
             return Outcome(Status.STALLED, iterate)
         if has_stalled or is_diverging:
             return self.without_progress(iterate)
         if progress.suspects_roughness(iterate):
             return self._diagnosis(iterate)
-        if progress.has_outgrown_units(iterate):
+        if self._has_uses_left(Recovery.RESCALE) and progress.has_outgrown_units(iterate):
             return Request(Recovery.RESCALE, iterate)
         if not progress.seems_at_rest(before, iterate):
             return None
@@ -98,7 +100,7 @@ class Termination:
             return None
         verdict = self._judge(iterate, before, Level.TIGHT)
         is_minimum = isinstance(verdict, Request) and verdict.recovery is Recovery.LOOK_FURTHER
-        return None if is_minimum and self._waits_to_be_inside(iterate) else verdict
+        return None if is_minimum and self._wait_once_to_be_inside(iterate) else verdict
 
     def at_rest(self, iterate: Iterate, level: Level = Level.STALLED) -> Verdict | None:
         """Steps no longer reduce the error. If it is as small as rounding, the point may do."""
@@ -166,7 +168,7 @@ class Termination:
 
     def nothing_lower_nearby(self, model: LocalModel) -> Verdict:
         unseen = 2 * (model.gain.total + model.hidden + ROUNDING_MARGIN * model.noise)
-        allowed = unseen + SURPRISE * self._tolerances.allowed(model.iterate)[1]
+        allowed = unseen + GAIN_MARGIN * self._tolerances.allowed(model.iterate)[1]
         return self._unless_above(
             success(model, Cause.NOISE if model.problem.is_noisy else ""), allowed
         )
@@ -176,7 +178,7 @@ class Termination:
         if gain is None or not self._is_feasible(iterate):
             return self.last_resort(iterate, Cause.KINK)
         evidence = Evidence(iterate.problem.units.user_objective(gain), "none")
-        allowed = gain + SURPRISE * self._tolerances.allowed(iterate)[1]
+        allowed = gain + GAIN_MARGIN * self._tolerances.allowed(iterate)[1]
         return self._unless_above(
             Outcome(Status.PRECISION_REACHED, iterate, Cause.KINK, evidence), allowed
         )
@@ -186,12 +188,9 @@ class Termination:
         return Outcome(Status.CALLBACK, iterate) if self._monitor.stop_requested else self._limit()
 
     def suspects_kink(self) -> bool:
-        return (
-            self._progress.suspects_kink()
-            and self._used[Recovery.PASS_KINK] < USES[Recovery.PASS_KINK]
-        )
+        return self._progress.suspects_kink() and self._has_uses_left(Recovery.PASS_KINK)
 
-    def may_use(self, recovery: Recovery) -> bool:
+    def take_use(self, recovery: Recovery) -> bool:
         self._used[recovery] += 1
         return self._used[recovery] <= USES[recovery]
 
@@ -203,8 +202,10 @@ class Termination:
         if (interruption := self.interruption(iterate)) is not None:
             return interruption
         is_enough = iterate.point.infeasibility <= self._restoration_target
-        is_done = is_enough or self._is_feasible(iterate, Level.TIGHT)
-        return Request(Recovery.RESTART, iterate) if is_done else None
+        is_feasible = self._is_feasible(iterate, Level.TIGHT)
+        if is_feasible and iterate.problem.is_noisy:  # Noise would lead away from the rows again.
+            return self.last_resort(iterate)
+        return Request(Recovery.RESTART, iterate) if is_enough or is_feasible else None
 
     def at_least_violation(self, iterate: Iterate) -> Verdict | None:
         """Restoration can go no further, in these units."""
@@ -227,9 +228,11 @@ class Termination:
         move = Recovery.LEAVE_SADDLE if model.negative_curvature() else next_move(model, level)
         return None if move is None else self._request(move, model)
 
-    def _request(self, move: Recovery, model: LocalModel) -> Request:
+    def _request(self, move: Recovery, model: LocalModel) -> Verdict:
         if move is Recovery.REFINE_DIFFERENCES:
             self._models.expect_finer_differences()
+            if is_distorted(model) and model.problem.model.measured_at is None:
+                return self._diagnosis(model.iterate)
             return Request(move, model.iterate)
         return Request(move, model.iterate, model)
 
@@ -244,9 +247,9 @@ class Termination:
             return True
         gained = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
         expected = gained * min(iterate.dual_error / (before.dual_error or 1e-300), 1.0) ** 2
-        return expected <= SURPRISE * self._tolerances.allowed(iterate)[0]
+        return expected <= GAIN_MARGIN * self._tolerances.allowed(iterate)[0]
 
-    def _waits_to_be_inside(self, iterate: Iterate) -> bool:
+    def _wait_once_to_be_inside(self, iterate: Iterate) -> bool:
         """Once, since one more step usually ends strictly inside the inequalities."""
         problem = iterate.problem
         if (
@@ -259,11 +262,14 @@ class Termination:
         self._has_waited_to_be_inside = largest(problem.excess(iterate.point)[: problem.slacks]) > 0
         return self._has_waited_to_be_inside
 
+    def _has_uses_left(self, recovery: Recovery) -> bool:
+        return self._used[recovery] < USES[recovery]
+
     def _is_feasible(self, iterate: Iterate, level: Level = Level.STALLED) -> bool:
         return self._tolerances.is_feasible(iterate.problem, iterate.point, level)
 
     def _diagnosis(self, iterate: Iterate) -> Verdict:
-        may_diagnose = self.may_use(Recovery.DIAGNOSE)
+        may_diagnose = self.take_use(Recovery.DIAGNOSE)
         return Request(Recovery.DIAGNOSE, iterate) if may_diagnose else self.last_resort(iterate)
 
     def _restoration(self, iterate: Iterate) -> Request:

@@ -42,7 +42,7 @@ class Fit(NamedTuple):
     """Relative to the change. Infinite if the values were undefined, or did not change."""
     change: float
     """The largest over the step."""
-    is_blind: bool
+    starts_at_zero: bool
     """Whether the step changed nothing beyond rounding."""
 
 
@@ -64,7 +64,11 @@ def best_fit(
 
     best = start = trial = fit(first)
     for _ in range(MOST_STRIDES):
-        if best.error < GOOD or trial.is_blind or (trial is not best and best.error < USELESS):
+        if (
+            best.error < GOOD
+            or trial.starts_at_zero
+            or (trial is not best and best.error < USELESS)
+        ):
             break
         trial = fit(trial.step / STRIDE)
         best = trial if trial.error < best.error else best
@@ -72,11 +76,11 @@ def best_fit(
         return best
     trial = start
     for _ in range(MOST_STRIDES):
-        step = trial.step * (BLIND_STRIDE if trial.is_blind else STRIDE)
+        step = trial.step * (BLIND_STRIDE if trial.starts_at_zero else STRIDE)
         if best.error < GOOD or step > (modest if best.error < POOR else longest):
             break
         trial, last = fit(step), trial
-        if trial.change > most_change or not (trial.is_blind or trial.error < last.error):
+        if trial.change > most_change or not (trial.starts_at_zero or trial.error < last.error):
             break
         best = trial if trial.error <= best.error else best
     return best

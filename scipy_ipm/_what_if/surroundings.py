@@ -136,7 +136,7 @@ def _measured_model(problem: Problem, record: Record) -> Model:
     start = model.box.start
     try:
         values_at(model, x)
-        model.find_followers(start)
+        model.find_rows_reading_objective(start)
         detect_patterns(model, start)
         find_origin(model, start)
     except (NotFiniteError, UndefinedError):
