@@ -55,9 +55,9 @@ class ModelKeeper:
             return None
         if _distance(before, iterate) > CLOSE_LAST_STEP or not (model := self._build(iterate)):
             return None
-        return (
-            model if largest((model.step / model.sizes)[: model.problem.n]) <= CLOSE_STEP else None
-        )
+        is_close = largest((model.step / model.sizes)[: model.problem.n]) <= CLOSE_STEP
+        # While more is at stake at a limit, the active set may yet change.
+        return model if is_close and model.gain.linear <= model.gain.decrement else None
 
     def confirm(self, model: LocalModel) -> bool:
         """By a measurement that predicted the way here, or a new one. False if that fails."""
