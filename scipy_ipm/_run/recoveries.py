@@ -126,6 +126,11 @@ class Recoveries:
             box.lengths = lengths
             return None
         problem = with_funnel(problem.below(old.ceiling), point, self._work.options)
+        if iterate.point.infeasibility and point.infeasibility:  # New units give no more room.
+            room = old.funnel / iterate.point.infeasibility
+            problem = problem.within(
+                min(problem.funnel, max(room * point.infeasibility, LEAST_FUNNEL))
+            )
         if self._monitor.latest.step_kind is StepKind.PROJECTED:
             start = with_bound_forces(problem, point)
         else:

@@ -23,7 +23,8 @@ from .outcomes import DEGENERATE, SADDLE, Evidence, Outcome, Recovery, Request, 
 from .progress import Progress
 from .verdict import needs_finer_differences, next_move
 
-USES = {Recovery.DIAGNOSE: 20, Recovery.RESCALE: 5, Recovery.PASS_KINK: 3}  # In one method's run.
+# In one method's run. Of the restarts, only those that are a last resort count.
+USES = {Recovery.DIAGNOSE: 20, Recovery.RESTART: 10, Recovery.RESCALE: 5, Recovery.PASS_KINK: 3}
 CEILINGS = (0.5, 1e-3)  # For each return to a lower point, the share of the way back that is open.
 GAIN_MARGIN = 100.0  # Times the tolerance: a gain that one more step is not expected to leave.
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
@@ -137,7 +138,8 @@ class Termination:
         if not self._is_feasible(iterate):
             return self._restoration(iterate)
         objective, best = iterate.point.user.fun, self._monitor.best
-        if objective < self._restarted_at - RESTART_GAIN * abs(objective):
+        has_gained = objective < self._restarted_at - RESTART_GAIN * abs(objective)
+        if has_gained and self.take_use(Recovery.RESTART):
             self._restarted_at = objective
             return Request(Recovery.RESTART, iterate)
         if self._divergence.explains_stall(best):

@@ -39,8 +39,8 @@ def test_no_point_is_evaluated_twice(solve, jac):
     constraint = NonlinearConstraint(rows, [25, 40], [np.inf, 40])
     result = solve(**hs71(0) | {"fun": fun, "constraints": constraint}, jac=jac, tol=1e-12)
     for call, count in ((fun, result.nfev), (rows, result.constr_nfev[0])):
-        # A row that is differenced on its own is called twice at the start, to see what it reads.
-        repeats = int(call is rows and jac is not None)
+        # The start is repeated, to see if a row differenced on its own reads from the objective.
+        repeats = 0 if jac is None else 1 + (call is rows)
         assert len({x.tobytes() for x in call.points}) + repeats == len(call.points) == count
 
 

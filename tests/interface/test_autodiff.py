@@ -162,7 +162,7 @@ def test_multistart_traces_once_in_each_process(tmp_path):
     minima, traces = search(None)
     assert (len(minima), traces) == (2, 1)
     with ThreadPoolExecutor(2) as threads:
-        for workers, most in ((threads.map, 1), (2, 2)):
+        for workers, most in ((threads.map, 1), (2, 3)):  # Two workers and the caller.
             found, traces = search(workers)
             assert_array_equal(found, minima)
             assert 1 <= traces <= most
