@@ -268,8 +268,9 @@ class LocalModel:
         basis.add(self.residual)
         free = len(self.sizes) - int(np.count_nonzero(self.is_held))
         least = free - problem.m  # Dependent limits leave more directions than this.
-        dimension = free if dual_shift else max(least, 1)
-        if self._work.curvature.is_exact and not problem.has_differences:
+        is_exact = self._work.curvature.is_exact and not problem.has_differences
+        dimension = free if dual_shift or is_exact else max(least, 1)
+        if is_exact:
             return by_products(
                 lambda step: self.hessian @ step[:n], basis, MOST_EXACT_PRODUCTS, dimension
             )
