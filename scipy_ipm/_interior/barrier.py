@@ -10,6 +10,8 @@ from .newton import Newton
 from .workspace import Workspace
 
 LARGEST_GROWTH = 1e6  # Of μ, from its first value.
+RECENTRING = 2.0  # Times the mean of d z: μ after a step
+BLOCKED_STEP, INFEASIBLE = 0.3, 1e-7  # that is this short, with at least this violation.
 REMEMBERED_ERRORS = 4
 PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
@@ -73,10 +75,16 @@ class Barrier:
         self.is_free = False
 
     def lower_if_solved(self, iterate: Iterate) -> None:
-        """Superlinearly, after Byrd, Liu and Nocedal."""
+        """Superlinearly, after Byrd, Liu and Nocedal. After a short step μ rises instead.
+
+        Such a step shows that the iterate has left the central path. With a small μ the steps
+        could then only creep along the bounds, changing a few of them at a time.
+        """
         self._smallest = self._tolerances.smallest_mu(iterate)
         if not len(iterate.z):
             self.mu = self._smallest
+        elif iterate.room < BLOCKED_STEP and iterate.primal_error > INFEASIBLE:
+            self._set(max(self.mu, RECENTRING * iterate.gap))
         else:
             size = max(1.0, (largest(iterate.y) + largest(iterate.z)) / 1e3)
             while self.mu > self._smallest and iterate.error(self.mu) <= self.tolerance * size:

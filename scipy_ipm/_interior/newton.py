@@ -51,6 +51,8 @@ class Newton:
     """Steps from one iterate, given its factored matrix. `residual` is the point's by default."""
 
     corrections = 2
+    resetting_trials = 3
+    """These reset the slacks of inactive rows."""
 
     def __init__(
         self,
@@ -138,7 +140,12 @@ class Newton:
         """
         point, alpha = self.iterate.point, self.longest(step, mu)
         for attempt in range(count):
-            reached = trial_point(self.problem, point.w + scaled(alpha, step.w), self.correct_rows)
+            reached = trial_point(
+                self.problem,
+                point.w + scaled(alpha, step.w),
+                self.correct_rows,
+                attempt < self.resetting_trials,
+            )
             if reached is None:
                 alpha /= FAST_BACKTRACK
                 continue
@@ -160,7 +167,7 @@ class Newton:
             error = trial.point.linearisation_error(point)
             step = self.step(mu, residual=error / trial.length - self._bottom)
             length = self.longest(step, mu)
-            reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows)
+            reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows, True)
             if reached is None:
                 return
             before, trial = (
@@ -176,7 +183,7 @@ class Newton:
 class PlainNewton(Newton):
     """As in the papers: no correction of a trial point, and no soft rows."""
 
-    corrections = 0
+    corrections = resetting_trials = 0
 
     def note_step(self, following: Iterate, step: Step) -> None:
         pass

@@ -12,6 +12,7 @@ from .._numbers import Array, largest
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
+INACTIVE_SHARE = 0.1  # A row is well inside if it keeps this share of its slack's distance.
 KEPT_SHARE = 0.25
 KEPT_CORRECTIONS = 4
 
@@ -19,22 +20,31 @@ KEPT_CORRECTIONS = 4
 RowCorrection: TypeAlias = Callable[[Array], Array]
 
 
-def trial_point(problem: SlackProblem, w: Array, correct_rows: RowCorrection) -> Point | None:
+def trial_point(
+    problem: SlackProblem, w: Array, correct_rows: RowCorrection, reset_inactive: bool = False
+) -> Point | None:
     """The point at w, with its slacks adjusted. None where it cannot be evaluated.
 
     A slack moves to its row's value where that lowers both the barrier and the residual: (6.35)
-    of the feasible paper.
+    of the feasible paper. With `reset_inactive` it does so too where the row is well inside its
+    limits, at a small cost in the barrier, so that an inactive row's curvature cuts no step.
     """
     inside = _within_kept_rows(problem, w, correct_rows) if problem.kept.size else w
     if inside is None:
         return None
-    return problem.evaluate(inside, partial(_adjust_slacks, problem.slack_centre))
+    return problem.evaluate(inside, partial(_adjust_slacks, problem, reset_inactive))
 
 
-def _adjust_slacks(centre: Array, slacks: Array, values: Array) -> None:
-    slacks[:] = np.minimum(
-        np.maximum(values, np.minimum(slacks, centre)), np.maximum(slacks, centre)
-    )
+def _adjust_slacks(
+    problem: SlackProblem, reset_inactive: bool, slacks: Array, values: Array
+) -> None:
+    centre = problem.slack_centre
+    nearest = np.minimum(np.maximum(values, np.minimum(slacks, centre)), np.maximum(slacks, centre))
+    if reset_inactive:
+        lower, upper = problem.slack_limits
+        stretched = (values - INACTIVE_SHARE * slacks) / (1 - INACTIVE_SHARE)
+        np.copyto(nearest, values, where=(lower < stretched) & (stretched < upper))
+    slacks[:] = nearest
 
 
 def _within_kept_rows(problem: SlackProblem, w: Array, correct: RowCorrection) -> Array | None:

@@ -103,7 +103,7 @@ class LinearSolver:
         factors = self._loaded[1].factor(diagonal)
         if (factors is None or factors.negative != matrix.rows) and self._choice.strengthen():
             return self._factor(matrix, shift, dual_shift)
-        if factors is None and dual_shift and self._choice.can_start_pivoting:
+        if factors is None and dual_shift and shift and self._choice.can_start_pivoting:
             # Without pivoting, dependent rows cancel to a zero that a shift of H would only mask.
             self._loaded = (
                 matrix,

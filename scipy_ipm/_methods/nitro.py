@@ -135,6 +135,7 @@ class TrustRegion:
     curvature_share = CURVATURE_SHARE
     corrected_normal_share = math.inf
     """A step is corrected only if its normal part is at most this share of it."""
+    resets_inactive = True
 
     def __init__(self, problem: SlackProblem, work: Workspace, merit: Merit) -> None:
         options = work.options
@@ -181,6 +182,7 @@ class TrustRegion:
             product[: problem.n] += hessian @ step[: problem.n]
             return product
 
+        is_first = self.resets_inactive
         while self.radius > EPS:
             normal = normal_step(region, NORMAL_SHARE * self.radius, fraction / 2)
             step, stop = tangential_step(
@@ -189,7 +191,7 @@ class TrustRegion:
             model, size = float(step.dot(gradient + times(step) / 2)), region.norm(step)
             predicted = self._merit.predict(point, mu, model, step)
             may_correct = not region.norm(normal) > self.corrected_normal_share * size
-            trial, ratio = self._try(region, step, predicted, may_correct)
+            trial, ratio = self._try(region, step, predicted, is_first, may_correct)
             if trial is not None and ratio >= ACCEPTANCE and problem.differentiate(trial):
                 growth = 7 if ratio >= 0.9 else 2 if ratio >= 0.3 else 0  # (3.55)
                 self.radius = max(growth * size, self.radius)
@@ -197,20 +199,23 @@ class TrustRegion:
                 z = np.maximum(newton_z, 0.01 * z) if self._primal_dual else mu / trial.distance
                 return self._with_multipliers(trial, self.weights(trial, z, unit), int(stop))
             self.radius = min(self.radius, size) * max(0.1, 1 / (2 - min(0.0, ratio)))
+            is_first = False
         return None
 
     def _try(
-        self, region: Region, step: Array, predicted: float, may_correct: bool
+        self, region: Region, step: Array, predicted: float, reset_inactive: bool, may_correct: bool
     ) -> tuple[Point | None, float]:
         """The trial point and its ratio, after Procedure SOC if the step alone fails."""
         problem, point = self._problem, region.point
-        trial = trial_point(problem, point.w + step, region.shortest_with)
+        trial = trial_point(problem, point.w + step, region.shortest_with, reset_inactive)
         ratio = self._merit.ratio(point, trial, predicted)
         may_correct &= ratio < ACCEPTANCE
         if may_correct and trial is not None and trial.infeasibility > point.infeasibility:
             step = step + region.shortest_with(-trial.linearisation_error(point))
             if region.share_inside(np.zeros(len(step)), step, boundary_fraction(self._mu)) >= 1:
-                corrected = trial_point(problem, point.w + step, region.shortest_with)
+                corrected = trial_point(
+                    problem, point.w + step, region.shortest_with, reset_inactive
+                )
                 if (better := self._merit.ratio(point, corrected, predicted)) > ratio:
                     return corrected, better
         return trial, ratio
@@ -234,7 +239,7 @@ class TrustRegion:
 
 
 class PublishedTrustRegion(TrustRegion):
-    curvature_share, corrected_normal_share = 0.0, 0.1
+    curvature_share, corrected_normal_share, resets_inactive = 0.0, 0.1, False
 
     def weights(self, point: Point, z: Array, unit: float) -> Array:
         return point.distance**-2  # (3.16)

@@ -83,6 +83,7 @@ class LocalModel:
         last = self._last_factorization() if follows_short_step else None
         self.hessian, self.diagonal = self._run_curvature(last)
         scale = max(point.slope, largest(self.diagonal * self.sizes[:n]), self.size) or 1.0
+        self._scale = scale
         limits = find_active_limits(iterate, self.sizes, scale, work.tolerances.allowed(iterate)[1])
         self.is_held = limits.is_held if held is None else limits.is_held | held
         self.residual, self.distance = limits.residual, limits.distance
@@ -111,6 +112,8 @@ class LocalModel:
         if self._inverse is not None:
             return self._inverse.times(force * is_free, 1 / self.diagonal[0]) * is_free
         assert self._factorization is not None
+        if not self._work.solver.is_latest(self._factorization):  # Another model has been built.
+            self._factorization = self._factor(self._scale)
         step, _, self._factorization = self._work.solver.solve_or_refactor(
             self._factorization, force, np.zeros(self.problem.m) if rows is None else rows
         )
