@@ -40,6 +40,8 @@ DEVICES: dict[str, dict[str, Any]] = {
     "Gondzio's correctors": {"_interior.correctors.CENTRINGS": 0},
     "Second-order corrections": {"_interior.newton.Newton.corrections": 0},
     "Soft rows": {"_interior.soft_rows.COLLAPSED": 0.0},
+    "Raising μ": {"_interior.barrier.BLOCKED_STEP": 0.0},
+    "Resetting slacks": {"_interior.newton.Newton.resetting_trials": 0},
     "Active-set steps": {
         "_interior.active_set.GUESSES": 0,
         "_interior.active_set.EXACT_GUESSES": 0,
