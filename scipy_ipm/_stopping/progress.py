@@ -10,6 +10,7 @@ from .._interior.soft_rows import NEARLY_FEASIBLE
 from .._interior.tolerances import AT_REST, STALLED_TOLERANCE, relative_error
 from .._interior.workspace import Workspace
 from .._numbers import largest
+from .._problem.roughness import is_diagnosed_near
 from .monitor import Monitor
 
 TINY_STEP = 1e-13  # Relative to each variable's length.
@@ -95,7 +96,7 @@ class Progress:
         return (
             self._since_error_fell == SUSPICIOUS
             and iterate.problem.has_differences
-            and iterate.problem.model.measured_at is None
+            and not is_diagnosed_near(iterate.problem.model, iterate.point.user)
         )
 
     def has_outgrown_units(self, iterate: Iterate) -> bool:
