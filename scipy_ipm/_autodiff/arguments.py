@@ -41,7 +41,7 @@ def _objective(given: Arguments, call: str) -> Arguments:
         return given
     if _is_split_by_scipy(fun, jac):
         fun, jac = fun.fun, True
-    args = given.args if isinstance(given.args, tuple) else (given.args,)
+    args = given.arg_tuple
     needs_jac = jac is not True and not callable(jac)
     needs_hess = (hess is None and given.hessp is None) or (needs_jac and _is_scheme(hess))
     exact = Differentiated(Source(call, "fun", fun, args, returns_gradient=jac is True))

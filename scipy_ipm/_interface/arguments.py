@@ -41,6 +41,11 @@ class Arguments(NamedTuple):
     bounds: Any
     constraints: Any
 
+    @property
+    def arg_tuple(self) -> tuple[Any, ...]:
+        """As in SciPy, `args` that are no tuple are one argument."""
+        return self.args if isinstance(self.args, tuple) else (self.args,)
+
 
 class Translation:
     """Reading a constraint calls it, and the objective must be called first at each point.
@@ -159,7 +164,7 @@ def _strictly_inside(box: Box) -> Array:
 
 
 def _read_objective(given: Arguments, setting: Setting) -> Function:
-    args = given.args if isinstance(given.args, tuple) else (given.args,)
+    args = given.arg_tuple
     call: Any = UserCall(given.fun, args, "fun", setting.context)
     shape = (1, setting.n)
     gradient: Any

@@ -21,8 +21,7 @@ class Readings:
     """For a problem that a solve has already checked. Its `result` gives the rows' limits."""
 
     def __init__(self, given: Arguments, result: OptimizeResult, context: Context) -> None:
-        args = given.args if isinstance(given.args, tuple) else (given.args,)
-        call = UserCall(given.fun, args, "fun", context)
+        call = UserCall(given.fun, given.arg_tuple, "fun", context)
         self._objective = Values(ValueAndGradient(call).value if given.jac is True else call, "fun")
         self._constraints = [
             _values_of(item, f"constraints[{k}]", context)

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import LinearConstraint, OptimizeResult
 
+from .._interior.tolerances import STALLED_TOLERANCE
 from .._numbers import EPS, SINGLE_EPS, Array, is_single
 
 # Shares of the way from the higher answer, whose basin may be small. None is a simple fraction,
@@ -15,7 +16,6 @@ SHARES = (0.382, 0.0902, 0.0132, 0.00119, 0.764)
 ACROSS = SHARES[0]
 NEARBY = 1e-6  # A share so short that only noise shows in second differences.
 LEAST_MOVE = 1e4 * EPS  # Relative. A shorter one may leave the rounding errors as they were.
-LOOSEST = 1e-7  # The tolerance of a success where no step improves on it.
 NOISE_POINTS = 8
 NOISE_MARGIN = 20.0  # Times rounding or noise.
 CLEAR_RISE = 1e-3  # Of the height that the runs came down from. Noise is less.
@@ -49,7 +49,9 @@ class Pair:
         unit = min(self._fall, 1.0)
         cancelled = min(NOISE_MARGIN * EPS * self._fall, CLEAR_RISE / 10)
         self._slack = (
-            max(tolerance, LOOSEST) * unit + NOISE_MARGIN * EPS * abs(high.fun) + cancelled
+            max(tolerance, STALLED_TOLERANCE) * unit
+            + NOISE_MARGIN * EPS * abs(high.fun)
+            + cancelled
         )
         # Even the shortest chord leaves a bent row, and so changes the objective by its multiplier.
         multipliers = np.abs(terrain.joined(high.v))

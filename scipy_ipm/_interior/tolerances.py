@@ -13,7 +13,6 @@ from .iterate import Iterate
 
 ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least value is zero.
 FTOL_SHARE = 0.1  # The same for `ftol`.
-DEFAULT_GTOL = 1e-8
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
 COARSE_GAIN = 1e-9  # Of the size. Forward differences show little less,
@@ -48,7 +47,7 @@ class Tolerances:
         self._decrement = options.gtol**1.5
         if problem.has_differences:
             self._decrement = max(
-                self._decrement, COARSE_GAIN * min(1.0, options.gtol / DEFAULT_GTOL)
+                self._decrement, COARSE_GAIN * min(1.0, options.gtol / Options.gtol)
             )
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
         # The objective's unit is its change over the lengths, which may be a generous guess.
@@ -84,7 +83,7 @@ class Tolerances:
             own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)
             least = iterate.problem.units.objective(ftol * min(own, user))
-            most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, DEFAULT_GTOL)
+            most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, Options.gtol)
             decrement, stake = (
                 min(decrement, STALLED_TOLERANCE),
                 min(stake, STALLED_TOLERANCE, most),

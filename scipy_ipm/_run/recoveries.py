@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._interior.iterate import Iterate, StepKind
-from .._interior.start import recentred, restart, with_funnel
+from .._interior.start import RESTART_BARRIER, recentred, restart, with_funnel
 from .._interior.warm_start import lifted
 from .._interior.workspace import Workspace
 from .._methods.projected import with_bound_forces
@@ -23,8 +23,7 @@ from .._stopping.monitor import Monitor
 from .._stopping.outcomes import Outcome, Recovery, Request, Verdict
 from .._stopping.termination import Termination
 
-FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there,
-LARGEST_BARRIER = 0.1  # up to this.
+FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there.
 NARROWING = 0.5  # Of the violation at which a restoration began: the funnel's width after it,
 LEAST_FUNNEL = 1.0  # down to this.
 DRIFT = 300.0  # Units that are this far from those that the point shows are replaced.
@@ -72,7 +71,7 @@ class Recoveries:
             following = with_bound_forces(problem, found)
         else:
             mu = FALL_SHARE * (candidate.point.objective - found.objective) / (1 + len(z))
-            following = lifted(Iterate(problem, found, y, z, 0.0), min(mu, LARGEST_BARRIER))
+            following = lifted(Iterate(problem, found, y, z, 0.0), min(mu, RESTART_BARRIER))
         following.step_kind = kind
         self._monitor.record(following)
         return self._termination.interruption(following) or Request(Recovery.RESUME, following)

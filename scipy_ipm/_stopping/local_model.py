@@ -92,7 +92,7 @@ class LocalModel:
         self._flat[:n] += SINGULAR * self.diagonal
         if last and largest(last.matrix.sigma * ~self.is_held * self.sizes) > SLIGHT * scale:
             last = None  # Its barrier would hide the curvature at a weak limit.
-        self._factorization = last or (None if self._inverse else self._factor(scale))
+        self._factorization = last or (None if self._inverse else self._factor())
         if work.curvature.is_exact and problem.m > problem.slacks + 1:
             # Dependent rows can hide a negative eigenvalue, and this solve exposes them.
             self.respond(np.zeros(len(self.sizes)), generic_direction(problem.m))
@@ -113,7 +113,7 @@ class LocalModel:
             return self._inverse.times(force * is_free, 1 / self.diagonal[0]) * is_free
         assert self._factorization is not None
         if not self._work.solver.is_latest(self._factorization):  # Another model has been built.
-            self._factorization = self._factor(self._scale)
+            self._factorization = self._factor()
         step, _, self._factorization = self._work.solver.solve_or_refactor(
             self._factorization, force, np.zeros(self.problem.m) if rows is None else rows
         )
@@ -251,8 +251,8 @@ class LocalModel:
         of_operator = typical_curvature(hessian.operator, n) if hessian.operator else 0.0
         return hessian, np.abs(hessian.diagonal()) + np.full(n, of_operator)
 
-    def _factor(self, scale: float) -> Factorization:
-        solver, sigma = self._work.solver, np.where(self.is_held, STIFF * scale, self._flat)
+    def _factor(self) -> Factorization:
+        solver, sigma = self._work.solver, np.where(self.is_held, STIFF * self._scale, self._flat)
         if self.hessian.operator is not None:  # Its size stands in for it, until it is measured.
             sigma[: self.problem.n] += self.diagonal
         known = Hessian(self.hessian.matrix, self.hessian.low_rank)

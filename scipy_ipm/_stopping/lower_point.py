@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._interior.iterate import Iterate
+from .._interior.start import RESTART_BARRIER
 from .._interior.tolerances import Level, Tolerances
 from .._problem.model import Sample
 
@@ -10,7 +11,6 @@ VIOLATION_ALLOWANCE = (
     1e-3  # Of the objective's size: what a slight violation may win with no multiplier.
 )
 BARRIER_SHARE = 1e-3  # Of the fall.
-LARGEST_BARRIER = 0.1
 
 
 def lower_sample(
@@ -47,6 +47,6 @@ def start_below(candidate: Iterate, lower: Sample, share: float) -> Iterate | No
     if (point := problem.point_at(problem.unadjusted(lower))) is None:
         return None
     mu = min(
-        BARRIER_SHARE * problem.units.objective(rise) / (1 + len(candidate.z)), LARGEST_BARRIER
+        BARRIER_SHARE * problem.units.objective(rise) / (1 + len(candidate.z)), RESTART_BARRIER
     )
     return Iterate(problem, point, np.zeros(problem.m), np.zeros(len(candidate.z)), mu)

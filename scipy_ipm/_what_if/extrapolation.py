@@ -42,7 +42,7 @@ class Fit(NamedTuple):
     """Relative to the change. Infinite if the values were undefined, or did not change."""
     change: float
     """The largest over the step."""
-    starts_at_zero: bool
+    changes_nothing: bool
     """Whether the step changed nothing beyond rounding."""
 
 
@@ -66,7 +66,7 @@ def best_fit(
     for _ in range(MOST_STRIDES):
         if (
             best.error < GOOD
-            or trial.starts_at_zero
+            or trial.changes_nothing
             or (trial is not best and best.error < USELESS)
         ):
             break
@@ -76,11 +76,11 @@ def best_fit(
         return best
     trial = start
     for _ in range(MOST_STRIDES):
-        step = trial.step * (BLIND_STRIDE if trial.starts_at_zero else STRIDE)
+        step = trial.step * (BLIND_STRIDE if trial.changes_nothing else STRIDE)
         if best.error < GOOD or step > (modest if best.error < POOR else longest):
             break
         trial, last = fit(step), trial
-        if trial.change > most_change or not (trial.starts_at_zero or trial.error < last.error):
+        if trial.change > most_change or not (trial.changes_nothing or trial.error < last.error):
             break
         best = trial if trial.error <= best.error else best
     return best

@@ -69,7 +69,7 @@ class Parameters:
             fit = min(fit, search(usual), key=lambda fit: fit.error)
         if fit.slope is None:
             raise ValueError(f"problem must be defined on both sides of p[{i}], but is not finite")
-        if fit.error > POOR and not fit.starts_at_zero:
+        if fit.error > POOR and not fit.changes_nothing:
             self._solution.doubts.append(
                 f"The problem is not smooth in p[{i}], or too noisy for differences. "
                 "The derivatives with respect to it are not accurate"
