@@ -17,6 +17,7 @@ SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
 # Uneven, or rounding errors could repeat with the spacing.
 OFFSETS = np.array([-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])
 CENTRE = 4
+JUMP_SPACING, BISECTIONS = 0.1, 6
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
 TURN = 1e-4  # The least misfit of a kink, beside the change over the same distance.
@@ -45,6 +46,14 @@ class Fit(NamedTuple):
     """Neither a higher degree, nor a parabola for each half, fits much better."""
 
 
+class Node(NamedTuple):
+    """A point on a line, with what the parabola leaves of one value there."""
+
+    offset: float
+    x: Array
+    misfit: float
+
+
 def measure_roughness(
     evaluate: Evaluate,
     x: Array,
@@ -54,7 +63,7 @@ def measure_roughness(
     is_brief: bool = False,
 ) -> Roughness:
     """With `is_brief`, it looks only for noise at the scale of a difference step."""
-    noise, variation, last, last_slope = np.zeros((4, len(value)))
+    noise, variation, last = np.zeros((3, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
     for spacing in SPACINGS:
         if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not repeated.any():
@@ -69,9 +78,7 @@ def measure_roughness(
         misfit, slope, bend, repeats, is_ragged = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
         is_level = (misfit < LEVEL * last) | (repeated & (is_ragged | ~is_fitted))
-        # Jumps are rare at the narrower spacing, which shows the slope between them.
-        has_jumps = is_ragged & (misfit < 3 * slope) & (last_slope * 100 < LEVEL * (slope + misfit))
-        is_noise = ~repeats & ((is_level & ~is_smooth) | has_jumps)
+        is_noise = ~repeats & is_level & ~is_smooth
         turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
         has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
         noise = np.where(is_noise & ~has_kink, np.maximum(noise, misfit), noise)
@@ -82,9 +89,48 @@ def measure_roughness(
         is_smooth |= is_fitted & (misfit > SMOOTH * np.maximum(floor, last))
         is_quiet = changes.any() and ((misfit <= LEVEL**2 * floor) | is_fitted).all()
         if is_brief and spacing > SPACINGS[0] and (is_quiet or is_smooth.all()):
-            break
-        last, last_slope, repeated = misfit * ~repeats, slope, repeats
-    return Roughness(noise, variation, has_kink, False)
+            return Roughness(noise, variation, has_kink, False)
+        last, repeated = misfit * ~repeats, repeats
+    jumps = _jumps(evaluate, x, value, box, interior, noise)
+    return Roughness(np.maximum(noise, jumps), variation, has_kink & (jumps == 0), False)
+
+
+def _jumps(
+    evaluate: Evaluate, x: Array, value: Array, box: Box, interior: Interior | None, noise: Array
+) -> Array:
+    """The misfit of each value that jumps by more than its noise, and otherwise zero.
+
+    Jumps may lie as far apart as a step is long. Several kinks look alike on such a line, but
+    their misfit shrinks with the interval that holds it, and a jump's does not.
+    """
+    none = np.zeros(len(value))
+    if (line := _line(x, JUMP_SPACING * box.sizes(x), box, interior)) is None:
+        return none
+    offsets, points = line
+    changes = np.array(list(evaluate(points))) - value
+    if _meets_wall(changes, value):
+        return none
+    fit = _fit(offsets, changes)
+    known = np.maximum(LEVEL * noise, SMOOTH * EPS * (np.abs(value) + fit.slope / JUMP_SPACING))
+    is_rough = fit.is_ragged & ~fit.repeats & (fit.misfit > known)
+    if not is_rough.any():
+        return none
+    k, centre = is_rough.argmax(), np.flatnonzero(offsets == 0)[0]
+    along = np.insert(changes[:, k], centre, 0.0)
+    parabola = np.polyfit(offsets, along, 2)
+    misfits, points = along - np.polyval(parabola, offsets), [*points[:centre], x, *points[centre:]]
+    worst = int(np.abs(np.diff(misfits)).argmax())
+    left, right = (Node(offsets[i], points[i], misfits[i]) for i in (worst, worst + 1))
+    first = abs(right.misfit - left.misfit)
+    for _ in range(BISECTIONS):
+        offset, point = (left.offset + right.offset) / 2, (left.x + right.x) / 2
+        if interior is not None and not interior.contains(point):
+            return none
+        (there,) = evaluate([point])
+        middle = Node(offset, point, there[k] - value[k] - np.polyval(parabola, offset))
+        is_left = abs(middle.misfit - left.misfit) > abs(right.misfit - middle.misfit)
+        left, right = (left, middle) if is_left else (middle, right)
+    return fit.misfit * is_rough if abs(right.misfit - left.misfit) > first / LEVEL else none
 
 
 def _meets_wall(changes: Array, value: Array) -> bool:

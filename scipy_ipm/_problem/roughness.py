@@ -13,7 +13,6 @@ NOISY = 1e3  # Times the rounding error.
 NEW_NOISE = 3.0  # Times what was known.
 SAME_PLACE = 0.03  # Of the lengths: the distance over which a measurement holds,
 SAME_VALUE = 10.0  # if the objective has not fallen by this factor.
-SAME_REGION = 0.3  # The distance over which half of the noise is still assumed.
 
 
 class Cause(StrEnum):
@@ -42,9 +41,6 @@ def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
     if model.forward_differences() is None:  # The line may have missed the variables that matter.
         terms = model.linear_change(sample, model.box.sizes(sample.x), cancels=False)
         found = found._replace(variation=np.fmax(found.variation, terms / len(sample.x)))
-    if is_diagnosed_near(model, sample, SAME_REGION):  # One line may miss the jumps.
-        noise = np.maximum(found.noise, known * (known > harmful) / 2)
-        found = found._replace(noise=noise, has_kink=found.has_kink & (noise == found.noise))
     model.roughness, model.measured_at = found, Sample(sample.x, sample.fun, sample.rows)
     if found.has_wall:
         return Cause.WALL
@@ -72,10 +68,10 @@ def has_kink(model: Model, sample: Sample) -> bool:
     return bool(found.has_kink.any())
 
 
-def is_diagnosed_near(model: Model, sample: Sample, within: float = SAME_PLACE) -> bool:
+def is_diagnosed_near(model: Model, sample: Sample) -> bool:
     """Noise that was measured elsewhere excuses nothing here."""
     if (earlier := model.measured_at) is None or model.roughness is None:
         return False
     level = abs(sample.fun) + SAME_VALUE * model.roughness.noise.item(0)
     distance = largest((sample.x - earlier.x) / model.box.sizes(sample.x))
-    return distance <= within and abs(earlier.fun) <= SAME_VALUE * level
+    return distance <= SAME_PLACE and abs(earlier.fun) <= SAME_VALUE * level

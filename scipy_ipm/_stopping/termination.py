@@ -33,9 +33,7 @@ EARLY_RESTORATIONS = 2  # unless it recurs more often than this.
 RUNAWAY = 100.0  # Times the least violation seen.
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
-# Iterations with no better point, after which:
-HAND_OVER_STEPS = 200  # a method gives way to the next,
-NOISY_STEPS = 100  # and a run on noisy values ends.
+HAND_OVER_STEPS = 200  # With no better point, after which a method gives way to the next.
 
 
 class Termination:
@@ -78,8 +76,6 @@ class Termination:
             return Outcome(Status.STALLED, iterate, DEGENERATE)
         if self._gives_way and progress.steps_without_gain() >= HAND_OVER_STEPS:
             return Outcome(Status.STALLED, iterate)
-        if iterate.problem.is_noisy and self._monitor.since_best >= NOISY_STEPS:
-            return Outcome(Status.STALLED, iterate, Cause.NOISE)
         if has_stalled or is_diverging:
             return self.without_progress(iterate)
         if progress.suspects_roughness(iterate):

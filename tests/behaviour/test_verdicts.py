@@ -234,3 +234,18 @@ def test_with_no_method_the_iteration_limit_is_at_least_scipys():
     result = minimize(rosen, np.zeros(250), jac=rosen_der, bounds=Bounds(-5, 5))
     assert result.success
     assert result.nit > 1000
+
+
+def test_default_hands_over_within_one_budget():
+    """A wrong gradient stalls the first method."""
+    keywords = nearest([3, 3]) | {"jac": lambda x: 2 * (x - [3, -3]), "constraints": ball(0, 1)}
+    alone, shown = minimize(**keywords, method="loqo"), []
+    both = minimize(**keywords, callback=lambda x, state: shown.append(state.nit))
+    assert (alone.methods, both.methods, both.method) == (["loqo"], ["loqo", "nitro"], "nitro")
+    assert shown == both.history["nit"][1:].tolist() == list(range(1, both.nit + 1))
+    assert both.history["method"].tolist() == ["loqo"] * (alone.nit + 1) + ["nitro"] * (
+        both.nit - alone.nit
+    )
+    assert both.nfev > alone.nfev
+    limited = minimize(**keywords, options={"maxiter": alone.nit + 2})
+    assert (limited.nit, limited.methods) == (alone.nit + 2, ["loqo", "nitro"])

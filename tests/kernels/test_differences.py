@@ -77,3 +77,17 @@ def test_measures_the_noise_level(level):
     box = Box.around(x, np.zeros(N), np.ones(N))
     measured = measure_roughness(partial(map, noisy), x, noisy(x), box, None)
     assert level / 2 < np.median(measured.noise) < 2 * level
+
+
+@pytest.mark.parametrize("jump", [0.0, 0.2])
+def test_jumps_count_as_noise_and_several_kinks_do_not(jump):
+    edges = np.linspace(0.9, 1.1, 12)
+
+    def rough(x):
+        signs = (-1.0) ** np.arange(len(edges))
+        return np.array([signs @ (np.abs(x[0] - edges) + jump * (x[0] > edges))])
+
+    x = np.ones(1)
+    box = Box.around(x, np.full(1, -np.inf), np.full(1, np.inf))
+    (noise,) = measure_roughness(partial(map, rough), x, rough(x), box, None).noise
+    assert jump / 10 <= noise <= 2 * jump + 1e-12
