@@ -119,9 +119,10 @@ def _jumps(
     along = np.insert(changes[:, k], centre, 0.0)
     parabola = np.polyfit(offsets, along, 2)
     misfits, points = along - np.polyval(parabola, offsets), [*points[:centre], x, *points[centre:]]
-    worst = int(np.abs(np.diff(misfits)).argmax())
+    gaps = np.abs(np.diff(misfits))
+    gaps[max(centre - 1, 0) : centre + 1] = 0.0  # A narrow peak at x would pass for a jump.
+    worst = int(gaps.argmax())
     left, right = (Node(offsets[i], points[i], misfits[i]) for i in (worst, worst + 1))
-    first = abs(right.misfit - left.misfit)
     for _ in range(BISECTIONS):
         offset, point = (left.offset + right.offset) / 2, (left.x + right.x) / 2
         if interior is not None and not interior.contains(point):
@@ -130,7 +131,7 @@ def _jumps(
         middle = Node(offset, point, there[k] - value[k] - np.polyval(parabola, offset))
         is_left = abs(middle.misfit - left.misfit) > abs(right.misfit - middle.misfit)
         left, right = (left, middle) if is_left else (middle, right)
-    return fit.misfit * is_rough if abs(right.misfit - left.misfit) > first / LEVEL else none
+    return fit.misfit * is_rough if abs(right.misfit - left.misfit) > gaps[worst] / LEVEL else none
 
 
 def _meets_wall(changes: Array, value: Array) -> bool:
