@@ -20,6 +20,7 @@ CENTRE = 4
 JUMP_SPACING, BISECTIONS = 0.1, 6
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
+OVERWHELMING = 1e-3  # Of a value's variation: noise under which no minimum can be told.
 TURN = 1e-4  # The least misfit of a kink, beside the change over the same distance.
 
 
@@ -65,6 +66,7 @@ def measure_roughness(
     """With `is_brief`, it looks only for noise at the scale of a difference step."""
     noise, variation, last = np.zeros((3, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
+    count = 0  # Of the variables that move along the line.
     for spacing in SPACINGS:
         if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not repeated.any():
             continue
@@ -78,7 +80,9 @@ def measure_roughness(
         misfit, slope, bend, repeats, is_ragged = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
         is_level = (misfit < LEVEL * last) | (repeated & (is_ragged | ~is_fitted))
-        is_noise = ~repeats & is_level & ~is_smooth
+        # A line that has lost the variables next to a bound may have lost its misfit with them.
+        count, earlier_count = int(np.count_nonzero(points[-1] - x)), count
+        is_noise = ~repeats & is_level & ~is_smooth & (is_ragged | (count >= earlier_count))
         turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
         has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
         noise = np.where(is_noise & ~has_kink, np.maximum(noise, misfit), noise)
@@ -92,6 +96,7 @@ def measure_roughness(
             return Roughness(noise, variation, has_kink, False)
         last, repeated = misfit * ~repeats, repeats
     jumps = _jumps(evaluate, x, value, box, interior, noise)
+    jumps[jumps > OVERWHELMING * variation] = 0.0  # Those are features, and not an error.
     return Roughness(np.maximum(noise, jumps), variation, has_kink & (jumps == 0), False)
 
 

@@ -113,8 +113,11 @@ class LineSearch:
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
         self.beta *= self._decay
-        if theta > theta_noise and slope >= self.beta * theta * theta:
-            self.beta = 10 * slope / (theta * theta)  # Makes the step lead down the merit function.
+        rate = theta * theta  # At which θ² / 2 falls. Soft rows leave a part of the residual.
+        if newton.iterate.has_soft_rows:
+            rate = -float(point.residual.dot(point.row_change(step.w)))
+        if theta > theta_noise and 2 * slope >= self.beta * rate and rate > 0:
+            self.beta = 10 * slope / rate  # Makes the step lead down the merit function.
         for trial, alpha in newton.trials(step, mu, trials):
             rise = trial.point.barrier_objective(mu) - point.barrier_objective(mu) - noise
             new_theta = max(trial.point.infeasibility - theta_noise, 0.0)
@@ -122,7 +125,7 @@ class LineSearch:
                 accepted = self._passes_filter(theta, new_theta, rise, slope, alpha)
             else:
                 rise += self.beta / 2 * (new_theta - theta) * (new_theta + theta)
-                accepted = rise <= ARMIJO * alpha * (slope - self.beta * theta * theta)
+                accepted = rise <= ARMIJO * alpha * (slope - self.beta * rate)
             if (
                 accepted
                 and new_theta <= self._max_infeasibility

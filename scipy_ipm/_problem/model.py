@@ -117,6 +117,12 @@ class Model:
                 return stencil.differences
         return None
 
+    def step_misfit(self, x: Array) -> float:
+        """The largest factor between a difference step last taken, and the one now due at x."""
+        real = [s.differences for s in self.stencils if s.differences.scheme != "cs"]
+        logs = (largest(np.log((d.step_sizes(x) / d.steps)[self.free])) for d in real)
+        return float(np.exp(max(logs, default=0.0)))
+
     def is_below_resolution(self, step: Array, margin: float) -> bool:
         """Whether forward differences are too coarse to tell one end of a step from the other."""
         forward = self.forward_differences()

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._differences.noise import measure_roughness
-from .._numbers import largest
+from .._differences.noise import OVERWHELMING, measure_roughness
+from .._numbers import ROUNDING_MARGIN, largest
 from .model import Model, Sample
 
 NOISY = 1e3  # Times the rounding error.
@@ -66,6 +66,26 @@ def known_cause(model: Model, is_noisy: bool) -> Cause:
 def has_kink(model: Model, sample: Sample) -> bool:
     found = measure_roughness(model.values, sample.x, sample.values(), model.box, model.interior)
     return bool(found.has_kink.any())
+
+
+def is_level_since(model: Model, sample: Sample) -> bool:
+    """Whether the run has gained only noise since the last diagnosis, however far it has moved."""
+    if (earlier := model.measured_at) is None or model.roughness is None:
+        return False
+    return abs(earlier.fun - sample.fun) < ROUNDING_MARGIN * model.roughness.noise.item(0)
+
+
+def is_overwhelmed(model: Model) -> bool:
+    """Noise that bars any success is worth a second look: an inner solver may have settled."""
+    found = model.roughness
+    return found is not None and bool(found.noise[0] > OVERWHELMING * found.variation[0])
+
+
+def has_stale_noise(model: Model, sample: Sample) -> bool:
+    """Whether noise that would count here was measured elsewhere, as where the values were huge."""
+    if (roughness := model.roughness) is None or is_diagnosed_near(model, sample):
+        return False
+    return bool((roughness.noise > NOISY * model.rounding(sample)).any())
 
 
 def is_diagnosed_near(model: Model, sample: Sample) -> bool:

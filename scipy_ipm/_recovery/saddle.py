@@ -40,6 +40,23 @@ def leave_saddle(model: LocalModel) -> Point | None:
     return None
 
 
+def off_the_rows(model: LocalModel) -> Point | None:
+    """A differentiated point where the Lagrangian is lower, from which the method is to find them.
+
+    Where more rows are active than can stay so, only a solve can tell which of them to leave.
+    """
+    if (negative := model.negative_curvature()) is None or not model.has_dependent_limits:
+        return None
+    iterate, direction = model.iterate, _sides(model, negative[0])[0]
+    step = FIRST_STEPS[1] * direction * ~_blocked(model, direction) / _reach(model, direction)
+    if (found := model.problem.evaluate(iterate.point.w + step)) is None:
+        return None
+    rise = found.objective - iterate.point.objective
+    rise += float(iterate.y.dot(found.residual - iterate.point.residual))
+    is_lower = rise < -max(FIRST_FALL * model.size, ROUNDING_MARGIN * model.noise)
+    return found if is_lower and model.problem.differentiate(found) else None
+
+
 def along_flat(model: LocalModel, least: float) -> Point | None:
     """Where the curvature vanishes, higher derivatives may lead down. A step each way shows it."""
     with suppress(FactorizationError):

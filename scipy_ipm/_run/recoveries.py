@@ -11,11 +11,19 @@ from .._interior.workspace import Workspace
 from .._methods.projected import with_bound_forces
 from .._numbers import largest
 from .._problem.point import Point
-from .._problem.roughness import Cause, diagnose, has_kink, is_diagnosed_near, known_cause
+from .._problem.roughness import (
+    Cause,
+    diagnose,
+    has_kink,
+    is_diagnosed_near,
+    is_level_since,
+    is_overwhelmed,
+    known_cause,
+)
 from .._recovery.bundle import Bundle, is_within_reach
 from .._recovery.plateau import look_further
 from .._recovery.restoration import onto_rows, restore
-from .._recovery.saddle import leave_saddle
+from .._recovery.saddle import leave_saddle, off_the_rows
 from .._scaling.origin import origin_at
 from .._status import Status
 from .._stopping.local_model import LocalModel
@@ -26,6 +34,7 @@ from .._stopping.termination import Termination
 FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there.
 NARROWING = 0.5  # Of the violation at which a restoration began: the funnel's width after it,
 LEAST_FUNNEL = 1.0  # down to this.
+SAME_STEPS = 3.0  # Difference steps within this factor show the same gradient.
 DRIFT = 300.0  # Units that are this far from those that the point shows are replaced.
 
 
@@ -53,6 +62,10 @@ class Recoveries:
 
     def _leave_saddle(self, model: LocalModel) -> Verdict:
         found = leave_saddle(model)
+        beside = off_the_rows(model) if found is None and self._is_assisted else None
+        if beside is not None and self._termination.take_use(Recovery.LEAVE_SADDLE):
+            start = restart(model.problem, recentred(model.problem, beside), self._work)
+            return self._record(start, StepKind.NEGATIVE_CURVATURE)
         if found is None or self._work.options.as_published:
             return self._termination.no_way_down(model, is_saddle=found is not None)
         self._work.curvature.restart(largest(model.diagonal))
@@ -72,6 +85,9 @@ class Recoveries:
         else:
             mu = FALL_SHARE * (candidate.point.objective - found.objective) / (1 + len(z))
             following = lifted(Iterate(problem, found, y, z, 0.0), min(mu, RESTART_BARRIER))
+        return self._record(following, kind)
+
+    def _record(self, following: Iterate, kind: str) -> Verdict:
         following.step_kind = kind
         self._monitor.record(following)
         return self._termination.interruption(following) or Request(Recovery.RESUME, following)
@@ -93,14 +109,16 @@ class Recoveries:
         # Lengths that the variables have left far behind would distort the diagnosis.
         if model.box.inflation(sample.x) > DRIFT and (verdict := self._in_new_units(stalled)):
             return verdict
-        was_known = is_diagnosed_near(model, sample)
+        was_known, is_level = is_diagnosed_near(model, sample), is_level_since(model, sample)
+        was_known = was_known and not is_overwhelmed(model)
         cause = Cause.NONE if was_known else diagnose(model, sample)
         iterate = _with_measured_noise(stalled)
         problem = iterate.problem
         if cause is Cause.KINK:
             return Request(Recovery.PASS_KINK, iterate)
         if cause is not Cause.WALL:
-            if not was_known and (cause is Cause.NOISE or problem.has_differences):
+            has_nothing_new = was_known or (is_level and model.step_misfit(sample.x) < SAME_STEPS)
+            if cause is Cause.NOISE or (problem.has_differences and not has_nothing_new):
                 return self._differenced_again(iterate)
             is_feasible = self._work.tolerances.is_feasible(problem, iterate.point)
             if verdict := termination.after_diagnosis(

@@ -67,13 +67,9 @@ def _in_own_units(
     """The sample is differenced again if its steps were far from what the lengths ask for."""
     slopes = read_slopes(model, layout, sample)
     sizes = find_lengths(model, layout, sample, slopes, is_in_doubt)
-    for stencil in model.stencils if layout.n else ():
-        differences = stencil.differences
-        ratios = layout.free_part(differences.step_sizes(sample.x) / differences.steps)
-        if differences.scheme != "cs" and largest(np.log(ratios)) > np.log(MISFIT):
-            model.differentiate(sample)
-            slopes = read_slopes(model, layout, sample)
-            break
+    if model.step_misfit(sample.x) > MISFIT:
+        model.differentiate(sample)
+        slopes = read_slopes(model, layout, sample)
     return _origin(model, layout, sample, slopes, sizes, probe)
 
 

@@ -106,6 +106,11 @@ class LocalModel:
         is_matrix = self._work.curvature.is_exact and self.hessian.operator is None
         return is_matrix and self._factorization is not None and not self._factorization.shift
 
+    @property
+    def has_dependent_limits(self) -> bool:
+        is_shifted = self._factorization is not None and self._factorization.dual_shift > 0
+        return is_shifted or int(np.count_nonzero(~self.is_held)) < self.problem.m
+
     def respond(self, force: Array, rows: Array | None = None) -> Array:
         """The model's step under a force, which also changes the linearised rows by `rows`."""
         is_free = ~self.is_held
@@ -134,6 +139,8 @@ class LocalModel:
         if found.slopes is not None:
             error = found.directions[:, :n].dot(self.iterate.gradient[:n]) - found.slopes
             is_curved = found.curvatures > ROUNDING_MARGIN * found.errors
+            if self._refutes(found, slopes - error, slopes, curvatures):
+                error *= 0.0
             slopes, self.hidden = slopes - error, float((error**2 / curvatures).dot(is_curved)) / 2
             self.gradient_error = np.abs(self.hessian @ error.dot(found.directions)[:n])
         if problem.has_differences and (found.slopes is None or len(slopes) < n):
@@ -187,6 +194,12 @@ class LocalModel:
         is_negative = found.curvatures[k] < -found.errors[k]
         return (found.directions[k], float(found.curvatures[k])) if is_negative else None
 
+    def doubt_negative_curvature(self) -> None:
+        """No step along it led down, so it is taken for an error for as long as it stands."""
+        if (found := self.measurement) is not None:
+            errors = np.maximum(found.errors, -found.curvatures)
+            self.measurement = self.measured_by.measurement = found._replace(errors=errors)
+
     def flat_direction(self) -> Array | None:
         """One in which the curvature is too slight to tell a minimum by, if there is any."""
         found, n = self.measurement, self.problem.n
@@ -226,6 +239,18 @@ class LocalModel:
             return error
         steps = problem.variables(problem.model.stencils[0].differences.steps)
         return error + largest(error) + self.noise / steps
+
+    def _refutes(self, found: Measurement, probed: Array, own: Array, curvatures: Array) -> bool:
+        """Whether a gain that the probes' slopes promise, and the gradient does not, is not there.
+
+        Probes reach further than differences, so a third derivative can feign a slope in them.
+        """
+        promised, shown = ((slopes**2).dot(1 / curvatures) / 2 for slopes in (probed, own))
+        unseen = max(ROUNDING_MARGIN * self.noise, self.tolerances.allowed(self.iterate)[0])
+        if self.problem.model.forward_differences() or not shown <= unseen < promised / 4:
+            return False
+        step = -(probed / curvatures).dot(found.directions)
+        return all(self._lagrangian.change(share * step) > -unseen for share in (1.0, 0.25))
 
     def _positive(self, found: Measurement) -> Array:
         """The curvatures, made positive and no less than a flat direction's."""
@@ -278,7 +303,7 @@ class LocalModel:
                 lambda step: self.hessian @ step[:n], basis, MOST_EXACT_PRODUCTS, dimension
             )
         iterate, stencils = self.iterate, problem.model.stencils
-        lagrangian = Lagrangian(
+        self._lagrangian = lagrangian = Lagrangian(
             problem, iterate.point, iterate.y, self.is_held, self._errors, self.size
         )
         gradient_cost = 1 + n * all(stencil.differences.pattern is None for stencil in stencils)

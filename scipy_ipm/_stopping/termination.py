@@ -11,7 +11,7 @@ from .._interior.iterate import Iterate
 from .._interior.tolerances import AT_REST, Level, Tolerances
 from .._interior.workspace import Workspace
 from .._numbers import ROUNDING_MARGIN, largest, length
-from .._problem.roughness import Cause, is_diagnosed_near, known_cause
+from .._problem.roughness import Cause, has_stale_noise, known_cause
 from .._status import SUCCESSES, Status
 from .divergence import Divergence
 from .evidence import success
@@ -24,7 +24,13 @@ from .progress import Progress
 from .verdict import needs_finer_differences, next_move
 
 # In one method's run. Of the restarts, only those that are a last resort count.
-USES = {Recovery.DIAGNOSE: 20, Recovery.RESTART: 10, Recovery.RESCALE: 5, Recovery.PASS_KINK: 3}
+USES = {
+    Recovery.DIAGNOSE: 20,
+    Recovery.RESTART: 10,
+    Recovery.RESCALE: 5,
+    Recovery.PASS_KINK: 3,
+    Recovery.LEAVE_SADDLE: 2,
+}
 CEILINGS = (0.5, 1e-3)  # For each return to a lower point, the share of the way back that is open.
 GAIN_MARGIN = 100.0  # Times the tolerance: a gain that one more step is not expected to leave.
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
@@ -81,6 +87,8 @@ class Termination:
         if progress.suspects_roughness(iterate):
             return self._diagnosis(iterate)
         if self._has_uses_left(Recovery.RESCALE) and progress.has_outgrown_units(iterate):
+            if self._has_run_away(iterate):  # The units are right, and the point is not.
+                return self._restoration(iterate)
             return Request(Recovery.RESCALE, iterate)
         if not progress.seems_at_rest(before, iterate):
             return None
@@ -160,6 +168,7 @@ class Termination:
         if isinstance(to_lower := self.nothing_lower_nearby(model), Request):
             return to_lower  # One of the probes has found a lower point.
         self._judged = iterate
+        model.doubt_negative_curvature()
         return (
             Request(Recovery.RESUME, iterate)
             if self._level is not Level.STALLED
@@ -220,7 +229,7 @@ class Termination:
             return None
         if (model := self._models.candidate(iterate, before, level)) is None:
             return None
-        if problem.is_noisy and not is_diagnosed_near(problem.model, iterate.point.user):
+        if has_stale_noise(problem.model, iterate.point.user):
             return self._diagnosis(iterate)
         if not self._models.confirm(model):
             return self._diagnosis(iterate) if level is Level.TIGHT else None
@@ -274,11 +283,14 @@ class Termination:
 
     def _restoration(self, iterate: Iterate) -> Request:
         """From the best point, if the violation has run away since."""
+        start = self._monitor.best if self._has_run_away(iterate) else iterate
+        return Request(Recovery.RESTORE_FEASIBILITY, start)
+
+    def _has_run_away(self, iterate: Iterate) -> bool:
         best = self._monitor.best
-        has_run_away = iterate.point.infeasibility > RUNAWAY * max(best.point.infeasibility, 1.0)
-        if has_run_away and best.problem.units is iterate.problem.units and not best.is_restoring:
-            iterate = best
-        return Request(Recovery.RESTORE_FEASIBILITY, iterate)
+        if best.problem.units is not iterate.problem.units or best.is_restoring:
+            return False
+        return iterate.point.infeasibility > RUNAWAY * max(best.point.infeasibility, 1.0)
 
     def _unless_above(self, outcome: Outcome, allowed: float) -> Verdict:
         best, returns = self._monitor.best, self._used[Recovery.RETURN]

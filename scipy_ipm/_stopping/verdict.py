@@ -14,7 +14,6 @@ from .outcomes import Recovery
 ROUNDED_GAIN = 1e-10  # Of the objective's size, for a point whose gradient cannot be made small.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
-PROBE_ERROR = 300.0  # Times the noise: the most gain that the probes' own truncation can feign.
 EXPLAINED = 100.0  # Times a gradient's error.
 SOUND_MULTIPLIERS = 1e3  # Times the slope. Far larger ones cancel any gradient in their errors.
 
@@ -65,7 +64,7 @@ def _is_within_error(model: LocalModel) -> bool:
     if problem.model.has_given_steps:
         return decrement <= max(unseen, ERROR_MARGIN * model.hidden)
     if problem.is_noisy:
-        return decrement <= max(unseen, min(ERROR_MARGIN * model.hidden, PROBE_ERROR * model.noise))
+        return decrement <= unseen
     error, slope = model.error_bound(), max(1.0, iterate.point.slope)
     unexplained = np.maximum(net_force(iterate) - EXPLAINED * error, 0.0)
     return (
