@@ -82,9 +82,12 @@ class LocalModel:
         self._inverse = work.curvature.inverse if iterate.step_kind is StepKind.PROJECTED else None
         last = self._last_factorization() if follows_short_step else None
         self.hessian, self.diagonal = self._run_curvature(last)
-        scale = max(point.slope, largest(self.diagonal * self.sizes[:n]), self.size) or 1.0
-        self._scale = scale
-        limits = find_active_limits(iterate, self.sizes, scale, work.tolerances.allowed(iterate)[1])
+        bends = self.diagonal * self.sizes[:n]
+        self._scale = scale = max(point.slope, largest(bends), self.size) or 1.0
+        # A few stiff variables must not make the forces at all the limits look weak.
+        usual = max(point.slope, np.partition(bends, n // 2)[n // 2] if n else 0.0, self.size)
+        allowed = work.tolerances.allowed(iterate)[1]
+        limits = find_active_limits(iterate, self.sizes, usual or scale, allowed)
         self.is_held = limits.is_held if held is None else limits.is_held | held
         self.residual, self.distance = limits.residual, limits.distance
         reach = np.concatenate((problem.reach(point), self.sizes[n:]))
