@@ -194,6 +194,8 @@ class Differences:
         if self.scheme != "cs":
             varies, known = variation > 0, self._noise
             relative_noise = (noise[varies] / variation[varies]).max(initial=EPS)
+            # The values share each step, so an exact one must not shorten it for a noisy one.
+            noise = np.maximum(noise, relative_noise * variation)
             self.scheme, self._noise = "3-point", noise
             if np.any(noise > 3 * known):
                 self._longest = np.inf

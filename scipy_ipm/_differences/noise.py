@@ -17,10 +17,10 @@ SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
 # Uneven, or rounding errors could repeat with the spacing.
 OFFSETS = np.array([-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])
 CENTRE = 4
-JUMP_SPACING, BISECTIONS = 0.1, 6
+JUMP_SPACING, GAPS, BISECTIONS = 0.1, 3, 6
+JUMP_SHARE = 4 / 2**BISECTIONS  # Of a gap, what they leave of a jump. Kinks leave up to 3 / 64.
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
-OVERWHELMING = 1e-3  # Of a value's variation: noise under which no minimum can be told.
 TURN = 1e-4  # The least misfit of a kink, beside the change over the same distance.
 
 
@@ -62,8 +62,12 @@ def measure_roughness(
     box: Box,
     interior: Interior | None,
     is_brief: bool = False,
+    earlier: Array | float = 0.0,
 ) -> Roughness:
-    """With `is_brief`, it looks only for noise at the scale of a difference step."""
+    """With `is_brief`, it looks only for noise at the scale of a difference step.
+
+    `earlier` is the noise that was measured last.
+    """
     noise, variation, last = np.zeros((3, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
     count = 0  # Of the variables that move along the line.
@@ -95,13 +99,18 @@ def measure_roughness(
         if is_brief and spacing > SPACINGS[0] and (is_quiet or is_smooth.all()):
             return Roughness(noise, variation, has_kink, False)
         last, repeated = misfit * ~repeats, repeats
-    jumps = _jumps(evaluate, x, value, box, interior, noise)
-    jumps[jumps > OVERWHELMING * variation] = 0.0  # Those are features, and not an error.
+    jumps = _jumps(evaluate, x, value, box, interior, noise, earlier)
     return Roughness(np.maximum(noise, jumps), variation, has_kink & (jumps == 0), False)
 
 
 def _jumps(
-    evaluate: Evaluate, x: Array, value: Array, box: Box, interior: Interior | None, noise: Array
+    evaluate: Evaluate,
+    x: Array,
+    value: Array,
+    box: Box,
+    interior: Interior | None,
+    noise: Array,
+    earlier: Array | float,
 ) -> Array:
     """The misfit of each value that jumps by more than its noise, and otherwise zero.
 
@@ -120,23 +129,28 @@ def _jumps(
     is_rough = fit.is_ragged & ~fit.repeats & (fit.misfit > known)
     if not is_rough.any():
         return none
+    if (is_rough & (fit.misfit < LEVEL * earlier)).any():  # One bisection may miss the jumps.
+        return fit.misfit * is_rough
     k, centre = is_rough.argmax(), np.flatnonzero(offsets == 0)[0]
     along = np.insert(changes[:, k], centre, 0.0)
     parabola = np.polyfit(offsets, along, 2)
     misfits, points = along - np.polyval(parabola, offsets), [*points[:centre], x, *points[centre:]]
     gaps = np.abs(np.diff(misfits))
     gaps[max(centre - 1, 0) : centre + 1] = 0.0  # A narrow peak at x would pass for a jump.
-    worst = int(gaps.argmax())
-    left, right = (Node(offsets[i], points[i], misfits[i]) for i in (worst, worst + 1))
-    for _ in range(BISECTIONS):
-        offset, point = (left.offset + right.offset) / 2, (left.x + right.x) / 2
-        if interior is not None and not interior.contains(point):
-            return none
-        (there,) = evaluate([point])
-        middle = Node(offset, point, there[k] - value[k] - np.polyval(parabola, offset))
-        is_left = abs(middle.misfit - left.misfit) > abs(right.misfit - middle.misfit)
-        left, right = (left, middle) if is_left else (middle, right)
-    return fit.misfit * is_rough if abs(right.misfit - left.misfit) > gaps[worst] / LEVEL else none
+
+    def is_jump(gap: int) -> bool:
+        left, right = (Node(offsets[i], points[i], misfits[i]) for i in (gap, gap + 1))
+        for _ in range(BISECTIONS):
+            offset, point = (left.offset + right.offset) / 2, (left.x + right.x) / 2
+            if interior is not None and not interior.contains(point):
+                return False
+            (there,) = evaluate([point])
+            middle = Node(offset, point, there[k] - value[k] - np.polyval(parabola, offset))
+            is_left = abs(middle.misfit - left.misfit) > abs(right.misfit - middle.misfit)
+            left, right = (left, middle) if is_left else (middle, right)
+        return abs(right.misfit - left.misfit) > JUMP_SHARE * gaps.max()
+
+    return fit.misfit * is_rough if any(map(is_jump, np.argsort(-gaps)[:GAPS])) else none
 
 
 def _meets_wall(changes: Array, value: Array) -> bool:

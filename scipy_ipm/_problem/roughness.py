@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._differences.noise import OVERWHELMING, measure_roughness
-from .._numbers import ROUNDING_MARGIN, largest
+from .._differences.noise import measure_roughness
+from .._numbers import EPS, ROUNDING_MARGIN, largest
 from .model import Model, Sample
 
 NOISY = 1e3  # Times the rounding error.
@@ -30,7 +30,13 @@ def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
     """
     known, harmful = model.errors(sample), NOISY * model.rounding(sample)
     look = partial(
-        measure_roughness, model.values, sample.x, sample.values(), model.box, model.interior
+        measure_roughness,
+        model.values,
+        sample.x,
+        sample.values(),
+        model.box,
+        model.interior,
+        earlier=known,
     )
     was_noisy = model.roughness is not None and bool((known > harmful).any())
     found = look(is_brief=is_brief or was_noisy)
@@ -63,9 +69,15 @@ def known_cause(model: Model, is_noisy: bool) -> Cause:
     return Cause.NOISE if is_noisy else Cause.NONE
 
 
-def has_kink(model: Model, sample: Sample) -> bool:
+def cause_at(model: Model, sample: Sample) -> Cause:
+    """A kink, or noise beyond what is known. Unlike a diagnosis, it changes nothing."""
     found = measure_roughness(model.values, sample.x, sample.values(), model.box, model.interior)
-    return bool(found.has_kink.any())
+    if found.has_kink.any():
+        return Cause.KINK
+    known = 0.0 if model.roughness is None else model.roughness.noise
+    rounding = EPS * (np.abs(sample.values()) + found.variation)
+    is_new = found.noise > np.maximum(NOISY * rounding, NEW_NOISE * known)
+    return Cause.NOISE if is_new.any() else Cause.NONE
 
 
 def is_level_since(model: Model, sample: Sample) -> bool:
@@ -73,12 +85,6 @@ def is_level_since(model: Model, sample: Sample) -> bool:
     if (earlier := model.measured_at) is None or model.roughness is None:
         return False
     return abs(earlier.fun - sample.fun) < ROUNDING_MARGIN * model.roughness.noise.item(0)
-
-
-def is_overwhelmed(model: Model) -> bool:
-    """Noise that bars any success is worth a second look: an inner solver may have settled."""
-    found = model.roughness
-    return found is not None and bool(found.noise[0] > OVERWHELMING * found.variation[0])
 
 
 def has_stale_noise(model: Model, sample: Sample) -> bool:

@@ -19,6 +19,8 @@ from .point import Bounds, Point
 from .roughness import NOISY
 from .units import Units
 
+UNSEEN_VIOLATION = 0.3  # Of the rows' noise.
+
 
 class SlackProblem:
     """A view of a shared model. Other limits, units or noise make a new view."""
@@ -174,6 +176,11 @@ class SlackProblem:
         objective = EPS * abs(point.objective) + self._noise[0]
         infeasibility = EPS * length(point.w) + self._noise[1]
         return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
+
+    def is_within_noise(self, point: Point) -> bool:
+        """Whether the violation is well below the error that was measured in the rows."""
+        unseen = UNSEEN_VIOLATION * self._noise[1]
+        return self.is_noisy and length(self.units.rows(self.excess(point))) < unseen
 
     def with_measured_noise(self, near: Point) -> "SlackProblem":
         problem = copy.copy(self)

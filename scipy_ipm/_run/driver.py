@@ -17,7 +17,7 @@ from .._interior.tolerances import Level
 from .._interior.warm_start import lifted
 from .._interior.workspace import Method, Workspace
 from .._linalg.linear_solver import FactorizationError
-from .._problem.roughness import has_kink
+from .._problem.roughness import cause_at
 from .._recovery.bundle import is_within_reach
 from .._stopping.kinks import crossed_kink
 from .._stopping.monitor import Monitor
@@ -89,9 +89,9 @@ class Driver:
                 and self._termination.suspects_kink()
                 and is_within_reach(iterate)
                 and (middle := crossed_kink(before, iterate)) is not None
-                and has_kink(iterate.problem.model, middle.user)
             ):
-                verdict = Request(Recovery.PASS_KINK, iterate)
+                cause = cause_at(iterate.problem.model, middle.user)
+                verdict = self._termination.if_rough(iterate, cause)
             if verdict is None and is_method:
                 verdict = self._try_predicting(iterate)
             if verdict is not None:

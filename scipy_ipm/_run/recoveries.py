@@ -13,11 +13,10 @@ from .._numbers import largest
 from .._problem.point import Point
 from .._problem.roughness import (
     Cause,
+    cause_at,
     diagnose,
-    has_kink,
     is_diagnosed_near,
     is_level_since,
-    is_overwhelmed,
     known_cause,
 )
 from .._recovery.bundle import Bundle, is_within_reach
@@ -110,7 +109,6 @@ class Recoveries:
         if model.box.inflation(sample.x) > DRIFT and (verdict := self._in_new_units(stalled)):
             return verdict
         was_known, is_level = is_diagnosed_near(model, sample), is_level_since(model, sample)
-        was_known = was_known and not is_overwhelmed(model)
         cause = Cause.NONE if was_known else diagnose(model, sample)
         iterate = _with_measured_noise(stalled)
         problem = iterate.problem
@@ -170,7 +168,7 @@ class Recoveries:
             self._monitor.record(iterate)
             if (verdict := termination.interruption(iterate)) is not None:
                 return verdict
-        if has_kink(problem.model, iterate.point.user):
+        if cause_at(problem.model, iterate.point.user) is Cause.KINK:
             return termination.at_kink(iterate, bundle.gain if bundle.is_certified else None)
         return Request(Recovery.RESTART, iterate)
 

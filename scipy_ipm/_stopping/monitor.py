@@ -70,6 +70,10 @@ class Monitor:
         if units is not self._units:
             self._use_units(units)
         violation, self.violation = self._violations(iterate)
+        if problem.is_within_noise(iterate.point):
+            self.violation = 0.0
+        if problem.is_within_noise(self.best.point):
+            self._best_rank = (STALLED_TOLERANCE, self.best.point.user.fun)
         rank = (max(self.violation, STALLED_TOLERANCE), sample.fun)
         self.since_best += 1
         if rank <= self._best_rank:

@@ -141,7 +141,7 @@ class Termination:
         )
 
     def last_resort(self, iterate: Iterate, cause: Cause = Cause.NONE) -> Verdict:
-        if not self._is_feasible(iterate):
+        if not (self._is_feasible(iterate) or iterate.problem.is_within_noise(iterate.point)):
             return self._restoration(iterate)
         objective, best = iterate.point.user.fun, self._monitor.best
         has_gained = objective < self._restarted_at - RESTART_GAIN * abs(objective)
@@ -199,6 +199,11 @@ class Termination:
     def suspects_kink(self) -> bool:
         return self._progress.suspects_kink() and self._has_uses_left(Recovery.PASS_KINK)
 
+    def if_rough(self, iterate: Iterate, cause: Cause) -> Verdict | None:
+        if cause is Cause.KINK:
+            return Request(Recovery.PASS_KINK, iterate)
+        return self._diagnosis(iterate) if cause is Cause.NOISE else None
+
     def take_use(self, recovery: Recovery) -> bool:
         self._used[recovery] += 1
         return self._used[recovery] <= USES[recovery]
@@ -210,10 +215,13 @@ class Termination:
     def after_restoration_step(self, iterate: Iterate) -> Verdict | None:
         if (interruption := self.interruption(iterate)) is not None:
             return interruption
-        is_enough = iterate.point.infeasibility <= self._restoration_target
+        problem, is_enough = (
+            iterate.problem,
+            iterate.point.infeasibility <= self._restoration_target,
+        )
         is_feasible = self._is_feasible(iterate, Level.TIGHT)
-        if is_feasible and iterate.problem.is_noisy:  # Noise would lead away from the rows again.
-            return self.last_resort(iterate)
+        if (is_feasible and problem.is_noisy) or problem.is_within_noise(iterate.point):
+            return self.last_resort(iterate)  # Noise would lead away from the rows again.
         return Request(Recovery.RESTART, iterate) if is_enough or is_feasible else None
 
     def at_least_violation(self, iterate: Iterate) -> Verdict | None:
@@ -323,8 +331,15 @@ def conclusion(
     last, problem = outcomes[-1], first.problem
     if last.status in (Status.CALLBACK, Status.UNBOUNDED, Status.LIMIT_REACHED, *SUCCESSES):
         return last
+    if any(known.is_within_noise(best.point) for known in (best.problem, last.iterate.problem)):
+        return Outcome(Status.STALLED, best, Cause.NOISE)
     if tolerances.is_feasible(best.problem, best.point):
         return Outcome(Status.STALLED, best, "" if last.detail == DEGENERATE else last.detail)
-    return min(
-        outcomes, key=lambda end: length(problem.units.rows(problem.excess(end.iterate.point)))
-    )
+
+    def violation(iterate: Iterate) -> float:
+        return length(problem.units.rows(problem.excess(iterate.point)))
+
+    end = min(outcomes, key=lambda end: violation(end.iterate))
+    # A run that has been far nearer to the rows has not shown that they conflict.
+    is_refuted = RUNAWAY * violation(best) < violation(end.iterate)
+    return Outcome(Status.STALLED, best) if is_refuted else end
