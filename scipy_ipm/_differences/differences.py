@@ -189,13 +189,17 @@ class Differences:
             sizes, self._is_extrapolated = self.box.sizes(x), True
             self._longest = sizes * (self._longest / sizes) ** FOURTH_ORDER
 
-    def allow_for(self, noise: Array, variation: Array) -> None:
-        """Take central steps that balance this noise against truncation."""
+    def allow_for(self, noise: Array, variation: Array, is_noisy: Array) -> None:
+        """Take central steps that balance this noise against truncation.
+
+        `is_noisy` marks the values that have more of it than rounding explains.
+        """
         if self.scheme != "cs":
             varies, known = variation > 0, self._noise
             relative_noise = (noise[varies] / variation[varies]).max(initial=EPS)
             # The values share each step, so an exact one must not shorten it for a noisy one.
-            noise = np.maximum(noise, relative_noise * variation)
+            shared = (noise[varies] / variation[varies]).max(initial=0.0, where=is_noisy[varies])
+            noise = np.maximum(noise, shared * variation)
             self.scheme, self._noise = "3-point", noise
             if np.any(noise > 3 * known):
                 self._longest = np.inf

@@ -18,7 +18,6 @@ SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
 OFFSETS = np.array([-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])
 CENTRE = 4
 JUMP_SPACING, GAPS, BISECTIONS = 0.1, 3, 6
-JUMP_SHARE = 4 / 2**BISECTIONS  # Of a gap, what they leave of a jump. Kinks leave up to 3 / 64.
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
 TURN = 1e-4  # The least misfit of a kink, beside the change over the same distance.
@@ -148,7 +147,7 @@ def _jumps(
             middle = Node(offset, point, there[k] - value[k] - np.polyval(parabola, offset))
             is_left = abs(middle.misfit - left.misfit) > abs(right.misfit - middle.misfit)
             left, right = (left, middle) if is_left else (middle, right)
-        return abs(right.misfit - left.misfit) > JUMP_SHARE * gaps.max()
+        return abs(right.misfit - left.misfit) > gaps.max() / LEVEL
 
     return fit.misfit * is_rough if any(map(is_jump, np.argsort(-gaps)[:GAPS])) else none
 

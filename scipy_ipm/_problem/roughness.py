@@ -53,10 +53,10 @@ def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
     if found.has_kink.any():
         return Cause.KINK
     noise = model.errors(sample)
+    is_noisy = noise > harmful
     for stencil in model.stencils:
-        stencil.differences.allow_for(
-            model.part_for(stencil, noise), model.part_for(stencil, found.variation)
-        )
+        parts = (model.part_for(stencil, each) for each in (noise, found.variation, is_noisy))
+        stencil.differences.allow_for(*parts)
     return Cause.NOISE if np.count_nonzero(found.noise > NEW_NOISE * known) else Cause.NONE
 
 

@@ -45,7 +45,7 @@ def off_the_rows(model: LocalModel) -> Point | None:
 
     Where more rows are active than can stay so, only a solve can tell which of them to leave.
     """
-    if (negative := model.negative_curvature()) is None or not model.has_dependent_limits:
+    if (negative := model.negative_curvature()) is None:
         return None
     iterate, direction = model.iterate, _sides(model, negative[0])[0]
     step = FIRST_STEPS[1] * direction * ~_blocked(model, direction) / _reach(model, direction)

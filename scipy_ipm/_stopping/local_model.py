@@ -109,11 +109,6 @@ class LocalModel:
         is_matrix = self._work.curvature.is_exact and self.hessian.operator is None
         return is_matrix and self._factorization is not None and not self._factorization.shift
 
-    @property
-    def has_dependent_limits(self) -> bool:
-        is_shifted = self._factorization is not None and self._factorization.dual_shift > 0
-        return is_shifted or int(np.count_nonzero(~self.is_held)) < self.problem.m
-
     def respond(self, force: Array, rows: Array | None = None) -> Array:
         """The model's step under a force, which also changes the linearised rows by `rows`."""
         is_free = ~self.is_held

@@ -9,7 +9,7 @@ from scipy.optimize import rosen, rosen_der
 
 from problems import assert_solved
 from rough_problems import COMPLEMENTARY, KINKED, battery
-from scipy_ipm import minimize
+from scipy_ipm import Status, minimize
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -138,3 +138,20 @@ def test_an_unsquared_distance_that_reaches_zero():
     assert result.success
     assert result.fun < 1e-6
     assert result.nfev < 1000
+
+
+def test_the_rounding_of_a_huge_row_at_the_start_excuses_no_violation_later():
+    row = {"type": "ineq", "fun": lambda x: 1 - np.sum(x**8)}
+    result = minimize(lambda x: np.sum((x - 3) ** 2), np.full(2, 1e4), constraints=row)
+    assert result.success
+    assert result.x == pytest.approx(0.5**0.125, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exact_objective_with_a_noisy_row(seed):
+    weights = np.arange(1.0, 5.0)
+    row = {"type": "eq", "fun": lambda x: weights @ x - 30 + 1e-2 * jitter(x + seed)}
+    result = minimize(lambda x: x @ x, np.full(4, 3.0), constraints=row)
+    assert result.status != Status.INFEASIBLE
+    assert result.fun == pytest.approx(30, rel=1e-2)
+    assert result.constr_violation < 0.1

@@ -188,3 +188,21 @@ def test_the_remaining_gain_is_about_right():
     result = minimize(lambda x: 1 + np.sum((x - 1) ** 4), [3.0, 4.0], options={"ftol": 1e-4})
     assert result.success
     assert result.remaining_gain / 10 < result.fun - 1 < 10 * result.remaining_gain
+
+
+@pytest.mark.parametrize("count", [5, 6])
+def test_points_that_start_together_leave_a_saddle_among_dependent_rows(count):
+    """Spread points over a sphere, by the least bound on their inner products."""
+    pairs = np.triu_indices(count, 1)
+
+    def products(x):
+        points = x[:-1].reshape(count, 3)
+        return points @ points.T
+
+    rows = [
+        {"type": "eq", "fun": lambda x: np.diag(products(x)) - 1},
+        {"type": "ineq", "fun": lambda x: x[-1] - products(x)[pairs]},
+    ]
+    result = minimize(lambda x: x[-1], np.ones(3 * count + 1), constraints=rows)
+    assert result.success
+    assert result.fun == pytest.approx(0.0, abs=1e-5)  # Five or six corners of an octahedron.

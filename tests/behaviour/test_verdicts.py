@@ -249,3 +249,17 @@ def test_default_hands_over_within_one_budget():
     assert both.nfev > alone.nfev
     limited = minimize(**keywords, options={"maxiter": alone.nit + 2})
     assert (limited.nit, limited.methods) == (alone.nit + 2, ["loqo", "nitro"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_shares_that_span_twenty_decades(seed):
+    """The curvature of a tiny share is huge, and must not make the force at a bound look weak."""
+    energies = np.array([0.0, 0.5, 2.0, 6.0, 13.0, 15.0, 45.0])
+    result = minimize(
+        lambda p: p @ (energies + np.log(p)),
+        np.random.default_rng(seed).uniform(0.5, 1.0, 7),
+        bounds=Bounds(1e-12, np.inf),
+        constraints={"type": "eq", "fun": lambda p: p.sum() - 1},
+    )
+    assert result.success
+    assert_allclose(result.x, np.exp(-energies) / np.exp(-energies).sum(), atol=1e-4)

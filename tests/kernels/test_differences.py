@@ -91,3 +91,16 @@ def test_jumps_count_as_noise_and_several_kinks_do_not(jump):
     box = Box.around(x, np.full(1, -np.inf), np.full(1, np.inf))
     (noise,) = measure_roughness(partial(map, rough), x, rough(x), box, None).noise
     assert jump / 10 <= noise <= 2 * jump + 1e-12
+
+
+def test_an_exact_value_does_not_shorten_the_step_that_a_noisy_one_shares():
+    rng, x = np.random.default_rng(0), np.ones(1)
+
+    def both(x):
+        return np.array([x[0] ** 2, 3 * x[0] + 1e-4 * rng.uniform(-1, 1)])
+
+    differences = Differences("2-point", Box.around(x, np.full(1, -np.inf), np.full(1, np.inf)))
+    differences.allow_for(np.array([0.0, 1e-4]), np.array([2.0, 3.0]), np.array([False, True]))
+    for _ in range(3):
+        slopes = differences.jacobian(partial(map, both), x, both(x))
+        assert slopes[:, 0] == pytest.approx([2, 3], abs=0.02)
