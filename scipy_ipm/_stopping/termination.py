@@ -215,10 +215,8 @@ class Termination:
     def after_restoration_step(self, iterate: Iterate) -> Verdict | None:
         if (interruption := self.interruption(iterate)) is not None:
             return interruption
-        problem, is_enough = (
-            iterate.problem,
-            iterate.point.infeasibility <= self._restoration_target,
-        )
+        problem = iterate.problem
+        is_enough = iterate.point.infeasibility <= self._restoration_target
         is_feasible = self._is_feasible(iterate, Level.TIGHT)
         if (is_feasible and problem.is_noisy) or problem.is_within_noise(iterate.point):
             return self.last_resort(iterate)  # Noise would lead away from the rows again.
