@@ -47,14 +47,14 @@ class Progress:
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
         self.closest = monitor.latest
         """The feasible iterate that came nearest to being stationary."""
-        self._closest_rank, self._closest_at = (math.inf, math.inf), monitor.nit
+        self.closest_rank = (math.inf, math.inf)
 
     def record(self, before: Iterate, iterate: Iterate) -> bool:
         """Call it once for each step. Returns whether the steps have stalled."""
         violation = self._monitor.violation if self._monitor.violation > STALLED_TOLERANCE else 0.0
         rank = (iterate.primal_error if violation else 0.0, relative_error(iterate))
-        if rank < self._closest_rank:
-            self.closest, self._closest_rank, self._closest_at = iterate, rank, self._monitor.nit
+        if rank < self.closest_rank:
+            self.closest, self.closest_rank = iterate, rank
         error = max(rank[1], iterate.primal_error)
         if self._work.options.as_published and self._since_error_fell:
             violation = 0.0  # No restoration waits, so a jam may as well go on.
@@ -107,10 +107,6 @@ class Progress:
     def multipliers_diverge(self) -> bool:
         """As they do near a feasible set with no interior, such as that of x y = 0."""
         return self._diverging_steps >= DIVERGING_STEPS
-
-    def steps_without_gain(self) -> int:
-        """Since the last point that was better, or closer to being stationary."""
-        return min(self._monitor.since_best, self._monitor.nit - self._closest_at)
 
     def _count(self, iterate: Iterate, error: float, is_infeasible: bool) -> None:
         point = iterate.point

@@ -51,6 +51,8 @@ class Termination:
         self._monitor, self._first, self._gives_way = monitor, first, gives_way
         self._models, self._divergence = ModelKeeper(work), Divergence(first)
         self._progress = Progress(work, monitor)
+        self._closest = (self._progress.closest_rank, monitor.nit)
+        """The nearest to stationary that this method has come, through all recoveries, and when."""
         self._used: Counter[Recovery] = Counter()
         self._restoration_target = self._restarted_at = math.inf
         self._has_waited_to_be_inside = False
@@ -70,6 +72,7 @@ class Termination:
             return Outcome(Status.CALLBACK, iterate)
         progress = self._progress
         has_stalled = progress.record(before, iterate)
+        self._closest = min(self._closest, (progress.closest_rank, self._monitor.nit))
         if (verdict := self.if_candidate(iterate, before)) is not None:
             return verdict
         if is_diverging := self._divergence.is_far_out(iterate):
@@ -80,7 +83,8 @@ class Termination:
             return limit
         if self._gives_way and progress.multipliers_diverge():
             return Outcome(Status.STALLED, iterate, DEGENERATE)
-        if self._gives_way and progress.steps_without_gain() >= HAND_OVER_STEPS:
+        without_gain = min(self._monitor.since_best, self._monitor.nit - self._closest[1])
+        if self._gives_way and without_gain >= HAND_OVER_STEPS:
             return Outcome(Status.STALLED, iterate)
         if has_stalled or is_diverging:
             return self.without_progress(iterate)
