@@ -196,10 +196,10 @@ class Differences:
         """
         if self.scheme != "cs":
             varies, known = variation > 0, self._noise
-            relative_noise = (noise[varies] / variation[varies]).max(initial=EPS)
+            shares = noise[varies] / variation[varies]
+            relative_noise = shares.max(initial=EPS)
             # The values share each step, so an exact one must not shorten it for a noisy one.
-            shared = (noise[varies] / variation[varies]).max(initial=0.0, where=is_noisy[varies])
-            noise = np.maximum(noise, shared * variation)
+            noise = np.maximum(noise, shares[is_noisy[varies]].max(initial=0.0) * variation)
             self.scheme, self._noise = "3-point", noise
             if np.any(noise > 3 * known):
                 self._longest = np.inf

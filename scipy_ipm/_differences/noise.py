@@ -17,7 +17,8 @@ SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
 # Uneven, or rounding errors could repeat with the spacing.
 OFFSETS = np.array([-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])
 CENTRE = 4
-JUMP_SPACING, GAPS, BISECTIONS = 0.1, 3, 6
+JUMP_SPACING = 0.1  # Of the last line, which looks for jumps.
+GAPS, BISECTIONS = 3, 6  # This many of its largest gaps are bisected, each this often.
 LEVEL, SMOOTH = 10.0, 1e3  # The misfit's growth is below the first, or above the second.
 WELL_FITTED = 0.03  # A misfit this small beside the parabola's own bend.
 TURN = 1e-4  # The least misfit of a kink, beside the change over the same distance.
@@ -128,7 +129,7 @@ def _jumps(
     is_rough = fit.is_ragged & ~fit.repeats & (fit.misfit > known)
     if not is_rough.any():
         return none
-    if (is_rough & (fit.misfit < LEVEL * earlier)).any():  # One bisection may miss the jumps.
+    if (is_rough & (fit.misfit < LEVEL * earlier)).any():  # Bisection can miss known jumps.
         return fit.misfit * is_rough
     k, centre = is_rough.argmax(), np.flatnonzero(offsets == 0)[0]
     along = np.insert(changes[:, k], centre, 0.0)

@@ -167,6 +167,10 @@ class SlackProblem:
         rows, (lower, upper) = point.user.rows[self.layout.rows], self.user_limits
         return rows - (np.minimum(np.maximum(rows, lower), upper) if self.slacks else lower)
 
+    def violation(self, point: Point) -> float:
+        """The norm of the excess, in our units. Unlike the infeasibility, no slack enters it."""
+        return length(self.units.rows(self.excess(point)))
+
     def user_multipliers(self, y: Array) -> Array:
         """One for each of the user's rows."""
         return self.layout.by_user_row(self.units.user_multipliers(y))
@@ -179,8 +183,7 @@ class SlackProblem:
 
     def is_within_noise(self, point: Point) -> bool:
         """Whether the violation is well below the error that was measured in the rows."""
-        unseen = UNSEEN_VIOLATION * self._noise[1]
-        return self.is_noisy and length(self.units.rows(self.excess(point))) < unseen
+        return self.is_noisy and self.violation(point) < UNSEEN_VIOLATION * self._noise[1]
 
     def with_measured_noise(self, near: Point) -> "SlackProblem":
         problem = copy.copy(self)

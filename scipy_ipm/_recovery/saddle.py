@@ -41,9 +41,9 @@ def leave_saddle(model: LocalModel) -> Point | None:
 
 
 def off_the_rows(model: LocalModel) -> Point | None:
-    """A differentiated point where the Lagrangian is lower, from which the method is to find them.
+    """A differentiated point along the negative curvature, where the Lagrangian is lower.
 
-    Where more rows are active than can stay so, only a solve can tell which of them to leave.
+    It may violate the rows. Where they block the search, only a solve can tell which to leave.
     """
     if (negative := model.negative_curvature()) is None:
         return None

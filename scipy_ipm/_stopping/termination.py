@@ -10,7 +10,7 @@ from collections import Counter
 from .._interior.iterate import Iterate
 from .._interior.tolerances import AT_REST, Level, Tolerances
 from .._interior.workspace import Workspace
-from .._numbers import ROUNDING_MARGIN, largest, length
+from .._numbers import ROUNDING_MARGIN, largest
 from .._problem.roughness import Cause, has_stale_noise, known_cause
 from .._status import SUCCESSES, Status
 from .divergence import Divergence
@@ -23,7 +23,8 @@ from .outcomes import DEGENERATE, SADDLE, Evidence, Outcome, Recovery, Request, 
 from .progress import Progress
 from .verdict import needs_finer_differences, next_move
 
-# In one method's run. Of the restarts, only those that are a last resort count.
+# In one method's run. Of the restarts, only those that are a last resort count, and of the ways
+# out of a saddle, only those that start again off the rows.
 USES = {
     Recovery.DIAGNOSE: 20,
     Recovery.RESTART: 10,
@@ -337,11 +338,7 @@ def conclusion(
         return Outcome(Status.STALLED, best, Cause.NOISE)
     if tolerances.is_feasible(best.problem, best.point):
         return Outcome(Status.STALLED, best, "" if last.detail == DEGENERATE else last.detail)
-
-    def violation(iterate: Iterate) -> float:
-        return length(problem.units.rows(problem.excess(iterate.point)))
-
-    end = min(outcomes, key=lambda end: violation(end.iterate))
+    end = min(outcomes, key=lambda end: problem.violation(end.iterate.point))
     # A run that has been far nearer to the rows has not shown that they conflict.
-    is_refuted = RUNAWAY * violation(best) < violation(end.iterate)
+    is_refuted = RUNAWAY * problem.violation(best.point) < problem.violation(end.iterate.point)
     return Outcome(Status.STALLED, best) if is_refuted else end
