@@ -338,7 +338,4 @@ def conclusion(
         return Outcome(Status.STALLED, best, Cause.NOISE)
     if tolerances.is_feasible(best.problem, best.point):
         return Outcome(Status.STALLED, best, "" if last.detail == DEGENERATE else last.detail)
-    end = min(outcomes, key=lambda end: problem.violation(end.iterate.point))
-    # A run that has been far nearer to the rows has not shown that they conflict.
-    is_refuted = RUNAWAY * problem.violation(best.point) < problem.violation(end.iterate.point)
-    return Outcome(Status.STALLED, best) if is_refuted else end
+    return min(outcomes, key=lambda end: problem.violation(end.iterate.point))
