@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._differences.noise import measure_roughness
-from .._numbers import EPS, ROUNDING_MARGIN, largest
+from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
 from .model import Model, Sample
 
 NOISY = 1e3  # Times the rounding error.
@@ -80,11 +80,13 @@ def cause_at(model: Model, sample: Sample) -> Cause:
     return Cause.NOISE if is_new.any() else Cause.NONE
 
 
-def is_level_since(model: Model, sample: Sample) -> bool:
+def is_level_since(model: Model, sample: Sample, multipliers: Array) -> bool:
     """Whether the run has gained only noise since the last diagnosis, however far it has moved."""
     if (earlier := model.measured_at) is None or model.roughness is None:
         return False
-    return abs(earlier.fun - sample.fun) < ROUNDING_MARGIN * model.roughness.noise.item(0)
+    noise = model.roughness.noise  # That of a row moves the objective by its multiplier.
+    unseen = noise.item(0) + float(np.abs(multipliers).dot(noise[1:]))
+    return abs(earlier.fun - sample.fun) < ROUNDING_MARGIN * unseen
 
 
 def has_stale_noise(model: Model, sample: Sample) -> bool:

@@ -125,7 +125,8 @@ class SlackProblem:
         point.barrier = self.bounds.barrier(distance)
         point.objective = self.units.objective(sample.fun)
         is_defined = math.isfinite(point.infeasibility + point.barrier + point.objective)
-        is_within = sample.fun <= self.ceiling and point.infeasibility <= self.funnel
+        widest = self.funnel + ROUNDING_MARGIN * self._noise[1]  # Noise alone rejects no point.
+        is_within = sample.fun <= self.ceiling and point.infeasibility <= widest
         return point if is_defined and is_within else None
 
     def differentiate(self, point: Point) -> bool:

@@ -23,6 +23,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 BARRIER_SHARE = 0.1  # Of the norm, spread over all the bounds.
+NOISY_BARRIER_SHARE = 1e-7  # A violation that may be only noise is no reason to move to the centre.
 FIRST_DAMPING = 1e-4
 SMALLEST_DAMPING = 1e-12
 TO_BOUNDARY = 0.99
@@ -59,7 +60,9 @@ def _descend(
     problem: SlackProblem, point: Point, work: Workspace
 ) -> Generator[Iterate, None, Iterate]:
     count, damping = max(problem.bounds.count, 1), FIRST_DAMPING
-    mu = BARRIER_SHARE * max(point.infeasibility, 1e-30) / count
+    may_be_noise = problem.is_noisy and point.infeasibility <= problem.noise(point)[1]
+    share = NOISY_BARRIER_SHARE if may_be_noise else BARRIER_SHARE
+    mu = share * max(point.infeasibility, 1e-30) / count
     iterate = _iterate(problem, point, mu / point.distance, mu, np.zeros(problem.m))
     norms: deque[float] = deque(maxlen=STAGNATION_STEPS)
     while True:

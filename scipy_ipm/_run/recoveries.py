@@ -102,21 +102,28 @@ class Recoveries:
         again = Iterate(iterate.problem, point, iterate.y, iterate.z, iterate.mu)
         return Request(Recovery.CONTINUE, again)
 
+    def _allowing_for_noise(self, iterate: Iterate) -> Verdict:
+        self._work.curvature.restart()  # It was learnt from gradients that the noise had spoilt.
+        return self._differenced_again(iterate)
+
     def _diagnose(self, stalled: Iterate) -> Verdict:
         """A rough function, or wrong lengths and units, may be why the model fails."""
         model, sample, termination = stalled.problem.model, stalled.point.user, self._termination
         # Lengths that the variables have left far behind would distort the diagnosis.
         if model.box.inflation(sample.x) > DRIFT and (verdict := self._in_new_units(stalled)):
             return verdict
-        was_known, is_level = is_diagnosed_near(model, sample), is_level_since(model, sample)
+        was_known = is_diagnosed_near(model, sample)
+        is_level = is_level_since(model, sample, stalled.problem.user_multipliers(stalled.y))
         cause = Cause.NONE if was_known else diagnose(model, sample)
         iterate = _with_measured_noise(stalled)
         problem = iterate.problem
         if cause is Cause.KINK:
             return Request(Recovery.PASS_KINK, iterate)
+        if cause is Cause.NOISE:
+            return self._allowing_for_noise(iterate)
         if cause is not Cause.WALL:
             has_nothing_new = was_known or (is_level and model.step_misfit(sample.x) < SAME_STEPS)
-            if cause is Cause.NOISE or (problem.has_differences and not has_nothing_new):
+            if problem.has_differences and not has_nothing_new:
                 return self._differenced_again(iterate)
             is_feasible = self._work.tolerances.is_feasible(problem, iterate.point)
             if verdict := termination.after_diagnosis(
@@ -160,7 +167,7 @@ class Recoveries:
             return termination.last_resort(iterate, Cause.KINK)
         may_jump = problem.has_differences and not problem.is_noisy  # With kinks between the jumps.
         if may_jump and diagnose(problem.model, iterate.point.user, is_brief=True) is Cause.NOISE:
-            return self._differenced_again(_with_measured_noise(iterate))
+            return self._allowing_for_noise(_with_measured_noise(iterate))
         for stencil in () if problem.is_noisy else problem.model.stencils:
             stencil.differences.shorten()
         bundle = Bundle(iterate, options.ftol or options.gtol)
