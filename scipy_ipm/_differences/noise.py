@@ -99,6 +99,8 @@ def measure_roughness(
         if is_brief and spacing > SPACINGS[0] and (is_quiet or is_smooth.all()):
             return Roughness(noise, variation, has_kink, False)
         last, repeated = misfit * ~repeats, repeats
+    # A variation that the noise hid on every line is at most this.
+    variation = np.where(variation > 0, variation, LEVEL * noise / SPACINGS[-1])
     jumps = _jumps(evaluate, x, value, box, interior, noise, earlier)
     return Roughness(np.maximum(noise, jumps), variation, has_kink & (jumps == 0), False)
 

@@ -78,6 +78,16 @@ def test_a_zero_optimum_under_noise_is_a_success():
     assert_solved(result, [0, 0], atol=1e-3)
 
 
+@pytest.mark.parametrize("start", [5.0, 5.5, 6.0, 7.0, 8.0])
+def test_a_row_whose_noise_hides_its_slope_is_still_met(start):
+    weights = np.arange(1.0, 7.0)  # The nearest point of the plane is this vector itself.
+    plane = {"type": "eq", "fun": lambda x: weights @ x - 91 + 0.1 * jitter(x)}
+    result = minimize(lambda x: x @ x, np.full(6, start), bounds=[(0, 25)] * 6, constraints=plane)
+    assert result.status is not Status.INFEASIBLE
+    assert weights @ result.x == pytest.approx(91, abs=0.5)
+    assert result.fun == pytest.approx(91, rel=0.03)
+
+
 def test_a_longer_battery_schedule():
     for seed in range(6):
         call, least = battery(seed, hours=12)
