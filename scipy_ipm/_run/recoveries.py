@@ -103,7 +103,8 @@ class Recoveries:
         return Request(Recovery.CONTINUE, again)
 
     def _allowing_for_noise(self, iterate: Iterate) -> Verdict:
-        self._work.curvature.restart()  # It was learnt from gradients that the noise had spoilt.
+        if iterate.problem.has_differences:  # The noise has spoilt what they taught.
+            self._work.curvature.restart()
         return self._differenced_again(iterate)
 
     def _diagnose(self, stalled: Iterate) -> Verdict:
