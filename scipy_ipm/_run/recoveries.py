@@ -103,7 +103,7 @@ class Recoveries:
         return Request(Recovery.CONTINUE, again)
 
     def _allowing_for_noise(self, iterate: Iterate) -> Verdict:
-        if iterate.problem.has_differences:  # The noise has spoilt what they taught.
+        if iterate.problem.has_differences:  # Curvature learnt from noisy differences is wrong.
             self._work.curvature.restart()
         return self._differenced_again(iterate)
 
