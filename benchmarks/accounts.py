@@ -25,7 +25,7 @@ PURPOSES = {
 }
 # A call goes to the outermost frame that has a phase. A module's entry overrides its folder's.
 PHASES = {
-    "Translation": ("_interface", "_autodiff"),
+    "Translation": ("_interface", "_workers", "_autodiff"),
     "Origin": ("_scaling", "_problem.sparsity", "_interior.start", "_interior.warm_start"),
     "Steps": ("_methods", "_interior", "_recovery"),
     "Verdict": ("_stopping", "_interior.tolerances", "_problem.roughness"),

@@ -21,7 +21,6 @@ from ._interface.on_bounds import move_onto_bounds
 from ._interface.options import InterfaceOptions
 from ._interface.result import Results, unread
 from ._interface.warm_start import read_warm_start
-from ._interface.workers import stencil_mapper, worker_map
 from ._interior.iterate import Iterate
 from ._linalg.linear_solver import Tally
 from ._options import Options
@@ -33,6 +32,7 @@ from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
 from ._stopping.monitor import Monitor
 from ._stopping.outcomes import Outcome
+from ._workers.workers import stencil_mapper, worker_map
 
 UNCONSTRAINED_MAXITER = 15000
 MAXITER_PER_VARIABLE = 200

@@ -1,1 +1,1 @@
-"""How a solution moves with its problem, and how sure it is."""
+"""A module path that results pickled by 0.3.0 refer to."""

@@ -104,7 +104,7 @@ def test_fresh_workers(run_script):
 
 @linux_only
 def test_a_process_with_threads_at_work_is_not_forked():
-    from scipy_ipm._interface.forking import can_fork
+    from scipy_ipm._workers.forking import can_fork
 
     with ThreadPoolExecutor(1) as pool:
         assert not pool.submit(can_fork).result()

@@ -52,6 +52,11 @@ OLDER_FUNCTIONS = {
 }
 
 
+def shifted(p):
+    """Since 0.3.0. It is `FIT` at p = 1, and least at x = (p, p)."""
+    return FIT | {"fun": lambda x: 2 * (x[0] - p[0]) ** 2 + (x[1] - x[0]) ** 2 / 2}
+
+
 def older_function(name):
     from scipy_ipm.compat import patch_scipy
 
@@ -67,5 +72,6 @@ if __name__ == "__main__":
     results |= {"fit": scipy_ipm.minimize(**FIT), "search": scipy_ipm.multistart(**SEARCH)}
     results |= {name: compat.minimize(**call) for name, call in DIALECTS.items()}
     results |= {name: older_function(name) for name in OLDER_FUNCTIONS}
+    results["sensitivity"] = scipy_ipm.sensitivity(results["fit"], shifted, [1.0])
     path = Path(__file__).with_name(f"results-{scipy_ipm.__version__}.pickle")
     path.write_bytes(pickle.dumps(results, protocol=4))

@@ -8,13 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, OptimizeResult
 
+from .._interface.arguments import Arguments
+from .._interface.constraints import is_kept
+from .._interface.functions import UserCall, ValueAndGradient, Values
+from .._interface.limits import broadcast
 from .._numbers import Array
-from .arguments import Arguments
-from .constraints import is_kept
-from .functions import UserCall, ValueAndGradient, Values
-from .limits import broadcast
-
-ROUNDING = 1e-9  # Of the terms that make up a value, however they are summed.
+from .._workers.workers import ROUNDING
 
 
 class Readings:

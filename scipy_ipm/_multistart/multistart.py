@@ -11,23 +11,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
-from ._autodiff.arguments import with_autodiff
-from ._diagnostics.progress import StartBar
-from ._interface.arguments import Arguments
-from ._interface.constraints import listed
-from ._interface.functions import UserStop
-from ._interface.limits import NO_LIMIT, read_bounds, read_start, read_steps
-from ._interface.minima import Minima
-from ._interface.options import InterfaceOptions, read_options
-from ._interface.readings import Readings, values_to_check
-from ._interface.starts import read_rng, read_starts, sample_starts
-from ._interface.workers import Workers, require_same, worker_map
-from ._methods import METHODS
-from ._minimize import method_name
-from ._numbers import Array
-from ._options import Options
-from ._problem.budget import LimitError
-from ._solve import attach_result, solve
+from .._autodiff.arguments import with_autodiff
+from .._diagnostics.progress import StartBar
+from .._interface.arguments import Arguments
+from .._interface.constraints import listed
+from .._interface.functions import UserStop
+from .._interface.limits import NO_LIMIT, read_bounds, read_start, read_steps
+from .._interface.options import InterfaceOptions, read_options
+from .._methods import METHODS
+from .._minimize import method_name
+from .._numbers import Array
+from .._options import Options
+from .._problem.budget import LimitError
+from .._solve import attach_result, solve
+from .._workers.workers import Workers, require_same, worker_map
+from .minima import Minima
+from .readings import Readings, values_to_check
+from .starts import read_rng, read_starts, sample_starts
 
 FIRST_SECONDS = 1e-9  # With no time left at all, the first start still gives a result.
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from programs import CALLS
+from programs import CALLS, shifted
 from scipy.optimize import rosen_hess
 
 from scipy_ipm import covariance, sensitivity
@@ -42,3 +42,11 @@ def test_of_scipys_dialects_only_that_of_trust_constr_has_the_multipliers(path):
     )
     with pytest.raises(TypeError, match="SciPy's form"):
         covariance(stored["SLSQP"], **call)
+
+
+@pytest.mark.parametrize("path", STORED[2:], ids=lambda path: path.stem)
+def test_a_stored_sensitivity_opens_as_todays_class(path):
+    stored = pickle.loads(path.read_bytes())
+    old, new = stored["sensitivity"], sensitivity(stored["fit"], shifted, [1.0])
+    assert type(old) is type(new)
+    assert_allclose([old.x, new.x], 1, atol=1e-4)

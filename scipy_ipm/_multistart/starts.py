@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._interface.functions import as_numbers
 from .._numbers import Array
-from .functions import as_numbers
 
 REACH = 2.0  # Where there is no bound, starts lie this many sizes either side of x0.
 WIDE_RANGE = 1e3  # Positive bounds with a greater ratio are sampled on a logarithmic scale.

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from .._interface.functions import Values
 from .._numbers import Array
 from .._problem.stencil import Concatenated, Mapper
-from .functions import Values
 from .parcels import Missing, Parcel
 from .processes import Processes
-from .readings import ROUNDING
 from .remote_errors import Raised
 
 BATCH = 256  # Points handed over at once, so that a large stencil never sits in memory whole.
+ROUNDING = 1e-9  # Of the terms that make up a value, however they are summed.
 SAME_VALUE = 1e-6  # Relative. It allows for single precision, and for other processors.
 SAME_DIFFERENCE = 1e-3  # Relative, likewise.
 REPEATS = 3  # Of a call, to see whether a function is random.

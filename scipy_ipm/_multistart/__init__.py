@@ -1,0 +1,1 @@
+"""Local solves from many starts, and the distinct minima that they find."""

@@ -1,0 +1,1 @@
+"""How a solution moves with its problem, and how sure it is."""

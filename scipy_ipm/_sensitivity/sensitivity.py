@@ -1,0 +1,106 @@
+"""The derivatives of a solution with respect to parameters of its problem."""
+
+from collections.abc import Callable, Mapping
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._interface.functions import as_numbers
+from .._linalg.matrices import is_finite
+from .._numbers import Array
+from .parameters import Parameters
+from .reading import Problem
+from .solution import Solution, answered
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Derivatives of a result's fields. The last axis of each runs over the k parameters."""
+
+    x: Array
+    fun: Array
+    v: list[Array]
+
+
+def sensitivity(
+    result: OptimizeResult, problem: Callable[[Array], Mapping[str, Any]], p: ArrayLike
+) -> Sensitivity:
+    """How the solution, its value and its multipliers move with parameters, from one solve.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        A success of ``minimize(**problem(p))``.
+    problem : callable
+        Takes a vector of parameters, and returns the keywords of `minimize` as a dict. A parameter
+        may stand anywhere: in the objective, a row, a limit or a bound. It is called at `p` and
+        at values on both sides of it, and nothing is solved again.
+    p : array_like, shape (k,)
+        The parameters. A single number counts as a vector of one.
+
+    Returns
+    -------
+    object
+        With the derivatives ``x``, of shape (n, k), ``fun``, of shape (k,), and ``v``, which has
+        an array of k columns for each block of ``result.v``. They hold for as long as the same
+        limits stay active.
+
+    Raises
+    ------
+    ValueError
+        If `result` is a failure, or does not solve ``problem(p)``.
+
+    Warns
+    -----
+    OptimizeWarning
+        Naming the limits that are weakly active or dependent, the variables of a flat direction,
+        or a parameter in which the problem is not smooth.
+
+    See Also
+    --------
+    covariance : Error bars for a constrained fit.
+
+    Examples
+    --------
+    >>> from scipy_ipm import minimize, sensitivity
+    >>> def problem(p):
+    ...     disc = {"type": "ineq", "fun": lambda x: p[0] ** 2 - x @ x}
+    ...     return {"fun": lambda x: -3 * x[0] - 4 * x[1], "x0": [0, 0], "constraints": disc}
+    >>> slopes = sensitivity(minimize(**problem([5])), problem, [5])
+    >>> slopes.x[:, 0].round(4), slopes.fun.round(4)
+    (array([0.6, 0.8]), array([-5.]))
+    """
+    if not callable(problem):
+        raise TypeError(f"problem must be a function of the parameters, not {problem!r:.80}")
+    values, context = np.atleast_1d(as_numbers(p, "p")), copy_context()
+    if values.ndim != 1 or not values.size or not is_finite(values):
+        raise ValueError(f"p must be a vector of one or more finite numbers, not {p!r:.80}")
+
+    def read(p: Array) -> Problem:
+        return Problem.read(context.copy().run(problem, p.copy()), context)
+
+    return answered(result, read(values), partial(_derivatives, read, values), is_formed=False)
+
+
+def _derivatives(read: Callable[[Array], Problem], p: Array, solution: Solution) -> Sensitivity:
+    parameters, model, n = (
+        Parameters(read, p, solution),
+        solution.around.model,
+        len(solution.forces),
+    )
+    effects = [parameters.effect(i) for i in range(len(p))]
+    has_bounds = read(p).given.bounds is not None  # The last call leaves any shared state at p.
+    responses = [solution.system.respond(effect.force, effect.gaps) for effect in effects]
+    dx, dv = map(np.column_stack, zip(*responses, strict=True))
+    if model.stencils:  # As in a result, no difference can be taken in a fixed variable.
+        dv[-n:][model.box.lower == model.box.upper] = np.nan
+    return Sensitivity(
+        dx + np.column_stack([effect.carried for effect in effects]),
+        np.array([effect.value for effect in effects]),
+        [dv[block] for block in model.blocks] + [dv[-n:]] * has_bounds,
+    )

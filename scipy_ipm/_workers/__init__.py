@@ -1,0 +1,1 @@
+"""Calling the functions in other processes, in threads or on a cluster."""
