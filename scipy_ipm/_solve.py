@@ -137,7 +137,7 @@ class _Call:
 
     def _get_inside(self, translation: Translation) -> tuple[Status, str] | None:
         """Move the start inside the kept rows. If that fails, say why."""
-        if (kept_alone := translation.kept_rows_alone()) is None:
+        if (kept_alone := translation.keep_feasible_alone()) is None:
             return None
         try:
             status, iterate, detail, _ = move_inside(

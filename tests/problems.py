@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from scipy_ipm._curvature.curvature import Curvature
+from scipy_ipm._curvature.lagrangian_hessian import LagrangianHessian
 from scipy_ipm._interface.arguments import Arguments, Translation
 from scipy_ipm._interface.options import read_options
 from scipy_ipm._interior.iterate import Iterate
@@ -17,7 +17,7 @@ from scipy_ipm._interior.tolerances import Tolerances
 from scipy_ipm._interior.workspace import Workspace
 from scipy_ipm._linalg.linear_solver import LinearSolver, Tally
 from scipy_ipm._problem.budget import Budget
-from scipy_ipm._scaling.origin import find_origin
+from scipy_ipm._scaling.initial import scale_at_start
 
 METHODS = ("loqo", "nitro", "ipm-tr", "pdpb")
 HS71_X = np.array([1.0, 4.74299963, 3.82114998, 1.37940829])
@@ -220,8 +220,8 @@ def first_iterate(fun, x0, jac=None, hess=None, bounds=None, constraints=(), **o
     translation = Translation(given, extra, copy_context(), Budget(settings))
     model = translation.model()
     with np.errstate(all="ignore"):
-        origin = find_origin(model, translation.x)
-        curvature = Curvature(model, settings, origin.problem.units, origin.curvature)
+        origin = scale_at_start(model, translation.x)
+        curvature = LagrangianHessian(model, settings, origin.problem.scaling, origin.curvature)
         problem, point, _ = origin
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
         solver, tolerances = LinearSolver("auto", Tally()), Tolerances(settings, first)

@@ -6,7 +6,7 @@ from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .probes import Lagrangian, by_values
+from .probes import LagrangianProbe, by_values
 
 LEAST_EIGENVALUE = 1e-14  # Relative to the largest, once the diagonal is scaled to 1.
 
@@ -19,10 +19,14 @@ def measure_hessian(
     if callable(model.objective.hessian):
         given, columns = model.objective.hessian(x, np.ones(1)), np.zeros((n, len(x)))
         columns[np.arange(n), model.free] = 1.0
-        hessian = problem.units.hessian(np.array([(given @ unit)[model.free] for unit in columns]))
+        hessian = problem.scaling.hessian(
+            np.array([(given @ unit)[model.free] for unit in columns])
+        )
     else:
         no_rows, none_held = np.zeros(0), np.zeros(n, dtype=bool)
-        lagrangian = Lagrangian(problem, point, no_rows, none_held, model.errors(point.user), size)
+        lagrangian = LagrangianProbe(
+            problem, point, no_rows, none_held, model.errors(point.user), size
+        )
         root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         steps = np.diag(1 / root)
         if problem.has_differences:

@@ -19,15 +19,15 @@ class Directions:
     """
 
     def __init__(
-        self, respond: Callable[[Array], Array], stiffness: Array, sizes: Array, dual_shift: float
+        self, respond: Callable[[Array], Array], stiffness: Array, scales: Array, dual_shift: float
     ) -> None:
         self._respond, self._n, self._leak = respond, len(stiffness), max(LEAK, 100 * dual_shift)
-        squares = sizes[: self._n] ** 2
+        squares = scales[: self._n] ** 2
         stiffness = np.maximum(stiffness, LEAST_STIFFNESS * largest(stiffness * squares) / squares)
         self._root = np.sqrt(
-            np.append(stiffness, np.full(len(sizes) - self._n, largest(stiffness)))
+            np.append(stiffness, np.full(len(scales) - self._n, largest(stiffness)))
         )
-        self.steps, self.forces = np.zeros((2, 0, len(sizes)))
+        self.steps, self.forces = np.zeros((2, 0, len(scales)))
         """Each step is the response to its force, and their product is 1."""
         self._drawn = 0
 

@@ -14,7 +14,7 @@ from .directions import Directions
 
 NEAR_LIMIT = 1e-4  # Of a length. Probes are made this far inside a limit that is closer.
 SHORTEST = 1e-6  # Of a length, for a first try.
-RESOLVED = 1e4  # Units in the last place of x.
+RESOLVED = 1e4  # Scaling in the last place of x.
 ABOVE_NOISE = 100.0  # The least rise at which a probe aims.
 MISSED = 300.0  # A rise this far from the one aimed at is probed again,
 TRIES = 5  # this many times at most.
@@ -35,7 +35,7 @@ class Measurement(NamedTuple):
     is_complete: bool
 
 
-class Lagrangian:
+class LagrangianProbe:
     """Near one point, as a function of a step in x. All is in our units.
 
     `rise` is the change at which probes aim, and `noise` the error of one value.
@@ -62,27 +62,29 @@ class Lagrangian:
                 self._linear += self._curved[block] @ jacobian
                 self._curved[block] = 0.0
         noise = errors.item(0) + float(np.abs(self._curved).dot(errors[1:]))
-        self.noise = noise = problem.units.objective(noise) + EPS * size
+        self.noise = noise = problem.scaling.objective(noise) + EPS * size
         self.rise = max(noise ** (2 / 3) * size ** (1 / 3), ABOVE_NOISE * noise)
         n, box, x = problem.n, problem.model.box, point.user.x
-        self._sizes, self._reach = problem.sizes(point), problem.reach(point)
-        self._resolved = np.maximum(RESOLVED * EPS * np.abs(point.w[:n]), EPS * self._sizes)
+        self._scales, self._reach = problem.scales_at(point), problem.reach(point)
+        self._resolved = np.maximum(RESOLVED * EPS * np.abs(point.w[:n]), EPS * self._scales)
         for stencil in problem.model.stencils:  # A step that the user gave tells of noise.
             if stencil.differences.has_given_steps:
                 self._resolved = np.maximum(
                     self._resolved, problem.variables(stencil.differences.steps)
                 )
         self._shortest = np.maximum(
-            self._resolved, SHORTEST * problem.variables(box.modest_sizes(x))
+            self._resolved, SHORTEST * problem.variables(box.modest_scales(x))
         )
         self._lower, self._upper = problem.bounds.lower[:n], problem.bounds.upper[:n]
-        margin = NEAR_LIMIT * np.minimum(self._sizes, self._upper - self._lower) * ~is_held[:n]
+        margin = NEAR_LIMIT * np.minimum(self._scales, self._upper - self._lower) * ~is_held[:n]
         self._w = w = point.w[:n]
         if problem.bounds.count:
             self._w = np.minimum(np.maximum(w, self._lower + margin), self._upper - margin)
         if (interior := problem.model.interior) is not None:
             inwards = problem.variables(interior.anchor) - w
-            self._w = self._w + inwards * min(NEAR_LIMIT / (largest(inwards / self._sizes) or 1), 1)
+            self._w = self._w + inwards * min(
+                NEAR_LIMIT / (largest(inwards / self._scales) or 1), 1
+            )
         self.is_centred = not largest(self._w - w)
         self._room = np.maximum(np.minimum(self._w - self._lower, self._upper - self._w), 1e-300)
         self._centre = point.user if self.is_centred else None
@@ -103,9 +105,10 @@ class Lagrangian:
         self._centre, change = centre, there.fun - centre.fun
         if len(self._multipliers):
             change += float(
-                self._curved.dot(there.rows - centre.rows) + self._linear.dot(there.x - centre.x)
+                self._curved.dot(there.constr - centre.constr)
+                + self._linear.dot(there.x - centre.x)
             )
-        return self._problem.units.objective(change)
+        return self._problem.scaling.objective(change)
 
     def product(self, step: Array) -> Array | None:
         """The Hessian times a step of curvature 1, from a difference of gradients."""
@@ -145,10 +148,10 @@ class Lagrangian:
         total = sample.gradient
         for block, jacobian in zip(self._model.blocks, sample.jacobians, strict=True):
             total = total + self._multipliers[block] @ jacobian
-        return self._problem.units.gradient(self._problem.layout.free_part(total))
+        return self._problem.scaling.gradient(self._problem.layout.free_part(total))
 
 
-def by_values(lagrangian: Lagrangian, basis: Array) -> Measurement | None:
+def by_values(lagrangian: LagrangianProbe, basis: Array) -> Measurement | None:
     """All of it, from k (k + 3) / 2 values. None if some are undefined."""
     if not (count := len(basis)):
         return Measurement(basis, np.zeros(0), np.zeros(0), np.zeros(0), True)
@@ -182,7 +185,7 @@ def by_values(lagrangian: Lagrangian, basis: Array) -> Measurement | None:
 
 
 def _both_ways(
-    lagrangian: Lagrangian, step: Array, stretch: float = 1.0
+    lagrangian: LagrangianProbe, step: Array, stretch: float = 1.0
 ) -> tuple[float, float, float]:
     """A length at which the rise stands clear of the noise and no more, and the two changes."""
     least, following, most = lagrangian.length_range(step, lagrangian.rise)

@@ -48,7 +48,7 @@ class Comparison:
             share = (self._noise[varies] / measured.variation[varies]).max(initial=0.0)
             relative = float(np.clip(np.cbrt(share), *STEP_RANGE))
         room = np.minimum(x - box.lower, box.upper - x)
-        self._steps = np.minimum(relative * box.sizes(x), room / 4) * generic_direction(len(x))
+        self._steps = np.minimum(relative * box.scales_at(x), room / 4) * generic_direction(len(x))
 
     def disagreements(self) -> Iterator[Disagreement]:
         movable = np.flatnonzero(self._steps)

@@ -120,11 +120,11 @@ def check_derivatives(
     context = copy_context()
     with np.errstate(all="ignore"):
         translation = Translation(given, extra, context, Budget(Options()))
-        if (kept_alone := translation.kept_rows_alone()) is not None:
+        if (kept_alone := translation.keep_feasible_alone()) is not None:
             outcome = move_inside(kept_alone, translation.x, solver_options, Tally())
             translation.move_start(outcome.iterate.point.user.x)
         model, x = translation.model(), translation.x
-        roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.sizes(x))
+        roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.scales_at(x))
         x = roomy if model.is_inside(roomy) else x
         checker = _Checker(model, x)
         for point in checker.points():
@@ -139,16 +139,16 @@ def check_derivatives(
 class _Checker:
     def __init__(self, model: Model, x: Array) -> None:
         self._model, self._x = model, x
-        self._interior = Interior(model.is_inside, x) if model.kept.any() else None
+        self._interior = Interior(model.is_inside, x) if model.keep_feasible.any() else None
         self.found: dict[str, list[Mistake]] = {}
         self.notes: list[str] = []
 
     def points(self) -> list[Array]:
         box, x = self._model.box, self._x
-        step = probe_step(x, SECOND_POINT * box.sizes(x), box, self._interior)
+        step = probe_step(x, SECOND_POINT * box.scales_at(x), box, self._interior)
         if step is None:
             return [x]
-        second = push_inside(x + step, box.lower, box.upper, MARGIN, box.sizes(x))
+        second = push_inside(x + step, box.lower, box.upper, MARGIN, box.scales_at(x))
         return [x, second] if self._model.is_inside(second) else [x]
 
     def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:

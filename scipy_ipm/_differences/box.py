@@ -14,7 +14,7 @@ HALVINGS = 60
 FAR_ZERO = 10.0  # A variable this many lengths from zero is counted from where it is.
 
 
-class Lengths(NamedTuple):
+class TypicalScales(NamedTuple):
     """For each variable, the distance over which the functions change and bend.
 
     A variable that moves further than that from its `origin` takes the way come for its length.
@@ -24,7 +24,7 @@ class Lengths(NamedTuple):
     origin: Array
 
     @classmethod
-    def around(cls, x: Array, least: Array) -> "Lengths":
+    def around(cls, x: Array, least: Array) -> "TypicalScales":
         return cls(least, np.where(np.abs(x) > FAR_ZERO * least, x, 0.0))
 
     def at(self, x: Array) -> Array:
@@ -44,27 +44,27 @@ class Box:
     upper: Array
     start: Array
     """The user's x0, clipped to the bounds."""
-    lengths: Lengths
+    scales: TypicalScales
     """A guess at first, which each measurement replaces."""
-    has_given_lengths: bool = False
+    has_given_scales: bool = False
 
     @classmethod
     def around(cls, x0: Array, lower: Array, upper: Array, given: Array | None = None) -> "Box":
         start = np.minimum(np.maximum(x0, lower), upper)
         guess = np.where(start, np.abs(start), 1.0) if given is None else given
         guess = np.minimum(guess, np.where(lower < upper, upper - lower, 1.0))
-        return cls(lower, upper, start, Lengths.around(start, guess), given is not None)
+        return cls(lower, upper, start, TypicalScales.around(start, guess), given is not None)
 
-    def sizes(self, x: Array) -> Array:
-        return self.lengths.at(x)
+    def scales_at(self, x: Array) -> Array:
+        return self.scales.at(x)
 
-    def modest_sizes(self, x: Array) -> Array:
+    def modest_scales(self, x: Array) -> Array:
         """The lengths, but no more than x itself or the user's unit, whatever was guessed."""
-        return np.minimum(self.lengths.at(x), np.maximum(np.abs(x), 1.0))
+        return np.minimum(self.scales.at(x), np.maximum(np.abs(x), 1.0))
 
     def inflation(self, x: Array) -> float:
         """The most that any length exceeds its modest size by."""
-        return largest(self.sizes(x) / self.modest_sizes(x))
+        return largest(self.scales_at(x) / self.modest_scales(x))
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
@@ -97,8 +97,8 @@ def probe_step(x: Array, radius: Array, box: Box, interior: Interior | None) -> 
     return None
 
 
-def push_inside(values: Array, lower: Array, upper: Array, fraction: float, sizes: Array) -> Array:
+def push_inside(values: Array, lower: Array, upper: Array, fraction: float, scales: Array) -> Array:
     """The nearest values that keep this fraction of their size, or the width, from both limits."""
     widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
-    margin = fraction * np.minimum(sizes, widest)
+    margin = fraction * np.minimum(scales, widest)
     return np.minimum(np.maximum(values, lower + margin), upper - margin)

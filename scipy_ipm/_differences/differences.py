@@ -20,7 +20,7 @@ FOURTH_ORDER = 3 / 5  # The best step goes from the cube root of the noise to it
 KINK_STEP = 3e-10
 BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
 SHORTEST_STEP = 1e-10  # Relative to the variable's length.
-RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
+RESOLVED = 100.0  # Scaling in the last place of x, below which no step goes.
 TRUNCATION = 30.0  # Times the noise: the error that extrapolation may have to cancel.
 FAR_TOO_LONG = 30.0  # Central steps that prove this much too long are taken again,
 REFITS = 3  # this many times at most.
@@ -144,20 +144,20 @@ class Differences:
 
     def _fit_to_curvature(self, x: Array, value: Array, slopes: Array, curvature: Array) -> None:
         """Balance the next central steps' truncation against the noise: Gill et al. (1983)."""
-        sizes, (terms, noise) = self.box.sizes(x)[self._free], self._errors(x, value, slopes)
+        scales, (terms, noise) = self.box.scales_at(x)[self._free], self._errors(x, value, slopes)
         curvature = np.maximum(curvature, 1e-300)
-        width = np.minimum(sizes, BEND_WIDTH * np.sqrt(terms)[:, None] / np.sqrt(curvature))
+        width = np.minimum(scales, BEND_WIDTH * np.sqrt(terms)[:, None] / np.sqrt(curvature))
         wanted = np.cbrt(3 * noise[:, None] * width) / np.cbrt(curvature)
         self._limit_steps(x, np.where(wanted > 0, wanted, np.inf).min(axis=0))
 
     def _errors(self, x: Array, value: Array, slopes: Array) -> tuple[Array, Array]:
         """Each value's largest term, which an active row has too, and its error."""
         slopes = np.abs(slopes)
-        terms = np.abs(value) + (slopes * self.box.sizes(x)[self._free]).max(axis=1)
+        terms = np.abs(value) + (slopes * self.box.scales_at(x)[self._free]).max(axis=1)
         return terms, self._noise + EPS * (terms + slopes.dot(np.abs(x[self._free]))) + 1e-300
 
     def _limit_steps(self, x: Array, wanted: Array) -> None:
-        self._longest = longest = SHORTEST_STEP * self.box.modest_sizes(x)
+        self._longest = longest = SHORTEST_STEP * self.box.modest_scales(x)
         longest[self._free] = np.fmax(wanted, longest[self._free])
 
     def along(self, evaluate: Evaluate, x: Array, value: Array, direction: Array) -> Array:
@@ -186,8 +186,8 @@ class Differences:
         if self.scheme == "2-point":
             self.scheme, self._relative = "3-point", DEFAULT_STEPS["3-point"]
         elif self.can_refine:
-            sizes, self._is_extrapolated = self.box.sizes(x), True
-            self._longest = sizes * (self._longest / sizes) ** FOURTH_ORDER
+            scales, self._is_extrapolated = self.box.scales_at(x), True
+            self._longest = scales * (self._longest / scales) ** FOURTH_ORDER
 
     def allow_for(self, noise: Array, variation: Array, is_noisy: Array) -> None:
         """Take central steps that balance this noise against truncation.
@@ -215,14 +215,14 @@ class Differences:
             return np.maximum(self._given_absolute, 4 * EPS * np.abs(x))
         if self._given_relative is not None:
             return self._given_relative * np.maximum(1.0, np.abs(x))
-        sizes, magnitudes = self.box.sizes(x), np.abs(x)
+        scales, magnitudes = self.box.scales_at(x), np.abs(x)
         # Far from zero, rounding x is itself noise.
-        rounded = (EPS * magnitudes / sizes) ** (1 / 2 if self.scheme == "2-point" else 1 / 3)
+        rounded = (EPS * magnitudes / scales) ** (1 / 2 if self.scheme == "2-point" else 1 / 3)
         is_short = self._relative < DEFAULT_STEPS["2-point"]  # Complex, or among kinks.
         relative = np.maximum(self._relative, rounded * (not is_short))
         if self._is_extrapolated and self.scheme == "3-point":
             relative = relative**FOURTH_ORDER
-        steps = np.minimum(relative * sizes, self._longest)
+        steps = np.minimum(relative * scales, self._longest)
         return steps if self.scheme == "cs" else np.maximum(steps, RESOLVED * EPS * magnitudes)
 
     def _targets(self, x: Array, steps: Array, two_sided: Array | bool = True) -> list[Array]:
@@ -233,8 +233,8 @@ class Differences:
             if two_sided is True and not np.count_nonzero(ahead > box.upper):
                 return [ahead]
             return [box.clip(x + box.fitted(x, steps))]
-        sizes = np.abs(steps)
-        central = two_sided & (box.lower <= x - sizes) & (x + sizes <= box.upper)
+        scales = np.abs(steps)
+        central = two_sided & (box.lower <= x - scales) & (x + scales <= box.upper)
         far = np.where(central, -steps, box.fitted(x, 2 * steps))
         return [box.clip(x + np.where(central, steps, far / 2)), box.clip(x + far)]
 

@@ -74,7 +74,7 @@ def measure_roughness(
     for spacing in SPACINGS:
         if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not repeated.any():
             continue
-        radius = np.maximum(spacing * box.sizes(x), RESOLVED * EPS * np.abs(x))
+        radius = np.maximum(spacing * box.scales_at(x), RESOLVED * EPS * np.abs(x))
         if (line := _line(x, radius, box, interior)) is None:
             break
         offsets, points = line
@@ -120,7 +120,7 @@ def _jumps(
     their misfit shrinks with the interval that holds it, and a jump's does not.
     """
     none = np.zeros(len(value))
-    if (line := _line(x, JUMP_SPACING * box.sizes(x), box, interior)) is None:
+    if (line := _line(x, JUMP_SPACING * box.scales_at(x), box, interior)) is None:
         return none
     offsets, points = line
     changes = np.array(list(evaluate(points))) - value

@@ -95,7 +95,7 @@ class Translation:
         )
         self._read = {k: self._constraint(k) for k, item in enumerate(self._given) if is_kept(item)}
 
-    def kept_rows_alone(self) -> Model | None:
+    def keep_feasible_alone(self) -> Model | None:
         """With no objective. None if the start already satisfies them."""
         if not self._read:
             return None
@@ -115,7 +115,7 @@ class Translation:
             constraint.function.first_value = constraint.function.value(x)
 
     def model(self, mapper: Mapper = map) -> Model:
-        if self.kept_rows_alone() is None:
+        if self.keep_feasible_alone() is None:
             self._objective.remember(self.x, self._objective.uncounted(self.x))
         for k in range(len(self._given)):
             if k not in self._read:
@@ -159,7 +159,7 @@ class Translation:
 
 def _strictly_inside(box: Box) -> Array:
     lower, upper = box.lower, box.upper
-    x = push_inside(box.start, lower, upper, NUDGE, box.modest_sizes(box.start))
+    x = push_inside(box.start, lower, upper, NUDGE, box.modest_scales(box.start))
     return np.minimum(np.maximum(x, np.nextafter(lower, upper)), np.nextafter(upper, lower))
 
 

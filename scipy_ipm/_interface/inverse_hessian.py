@@ -69,7 +69,7 @@ class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
 def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
     """From the verdict's measurement if that was whole. Otherwise few variables get their own."""
     problem, point, curvature = outcome.iterate.problem, outcome.iterate.point, work.curvature
-    model, sample, units = problem.model, point.user, problem.units
+    model, sample, units = problem.model, point.user, problem.scaling
     n, size, latest = len(sample.x), work.tolerances.size(outcome.iterate), curvature.latest
     whole = outcome.evidence.hessian if outcome.evidence else None
     learnt = curvature.pairs()

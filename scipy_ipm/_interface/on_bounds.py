@@ -13,7 +13,7 @@ HELD = 1e-4  # From this far a bound takes a variable that it holds with a great
 def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> None:
     """In place, unless the functions are worse or not finite there."""
     box, x = model.box, result.x
-    sizes = box.sizes(x)
+    sizes = box.scales_at(x)
     force = largest(np.nan_to_num(result.grad) * sizes) or 1.0
     moved = x.copy()
     for limit, multipliers in (
@@ -31,6 +31,6 @@ def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> 
             sample = None
         if sample is not None:
             is_as_low = -np.inf < sample.fun <= result.fun + tolerance * max(1.0, abs(result.fun))
-            violation = largest(model.violation(sample.rows))
+            violation = largest(model.violation(sample.constr))
             if is_as_low and violation <= max(tolerance, result.constr_violation):
                 result.update(x=moved, fun=sample.fun)

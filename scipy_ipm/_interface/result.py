@@ -42,12 +42,12 @@ class Results:
     def __post_init__(self) -> None:
         if self.sparse_jacobian is False:  # Refused now, and not after the problem is solved.
             n = len(self.model.box.lower)
-            size = 8.0 * n * (len(self.model.row_lower) + n * self.has_bounds)
+            size = 8.0 * n * (len(self.model.constr_lower) + n * self.has_bounds)
             require_bytes(size, "option 'sparse_jacobian' set to False", "Leave it out.")
 
     def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
         problem, point = iterate.problem, iterate.point
-        bounds, units = problem.bounds, problem.units
+        bounds, units = problem.bounds, problem.scaling
         on_x, n = bounds.index < problem.n, len(point.user.x)
         side = np.where(bounds.sign[on_x] > 0, 0, n) + self.model.free[bounds.index[on_x]]
         bound_multipliers = np.zeros(2 * n)
@@ -56,7 +56,7 @@ class Results:
         )
         result = self._assemble(
             point.user.x,
-            point.user.rows,
+            point.user.constr,
             point.user.gradient,
             point.user.jacobians,
             problem.user_multipliers(iterate.y),
@@ -163,7 +163,7 @@ class Results:
         def counts(name: str) -> list[int]:
             return [getattr(c, name) for c in model.constraints] + [0] * self.has_bounds
 
-        slack = np.minimum(rows - model.row_lower, model.row_upper - rows)
+        slack = np.minimum(rows - model.constr_lower, model.constr_upper - rows)
         return OptimizeResult(
             x=x.copy(),
             grad=gradient.copy(),
@@ -175,8 +175,8 @@ class Results:
             v=by_block(v, z_upper - z_lower),
             multipliers=_slsqp_multipliers(model, v),
             slacks=by_block(slack, np.minimum(x - model.box.lower, model.box.upper - x)),
-            constr_lb=by_block(model.row_lower, model.box.lower),
-            constr_ub=by_block(model.row_upper, model.box.upper),
+            constr_lb=by_block(model.constr_lower, model.box.lower),
+            constr_ub=by_block(model.constr_upper, model.box.upper),
             lower_multipliers=z_lower,
             upper_multipliers=z_upper,
             has_bounds=self.has_bounds,
@@ -238,7 +238,7 @@ def _slsqp_multipliers(model: Model, v: Array) -> Array:
     inequalities: list[Array] = []
     moved: list[Array] = []
     for block in model.blocks:
-        lower, upper, own = model.row_lower[block], model.row_upper[block], v[block]
+        lower, upper, own = model.constr_lower[block], model.constr_upper[block], v[block]
         is_equality = lower == upper
         equalities.append(-own[is_equality])
         at_lower = -own[np.isfinite(lower) & ~is_equality]

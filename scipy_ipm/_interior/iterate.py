@@ -40,15 +40,15 @@ class Iterate:
     cg_stop = 0
     room = 1.0
     """The length that the bounds allowed the step that led here."""
-    has_soft_rows = False
+    is_regularised = False
     is_saddle = False
     """The method knows of negative curvature here, so that this is no place to stop."""
 
     def __init__(self, problem: SlackProblem, point: Point, y: Array, z: Array, mu: float) -> None:
         self.problem, self.point, self.y, self.z, self.mu = problem, point, y, z, mu
-        self.gradient = point.gradient + point.row_force(y) if len(y) else point.gradient
+        self.gradient = point.gradient + point.adjoint(y) if len(y) else point.gradient
         """Of the Lagrangian, without the bounds."""
-        self.dual_residual = self.gradient - problem.bounds.force(z) if len(z) else self.gradient
+        self.dual_residual = self.gradient - problem.bounds.adjoint(z) if len(z) else self.gradient
         self.products = point.distance * z
         self.dual_error = largest(self.dual_residual)
         self.primal_error = largest_finite(point.residual)

@@ -17,6 +17,6 @@ def least_squares_multipliers(
     matrix = KKTMatrix(Hessian(), point.jacobian, np.ones(len(point.w)))
     if (factorization := solver.factor_if_convex(matrix)) is None:
         return None
-    top = problem.bounds.force(z) - point.gradient
+    top = problem.bounds.adjoint(z) - point.gradient
     y = solver.solve_or_refactor(factorization, top, np.zeros(problem.m), refined=False)[1]
     return y if largest(y) < np.inf else None

@@ -13,7 +13,7 @@ from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
-from .soft_rows import dual_diagonal, note_step, softness
+from .regularisation import dual_diagonal, note_step, regularisation
 from .trial_points import trial_point
 
 BACKTRACK = 2.0
@@ -40,7 +40,7 @@ def newton_matrix(
     The z are eliminated, which adds Σ to the Hessian. `proximal` is added with it.
     """
     if dual is None:
-        dual = dual_diagonal(iterate, softness(iterate))
+        dual = dual_diagonal(iterate, regularisation(iterate))
     sigma = iterate.problem.bounds.total(iterate.z / iterate.point.distance)
     if proximal is not None:
         sigma += proximal
@@ -86,7 +86,7 @@ class Newton:
         )
         return dw, dy
 
-    def correct_rows(self, change: Array) -> Array:
+    def correct_residual(self, change: Array) -> Array:
         """The Δw that changes the linearised residual by this much."""
         return self.solve(np.zeros(len(self.sigma)), change)[0]
 
@@ -103,7 +103,7 @@ class Newton:
         if not mu or not bounds.count:
             return self.complete(*self.solve(-iterate.gradient, bottom, refined), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
-        top = bounds.force(target - mu * bounds.damping) - iterate.gradient
+        top = bounds.adjoint(target - mu * bounds.damping) - iterate.gradient
         return self.complete(*self.solve(top, bottom, refined), target - iterate.z)
 
     def complete(self, dw: Array, dy: Array, dz_at_rest: Array | float = 0.0) -> Step:
@@ -143,7 +143,7 @@ class Newton:
             reached = trial_point(
                 self.problem,
                 point.w + scaled(alpha, step.w),
-                self.correct_rows,
+                self.correct_residual,
                 attempt < self.resetting_trials,
             )
             if reached is None:
@@ -167,7 +167,9 @@ class Newton:
             error = trial.point.linearisation_error(point)
             step = self.step(mu, residual=error / trial.length - self._bottom)
             length = self.longest(step, mu)
-            reached = trial_point(self.problem, point.w + length * step.w, self.correct_rows, True)
+            reached = trial_point(
+                self.problem, point.w + length * step.w, self.correct_residual, True
+            )
             if reached is None:
                 return
             before, trial = (
@@ -208,4 +210,4 @@ def barrier_gradient(problem: SlackProblem, point: Point, mu: float) -> Array:
     bounds = problem.bounds
     if not bounds.count:
         return point.gradient
-    return point.gradient + bounds.force(mu * (bounds.damping - 1.0 / point.distance))
+    return point.gradient + bounds.adjoint(mu * (bounds.damping - 1.0 / point.distance))

@@ -9,7 +9,7 @@ from .._numbers import Array, largest
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .._scaling.origin import PUSH, Origin, origin_at
+from .._scaling.initial import PUSH, InitialScaling, scale_at
 from .iterate import Iterate
 from .multipliers import least_squares_multipliers
 from .workspace import Workspace
@@ -25,23 +25,23 @@ RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
 
 
-def cold_start(origin: Origin, work: Workspace) -> Iterate:
+def cold_start(origin: InitialScaling, work: Workspace) -> Iterate:
     """For a start that is not close to a solution. Only variables that lie on a bound move."""
     problem, point, _ = origin
     moved = _off_bounds(problem, point)
     if moved is not point and not _has_same_slopes(point, moved):
-        problem, moved, _ = origin_at(problem, moved.user, keeps_lengths=True)
+        problem, moved, _ = scale_at(problem, moved.user, keeps_lengths=True)
     if problem.slacks:
         w = problem.unadjusted(moved.user)
         w[problem.n :] = push_inside(
-            w[problem.n :], *problem.slack_limits, PUSH, problem.all_sizes(moved)[problem.n :]
+            w[problem.n :], *problem.slack_bounds, PUSH, problem.all_scales(moved)[problem.n :]
         )
         moved = problem.with_slacks(moved, w) or moved
-    work.curvature.restart(origin.curvature, origin.problem.units)
+    work.curvature.restart(origin.curvature, origin.problem.scaling)
     mu = work.options.initial_barrier_parameter
     problem = with_funnel(problem, moved, work.options)
     z = mu * np.minimum(FIRST_MULTIPLIER, LARGEST_FIRST_PRODUCT / moved.distance)
-    return _with_row_multipliers(problem, moved, z, mu, work)
+    return _with_constraint_multipliers(problem, moved, z, mu, work)
 
 
 def with_funnel(problem: SlackProblem, point: Point, options: Options) -> SlackProblem:
@@ -55,13 +55,13 @@ def _off_bounds(problem: SlackProblem, point: Point) -> Point:
     bounds, n = problem.bounds, problem.n
     if not bounds.count or point.distance.min() > ON_BOUND * max(largest(point.w), 1.0):
         return point
-    x, sizes = point.w[:n], np.maximum(problem.sizes(point), 1.0)
+    x, scales = point.w[:n], np.maximum(problem.scales_at(point), 1.0)
     lower, upper = bounds.lower[:n], bounds.upper[:n]
-    is_on_bound = np.minimum(x - lower, upper - x) < ON_BOUND * sizes
+    is_on_bound = np.minimum(x - lower, upper - x) < ON_BOUND * scales
     if not np.count_nonzero(is_on_bound):
         return point
     w = point.w.copy()
-    w[:n] = np.where(is_on_bound, push_inside(x, lower, upper, PUSH, sizes), x)
+    w[:n] = np.where(is_on_bound, push_inside(x, lower, upper, PUSH, scales), x)
     return problem.point_at(w) or point
 
 
@@ -79,20 +79,20 @@ def restart(problem: SlackProblem, point: Point, work: Workspace) -> Iterate:
     """Forget the multipliers and the curvature that led to a stall."""
     work.curvature.restart()
     z = np.minimum(RESTART_BARRIER / point.distance, LARGEST_FIRST_MULTIPLIER)
-    return _with_row_multipliers(problem, point, z, RESTART_BARRIER, work)
+    return _with_constraint_multipliers(problem, point, z, RESTART_BARRIER, work)
 
 
-def _with_row_multipliers(
+def _with_constraint_multipliers(
     problem: SlackProblem, point: Point, z: Array, mu: float, work: Workspace
 ) -> Iterate:
     """Only the first Hessian depends on y. A fit repays its factorisation only if that is small."""
-    is_curved = problem.m and not problem.has_only_linear_rows
+    is_curved = problem.m and not problem.has_linear_constraints
     y = None
     if is_curved and problem.n + problem.m <= LARGEST_FIT:
         y = least_squares_multipliers(problem, point, z, work.solver)
     if y is None or largest(y) > LARGEST_FIRST_MULTIPLIER:
         y = np.zeros(problem.m)
-        y[: problem.slacks] = -problem.bounds.force(z)[problem.n :]
+        y[: problem.slacks] = -problem.bounds.adjoint(z)[problem.n :]
     return Iterate(problem, point, y, z, mu)
 
 
@@ -100,7 +100,7 @@ def recentred(problem: SlackProblem, point: Point, perturbation: float = 0.0) ->
     """Off the bounds that the point has jammed against, with each slack at its row's value."""
     w, n = problem.unadjusted(point.user), problem.n
     if perturbation:
-        w[:n] += perturbation * problem.sizes(point) * generic_direction(n)
+        w[:n] += perturbation * problem.scales_at(point) * generic_direction(n)
     push = float(np.clip(1e-2 * point.infeasibility, *PUSH_RANGE))
-    w = push_inside(w, problem.bounds.lower, problem.bounds.upper, push, problem.all_sizes(point))
+    w = push_inside(w, problem.bounds.lower, problem.bounds.upper, push, problem.all_scales(point))
     return problem.point_at(w, point.user) or point

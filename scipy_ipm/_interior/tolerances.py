@@ -51,7 +51,9 @@ class Tolerances:
             )
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
         # The objective's unit is its change over the lengths, which may be a generous guess.
-        self._variation = problem.units.of_objective / (problem.model.box.inflation(x) or 1.0) ** 2
+        self._variation = (
+            problem.scaling.of_objective / (problem.model.box.inflation(x) or 1.0) ** 2
+        )
 
     def fall(self, iterate: Iterate) -> float:
         """Since the start, in the user's units."""
@@ -69,7 +71,7 @@ class Tolerances:
                 ZERO_SHARE * variation,
             )
             zero = zero if zero <= 1 else min(zero, _user_slope(iterate))
-            self._sized = iterate.point, iterate.problem.units.objective(value + zero)
+            self._sized = iterate.point, iterate.problem.scaling.objective(value + zero)
         return self._sized[1]
 
     def allowed(self, iterate: Iterate, level: Level = Level.TIGHT) -> tuple[float, float]:
@@ -82,7 +84,7 @@ class Tolerances:
             value = abs(iterate.point.user.fun)
             own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)
-            least = iterate.problem.units.objective(ftol * min(own, user))
+            least = iterate.problem.scaling.objective(ftol * min(own, user))
             most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, Options.gtol)
             decrement, stake = (
                 min(decrement, STALLED_TOLERANCE),
@@ -92,7 +94,7 @@ class Tolerances:
 
     def smallest_mu(self, iterate: Iterate) -> float:
         """Well below what may be at stake at a limit, and below `gtol` in the user's units."""
-        in_users = iterate.problem.units.objective(_user_slope(iterate))
+        in_users = iterate.problem.scaling.objective(_user_slope(iterate))
         size = min(1.0, self.size(iterate), in_users)
         return max(self.gtol, LEAST_GTOL) * max(size, LEAST_SIZE) / BELOW_TOLERANCE
 
@@ -109,18 +111,18 @@ class Tolerances:
         is_coarse = iterate.problem.is_noisy or iterate.problem.model.has_given_steps
         if relative_error(iterate) <= (NEAR if is_coarse else allowed):
             return True
-        products = iterate.problem.units.user_objective(iterate.complementarity)
+        products = iterate.problem.scaling.user_objective(iterate.complementarity)
         return products <= STALLED_TOLERANCE * _user_slope(iterate) and self.is_small(
-            iterate, net_force(iterate)
+            iterate, stationarity(iterate)
         )
 
     def meets_gtol(self, iterate: Iterate) -> bool:
         """In the user's units."""
-        problem, units = iterate.problem, iterate.problem.units
+        problem, scaling = iterate.problem, iterate.problem.scaling
         return (
-            largest(units.user_gradient(iterate.dual_residual[: problem.n])) <= self.gtol
-            and self.is_small(iterate, net_force(iterate), 0.1)
-            and units.user_objective(iterate.complementarity) <= self.gtol * _user_slope(iterate)
+            largest(scaling.user_gradient(iterate.dual_residual[: problem.n])) <= self.gtol
+            and self.is_small(iterate, stationarity(iterate), 0.1)
+            and scaling.user_objective(iterate.complementarity) <= self.gtol * _user_slope(iterate)
             and (not problem.m or largest(problem.excess(iterate.point)) <= self.gtol)
         )
 
@@ -128,7 +130,7 @@ class Tolerances:
         """In the user's units, beside the objective's gradient, as far as differences show."""
         problem = iterate.problem
         allowed = max(margin * COARSE_SLOPE * _user_slope(iterate), self.gtol)
-        return largest(problem.units.user_gradient(forces[: problem.n])) <= allowed
+        return largest(problem.scaling.user_gradient(forces[: problem.n])) <= allowed
 
     def is_feasible(
         self, problem: SlackProblem, point: Point, level: Level = Level.STALLED
@@ -136,24 +138,30 @@ class Tolerances:
         """To the tolerance, or to the error of the rows."""
         if not problem.m or not largest(excess := np.abs(problem.excess(point))):
             return True
-        model, sample, rows = problem.model, point.user, problem.layout.rows + 1
+        model, sample, constr = problem.model, point.user, problem.layout.constraints + 1
         tolerance, margin = self.gtol, ROUNDING_MARGIN
         if level is not Level.TIGHT:
             tolerance, margin = max(tolerance, STALLED_TOLERANCE), STALLED_ROUNDING
-        terms = model.linear_change(sample, model.box.modest_sizes(sample.x), cancels=False)[rows]
-        own = np.minimum(DEGENERATE_ROW * terms, tolerance * problem.units.of_rows)
+        terms = model.linear_change(sample, model.box.modest_scales(sample.x), cancels=False)[
+            constr
+        ]
+        own = np.minimum(DEGENERATE_ROW * terms, tolerance * problem.scaling.of_constraints)
         # A row that no free variable moves shows no units.
         own = np.where(terms > 0, np.maximum(tolerance * terms, own), tolerance)
         beyond = excess - np.minimum(own, tolerance)
         if beyond.max() <= 0:
             return True
-        sizes = np.maximum(self._first.problem.units.of_rows, np.abs(sample.values()[rows]))
+        scales = np.maximum(
+            self._first.problem.scaling.of_constraints, np.abs(sample.values()[constr])
+        )
         excuse = np.minimum(
-            margin * (model.rounding(sample)[rows] + EPS * terms), EXCUSABLE * sizes
+            margin * (model.rounding(sample)[constr] + EPS * terms), EXCUSABLE * scales
         )
         if model.roughness is not None:
-            sizes = np.maximum(sizes, np.abs(self._first.point.user.values()[rows]))
-            excuse += np.minimum(ROUNDING_MARGIN * model.roughness.noise[rows], NOISY_ROW * sizes)
+            scales = np.maximum(scales, np.abs(self._first.point.user.values()[constr]))
+            excuse += np.minimum(
+                ROUNDING_MARGIN * model.roughness.noise[constr], NOISY_ROW * scales
+            )
         return bool((beyond <= excuse).all())
 
 
@@ -161,14 +169,14 @@ def relative_error(iterate: Iterate) -> float:
     return max(iterate.dual_error, iterate.complementarity) / max(1.0, iterate.point.slope)
 
 
-def net_force(iterate: Iterate) -> Array:
+def stationarity(iterate: Iterate) -> Array:
     """On each variable, with that of any row whose multiplier has the wrong sign."""
     problem, residual = iterate.problem, np.abs(iterate.dual_residual)
     if not problem.slacks:
         return residual
-    of_rows = np.zeros(problem.m)
-    of_rows[: problem.slacks] = residual[problem.n :]
-    return residual[: problem.n] + of_rows @ magnitudes(iterate.point.jacobian)
+    of_constraints = np.zeros(problem.m)
+    of_constraints[: problem.slacks] = residual[problem.n :]
+    return residual[: problem.n] + of_constraints @ magnitudes(iterate.point.jacobian)
 
 
 def _user_slope(iterate: Iterate) -> float:

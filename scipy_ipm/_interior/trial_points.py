@@ -17,11 +17,14 @@ KEPT_SHARE = 0.25
 KEPT_CORRECTIONS = 4
 
 # Gives the Δw that changes the linearised residual by its argument.
-RowCorrection: TypeAlias = Callable[[Array], Array]
+ResidualCorrection: TypeAlias = Callable[[Array], Array]
 
 
 def trial_point(
-    problem: SlackProblem, w: Array, correct_rows: RowCorrection, reset_inactive: bool = False
+    problem: SlackProblem,
+    w: Array,
+    correct_residual: ResidualCorrection,
+    reset_inactive: bool = False,
 ) -> Point | None:
     """The point at w, with its slacks adjusted. None where it cannot be evaluated.
 
@@ -29,7 +32,7 @@ def trial_point(
     of the feasible paper. With `reset_inactive` it does so too where the row is well inside its
     limits, at a small cost in the barrier, so that an inactive row's curvature cuts no step.
     """
-    inside = _within_kept_rows(problem, w, correct_rows) if problem.kept.size else w
+    inside = _keeping_feasible(problem, w, correct_residual) if problem.keep_feasible.size else w
     if inside is None:
         return None
     return problem.evaluate(inside, partial(_adjust_slacks, problem, reset_inactive))
@@ -41,18 +44,18 @@ def _adjust_slacks(
     centre = problem.slack_centre
     nearest = np.minimum(np.maximum(values, np.minimum(slacks, centre)), np.maximum(slacks, centre))
     if reset_inactive:
-        lower, upper = problem.slack_limits
+        lower, upper = problem.slack_bounds
         stretched = (values - INACTIVE_SHARE * slacks) / (1 - INACTIVE_SHARE)
         np.copyto(nearest, values, where=(lower < stretched) & (stretched < upper))
     slacks[:] = nearest
 
 
-def _within_kept_rows(problem: SlackProblem, w: Array, correct: RowCorrection) -> Array | None:
+def _keeping_feasible(problem: SlackProblem, w: Array, correct: ResidualCorrection) -> Array | None:
     """Correct w for the kept rows' curvature, until they are about as far inside as planned.
 
     Otherwise steps end at a curved boundary, and from there can only creep along it.
     """
-    bounds, kept, slacks = problem.bounds, problem.kept, problem.n + problem.kept
+    bounds, kept, slacks = problem.bounds, problem.keep_feasible, problem.n + problem.keep_feasible
     wanted, miss, last = KEPT_SHARE * bounds.distance(w), np.zeros(problem.m), math.inf
     for _ in range(KEPT_CORRECTIONS + 1):
         if miss.any():
@@ -60,7 +63,7 @@ def _within_kept_rows(problem: SlackProblem, w: Array, correct: RowCorrection) -
         if not is_finite(w):
             return None
         reset = bounds.clip(w)
-        reset[slacks] = problem.kept_row_values(reset)
+        reset[slacks] = problem.keep_feasible_values(reset)
         if np.all(bounds.distance(reset) >= wanted):
             return reset
         miss[kept] = (w - reset)[slacks]

@@ -8,8 +8,8 @@ from .._numbers import Array
 from .._problem.model import Sample
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .active_set import Prediction, predict
 from .iterate import Iterate
+from .sqp import SQPStep, sqp_step
 from .workspace import Workspace
 
 SMALLEST_BARRIER = 1e-12
@@ -20,7 +20,7 @@ GUESSES = 10
 class WarmStart(NamedTuple):
     """In the user's units."""
 
-    row_multipliers: Array
+    constr_multipliers: Array
     bound_multipliers: Array
     """Positive at an upper bound, negative at a lower."""
     mu: float
@@ -29,18 +29,18 @@ class WarmStart(NamedTuple):
 
 def warm_start(
     problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace
-) -> Iterate | Prediction:
-    bounds, layout, units = problem.bounds, problem.layout, problem.units
-    y = units.multipliers(earlier.row_multipliers[layout.rows])
-    on_x = units.gradient(layout.free_part(earlier.bound_multipliers))
+) -> Iterate | SQPStep:
+    bounds, layout, scaling = problem.bounds, problem.layout, problem.scaling
+    y = scaling.multipliers(earlier.constr_multipliers[layout.constraints])
+    on_x = scaling.gradient(layout.free_part(earlier.bound_multipliers))
     signed = np.concatenate((on_x, y[: problem.slacks]))
     z = np.maximum(-bounds.sign * signed[bounds.index], 0.0)
     if earlier.quasi_newton is not None:
         work.curvature.resume(earlier.quasi_newton)
-    start = Iterate(problem, point, y, z, units.objective(earlier.mu))
+    start = Iterate(problem, point, y, z, scaling.objective(earlier.mu))
     # If the residuals are zero, nothing moves.
     mu = max(start.mu, BARRIER_SHARE * min(start.error(), 1.0) ** 2)
-    return predict(start, work, z > point.distance, GUESSES) or lifted(start, mu)
+    return sqp_step(start, work, z > point.distance, GUESSES) or lifted(start, mu)
 
 
 def lifted(iterate: Iterate, mu: float) -> Iterate:
@@ -67,4 +67,4 @@ def _inside(
     known: Sample | None = None,
 ) -> Point | None:
     lift = np.maximum(_least_distance(problem, z, mu) - distance, 0.0)
-    return problem.point_at(w + problem.bounds.force(lift), known)
+    return problem.point_at(w + problem.bounds.adjoint(lift), known)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from .._curvature.curvature import Curvature
+from .._curvature.lagrangian_hessian import LagrangianHessian
 from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import LinearSolver
 from .._options import Options
@@ -18,7 +18,7 @@ class Workspace:
 
     options: Options
     solver: LinearSolver
-    curvature: Curvature
+    curvature: LagrangianHessian
     tolerances: Tolerances
 
     def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:

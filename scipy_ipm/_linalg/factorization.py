@@ -23,7 +23,7 @@ class Solution(NamedTuple):
     dw: Array
     dy: Array
     is_accurate: bool
-    has_dependent_rows: bool
+    is_rank_deficient: bool
     """Rounding can hide these from the inertia. They then show as huge multipliers."""
     curvature: float
     """Not positive if conjugate gradients met a direction with this curvature."""

@@ -90,7 +90,7 @@ class LinearSolver:
             shift = max(FIRST_SHIFT * matrix.operator_size, 2 * (used.shift - solution.curvature))
             if shift < LARGEST_SHIFT:
                 return shift, used.dual_shift
-        if solution.has_dependent_rows and not used.dual_shift:
+        if solution.is_rank_deficient and not used.dual_shift:
             return used.shift, DUAL_SHIFTS[0]
         return None
 

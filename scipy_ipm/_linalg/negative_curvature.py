@@ -16,7 +16,7 @@ LEAST_MODIFIED = 1e-2  # Of the most negative eigenvalue's size, so that the ste
 LANCZOS_STEPS = 12
 
 
-class Curvature(NamedTuple):
+class LeastEigenvalue(NamedTuple):
     least: float
     """The least eigenvalue found."""
     forcing: Array
@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
 class Modification(NamedTuple):
     addition: Array
     """To H. It makes H + J' D^-1 J positive definite: (4.5) and (4.6)."""
-    curvature: Curvature
+    curvature: LeastEigenvalue
 
 
 def first_phase(matrix: Array, n: int) -> tuple[Array, Array]:
@@ -64,10 +64,12 @@ def modify_hessian(matrix: Array, n: int) -> Modification | None:
     directions[remaining] = vectors / scale[remaining, None]
     forcing = directions[:, 0] * modified[0] * np.sqrt(-values[0])
     addition = (directions * (modified - values)) @ directions.T
-    return Modification(addition, Curvature(float(values[0]), forcing))
+    return Modification(addition, LeastEigenvalue(float(values[0]), forcing))
 
 
-def probe_curvature(solve: Callable[[Array], Array], vector: Array, shift: float) -> Curvature:
+def probe_curvature(
+    solve: Callable[[Array], Array], vector: Array, shift: float
+) -> LeastEigenvalue:
     """The least eigenvalue of H + J' D^-1 J, and its forcing.
 
     Lanczos on the inverse, whose largest eigenvalue is 1 / (least eigenvalue + shift).
@@ -86,10 +88,10 @@ def probe_curvature(solve: Callable[[Array], Array], vector: Array, shift: float
         images.append(vector := solve(basis[-1]))
     projected = np.array(basis) @ np.array(images).T
     if not basis or not np.isfinite(projected).all():
-        return Curvature(0.0, np.zeros(n))
+        return LeastEigenvalue(0.0, np.zeros(n))
     values, vectors = np.linalg.eigh((projected + projected.T) / 2)
     if not values[-1] > 0:
-        return Curvature(0.0, np.zeros(n))
+        return LeastEigenvalue(0.0, np.zeros(n))
     least = 1 / values[-1] - shift
     direction = vectors[:, -1] @ np.array(basis)
-    return Curvature(float(least), direction * np.sqrt(max(-least, 0.0)) / values[-1])
+    return LeastEigenvalue(float(least), direction * np.sqrt(max(-least, 0.0)) / values[-1])

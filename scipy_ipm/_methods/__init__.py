@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._curvature.curvature import LARGEST_FORMED_OPERATOR
+from .._curvature.lagrangian_hessian import LARGEST_FORMED_OPERATOR
 from .._interior.iterate import Iterate
 from .._interior.workspace import Method, Workspace
 from .._problem.roughness import Cause

@@ -87,7 +87,7 @@ class Residual:
     """The scaled residual φ of section 6.3.3."""
 
     def __init__(self, start: Iterate, options: Options) -> None:
-        self._row_size = max(1.0, len(start.y), _sum(start.point.residual))
+        self._residual_scale = max(1.0, len(start.y), _sum(start.point.residual))
         given = options.initial_barrier_tolerance
         self.limit = given / options.initial_barrier_parameter if given else CENTRED
 
@@ -95,7 +95,7 @@ class Residual:
         point = iterate.point
         return max(
             _sum(iterate.dual_residual) / max(len(point.w), _sum(point.gradient)),
-            _sum(point.residual) / self._row_size,
+            _sum(point.residual) / self._residual_scale,
             _sum(iterate.products - mu) / max(1, len(iterate.z)),
         )
 
@@ -117,13 +117,15 @@ class Merit:
         return point.barrier_objective(mu) + self.penalty * _sum(point.residual)
 
     def noise(self, point: Point) -> float:
-        objective, rows = self._problem.noise(point)
-        return objective + self.penalty * rows * math.sqrt(self._problem.m)
+        objective, constr = self._problem.noise(point)
+        return objective + self.penalty * constr * math.sqrt(self._problem.m)
 
     def ceiling(self, point: Point, mu: float) -> float:
         """The bounding parameter λ: the highest F, at the current μ and ρ, among recent points."""
         self._recent.append((point.objective, point.barrier, _sum(point.residual)))
-        highest = max(f + mu * barrier + self.penalty * rows for f, barrier, rows in self._recent)
+        highest = max(
+            f + mu * barrier + self.penalty * constr for f, barrier, constr in self._recent
+        )
         return highest + self.noise(point)
 
 
@@ -166,7 +168,7 @@ class TrustRegion:
 
     def __init__(self, start: Iterate, merit: Merit, options: Options) -> None:
         self._problem, self._merit = start.problem, merit
-        size = max(1.0, length(start.point.w[: start.problem.n] - start.problem.lengths.origin))
+        size = max(1.0, length(start.point.w[: start.problem.n] - start.problem.scales.origin))
         self.radius = options.initial_tr_radius or FIRST_RADIUS * size
 
     def follow(self, point: Point, reached: Point) -> None:
@@ -206,7 +208,7 @@ class TrustRegion:
 
     def _line(self, newton: Newton, step: Step, mu: float) -> Line:
         point = newton.iterate.point
-        gain = _sum(point.residual) - _sum(point.residual + point.row_change(step.w))
+        gain = _sum(point.residual) - _sum(point.residual + point.residual_change(step.w))
         slope = barrier_gradient(self._problem, point, mu).dot(step.w) - self._merit.penalty * gain
         size = length(step.w[: self._problem.n])
         return Line(step, float(slope), newton.curvature(step.w), newton.longest(step, mu), size)
@@ -235,13 +237,13 @@ class TrustRegion:
                 return math.inf
             return merit.at(reached, mu) - before
 
-        trial = trial_point(problem, point.w + dw, newton.correct_rows)
+        trial = trial_point(problem, point.w + dw, newton.correct_residual)
         is_poor = newton.corrections > 0 and change(trial) > predicted / 4
         if trial is not None and is_poor and trial.infeasibility > point.infeasibility / 2:
-            dw = dw + newton.correct_rows(-trial.linearisation_error(point))
+            dw = dw + newton.correct_residual(-trial.linearisation_error(point))
             if to_boundary(point.distance, problem.bounds.change(dw), 1.0) >= 1:
                 trial = min(
-                    trial, trial_point(problem, point.w + dw, newton.correct_rows), key=change
+                    trial, trial_point(problem, point.w + dw, newton.correct_residual), key=change
                 )
         return trial, change(trial)
 

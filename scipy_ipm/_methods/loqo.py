@@ -94,7 +94,7 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
     # The paper leaves open the shift when no slack is left to take a mean of.
     shift = 1 + trial.point.infeasibility if jammed.all() else 1 / np.mean(1 / distance[~jammed])
     room = (bounds.upper - bounds.lower)[bounds.index] / 2
-    shifted = problem.point_at(trial.point.w + bounds.force(jammed * np.minimum(shift, room)))
+    shifted = problem.point_at(trial.point.w + bounds.adjoint(jammed * np.minimum(shift, room)))
     return trial if shifted is None else trial._replace(point=shifted, kind=StepKind.SHIFTED)
 
 
@@ -114,8 +114,8 @@ class LineSearch:
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
         self.beta *= self._decay
         rate = theta * theta  # At which θ² / 2 falls. Soft rows leave a part of the residual.
-        if newton.iterate.has_soft_rows:
-            rate = -float(point.residual.dot(point.row_change(step.w)))
+        if newton.iterate.is_regularised:
+            rate = -float(point.residual.dot(point.residual_change(step.w)))
         if theta > theta_noise and 2 * slope >= self.beta * rate and rate > 0:
             self.beta = 10 * slope / rate  # Makes the step lead down the merit function.
         for trial, alpha in newton.trials(step, mu, trials):

@@ -92,15 +92,15 @@ class Merit:
         """pred of (3.49), for a step that changes the quadratic model by `model`."""
         if mu != self._mu:
             self.penalty, self._mu = max(self._least, self.penalty * self._decay), mu
-        gain = point.infeasibility - length(point.residual + point.row_change(step))  # (3.50)
+        gain = point.infeasibility - length(point.residual + point.residual_change(step))  # (3.50)
         if gain > self._problem.noise(point)[1]:
             self.penalty = max(self.penalty, model / ((1 - PENALTY_SHARE) * gain))  # (3.52)
         return self.penalty * gain - model
 
     def ratio(self, point: Point, trial: Point | None, predicted: float) -> float:
         """ared / pred of (3.54). Where both are lost in noise it is near 1."""
-        noise, row_noise = self._problem.noise(point)
-        noise += self.penalty * row_noise + 1e-300
+        noise, residual_noise = self._problem.noise(point)
+        noise += self.penalty * residual_noise + 1e-300
         if trial is None or trial.is_far_worse_than(point) or not predicted > -noise:
             return -math.inf
         actual = point.barrier_objective(self._mu) - trial.barrier_objective(self._mu)

@@ -57,9 +57,9 @@ class Region:
             return gradient / self.metric, np.zeros(0)
         return self._solve(gradient, np.zeros(self.problem.m))
 
-    def shortest_with(self, row_change: Array) -> Array:
+    def shortest_with(self, residual_change: Array) -> Array:
         """(3.56): the shortest step with this A v."""
-        return self._solve(np.zeros(len(self.metric)), row_change)[0]
+        return self._solve(np.zeros(len(self.metric)), residual_change)[0]
 
     def to_radius(self, origin: Array, direction: Array, radius: float) -> float:
         """The t ≥ 0 at which origin + t direction, starting inside, has length `radius`."""
@@ -80,11 +80,11 @@ class Region:
 
 def cauchy_direction(region: Region) -> Array:
     """Steepest descent for the residual, (3.23); with kept rows, (5.30) of the feasible paper."""
-    point, kept = region.point, region.problem.kept
-    steepest = -point.row_force(point.residual) / region.metric
+    point, kept = region.point, region.problem.keep_feasible
+    steepest = -point.adjoint(point.residual) / region.metric
     if not kept.size:
         return steepest
-    wanted = point.row_change(steepest)
+    wanted = point.residual_change(steepest)
     wanted[kept] = 0.0  # The slack reset would undo any residual that the step left there.
     return region.shortest_with(wanted)
 
@@ -106,7 +106,7 @@ def normal_step(region: Region, radius: float, fraction: float) -> Array:
     if newton_share >= 1:
         return newton
     cauchy = cauchy_direction(region)
-    image = point.row_change(cauchy)
+    image = point.residual_change(cauchy)
     cauchy *= -point.residual.dot(image) / (image.dot(image) or 1.0)
     cauchy_share = share(origin, cauchy)
     dogleg = cauchy_share * cauchy
@@ -114,7 +114,7 @@ def normal_step(region: Region, radius: float, fraction: float) -> Array:
         dogleg += share(cauchy, newton - cauchy) * (newton - cauchy)
     return min(
         (newton_share * newton, dogleg),
-        key=lambda step: length(point.residual + point.row_change(step)),
+        key=lambda step: length(point.residual + point.residual_change(step)),
     )
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, near_centre
 from .._interior.newton import Newton, PlainNewton, newton_matrix
-from .._interior.soft_rows import dual_diagonal, note_step, softness
+from .._interior.regularisation import dual_diagonal, note_step, regularisation
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import to_dense
-from .._linalg.negative_curvature import Curvature, modify_hessian, probe_curvature
+from .._linalg.negative_curvature import LeastEigenvalue, modify_hessian, probe_curvature
 from .._numbers import ARMIJO, Array, largest
 from .._options import Options
 from .._problem.point import Point
@@ -21,9 +21,9 @@ from .._problem.point import Point
 PROXIMITY = 1.0  # ν
 TRIALS = 30
 FIRST_PENALTY = 1e8
-ROW_MU_RANGE = (1e-14, 1e4)
+PENALTY_MU_RANGE = (1e-14, 1e4)
 PUBLISHED_MU_DECAY = 0.1
-LEAST_ROW_SHARE = 0.1  # Of the barrier parameter, for a penalty that has been that soft.
+LEAST_PENALTY_SHARE = 0.1  # Of the barrier parameter, for a penalty that has been that soft.
 DEEP_CUT = 0.3
 NEARLY_STATIONARY = 1e-2
 NEGLIGIBLE_CURVATURE = 1e-6
@@ -35,7 +35,7 @@ def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     while True:
         newton, curvature_step = factor(iterate, work, merit)
         iterate.is_saddle = curvature_step is not None
-        iterate.penalty, iterate.barrier_tolerance = 1 / merit.row_mu, barrier.tolerance
+        iterate.penalty, iterate.barrier_tolerance = 1 / merit.penalty_mu, barrier.tolerance
         yield iterate
         if newton is not None and not work.solver.is_latest(newton.factorization):
             newton, curvature_step = factor(iterate, work, merit)
@@ -62,9 +62,9 @@ def published_pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     following: Iterate | None = iterate
     while following is not None:
         iterate = following
-        while mu > ROW_MU_RANGE[0] and merit.is_minimised(iterate, mu):
+        while mu > PENALTY_MU_RANGE[0] and merit.is_minimised(iterate, mu):
             mu *= PUBLISHED_MU_DECAY
-        merit.row_mu = mu
+        merit.penalty_mu = mu
         newton, curvature_step = factor(iterate, work, merit)
         iterate.is_saddle, iterate.penalty = curvature_step is not None, 1 / mu
         yield iterate
@@ -76,7 +76,7 @@ def published_pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
 
 
 class Merit:
-    """M of (3.1). The rows are shifted by multiplier estimates and have their own μ: `row_mu`."""
+    """M of (3.1), with shifted constraints. The penalty has its own μ: `penalty_mu`."""
 
     equations = Newton
     curvature_below = NEARLY_STATIONARY
@@ -84,29 +84,29 @@ class Merit:
 
     def __init__(self, start: Iterate, options: Options) -> None:
         self._problem, self._iterate, self.estimate = start.problem, start, start.y
-        self.row_mu = self._softest = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
-        self._was_cut_by_rows, self._room = False, 1.0
+        self.penalty_mu = self._softest = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
+        self._was_cut_by_residual, self._room = False, 1.0
 
     def shift_to(self, before: Iterate, iterate: Iterate) -> None:
         """The outer iteration: new estimates, and a penalty that neither cuts steps nor lags."""
-        lag, residual = self.row_mu * largest(iterate.y - before.y), iterate.primal_error
-        if self._was_cut_by_rows:
-            self.row_mu *= 10
+        lag, residual = self.penalty_mu * largest(iterate.y - before.y), iterate.primal_error
+        if self._was_cut_by_residual:
+            self.penalty_mu *= 10
         elif lag > residual / 4 > before.primal_error / 40:
-            self.row_mu /= 10
+            self.penalty_mu /= 10
         elif iterate.error() < NEARLY_STATIONARY:  # For a superlinear finish.
-            self.row_mu = min(self.row_mu, iterate.error())
+            self.penalty_mu = min(self.penalty_mu, iterate.error())
         # A penalty that stiffened ahead of the barrier would take away the room that it gave.
-        self._softest = max(self._softest, self.row_mu)
-        least = max(min(self._softest, LEAST_ROW_SHARE * iterate.mu), ROW_MU_RANGE[0])
-        self.row_mu = min(max(self.row_mu, least), ROW_MU_RANGE[1])
+        self._softest = max(self._softest, self.penalty_mu)
+        least = max(min(self._softest, LEAST_PENALTY_SHARE * iterate.mu), PENALTY_MU_RANGE[0])
+        self.penalty_mu = min(max(self.penalty_mu, least), PENALTY_MU_RANGE[1])
         self.estimate = iterate.y
         note_step(before, iterate, self._room)
-        self.row_mu = max(self.row_mu, softness(iterate))
+        self.penalty_mu = max(self.penalty_mu, regularisation(iterate))
 
     def dual_diagonal(self) -> Array | float:
         """D of (2.11). A kept row has no residual to penalise."""
-        return dual_diagonal(self._iterate, self.row_mu)
+        return dual_diagonal(self._iterate, self.penalty_mu)
 
     def misfit(self, point: Point, y: Array) -> Array:
         """D (π - y), where π of (2.1) is the multiplier that the penalty implies."""
@@ -114,7 +114,7 @@ class Merit:
 
     def at(self, point: Point, y: Array, z: Array, mu: float) -> float:
         misfit, residual, ratios = self.misfit(point, y), point.residual, point.distance * z / mu
-        penalty = (residual.dot(residual) + PROXIMITY * misfit.dot(misfit)) / (2 * self.row_mu)
+        penalty = (residual.dot(residual) + PROXIMITY * misfit.dot(misfit)) / (2 * self.penalty_mu)
         off_centre = PROXIMITY * mu * (ratios - 1 - np.log(ratios)).sum()
         return float(
             point.barrier_objective(mu) + self.estimate.dot(residual) + penalty + off_centre
@@ -124,11 +124,11 @@ class Merit:
         """The gradient (3.2a) times a step."""
         point, z, bounds = iterate.point, iterate.z, self._problem.bounds
         misfit, central = self.misfit(point, iterate.y), mu / point.distance
-        by_row = self.estimate + (point.residual + PROXIMITY * misfit) / self.row_mu
+        by_row = self.estimate + (point.residual + PROXIMITY * misfit) / self.penalty_mu
         by_distance = mu * bounds.damping - central + PROXIMITY * (z - central)
         return float(
             point.gradient.dot(step.w)
-            + by_row.dot(point.row_change(step.w))
+            + by_row.dot(point.residual_change(step.w))
             + by_distance.dot(step.distance)
             + PROXIMITY * ((point.distance - mu / z).dot(step.z) - misfit.dot(step.y))
         )
@@ -157,17 +157,19 @@ class Merit:
             step = Step(*(s + sign * d for s, d in zip(step, curvature_step, strict=True)))
             curvature = min(newton.curvature(step.w), 0.0)
         slope, longest = min(self.slope(iterate, step, mu), 0.0), newton.longest(step, mu)
-        noise, row_noise = problem.noise(start)
-        noise += row_noise * (largest(iterate.y) + (start.infeasibility + row_noise) / self.row_mu)
-        before, rows_rose = self.at(start, iterate.y, iterate.z, mu) + noise, False
+        noise, residual_noise = problem.noise(start)
+        noise += residual_noise * (
+            largest(iterate.y) + (start.infeasibility + residual_noise) / self.penalty_mu
+        )
+        before, residual_rose = self.at(start, iterate.y, iterate.z, mu) + noise, False
         for (point, taken, length, kind), alpha in newton.trials(step, mu, trials):
-            rows_rose = rows_rose or point.infeasibility > start.infeasibility
+            residual_rose = residual_rose or point.infeasibility > start.infeasibility
             wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
             for y_length, z_length in self.dual_lengths(newton, taken, length, mu):
                 y = iterate.y + y_length * taken.y
                 z = near_centre(iterate.z + z_length * taken.z, point, mu)
                 if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
-                    self._was_cut_by_rows = rows_rose and alpha < DEEP_CUT * longest
+                    self._was_cut_by_residual = residual_rose and alpha < DEEP_CUT * longest
                     self._room = longest
                     following = Iterate(problem, point, y, z, mu)
                     following.step_kind = StepKind.NEGATIVE_CURVATURE if curvature_step else kind
@@ -226,7 +228,7 @@ def _solve_for_x(newton: Newton, forcing: Array) -> tuple[Array, Array]:
     return newton.solve(top, np.zeros(newton.problem.m))
 
 
-def _least_curvature(newton: Newton) -> Curvature:
+def _least_curvature(newton: Newton) -> LeastEigenvalue:
     def solve(forcing: Array) -> Array:
         return _solve_for_x(newton, forcing)[0][: len(forcing)]
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._curvature.quasi_newton import LARGEST_DENSE, InverseBFGS
-from .._interior.active_set import shrink_factor
 from .._interior.iterate import Iterate, StepKind
+from .._interior.sqp import shrink_factor
 from .._interior.workspace import Workspace
 from .._numbers import ARMIJO, Array
 from .._problem.point import Point
@@ -24,7 +24,7 @@ TOUCHING = 1e-9
 TRIALS = 20
 
 
-def with_bound_forces(problem: SlackProblem, point: Point) -> Iterate:
+def with_bound_multipliers(problem: SlackProblem, point: Point) -> Iterate:
     """The iterate in which each bound that the point touches bears the gradient against it."""
     bounds = problem.bounds
     z = np.maximum(bounds.change(point.gradient), 0.0) * (point.distance <= TOUCHING)
@@ -35,7 +35,7 @@ def with_bound_forces(problem: SlackProblem, point: Point) -> Iterate:
 
 def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-    margin = INSIDE * np.minimum(problem.lengths.least, bounds.upper - bounds.lower)
+    margin = INSIDE * np.minimum(problem.scales.least, bounds.upper - bounds.lower)
     lower, upper = bounds.clip(bounds.lower + margin), bounds.clip(bounds.upper - margin)
     near_lower, near_upper = lower + TOUCHING / 2, upper - TOUCHING / 2
     inverse = work.curvature.inverse = InverseBFGS(problem.n, work.options.maxcor or PAIRS)
@@ -55,7 +55,7 @@ def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         step = reached.w - point.w
         inverse.update(step, (reached.gradient - gradient) * (step != 0))
         point = reached
-        yield with_bound_forces(problem, point)
+        yield with_bound_multipliers(problem, point)
 
 
 def _search(

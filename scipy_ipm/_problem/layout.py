@@ -13,17 +13,20 @@ class Layout:
     """Fixed variables and rows without limits are left out. Inequalities precede equalities."""
 
     def __init__(self, model: Model) -> None:
-        is_equality = model.row_lower == model.row_upper
-        is_limited = np.isfinite(model.row_lower) | np.isfinite(model.row_upper)
+        is_equality = model.constr_lower == model.constr_upper
+        is_limited = np.isfinite(model.constr_lower) | np.isfinite(model.constr_upper)
         inequalities = (is_limited & ~is_equality).nonzero()[0]
         self.free = model.free
         """The user's variable behind each of ours."""
-        self.rows = np.concatenate((inequalities, is_equality.nonzero()[0]))
+        self.constraints = np.concatenate((inequalities, is_equality.nonzero()[0]))
         """The user's row behind each of ours."""
-        self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.rows)
-        self.row_limits = model.row_lower[self.rows], model.row_upper[self.rows]
-        self.kept = model.kept[inequalities].nonzero()[0]
-        self._fixed_x, self._user_rows, self._blocks = (
+        self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.constraints)
+        self.constr_bounds = (
+            model.constr_lower[self.constraints],
+            model.constr_upper[self.constraints],
+        )
+        self.keep_feasible = model.keep_feasible[inequalities].nonzero()[0]
+        self._fixed_x, self._user_constraints, self._blocks = (
             model.box.lower,
             len(is_limited),
             model.blocks,
@@ -42,10 +45,10 @@ class Layout:
         x[self.free] = free_values
         return x
 
-    def by_user_row(self, values: Array) -> Array:
+    def by_user_constraint(self, values: Array) -> Array:
         """One value for each of our rows, spread over the user's with zeros for the rest."""
-        spread = np.zeros(self._user_rows)
-        spread[self.rows] = values
+        spread = np.zeros(self._user_constraints)
+        spread[self.constraints] = values
         return spread
 
     def stack(self, blocks: list[Matrix]) -> Matrix:
@@ -55,10 +58,12 @@ class Layout:
         is_small = self.n + self.m <= ALWAYS_DENSE_SIZE
         if is_small or all(isinstance(block, np.ndarray) for block in blocks):
             dense = [to_dense(block) for block in blocks]
-            stacked = (dense[0] if len(dense) == 1 else np.concatenate(dense)).take(self.rows, 0)
+            stacked = (dense[0] if len(dense) == 1 else np.concatenate(dense)).take(
+                self.constraints, 0
+            )
             return stacked.take(self.free, 1) if self._has_fixed else stacked
         if self._assembler is None:
-            row_of = positions(self.rows, self._user_rows)
+            row_of = positions(self.constraints, self._user_constraints)
             column_of = positions(self.free, len(self._fixed_x))
             self._assembler = Assembler(
                 (self.m, self.n), [placement(row_of[block], column_of) for block in self._blocks]

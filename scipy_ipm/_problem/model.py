@@ -15,26 +15,26 @@ from .function import Function
 from .stencil import Mapper, Stencil
 
 BESIDE = 1e-6  # Of the lengths.
-NO_ROWS = np.zeros(0)
+NO_CONSTRAINTS = np.zeros(0)
 
 
 class Sample:
     """The user's functions at one x. The derivatives are added only when they are needed."""
 
-    __slots__ = ("fun", "gradient", "jacobians", "rows", "x")
+    __slots__ = ("constr", "fun", "gradient", "jacobians", "x")
     gradient: Array
     jacobians: list[Matrix]
 
-    def __init__(self, x: Array, fun: float, rows: Array) -> None:
-        self.x, self.fun, self.rows = x, fun, rows
+    def __init__(self, x: Array, fun: float, constr: Array) -> None:
+        self.x, self.fun, self.constr = x, fun, constr
 
     def values(self) -> Array:
         """The objective, then the rows."""
-        return np.concatenate(([self.fun], self.rows))
+        return np.concatenate(([self.fun], self.constr))
 
 
 class Model:
-    """min objective(x) for x in the box, subject to row_lower <= constraints(x) <= row_upper.
+    """min objective(x) for x in the box, subject to constr_lower <= constraints(x) <= constr_upper.
 
     At each point the objective is called first, then the constraints, then the derivatives in the
     same order: many programs run their model in the objective, and only read it afterwards.
@@ -45,19 +45,19 @@ class Model:
         objective: Function,
         constraints: list[Function],
         box: Box,
-        row_limits: tuple[Array, Array],
-        kept: Array,
+        constr_bounds: tuple[Array, Array],
+        keep_feasible: Array,
         budget: Budget,
         mapper: Mapper = map,
     ) -> None:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.functions = [objective, *constraints]
-        self.row_lower, self.row_upper = row_limits
-        self.budget, self.has_kept_rows = budget, bool(np.count_nonzero(kept))
+        self.constr_lower, self.constr_upper = constr_bounds
+        self.budget, self.has_keep_feasible = budget, bool(np.count_nonzero(keep_feasible))
         self.roughness: Roughness | None = None
         """Of the objective and then each row, once it has been measured."""
         self.measured_at: Sample | None = None
-        self.kept = kept
+        self.keep_feasible = keep_feasible
         """The inequality rows that must hold wherever the objective is called."""
         self.interior: Interior | None = None
         """Set once a point inside the kept rows is known."""
@@ -65,7 +65,7 @@ class Model:
         self.blocks = [slice(*pair) for pair in pairwise(ends)]
         """The rows of each constraint."""
         self.free = (box.lower < box.upper).nonzero()[0]
-        self.has_only_linear_rows = all(constraint.is_linear for constraint in constraints)
+        self.has_linear_constraints = all(constraint.is_linear for constraint in constraints)
         shared: dict[Differences, list[Function]] = {}
         for function in self.functions:
             if function.differences is not None:
@@ -78,13 +78,13 @@ class Model:
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)
         self.latest: Sample | None = None
-        self.lowest = Sample(box.start, np.inf, NO_ROWS)
+        self.lowest = Sample(box.start, np.inf, NO_CONSTRAINTS)
         """Of all the points evaluated that break no limit at all."""
 
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
 
-    def find_rows_reading_objective(self, x: Array) -> None:
+    def find_constraints_reading_objective(self, x: Array) -> None:
         """A constraint that is differenced on its own needs the objective only if it reads from it.
 
         It does not if it repeats its value at x, after the objective has been called elsewhere.
@@ -92,7 +92,7 @@ class Model:
         alone = [s for s in self.stencils if s.functions[0] is not self.objective]
         if not alone or self.objective.is_linear or not self.is_inside(x):
             return
-        step = probe_step(x, BESIDE * self.box.sizes(x), self.box, Interior(self.is_inside, x))
+        step = probe_step(x, BESIDE * self.box.scales_at(x), self.box, Interior(self.is_inside, x))
         here = self.evaluate(x)
         there = self.evaluate(x if step is None else self.box.clip(x + step))
         for stencil in alone:
@@ -108,7 +108,7 @@ class Model:
 
     def _with_objective(self, x: Array) -> Array:
         if x.dtype.kind != "c" and self.is_inside(x):
-            self.latest = Sample(x, self.objective.value(x).item(), NO_ROWS)
+            self.latest = Sample(x, self.objective.value(x).item(), NO_CONSTRAINTS)
         return x
 
     def forward_differences(self) -> Differences | None:
@@ -130,11 +130,11 @@ class Model:
 
     def evaluate(self, x: Array) -> Sample:
         """The caller makes sure that x is inside the kept rows."""
-        self.latest = sample = Sample(x, self.objective.value(x).item(), self.rows(x))
+        self.latest = sample = Sample(x, self.objective.value(x).item(), self.constraint_values(x))
         if -np.inf < sample.fun < self.lowest.fun and not (
-            self.constraints and largest(self.violation(sample.rows))
+            self.constraints and largest(self.violation(sample.constr))
         ):
-            self.lowest = Sample(x, sample.fun, sample.rows)
+            self.lowest = Sample(x, sample.fun, sample.constr)
         return sample
 
     def probe(self, x: Array) -> Sample | None:
@@ -147,11 +147,11 @@ class Model:
             self._check_budget()
             yield self.evaluate(x).values()
 
-    def rows(self, x: Array) -> Array:
+    def constraint_values(self, x: Array) -> Array:
         if len(self.constraints) == 1:
             return self.constraints[0].value(x)
         values = [constraint.value(x) for constraint in self.constraints]
-        return np.concatenate(values) if values else NO_ROWS
+        return np.concatenate(values) if values else NO_CONSTRAINTS
 
     def return_to(self, sample: Sample) -> None:
         """Before a derivative is called, the program's own state must belong to its point."""
@@ -162,7 +162,7 @@ class Model:
     def end_at(self, x: Array, tolerance: float) -> None:
         """Make the last call at the answer, since frameworks then read their own state."""
         last = x if self.latest is None else self.latest.x
-        is_away = not tolerance or largest((last - x) / self.box.sizes(x)) > tolerance
+        is_away = not tolerance or largest((last - x) / self.box.scales_at(x)) > tolerance
         if is_away and self.is_inside(x):
             self.evaluate(x.copy())
 
@@ -204,7 +204,7 @@ class Model:
     def miss(self, sample: Sample, step: Array) -> Array:
         """By how much the derivatives fail to predict the values a step away, if there are any."""
         if not largest(step) or (there := self.probe(self.box.clip(sample.x + step))) is None:
-            return np.zeros(1 + len(sample.rows))
+            return np.zeros(1 + len(sample.constr))
         return there.values() - sample.values() - self.linear_change(sample, there.x - sample.x)
 
     def rounding(self, sample: Sample) -> Array:
@@ -232,26 +232,26 @@ class Model:
     def values_of(self, stencil: Stencil, sample: Sample) -> Array:
         return self.part_for(stencil, sample.values())
 
-    def violation(self, rows: Array) -> Array:
-        return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)
+    def violation(self, constr: Array) -> Array:
+        return np.maximum(np.maximum(self.constr_lower - constr, constr - self.constr_upper), 0.0)
 
     def is_inside(self, x: Array) -> bool:
         """Whether x satisfies every kept row strictly."""
-        if not self.has_kept_rows:
+        if not self.has_keep_feasible:
             return True
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
-            kept = self.kept[block]
-            if kept.any():
+            keep_feasible = self.keep_feasible[block]
+            if keep_feasible.any():
                 values = constraint.value(x)
-                inside = (self.row_lower[block] < values) & (values < self.row_upper[block])
-                if not inside[kept].all():
+                inside = (self.constr_lower[block] < values) & (values < self.constr_upper[block])
+                if not inside[keep_feasible].all():
                     return False
         return True
 
-    def kept_rows(self, x: Array) -> Array:
+    def keep_feasible_values(self, x: Array) -> Array:
         """The rows at x, with NaN for the constraints that must not precede the objective."""
-        rows = np.full(len(self.kept), np.nan)
+        constr = np.full(len(self.keep_feasible), np.nan)
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
-            if self.kept[block].any():
-                rows[block] = constraint.value(x)
-        return rows
+            if self.keep_feasible[block].any():
+                constr[block] = constraint.value(x)
+        return constr

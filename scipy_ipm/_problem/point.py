@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._differences.box import Lengths
+from .._differences.box import TypicalScales
 from .._linalg.matrices import Matrix
 from .._numbers import Array, largest
 from .model import Sample
@@ -54,7 +54,7 @@ class Bounds:
             return values.dot(self._touches)
         return np.bincount(self.index, values, self._variables)
 
-    def force(self, multipliers: Array) -> Array:
+    def adjoint(self, multipliers: Array) -> Array:
         """For each variable, the net push of its bounds."""
         if self._normals is not None:
             return multipliers.dot(self._normals)
@@ -79,9 +79,9 @@ class Point:
         "gradient",
         "infeasibility",
         "jacobian",
-        "lengths",
         "objective",
         "residual",
+        "scales",
         "slope",
         "user",
         "w",
@@ -101,7 +101,7 @@ class Point:
     """The largest entry of the gradient."""
     jacobian: Matrix
     """With respect to x."""
-    lengths: Lengths
+    scales: TypicalScales
     user: Sample
 
     def barrier_objective(self, mu: float) -> float:
@@ -123,10 +123,10 @@ class Point:
             or self.infeasibility < origin.infeasibility / 2
         ):
             return False
-        sizes = self.lengths.at(origin.w[: len(self.lengths.least)])
-        return largest(step[: len(sizes)] / np.maximum(sizes, 1.0)) > LEAP
+        scales = self.scales.at(origin.w[: len(self.scales.least)])
+        return largest(step[: len(scales)] / np.maximum(scales, 1.0)) > LEAP
 
-    def row_change(self, dw: Array) -> Array:
+    def residual_change(self, dw: Array) -> Array:
         """A Δw, where A = [J, -I] is the Jacobian of the residual."""
         n = self.jacobian.shape[1]
         change = self.jacobian.dot(dw[:n])
@@ -135,9 +135,9 @@ class Point:
 
     def linearisation_error(self, origin: "Point") -> Array:
         """The residual here, less what the linearisation at `origin` predicts."""
-        return self.residual - origin.residual - origin.row_change(self.w - origin.w)
+        return self.residual - origin.residual - origin.residual_change(self.w - origin.w)
 
-    def row_force(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         """A' y."""
         force = y.dot(self.jacobian) if isinstance(self.jacobian, np.ndarray) else y @ self.jacobian
         slacks = len(self.w) - len(force)

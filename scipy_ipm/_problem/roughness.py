@@ -45,9 +45,9 @@ def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
             return Cause.NONE
         found = look()
     if model.forward_differences() is None:  # The line may have missed the variables that matter.
-        terms = model.linear_change(sample, model.box.sizes(sample.x), cancels=False)
+        terms = model.linear_change(sample, model.box.scales_at(sample.x), cancels=False)
         found = found._replace(variation=np.fmax(found.variation, terms / len(sample.x)))
-    model.roughness, model.measured_at = found, Sample(sample.x, sample.fun, sample.rows)
+    model.roughness, model.measured_at = found, Sample(sample.x, sample.fun, sample.constr)
     if found.has_wall:
         return Cause.WALL
     if found.has_kink.any():
@@ -101,5 +101,5 @@ def is_diagnosed_near(model: Model, sample: Sample) -> bool:
     if (earlier := model.measured_at) is None or model.roughness is None:
         return False
     level = abs(sample.fun) + SAME_VALUE * model.roughness.noise.item(0)
-    distance = largest((sample.x - earlier.x) / model.box.sizes(sample.x))
+    distance = largest((sample.x - earlier.x) / model.box.scales_at(sample.x))
     return distance <= SAME_PLACE and abs(earlier.fun) <= SAME_VALUE * level

@@ -10,14 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._differences.box import Lengths
+from .._differences.box import TypicalScales
 from .._linalg.matrices import Matrix, is_finite, row_sizes, scale_columns
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, length
 from .layout import Layout
 from .model import Model, Sample
 from .point import Bounds, Point
 from .roughness import NOISY
-from .units import Units
+from .scaling import Scaling
 
 UNSEEN_VIOLATION = 0.3  # Of the rows' noise.
 
@@ -25,20 +25,25 @@ UNSEEN_VIOLATION = 0.3  # Of the rows' noise.
 class SlackProblem:
     """A view of a shared model. Other limits, units or noise make a new view."""
 
-    def __init__(self, model: Model, layout: Layout, units: Units, near: Sample) -> None:
+    def __init__(self, model: Model, layout: Layout, scaling: Scaling, near: Sample) -> None:
         """`near` is a differentiated sample from where the run starts."""
-        self.model, self.layout, self.units = model, layout, units
-        self.n, self.slacks, self.m, self.kept = layout.n, layout.slacks, layout.m, layout.kept
-        self.has_only_linear_rows = model.has_only_linear_rows
+        self.model, self.layout, self.scaling = model, layout, scaling
+        self.n, self.slacks, self.m, self.keep_feasible = (
+            layout.n,
+            layout.slacks,
+            layout.m,
+            layout.keep_feasible,
+        )
+        self.has_linear_constraints = model.has_linear_constraints
         self.has_differences = any(s.differences.scheme != "cs" for s in model.stencils)
         self.ceiling = self.funnel = math.inf
         self._read_noise(near)
-        self.lengths = Lengths(*map(self.variables, model.box.lengths))
-        self.user_limits = layout.row_limits
-        lower, upper = map(units.rows, self.user_limits)
+        self.scales = TypicalScales(*map(self.variables, model.box.scales))
+        self.user_bounds = layout.constr_bounds
+        lower, upper = map(scaling.constraints, self.user_bounds)
         self._equality_values = np.concatenate((np.zeros(self.slacks), lower[self.slacks :]))
-        self.slack_limits = lower, upper = lower[: self.slacks], upper[: self.slacks]
-        self._nearer_limits = np.minimum(np.abs(lower), np.abs(upper))
+        self.slack_bounds = lower, upper = lower[: self.slacks], upper[: self.slacks]
+        self._nearer_bounds = np.minimum(np.abs(lower), np.abs(upper))
         self.slack_centre = (lower + upper) / 2
         self._limits = (
             np.concatenate((self.variables(model.box.lower), lower)),
@@ -46,20 +51,20 @@ class SlackProblem:
         )
         self.bounds = Bounds(*self._limits, self.unadjusted(near))
         self._constant_jacobian: Matrix | None = None
-        if self.has_only_linear_rows:
-            self._constant_jacobian = units.jacobian(layout.stack(near.jacobians))
+        if self.has_linear_constraints:
+            self._constant_jacobian = scaling.jacobian(layout.stack(near.jacobians))
 
     def variables(self, x: Array) -> Array:
         """Ours, from the user's."""
-        return self.units.variables(self.layout.free_part(x))
+        return self.scaling.variables(self.layout.free_part(x))
 
     def user_x(self, w: Array) -> Array:
-        return self.layout.full_x(self.units.user_variables(w[: self.n]))
+        return self.layout.full_x(self.scaling.user_variables(w[: self.n]))
 
     def unadjusted(self, sample: Sample) -> Array:
         """The w that has the sample's x, and each slack at its row's value."""
-        rows = self.units.rows(sample.rows[self.layout.rows])
-        return np.concatenate((self.variables(sample.x), rows[: self.slacks]))
+        constr = self.scaling.constraints(sample.constr[self.layout.constraints])
+        return np.concatenate((self.variables(sample.x), constr[: self.slacks]))
 
     def point_from(self, sample: Sample) -> Point | None:
         """The point of a differentiated sample, each slack as near to its row as it can be."""
@@ -89,10 +94,10 @@ class SlackProblem:
         point = self.evaluate(w)
         return point if point is not None and self.differentiate(point) else None
 
-    def kept_row_values(self, w: Array) -> Array:
+    def keep_feasible_values(self, w: Array) -> Array:
         """Without calling the objective."""
-        rows = self.model.kept_rows(self.user_x(w))
-        return self.units.rows(rows[self.layout.rows])[self.kept]
+        constr = self.model.keep_feasible_values(self.user_x(w))
+        return self.scaling.constraints(constr[self.layout.constraints])[self.keep_feasible]
 
     def evaluate(
         self, w: Array, adjust_slacks: Callable[[Array, Array], None] | None = None
@@ -101,7 +106,7 @@ class SlackProblem:
         if self.bounds.count:
             w = self.bounds.clip(w)
         x = self.user_x(w)
-        if not is_finite(x) or (self.kept.size and not self.model.is_inside(x)):
+        if not is_finite(x) or (self.keep_feasible.size and not self.model.is_inside(x)):
             return None
         return self._point(w, self.model.evaluate(x), adjust_slacks)
 
@@ -109,21 +114,21 @@ class SlackProblem:
         self, w: Array, sample: Sample, adjust_slacks: Callable[[Array, Array], None] | None
     ) -> Point | None:
         point = Point()
-        point.w, point.user, point.lengths = w, sample, self.lengths
-        point.residual = residual = self.units.rows(sample.rows[self.layout.rows])
+        point.w, point.user, point.scales = w, sample, self.scales
+        point.residual = residual = self.scaling.constraints(sample.constr[self.layout.constraints])
         if self.slacks:
             slacks, values = w[self.n :], residual[: self.slacks]
             if adjust_slacks is not None:
                 adjust_slacks(slacks, values)
-            if self.kept.size:  # Feasible paper, (3.6).
-                slacks[self.kept] = values[self.kept]
+            if self.keep_feasible.size:  # Feasible paper, (3.6).
+                slacks[self.keep_feasible] = values[self.keep_feasible]
             values -= slacks
         if self.m > self.slacks:
             residual -= self._equality_values
         point.infeasibility = length(residual) if self.m else 0.0
         point.distance = distance = self.bounds.distance(w)
         point.barrier = self.bounds.barrier(distance)
-        point.objective = self.units.objective(sample.fun)
+        point.objective = self.scaling.objective(sample.fun)
         is_defined = math.isfinite(point.infeasibility + point.barrier + point.objective)
         widest = self.funnel + ROUNDING_MARGIN * self._noise[1]  # Noise alone rejects no point.
         is_within = sample.fun <= self.ceiling and point.infeasibility <= widest
@@ -135,46 +140,46 @@ class SlackProblem:
         return self._convert_derivatives(point)
 
     def _convert_derivatives(self, point: Point) -> bool:
-        point.gradient = self.units.gradient(self.layout.free_part(point.user.gradient))
+        point.gradient = self.scaling.gradient(self.layout.free_part(point.user.gradient))
         if self.slacks:
             point.gradient = np.concatenate((point.gradient, np.zeros(self.slacks)))
         point.slope = largest(point.gradient)
         if self._constant_jacobian is not None:
             point.jacobian = self._constant_jacobian
             return point.slope < math.inf
-        point.jacobian = self.units.jacobian(self.layout.stack(point.user.jacobians))
+        point.jacobian = self.scaling.jacobian(self.layout.stack(point.user.jacobians))
         return point.slope < math.inf and is_finite(point.jacobian)
 
-    def sizes(self, point: Point) -> Array:
+    def scales_at(self, point: Point) -> Array:
         """Of each variable at this point."""
-        return self.lengths.at(point.w[: self.n])
+        return self.scales.at(point.w[: self.n])
 
     def reach(self, point: Point) -> Array:
         """The sizes, but at least the user's unit, so that no guess hides what lies beyond it."""
-        return np.maximum(self.sizes(point), self.units.variables(np.ones(self.n)))
+        return np.maximum(self.scales_at(point), self.scaling.variables(np.ones(self.n)))
 
-    def all_sizes(self, point: Point) -> Array:
+    def all_scales(self, point: Point) -> Array:
         """Of each variable and then each slack, but at least our unit."""
-        sizes = np.maximum(self.sizes(point), 1.0)
+        scales = np.maximum(self.scales_at(point), 1.0)
         if not self.slacks:
-            return sizes
-        terms = (abs(point.jacobian) @ sizes)[: self.slacks]
+            return scales
+        terms = (abs(point.jacobian) @ scales)[: self.slacks]
         return np.concatenate(
-            (sizes, np.maximum(np.minimum(np.abs(self._nearer_limits), terms), 1.0))
+            (scales, np.maximum(np.minimum(np.abs(self._nearer_bounds), terms), 1.0))
         )
 
     def excess(self, point: Point) -> Array:
         """How far each row is beyond its limits, in the user's units."""
-        rows, (lower, upper) = point.user.rows[self.layout.rows], self.user_limits
-        return rows - (np.minimum(np.maximum(rows, lower), upper) if self.slacks else lower)
+        constr, (lower, upper) = point.user.constr[self.layout.constraints], self.user_bounds
+        return constr - (np.minimum(np.maximum(constr, lower), upper) if self.slacks else lower)
 
     def violation(self, point: Point) -> float:
         """The norm of the excess, in our units. Unlike the infeasibility, no slack enters it."""
-        return length(self.units.rows(self.excess(point)))
+        return length(self.scaling.constraints(self.excess(point)))
 
     def user_multipliers(self, y: Array) -> Array:
         """One for each of the user's rows."""
-        return self.layout.by_user_row(self.units.user_multipliers(y))
+        return self.layout.by_user_constraint(self.scaling.user_multipliers(y))
 
     def noise(self, point: Point) -> tuple[float, float]:
         """The changes in the objective and in the infeasibility that may be only error."""
@@ -214,11 +219,11 @@ class SlackProblem:
         Without one the multipliers may not exist. It is not done from the start, because a
         solution is better strictly inside.
         """
-        margin, user_unit = np.zeros(len(near.w)), self.units.rows(np.ones(self.m))
-        terms = row_sizes(scale_columns(near.jacobian, self.sizes(near)))
+        margin, user_unit = np.zeros(len(near.w)), self.scaling.constraints(np.ones(self.m))
+        terms = row_sizes(scale_columns(near.jacobian, self.scales_at(near)))
         own_unit = np.clip(terms / 10, 1e-4, 1.0)
         margin[self.n :] = tolerance / 2 * np.minimum(own_unit, user_unit)[: self.slacks]
-        margin[self.n + self.kept] = 0.0
+        margin[self.n + self.keep_feasible] = 0.0
         problem = copy.copy(self)
         problem.bounds = Bounds(self._limits[0] - margin, self._limits[1] + margin, near.w)
         return problem
@@ -227,9 +232,9 @@ class SlackProblem:
         self._noise, self.is_noisy = (0.0, 0.0), False
         """Whether the error of some value is well above the rounding of double precision."""
         if (roughness := self.model.roughness) is not None:
-            noise, units = roughness.noise, self.units
-            rows = units.rows(noise[1:][self.layout.rows])
-            self._noise = units.objective(noise.item(0)), length(rows)
+            noise, scaling = roughness.noise, self.scaling
+            constr = scaling.constraints(noise[1:][self.layout.constraints])
+            self._noise = scaling.objective(noise.item(0)), length(constr)
             rounding = (
                 NOISY * self.model.rounding(near) + ROUNDING_MARGIN * EPS * roughness.variation
             )

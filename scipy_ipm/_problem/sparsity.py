@@ -36,7 +36,7 @@ def detect_patterns(model: Model, x: Array) -> None:
     for differences, evaluate, allows in _detected(model, of_hessians=True):
         if getattr(differences.pattern, "is_probed", True):
             continue
-        step = probe_step(x, GENERIC * model.box.sizes(x), model.box, Interior(allows, x))
+        step = probe_step(x, GENERIC * model.box.scales_at(x), model.box, Interior(allows, x))
         generic = x if step is None else model.box.clip(x + step)
         if not is_finite(next(evaluate([generic]))):
             generic = x
@@ -78,7 +78,7 @@ def _grow(
     box, old, n = model.box, differences.pattern, len(x)
     if old is None:
         return False
-    steps = STEP * box.sizes(x)
+    steps = STEP * box.scales_at(x)
     sides = [box.clip(x + box.fitted(x, side * steps)) for side in (1, -1, 1e-3, -1e-3)]
 
     def probe(j: int) -> Array:

@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 def is_within_reach(iterate: Iterate) -> bool:
     problem = iterate.problem
     is_small = problem.n <= LARGEST_SIZE and problem.n * problem.m <= LARGEST_JACOBIAN
-    return is_small and not problem.kept.size
+    return is_small and not problem.keep_feasible.size
 
 
 def _dual_weights(columns: Array, costs: Array, cuts: int) -> Array:
@@ -62,13 +62,13 @@ class Bundle:
     def __init__(self, start: Iterate, tolerance: float) -> None:
         self._problem = problem = start.problem
         self._centre, self._tolerance = start.point, max(tolerance, TOLERANCE)
-        self._sizes = np.maximum(
-            problem.sizes(start.point), min(1.0, largest(problem.sizes(start.point)))
+        self._scales = np.maximum(
+            problem.scales_at(start.point), min(1.0, largest(problem.scales_at(start.point)))
         )
         self._cuts: deque[Point] = deque(maxlen=3 * problem.n + 10)
         self._slope, self._reach, self._count = 0.0, FIRST_REACH, 0
         equalities = np.zeros(problem.m - problem.slacks)
-        self._lower, self._upper = (np.append(limit, equalities) for limit in problem.slack_limits)
+        self._lower, self._upper = (np.append(limit, equalities) for limit in problem.slack_bounds)
         self.is_certified, self.gain = False, np.inf
         """What the last model promised."""
 
@@ -100,7 +100,7 @@ class Bundle:
             if self.is_certified:
                 return
             w = centre.w.copy()
-            w[:n] += solution.step * self._sizes
+            w[:n] += solution.step * self._scales
             trial = problem.evaluate(w, self._reset_slacks)
             if trial is None or not self._add_cut(trial):
                 self._reach, has_moved = self._reach / 10, False
@@ -123,30 +123,30 @@ class Bundle:
     def _add_cut(self, point: Point) -> bool:
         n, self._count = self._problem.n, self._count + 1
         w = point.w.copy()
-        w[:n] += OFFSET * self._sizes * np.roll(generic_direction(n + 7), self._count)[:n]
+        w[:n] += OFFSET * self._scales * np.roll(generic_direction(n + 7), self._count)[:n]
         if (cut := self._problem.point_at(w)) is None:
             return False
         self._cuts.append(cut)
-        self._slope = max(self._slope, largest(cut.gradient[:n] * self._sizes))
+        self._slope = max(self._slope, largest(cut.gradient[:n] * self._scales))
         return True
 
     def _solve(self) -> Solution:
         """By its dual, a least-squares problem in the weights of the cuts and the limits."""
-        problem, centre, n, sizes = self._problem, self._centre, self._problem.n, self._sizes
-        slope, rows, bounds = self._slope or 1.0, self._rows(centre), problem.bounds
+        problem, centre, n, scales = self._problem, self._centre, self._problem.n, self._scales
+        slope, constr, bounds = self._slope or 1.0, self._rows(centre), problem.bounds
         on_x = np.flatnonzero(bounds.index < n)
         normals = -bounds.sign[on_x, None] * np.eye(n)[bounds.index[on_x]]
         gradients, errors, limits, rooms, owners = (
             [],
             [],
             [normals],
-            [centre.distance[on_x] / sizes[bounds.index[on_x]]],
+            [centre.distance[on_x] / scales[bounds.index[on_x]]],
             [],
         )
         for cut in self._cuts:
             way = (centre.w - cut.w)[:n]
-            far = LOCALITY * largest(way / sizes) ** 2
-            gradients.append(cut.gradient[:n] * sizes / slope)
+            far = LOCALITY * largest(way / scales) ** 2
+            gradients.append(cut.gradient[:n] * scales / slope)
             errors.append(
                 max(abs(centre.objective - cut.objective - cut.gradient[:n].dot(way)) / slope, far)
             )
@@ -156,14 +156,14 @@ class Bundle:
             count = (
                 problem.m
                 if cut is self._cuts[-1]
-                else problem.slacks * (not problem.has_only_linear_rows)
+                else problem.slacks * (not problem.has_linear_constraints)
             )
-            error = np.abs(rows - self._rows(cut) - jacobian.dot(way))[:count]
+            error = np.abs(constr - self._rows(cut) - jacobian.dot(way))[:count]
             error[problem.slacks :] = 0.0
             for sign, limit in ((1.0, self._upper), (-1.0, self._lower)):
                 chosen = np.flatnonzero(np.isfinite(limit[:count]))
-                limits.append(sign * jacobian[chosen] * sizes)
-                rooms.append((sign * (limit - rows))[chosen] + error[chosen])
+                limits.append(sign * jacobian[chosen] * scales)
+                rooms.append((sign * (limit - constr))[chosen] + error[chosen])
                 owners.append(sign * (chosen + 1))
         columns, costs = np.vstack([gradients, *limits]), np.concatenate([errors, *rooms])
         is_near = costs <= 10 * self._reach * (np.abs(columns).sum(axis=1) + 1)
@@ -175,22 +175,24 @@ class Bundle:
         step = -self._reach * (weights @ columns)
         gain = step.dot(step) / self._reach + weights.dot(np.maximum(costs, 0.0))
 
-        of_bounds, of_rows = np.split(slope * weights[len(errors) :], [len(on_x)])
+        of_bounds, of_constraints = np.split(slope * weights[len(errors) :], [len(on_x)])
         owner = np.concatenate([np.zeros(0), *owners])
-        y = np.bincount(np.abs(owner).astype(int), np.sign(owner) * of_rows, problem.m + 1)[1:]
+        y = np.bincount(np.abs(owner).astype(int), np.sign(owner) * of_constraints, problem.m + 1)[
+            1:
+        ]
         z = np.maximum(-bounds.change(np.append(np.zeros(n), y[: problem.slacks])), 0.0)
-        z[on_x] = of_bounds / sizes[bounds.index[on_x]]
+        z[on_x] = of_bounds / scales[bounds.index[on_x]]
         return Solution(step, float(gain), y.astype(float), z)
 
     def _rows(self, point: Point) -> Array:
-        rows = point.residual.copy()
-        rows[: self._problem.slacks] += point.w[self._problem.n :]
-        return rows
+        constr = point.residual.copy()
+        constr[: self._problem.slacks] += point.w[self._problem.n :]
+        return constr
 
     def _violation(self, point: Point) -> Array:
-        rows = self._rows(point)
-        return np.maximum(np.maximum(self._lower - rows, rows - self._upper), 0.0)
+        constr = self._rows(point)
+        return np.maximum(np.maximum(self._lower - constr, constr - self._upper), 0.0)
 
     def _reset_slacks(self, slacks: Array, values: Array) -> None:
-        lower, upper = self._problem.slack_limits
+        lower, upper = self._problem.slack_bounds
         np.copyto(slacks, values, where=(lower < values) & (values < upper))

@@ -8,7 +8,7 @@ from .._interior.iterate import Iterate
 from .._linalg.matrices import magnitudes
 from .._numbers import ROUNDING_MARGIN, Array
 from .._problem.point import Point
-from .._stopping.local_model import LocalModel
+from .._stopping.quadratic_model import QuadraticModel
 from .saddle import along_flat
 
 SIGNIFICANT = 1e-5  # A fall in the objective, relative to its size.
@@ -22,7 +22,7 @@ BISECTIONS = 8
 STILL_FEASIBLE = 1e-9
 
 
-def look_further(model: LocalModel) -> Point | None:
+def look_further(model: QuadraticModel) -> Point | None:
     """A differentiated point that is lower and no less feasible, if flat ground leads to one."""
     iterate, problem = model.iterate, model.problem
     significant = SIGNIFICANT * model.size + ROUNDING_MARGIN * model.noise
@@ -36,15 +36,15 @@ def look_further(model: LocalModel) -> Point | None:
     return None
 
 
-def _flat_variables(model: LocalModel, significant: float) -> Array:
+def _flat_variables(model: QuadraticModel, significant: float) -> Array:
     """Those that change neither the Lagrangian nor a row by much, over their lengths."""
     iterate, n = model.iterate, model.problem.n
-    sizes, gradient = model.sizes[:n], np.abs(iterate.point.gradient[:n])
-    is_flat = (gradient + model.curvature_by_variable() * sizes) * sizes <= significant
+    scales, gradient = model.scales[:n], np.abs(iterate.point.gradient[:n])
+    is_flat = (gradient + model.curvature_by_variable() * scales) * scales <= significant
     if model.problem.m and np.count_nonzero(is_flat):
         # A variable that moves a row, and not the objective, is free to rest anywhere.
         jacobian = magnitudes(iterate.point.jacobian)
-        is_flat &= (1 / (jacobian @ sizes + 1e-300)) @ jacobian * sizes <= ROW_SHARE
+        is_flat &= (1 / (jacobian @ scales + 1e-300)) @ jacobian * scales <= ROW_SHARE
     return is_flat.nonzero()[0]
 
 
@@ -56,7 +56,9 @@ class Line:
         self._significant, self._group = significant, group
         self._violation = np.abs(problem.excess(point))
         self._direction = np.zeros(len(point.w))
-        self._direction[group] = -np.copysign(problem.sizes(point)[group], point.gradient[group])
+        self._direction[group] = -np.copysign(
+            problem.scales_at(point)[group], point.gradient[group]
+        )
         self._slope = -float(point.gradient.dot(self._direction))
         self._has_risen = False
 
@@ -97,7 +99,7 @@ class Line:
         if side > 0 and self._slope * FURTHEST > self._significant:
             furthest = FURTHER * self._significant / self._slope
         if not self._has_risen:
-            plain = self._problem.units.variables(np.ones(self._problem.n))[self._group]
+            plain = self._problem.scaling.variables(np.ones(self._problem.n))[self._group]
             furthest = max(furthest, (plain / np.abs(self._direction[self._group])).max() / FURTHER)
         room = self._room(side)
         while distance < min(furthest, room):
@@ -123,8 +125,8 @@ class Line:
             point = None
         if point is None:
             return None, np.inf
-        (lower, upper), rows = problem.user_limits, point.user.rows[problem.layout.rows]
-        worse = np.maximum(lower - rows, rows - upper) - self._violation
-        if problem.m and problem.units.rows(worse).max() > STILL_FEASIBLE:
+        (lower, upper), constr = problem.user_bounds, point.user.constr[problem.layout.constraints]
+        worse = np.maximum(lower - constr, constr - upper) - self._violation
+        if problem.m and problem.scaling.constraints(worse).max() > STILL_FEASIBLE:
             return None, np.inf
         return point, point.objective - self._point.objective

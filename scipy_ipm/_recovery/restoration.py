@@ -12,7 +12,7 @@ import numpy as np
 
 from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
 from .._interior.newton import Newton, barrier_gradient, newton_matrix
-from .._interior.soft_rows import NEARLY_FEASIBLE
+from .._interior.regularisation import NEARLY_FEASIBLE
 from .._interior.start import recentred
 from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
@@ -43,7 +43,7 @@ def restore(problem: SlackProblem, point: Point, work: Workspace) -> Iterator[It
         yield first
 
 
-def onto_rows(iterate: Iterate, work: Workspace) -> Iterate:
+def onto_constraints(iterate: Iterate, work: Workspace) -> Iterate:
     """Errors in the gradient keep a run moving along curved rows, and so just off them."""
     problem, point = iterate.problem, iterate.point
     if iterate.primal_error > NEARLY_FEASIBLE:
@@ -95,10 +95,10 @@ def _descend(
 
 def _iterate(problem: SlackProblem, point: Point, z: Array, mu: float, newton_y: Array) -> Iterate:
     y = point.residual / (point.infeasibility or 1.0)
-    y[problem.kept] = newton_y[problem.kept]
+    y[problem.keep_feasible] = newton_y[problem.keep_feasible]
     iterate = Iterate(problem, point, y, z, mu)
     iterate.gradient, iterate.step_kind = (
-        point.row_force(y),
+        point.adjoint(y),
         StepKind.RESTORATION,
     )  # Without the objective.
     return iterate
@@ -108,10 +108,10 @@ def _factor(iterate: Iterate, work: Workspace, damping: float) -> Newton | None:
     """With the rows' curvature where the result is convex, otherwise by Gauss-Newton."""
     problem, point, n = iterate.problem, iterate.point, iterate.problem.n
     dual = np.full(problem.m, point.infeasibility)
-    dual[problem.kept] = 0.0
+    dual[problem.keep_feasible] = 0.0
     proximal = np.zeros(len(point.w))
-    proximal[:n] = damping / np.maximum(1.0, problem.sizes(point)) ** 2
-    hessian, solver = work.curvature.of_rows(problem, point, iterate.y), work.solver
+    proximal[:n] = damping / np.maximum(1.0, problem.scales_at(point)) ** 2
+    hessian, solver = work.curvature.of_constraints(problem, point, iterate.y), work.solver
     factorization = None
     if hessian.matrix is not None:
         factorization = solver.factor_if_convex(newton_matrix(iterate, hessian, dual, proximal))
@@ -133,7 +133,7 @@ def _search(newton: Newton, step: Step, slope: float, mu: float) -> tuple[Point 
     longest = to_boundary(point.distance, step.distance, TO_BOUNDARY)
     for halvings in range(HALVINGS):
         alpha = longest / 2**halvings
-        trial = trial_point(problem, point.w + alpha * step.w, newton.correct_rows)
+        trial = trial_point(problem, point.w + alpha * step.w, newton.correct_residual)
         if trial is not None:
             change = (
                 trial.infeasibility - point.infeasibility + mu * (trial.barrier - point.barrier)

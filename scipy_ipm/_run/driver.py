@@ -3,16 +3,16 @@
 import math
 from collections.abc import Iterator
 
-from .._interior.active_set import (
+from .._interior.iterate import Iterate
+from .._interior.sqp import (
     COSTLY_SIZE,
     LEAST_SLOPE,
-    Prediction,
-    active_set_steps,
+    SQPStep,
     has_weak_bound,
-    predict,
-    predict_from_start,
+    sqp_step,
+    sqp_step_from_start,
+    sqp_steps,
 )
-from .._interior.iterate import Iterate
 from .._interior.tolerances import Level
 from .._interior.warm_start import lifted
 from .._interior.workspace import Method, Workspace
@@ -53,7 +53,7 @@ class Driver:
         self._recoveries = Recoveries(work, monitor, termination, is_assisted)
         self._is_predicting = False
 
-    def run(self, start: Iterate | Prediction) -> Outcome:
+    def run(self, start: Iterate | SQPStep) -> Outcome:
         steps = {
             Recovery.RESUME: self._follow,
             Recovery.CONTINUE: self._resume,
@@ -109,7 +109,7 @@ class Driver:
         if curvature.is_exact and not has_weak_bound(iterate):
             return None
         self._entry_error = RETRY * error
-        prediction = predict(iterate, self._work)
+        prediction = sqp_step(iterate, self._work)
         if prediction is None or prediction.length > ENTRY_STEP:
             return None
         verdict = self._termination.if_candidate(prediction.iterate)
@@ -118,18 +118,18 @@ class Driver:
             self._monitor.latest, self._is_predicting = iterate, False
         return verdict
 
-    def _begin_predicting(self, prediction: Prediction) -> Verdict:
+    def _begin_predicting(self, prediction: SQPStep) -> Verdict:
         self._monitor.latest, self._is_predicting = prediction.iterate, True
         verdict = self._termination.at_start(prediction.iterate) or self._keep_predicting(
             prediction
         )
         return verdict or self._hand_back(prediction.iterate)
 
-    def _keep_predicting(self, first: Prediction) -> Verdict | None:
+    def _keep_predicting(self, first: SQPStep) -> Verdict | None:
         """None if not even one step is accepted."""
         self._monitor.latest, self._is_predicting = first.iterate, True
         try:
-            verdict = self._take(active_set_steps(first, self._work))
+            verdict = self._take(sqp_steps(first, self._work))
         except FactorizationError:
             verdict = None
         latest = self._monitor.latest
@@ -143,7 +143,7 @@ class Driver:
         error = max(iterate.dual_error / size, iterate.complementarity / size, iterate.primal_error)
         # An error that the last steps hardly gained from is no reason to leave the limits.
         recent = [record.fun for record in self._monitor.history[-3:]]
-        gained = iterate.problem.units.objective(abs(recent[-1] - recent[0])) / size
+        gained = iterate.problem.scaling.objective(abs(recent[-1] - recent[0])) / size
         mu = RESUMED_MU * min(
             error, 1.0, max(RECENT_GAIN * gained, iterate.primal_error, LEAST_RESUMED)
         )
@@ -154,7 +154,7 @@ class Driver:
         """With the kind of step that was being taken."""
         if not self._is_predicting:
             return self._follow(iterate)
-        prediction = predict(iterate, self._work)
+        prediction = sqp_step(iterate, self._work)
         return (
             self._hand_back(iterate) if prediction is None else self._begin_predicting(prediction)
         )
@@ -162,6 +162,6 @@ class Driver:
     def _return_to(self, lower: Iterate) -> Verdict:
         """Go on from a point below the last candidate, to no point that is as high as that."""
         self._work.curvature.restart()
-        if self._is_assisted and (prediction := predict_from_start(lower, self._work, math.inf)):
+        if self._is_assisted and (prediction := sqp_step_from_start(lower, self._work, math.inf)):
             return self._begin_predicting(prediction)
         return self._follow(lifted(lower, lower.mu))

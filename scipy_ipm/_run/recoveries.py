@@ -8,7 +8,7 @@ from .._interior.iterate import Iterate, StepKind
 from .._interior.start import RESTART_BARRIER, recentred, restart, with_funnel
 from .._interior.warm_start import lifted
 from .._interior.workspace import Workspace
-from .._methods.projected import with_bound_forces
+from .._methods.projected import with_bound_multipliers
 from .._numbers import largest
 from .._problem.point import Point
 from .._problem.roughness import (
@@ -21,20 +21,20 @@ from .._problem.roughness import (
 )
 from .._recovery.bundle import Bundle, is_within_reach
 from .._recovery.plateau import look_further
-from .._recovery.restoration import onto_rows, restore
+from .._recovery.restoration import onto_constraints, restore
 from .._recovery.saddle import leave_saddle, off_the_rows
-from .._scaling.origin import origin_at
+from .._scaling.initial import scale_at
 from .._status import Status
-from .._stopping.local_model import LocalModel
 from .._stopping.monitor import Monitor
 from .._stopping.outcomes import Outcome, Recovery, Request, Verdict
+from .._stopping.quadratic_model import QuadraticModel
 from .._stopping.termination import Termination
 
 FALL_SHARE = 1e-2  # Of the fall to a lower point: the barrier with which the run goes on there.
 NARROWING = 0.5  # Of the violation at which a restoration began: the funnel's width after it,
 LEAST_FUNNEL = 1.0  # down to this.
 SAME_STEPS = 3.0  # Difference steps within this factor show the same gradient.
-DRIFT = 300.0  # Units that are this far from those that the point shows are replaced.
+DRIFT = 300.0  # Scaling that are this far from those that the point shows are replaced.
 
 
 class Recoveries:
@@ -59,7 +59,7 @@ class Recoveries:
             Recovery.RESTART: self._restart,
         }[request.recovery](request.iterate)
 
-    def _leave_saddle(self, model: LocalModel) -> Verdict:
+    def _leave_saddle(self, model: QuadraticModel) -> Verdict:
         found = leave_saddle(model)
         beside = off_the_rows(model) if found is None and self._is_assisted else None
         if beside is not None and self._termination.take_use(Recovery.LEAVE_SADDLE):
@@ -70,7 +70,7 @@ class Recoveries:
         self._work.curvature.restart(largest(model.diagonal))
         return self._go_on_from(found, model.iterate, StepKind.NEGATIVE_CURVATURE)
 
-    def _look_further(self, model: LocalModel) -> Verdict:
+    def _look_further(self, model: QuadraticModel) -> Verdict:
         if (found := look_further(model)) is None:
             return self._termination.nothing_lower_nearby(model)
         self._work.curvature.restart()
@@ -80,7 +80,7 @@ class Recoveries:
         """With a barrier too small to lead back to the candidate."""
         problem, y, z = candidate.problem, candidate.y, candidate.z
         if candidate.step_kind is StepKind.PROJECTED:
-            following = with_bound_forces(problem, found)
+            following = with_bound_multipliers(problem, found)
         else:
             mu = FALL_SHARE * (candidate.point.objective - found.objective) / (1 + len(z))
             following = lifted(Iterate(problem, found, y, z, 0.0), min(mu, RESTART_BARRIER))
@@ -110,7 +110,7 @@ class Recoveries:
     def _diagnose(self, stalled: Iterate) -> Verdict:
         """A rough function, or wrong lengths and units, may be why the model fails."""
         model, sample, termination = stalled.problem.model, stalled.point.user, self._termination
-        # Lengths that the variables have left far behind would distort the diagnosis.
+        # TypicalScales that the variables have left far behind would distort the diagnosis.
         if model.box.inflation(sample.x) > DRIFT and (verdict := self._in_new_units(stalled)):
             return verdict
         was_known = is_diagnosed_near(model, sample)
@@ -128,7 +128,7 @@ class Recoveries:
                 return self._differenced_again(iterate)
             is_feasible = self._work.tolerances.is_feasible(problem, iterate.point)
             if verdict := termination.after_diagnosis(
-                iterate if is_feasible else onto_rows(iterate, self._work)
+                iterate if is_feasible else onto_constraints(iterate, self._work)
             ):
                 return verdict
         return self._in_new_units(iterate) or termination.last_resort(iterate, cause)
@@ -141,12 +141,14 @@ class Recoveries:
         if not self._termination.take_use(Recovery.RESCALE):
             return None
         old, box = iterate.problem, iterate.problem.model.box
-        lengths = box.lengths
-        problem, point, curvature = origin_at(old, iterate.point.user, keeps_lengths=False)
-        change = problem.units.over(old.units)
-        factors = np.concatenate(([change.of_objective], change.of_rows, change.of_variables))
+        lengths = box.scales
+        problem, point, curvature = scale_at(old, iterate.point.user, keeps_lengths=False)
+        change = problem.scaling.over(old.scaling)
+        factors = np.concatenate(
+            ([change.of_objective], change.of_constraints, change.of_variables)
+        )
         if largest(np.log(factors)) < math.log(DRIFT):
-            box.lengths = lengths
+            box.scales = lengths
             return None
         problem = with_funnel(problem.below(old.ceiling), point, self._work.options)
         if iterate.point.infeasibility and point.infeasibility:  # New units give no more room.
@@ -155,10 +157,10 @@ class Recoveries:
                 min(problem.funnel, max(room * point.infeasibility, LEAST_FUNNEL))
             )
         if self._monitor.latest.step_kind is StepKind.PROJECTED:
-            start = with_bound_forces(problem, point)
+            start = with_bound_multipliers(problem, point)
         else:
             start = restart(problem, recentred(problem, point), self._work)
-        self._work.curvature.restart(curvature, problem.units)
+        self._work.curvature.restart(curvature, problem.scaling)
         return Request(Recovery.RESUME, start)
 
     def _pass_kink(self, iterate: Iterate) -> Verdict:

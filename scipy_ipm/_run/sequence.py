@@ -6,23 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from .._curvature.curvature import Curvature
-from .._interior.active_set import Prediction, predict_from_start
+from .._curvature.lagrangian_hessian import LagrangianHessian
 from .._interior.iterate import Iterate
+from .._interior.sqp import SQPStep, sqp_step_from_start
 from .._interior.start import cold_start, recentred, restart, with_funnel
 from .._interior.tolerances import Tolerances
 from .._interior.warm_start import WarmStart, warm_start
 from .._interior.workspace import Workspace
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
 from .._methods import PROJECTED, first_method, method_named, next_method
-from .._methods.projected import with_bound_forces
+from .._methods.projected import with_bound_multipliers
 from .._numbers import Array
 from .._options import Options
 from .._problem.budget import LimitError
 from .._problem.function import NotFiniteError
 from .._problem.model import Model
 from .._problem.sparsity import detect_patterns, grow_patterns
-from .._scaling.origin import find_origin
+from .._scaling.initial import scale_at_start
 from .._status import SUCCESSES, Status
 from .._stopping.monitor import Monitor
 from .._stopping.outcomes import DEGENERATE, Outcome
@@ -45,10 +45,10 @@ class MethodSequence:
         observe: Callable[[Monitor, Iterate], bool],
     ) -> None:
         self._model, self._options = model, options
-        model.find_rows_reading_objective(x)
+        model.find_constraints_reading_objective(x)
         detect_patterns(model, x)
-        self._origin = problem, point, size = find_origin(model, x)
-        curvature = Curvature(model, options, problem.units, size)
+        self._origin = problem, point, size = scale_at_start(model, x)
+        curvature = LagrangianHessian(model, options, problem.scaling, size)
         problem = with_funnel(problem, point, options)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
         self._first, self._tolerances = first, Tolerances(options, first)
@@ -72,9 +72,7 @@ class MethodSequence:
             return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
         return conclusion(outcomes, self.monitor.best, self._tolerances, self._first)
 
-    def _in_turn(
-        self, name: str, start: Iterate | Prediction, may_hand_over: bool
-    ) -> list[Outcome]:
+    def _in_turn(self, name: str, start: Iterate | SQPStep, may_hand_over: bool) -> list[Outcome]:
         outcomes = [self._follow(name, start, gives_way=may_hand_over)]
         while may_hand_over and (following := next_method(outcomes[-1], self.monitor.methods)):
             last = outcomes[-1]
@@ -96,16 +94,16 @@ class MethodSequence:
             raise NotFiniteError("a derivative")
         return restart(iterate.problem, recentred(iterate.problem, point), self.work)
 
-    def _start(self, name: str, earlier: WarmStart | None) -> Iterate | Prediction:
+    def _start(self, name: str, earlier: WarmStart | None) -> Iterate | SQPStep:
         first, work = self._first, self.work
         if name == PROJECTED:
-            return with_bound_forces(first.problem, first.point)
+            return with_bound_multipliers(first.problem, first.point)
         if self._options.as_published:
             return self._cold_start
         try:
             if earlier is not None:
                 return warm_start(first.problem, first.point, earlier, work)
-            prediction = predict_from_start(first, work, GOOD_START)
+            prediction = sqp_step_from_start(first, work, GOOD_START)
         except FactorizationError:
             prediction = None
         return prediction or self._cold_start
@@ -126,7 +124,7 @@ class MethodSequence:
     def _cold_start(self) -> Iterate:
         return cold_start(self._origin, self.work)
 
-    def _follow(self, name: str, start: Iterate | Prediction, gives_way: bool = False) -> Outcome:
+    def _follow(self, name: str, start: Iterate | SQPStep, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
         termination = Termination(self.work, self.monitor, self._first, gives_way)
         driver = Driver(
@@ -144,16 +142,16 @@ def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outco
 
     The model has no objective. The caller must check the point at which it ends.
     """
-    is_kept = model.kept
-    lower = np.where(is_kept, model.row_lower, -np.inf)
-    upper = np.where(is_kept, model.row_upper, np.inf)
+    is_kept = model.keep_feasible
+    lower = np.where(is_kept, model.constr_lower, -np.inf)
+    upper = np.where(is_kept, model.constr_upper, np.inf)
     limits, none_kept = (lower, upper), np.zeros_like(is_kept)
     kept_alone = Model(
         model.objective, model.constraints, model.box, limits, none_kept, model.budget
     )
 
     def is_inside(monitor: Monitor, iterate: Iterate) -> bool:
-        values = iterate.point.user.rows
+        values = iterate.point.user.constr
         return bool(((lower < values) & (values < upper))[is_kept].all())
 
     # With no objective any feasible point would pass, even one on a limit.

@@ -27,7 +27,7 @@ class Terms(NamedTuple):
 
 
 class Fit(NamedTuple):
-    sizes: Array
+    scales: Array
     misfit: float
 
 
@@ -44,19 +44,19 @@ def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Ar
     rows, columns, logs, powers, given = (a[is_used] for a in (rows, columns, logs, powers, given))
     rows, columns, count = rows + 1, columns + 1, len(first) + 1
 
-    sizes, is_open = np.log10(np.append(1.0, first)), np.append(False, is_open)
+    scales, is_open = np.log10(np.append(1.0, first)), np.append(False, is_open)
     trust, weights = np.where(np.append(True, is_trusted), 1.0, UNTRUSTED), given
     for sweep in range(SWEEPS):
-        terms, trusted = logs + powers * sizes[columns], weights * trust[columns]
+        terms, trusted = logs + powers * scales[columns], weights * trust[columns]
         totals = np.bincount(rows, trusted)
         functions = np.bincount(rows, trusted * terms) / (totals + 1e-300)
         functions[0], totals[0] = 0.0, 1.0
         misfit, trusted = functions[rows] - terms, weights * np.minimum(totals, 1.0)[rows]
         totals = np.bincount(columns, trusted * powers**2, count)
-        sizes += (
+        scales += (
             is_open * np.bincount(columns, trusted * powers * misfit, count) / (totals + 1e-300)
         )
         trust = np.maximum(trust, np.minimum(totals, 1.0) * (totals > LEAST_WEIGHT))
         if sweep >= PLAIN_SWEEPS:
             weights = given / (1 + (misfit / MISFIT) ** 2) ** 2
-    return Fit(10 ** sizes[1:], float(given.dot(np.log1p(misfit**2))))
+    return Fit(10 ** scales[1:], float(given.dot(np.log1p(misfit**2))))

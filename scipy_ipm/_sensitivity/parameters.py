@@ -13,7 +13,7 @@ import numpy as np
 from .._interface.limits import NO_LIMIT, read_bounds
 from .._numbers import Array, largest
 from .._problem.model import Model
-from .._problem.units import power_of_two
+from .._problem.scaling import power_of_two
 from .extrapolation import GOOD, POOR, SHARES, STENCIL, STEP, Fit, UndefinedError, best_fit
 from .lagrangian import values_at
 from .reading import Problem
@@ -46,7 +46,7 @@ class Parameters:
         self._bounds = solution.nearer(limits_of(model))[-n:]
         room = np.minimum(x - model.box.lower, model.box.upper - x)
         self._is_carried = solution.is_active[-n:] | (room < CARRIED * around.lengths)
-        self._shift = around.inwards(around.steps) * bool(model.stencils or model.has_kept_rows)
+        self._shift = around.inwards(around.steps) * bool(model.stencils or model.has_keep_feasible)
         value = largest(solution.forces * around.lengths)
         self._units = np.concatenate((solution.forces, solution.spans, [value]))
         self._centres = {

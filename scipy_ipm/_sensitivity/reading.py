@@ -54,7 +54,7 @@ class Problem(NamedTuple):
         given = self.given._replace(x0=x0)
         translation = Translation(given, self.extra, self.context, Budget(Options()))
         translation.move_start(x0 if is_exact else translation.x)
-        return translation.model() if translation.kept_rows_alone() is None else None
+        return translation.model() if translation.keep_feasible_alone() is None else None
 
 
 class Record(NamedTuple):

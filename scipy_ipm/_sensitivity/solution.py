@@ -179,7 +179,7 @@ class Solution:
 
 def limits_of(model: Model) -> Array:
     """The lower ones and the upper ones, as two rows."""
-    return np.hstack(((model.row_lower, model.row_upper), (model.box.lower, model.box.upper)))
+    return np.hstack(((model.constr_lower, model.constr_upper), (model.box.lower, model.box.upper)))
 
 
 def answered(

@@ -14,9 +14,9 @@ from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array, largest
 from .._problem.function import NotFiniteError
 from .._problem.model import Model
+from .._problem.scaling import power_of_two
 from .._problem.sparsity import detect_patterns, grow_patterns
-from .._problem.units import power_of_two
-from .._scaling.origin import find_origin
+from .._scaling.initial import scale_at_start
 from .columns import alone, as_sparse
 from .extrapolation import SHARES, STENCIL, STEP, STRIDE, UndefinedError, best_fit, extrapolated
 from .lagrangian import Derivatives, Lagrangian, values_at
@@ -25,7 +25,7 @@ from .reading import Problem, Record, mismatch
 LARGEST_FORMED = 200  # Variables. Above it they share one step, and a Hessian may be an operator.
 MARGIN = 3.0  # Steps between a centre and a limit.
 WIDEST = 1 / 16  # Of the distance between a variable's bounds, for its step.
-RESOLVED = 64.0  # Units in the last place of x, below which no step starts.
+RESOLVED = 64.0  # Scaling in the last place of x, below which no step starts.
 PROJECTIONS = 200
 RETREATS = 6
 
@@ -36,13 +36,13 @@ class Surroundings:
     def __init__(self, problem: Problem, record: Record, is_formed: bool) -> None:
         self.x = x = record.x
         self.model = model = _measured_model(problem, record)
-        self.values, box, m = values_at(model, x), model.box, len(model.row_lower)
+        self.values, box, m = values_at(model, x), model.box, len(model.constr_lower)
         self.weights = np.append(1.0, record.v[:m])
         self.lagrangian = Lagrangian(model, self.weights, is_formed or len(x) <= LARGEST_FORMED)
-        self.lengths = np.maximum(box.sizes(x), RESOLVED * EPS / STEP * np.abs(x))
-        self._kept = np.flatnonzero(model.kept)
+        self.lengths = np.maximum(box.scales_at(x), RESOLVED * EPS / STEP * np.abs(x))
+        self._kept = np.flatnonzero(model.keep_feasible)
         self._normals = sparse.csr_array((0, len(x)))
-        if model.has_kept_rows:
+        if model.has_keep_feasible:
             model.differentiate(sample := model.evaluate(x))
             normals = sparse.vstack(list(map(as_sparse, sample.jacobians)), format="csr")
             self._normals = normals[self._kept]
@@ -61,7 +61,10 @@ class Surroundings:
         if not kept.size:
             return shift
         rows, margin = self.values[1:][kept], MARGIN * (abs(normals) @ steps)
-        lower, upper = model.row_lower[kept] - rows + margin, model.row_upper[kept] - rows - margin
+        lower, upper = (
+            model.constr_lower[kept] - rows + margin,
+            model.constr_upper[kept] - rows - margin,
+        )
         metric = self.lengths**2 * (least < most)
         # Dividing by this, rows that share variables cannot together overshoot.
         overlap = abs(normals) @ (metric * (abs(normals).T @ (1 / (margin + 1e-150)))) * margin
@@ -136,9 +139,9 @@ def _measured_model(problem: Problem, record: Record) -> Model:
     start = model.box.start
     try:
         values_at(model, x)
-        model.find_rows_reading_objective(start)
+        model.find_constraints_reading_objective(start)
         detect_patterns(model, start)
-        find_origin(model, start)
+        scale_at_start(model, start)
     except (NotFiniteError, UndefinedError):
         raise mismatch("the functions are not finite at x or at x0") from None
     grow_patterns(model, x, of_hessians=True)

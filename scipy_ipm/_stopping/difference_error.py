@@ -28,4 +28,4 @@ def measure_difference_error(iterate: Iterate) -> Array:
         misses[model.positions(function)] *= function.differences is not None
     total = misses.item(0) + float(np.abs(problem.user_multipliers(iterate.y)).dot(misses[1:]))
     steps = problem.layout.free_part(differences.steps)
-    return problem.units.gradient(total / math.sqrt(problem.n) / steps)
+    return problem.scaling.gradient(total / math.sqrt(problem.n) / steps)

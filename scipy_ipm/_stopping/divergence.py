@@ -8,7 +8,9 @@ from .._numbers import largest, largest_finite
 DIVERGENCE = 1e12  # Times the lengths at the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
-RUNNING = 10.0  # Lengths that a variable must have come, if it is the objective that shows it.
+RUNNING = (
+    10.0  # TypicalScales that a variable must have come, if it is the objective that shows it.
+)
 
 
 class Divergence:
@@ -17,8 +19,8 @@ class Divergence:
     def __init__(self, first: Iterate) -> None:
         self._problem, self._start = first.problem, first.point
         # One variable's length may have been misjudged, so x must outgrow that of every variable.
-        self._longest = largest(first.problem.units.user_variables(first.problem.lengths.least))
-        self._unit = max(first.problem.units.of_objective, 1.0)
+        self._longest = largest(first.problem.scaling.user_variables(first.problem.scales.least))
+        self._unit = max(first.problem.scaling.of_objective, 1.0)
 
     def is_far_out(self, iterate: Iterate, factor: float = DIVERGENCE) -> bool:
         """Whether a variable that nothing bounds has run away, beyond all of the data."""
@@ -30,11 +32,11 @@ class Divergence:
         moves = problem.variables(sample.x) - start.w[:n]
         way = largest(moves * np.isinf(np.where(moves > 0, bounds.upper[:n], bounds.lower[:n])))
         to_zero = abs(start.objective) / max(start.slope, 1.0)
-        size = max(1.0, largest(problem.sizes(start)))
+        size = max(1.0, largest(problem.scales_at(start)))
         far = max(factor * size, BEYOND_DATA * max(largest(bounds.value), to_zero))
-        has_plunged &= problem.units.objective(sample.fun) <= -far * far
+        has_plunged &= problem.scaling.objective(sample.fun) <= -far * far
         return way >= far or (has_plunged and way >= RUNNING * size)
 
     def explains_stall(self, best: Iterate) -> bool:
-        is_low = self._problem.units.objective(best.point.user.fun) < -STALLED_DIVERGENCE
+        is_low = self._problem.scaling.objective(best.point.user.fun) < -STALLED_DIVERGENCE
         return is_low and self.is_far_out(best, STALLED_DIVERGENCE)

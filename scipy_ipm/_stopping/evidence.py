@@ -7,15 +7,15 @@ import numpy as np
 from .._curvature.probes import Measurement
 from .._numbers import Array
 from .._status import Status
-from .local_model import LocalModel
 from .outcomes import SADDLE, Evidence, Outcome
+from .quadratic_model import QuadraticModel
 
 SAME_HESSIAN = 1e-4  # The gain. In a likelihood, that is about 1% of a standard error away.
 
 
-def success(model: LocalModel, detail: str = "") -> Outcome:
+def success(model: QuadraticModel, detail: str = "") -> Outcome:
     iterate, problem, found = model.iterate, model.problem, model.measurement
-    check, hessian, to_user = "exact", None, problem.units.user_objective
+    check, hessian, to_user = "exact", None, problem.scaling.user_objective
     if found is not None:
         check = (
             "exact" if model.is_exactly_convex else "measured" if found.is_complete else "probed"

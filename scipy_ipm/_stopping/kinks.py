@@ -17,9 +17,11 @@ def crossed_kink(before: Iterate, after: Iterate) -> Point | None:
     def value(point: Point) -> float:
         return point.objective + float(y.dot(point.residual))
 
-    first, last = (float((p.gradient + p.row_force(y)).dot(step)) for p in (start, end))
+    first, last = (float((p.gradient + p.adjoint(y)).dot(step)) for p in (start, end))
     rise = value(end) - value(start)
-    if before.problem.units is not problem.units or not min(first, last) < rise < max(first, last):
+    if before.problem.scaling is not problem.scaling or not min(first, last) < rise < max(
+        first, last
+    ):
         return None
     share = (last - rise) / (last - first)
     if (middle := problem.evaluate(start.w + share * step)) is None:

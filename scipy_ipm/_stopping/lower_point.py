@@ -22,11 +22,11 @@ def lower_sample(
         return None
 
     def at_stake(iterate: Iterate) -> float:
-        violations = np.abs(problem.units.rows(problem.excess(iterate.point)))
+        violations = np.abs(problem.scaling.constraints(problem.excess(iterate.point)))
         return 2 * float(np.abs(candidate.y).dot(violations))
 
     def fall(sample: Sample) -> float:
-        return problem.units.objective(candidate.point.user.fun - sample.fun)
+        return problem.scaling.objective(candidate.point.user.fun - sample.fun)
 
     allowed += at_stake(candidate)
     if best.point.user.fun < lower.fun and tolerances.is_feasible(
@@ -47,6 +47,6 @@ def start_below(candidate: Iterate, lower: Sample, share: float) -> Iterate | No
     if (point := problem.point_at(problem.unadjusted(lower))) is None:
         return None
     mu = min(
-        BARRIER_SHARE * problem.units.objective(rise) / (1 + len(candidate.z)), RESTART_BARRIER
+        BARRIER_SHARE * problem.scaling.objective(rise) / (1 + len(candidate.z)), RESTART_BARRIER
     )
     return Iterate(problem, point, np.zeros(problem.m), np.zeros(len(candidate.z)), mu)

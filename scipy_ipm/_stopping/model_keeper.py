@@ -7,7 +7,7 @@ from .._interior.tolerances import Level
 from .._interior.workspace import Workspace
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import ROUNDING_MARGIN, largest
-from .local_model import LocalModel
+from .quadratic_model import QuadraticModel
 
 # The end is close once the errors, the last step and the model's next are below these.
 CLOSE_ERROR, CLOSE_LAST_STEP, CLOSE_STEP = 0.1, 0.1, 1e-2
@@ -25,12 +25,12 @@ class ModelKeeper:
 
     def __init__(self, work: Workspace) -> None:
         self._work, self._may_teach = work, not work.options.as_published
-        self._measured: LocalModel | None = None
+        self._measured: QuadraticModel | None = None
         self._has_measured = False
 
     def candidate(
         self, iterate: Iterate, before: Iterate | None, level: Level
-    ) -> LocalModel | None:
+    ) -> QuadraticModel | None:
         """The model with the run's own curvature, if that leaves little enough to gain."""
         tolerances = self._work.tolerances
         is_near = before is not None and tolerances.is_near(before)
@@ -45,7 +45,7 @@ class ModelKeeper:
         is_far = gain.linear > max(stake, unseen) or gain.decrement > max(decrement, unseen)
         return None if is_far else model
 
-    def close_to_the_end(self, iterate: Iterate, before: Iterate | None) -> LocalModel | None:
+    def close_to_the_end(self, iterate: Iterate, before: Iterate | None) -> QuadraticModel | None:
         """A model to measure early, so that Newton's steps can replace several slow ones."""
         if self._has_measured or not self._may_teach or not self._work.curvature.is_dense:
             return None
@@ -55,11 +55,11 @@ class ModelKeeper:
             return None
         if _distance(before, iterate) > CLOSE_LAST_STEP or not (model := self._build(iterate)):
             return None
-        is_close = largest((model.step / model.sizes)[: model.problem.n]) <= CLOSE_STEP
+        is_close = largest((model.step / model.scales)[: model.problem.n]) <= CLOSE_STEP
         # While more is at stake at a limit, the active set may yet change.
         return model if is_close and model.gain.linear <= model.gain.decrement else None
 
-    def confirm(self, model: LocalModel) -> bool:
+    def confirm(self, model: QuadraticModel) -> bool:
         """By a measurement that predicted the way here, or a new one. False if that fails."""
         if self._measured is not None and _has_predicted(self._measured, model):
             model.adopt(self._measured)
@@ -85,20 +85,23 @@ class ModelKeeper:
             else:
                 self._measured = None
 
-    def _build(self, iterate: Iterate, follows_short_step: bool = False) -> LocalModel | None:
+    def _build(self, iterate: Iterate, follows_short_step: bool = False) -> QuadraticModel | None:
         try:
-            return LocalModel(iterate, self._work, follows_short_step=follows_short_step)
+            return QuadraticModel(iterate, self._work, follows_short_step=follows_short_step)
         except FactorizationError:
             return None
 
 
-def is_distorted(model: LocalModel) -> bool:
+def is_distorted(model: QuadraticModel) -> bool:
     """Whether the differences hide more than those of a smooth function would."""
     return model.hidden > DISTORTED * model.size
 
 
-def _has_predicted(earlier: LocalModel, model: LocalModel) -> bool:
-    if earlier.problem.units is not model.problem.units or (earlier.is_held & ~model.is_held).any():
+def _has_predicted(earlier: QuadraticModel, model: QuadraticModel) -> bool:
+    if (
+        earlier.problem.scaling is not model.problem.scaling
+        or (earlier.is_held & ~model.is_held).any()
+    ):
         return False
     if earlier.iterate.point is model.iterate.point:
         return True
@@ -113,4 +116,4 @@ def _has_predicted(earlier: LocalModel, model: LocalModel) -> bool:
 
 def _distance(first: Iterate | None, second: Iterate) -> float:
     x, box = second.point.user.x, second.problem.model.box
-    return 0.0 if first is None else largest((x - first.point.user.x) / box.sizes(x))
+    return 0.0 if first is None else largest((x - first.point.user.x) / box.scales_at(x))

@@ -8,7 +8,7 @@ from .._interior.iterate import Iterate
 from .._interior.tolerances import STALLED_TOLERANCE
 from .._numbers import largest, largest_finite
 from .._problem.function import Function
-from .._problem.units import Units
+from .._problem.scaling import Scaling
 
 USER_WEIGHT = 100.0  # A violation counts in the user's units, up to this many times ours.
 
@@ -47,8 +47,8 @@ class Monitor:
         """Of the last iterate recorded."""
         self.stop_requested = False
         self._best_rank = (math.inf, math.inf)
-        self._first_units = first.problem.units
-        self._use_units(first.problem.units)
+        self._first_units = first.problem.scaling
+        self._use_units(first.problem.scaling)
 
     @property
     def nit(self) -> int:
@@ -66,9 +66,9 @@ class Monitor:
             self.record(start)
 
     def record(self, iterate: Iterate) -> None:
-        problem, sample, units = iterate.problem, iterate.point.user, iterate.problem.units
-        if units is not self._units:
-            self._use_units(units)
+        problem, sample, scaling = iterate.problem, iterate.point.user, iterate.problem.scaling
+        if scaling is not self._scaling:
+            self._use_units(scaling)
         violation, self.violation = self._violations(iterate)
         if problem.is_within_noise(iterate.point):
             self.violation = 0.0
@@ -84,9 +84,9 @@ class Monitor:
             self._objective.nfev,
             sample.fun,
             violation,
-            largest(units.user_gradient(iterate.dual_residual[: problem.n])),
-            units.user_objective(iterate.complementarity),
-            units.user_objective(iterate.mu) if problem.bounds.count else 0.0,
+            largest(scaling.user_gradient(iterate.dual_residual[: problem.n])),
+            scaling.user_objective(iterate.complementarity),
+            scaling.user_objective(iterate.mu) if problem.bounds.count else 0.0,
             step,
             step if iterate.radius is None else iterate.radius,
             self.methods[-1],
@@ -96,11 +96,13 @@ class Monitor:
         self.history.append(record)
         self.stop_requested = self._observe(self, iterate)
 
-    def _use_units(self, units: Units) -> None:
+    def _use_units(self, scaling: Scaling) -> None:
         # A row's unit may have grown only because the run diverges.
-        self._units, self._rows = (
-            units,
-            units if self._first_units is units else units.with_finer_rows(self._first_units),
+        self._scaling, self._rows = (
+            scaling,
+            scaling
+            if self._first_units is scaling
+            else scaling.with_finer_constraints(self._first_units),
         )
         violation = self._violations(self.best)[1]
         self._best_rank = (max(violation, STALLED_TOLERANCE), self.best.point.user.fun)
@@ -110,5 +112,5 @@ class Monitor:
         if not iterate.problem.m:
             return 0.0, 0.0
         beyond = iterate.problem.excess(iterate.point)
-        user, ours = largest_finite(beyond), largest_finite(self._rows.rows(beyond))
+        user, ours = largest_finite(beyond), largest_finite(self._rows.constraints(beyond))
         return user, max(ours, min(user, USER_WEIGHT * ours))

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 from .._interior.iterate import Iterate
 from .._numbers import Array
 from .._status import Status
-from .local_model import LocalModel
+from .quadratic_model import QuadraticModel
 
 DEGENERATE, SADDLE = "degenerate", "saddle"
 
@@ -50,7 +50,7 @@ class Recovery(Enum):
 class Request(NamedTuple):
     recovery: Recovery
     iterate: Iterate
-    model: LocalModel | None = None
+    model: QuadraticModel | None = None
 
 
 Verdict: TypeAlias = Outcome | Request

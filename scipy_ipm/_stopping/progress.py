@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from .._interior.iterate import Iterate, StepKind
-from .._interior.soft_rows import NEARLY_FEASIBLE
+from .._interior.regularisation import NEARLY_FEASIBLE
 from .._interior.tolerances import AT_REST, STALLED_TOLERANCE, relative_error
 from .._interior.workspace import Workspace
 from .._numbers import largest
@@ -83,7 +83,7 @@ class Progress:
         options = self._work.options
         return self._since_error_fell == RESTING_STEPS or (
             self._monitor.history[-1].step < options.xtol
-            and iterate.problem.units.user_objective(iterate.gap) < options.barrier_tol
+            and iterate.problem.scaling.user_objective(iterate.gap) < options.barrier_tol
             and iterate.error() > 0.1 * before.error()
         )
 
@@ -102,7 +102,7 @@ class Progress:
     def has_outgrown_units(self, iterate: Iterate) -> bool:
         """Newton's step does not depend on them, but an approximate Hessian does."""
         is_due = not self._is_exact and not self._monitor.nit % REVIEW_PERIOD
-        return is_due and largest(iterate.problem.sizes(iterate.point)) > OUTGROWN
+        return is_due and largest(iterate.problem.scales_at(iterate.point)) > OUTGROWN
 
     def multipliers_diverge(self) -> bool:
         """As they do near a feasible set with no interior, such as that of x y = 0."""
@@ -132,10 +132,11 @@ class Progress:
         recent.append((point.objective, point.infeasibility))
         if len(recent) < LEVEL_WINDOW:
             return False
-        of_objective, of_rows = iterate.problem.noise(point)
+        of_objective, of_constraints = iterate.problem.noise(point)
         objective, infeasibility = np.ptp(recent, axis=0)
         return bool(
-            objective <= of_objective + largest(iterate.y) * of_rows and infeasibility <= of_rows
+            objective <= of_objective + largest(iterate.y) * of_constraints
+            and infeasibility <= of_constraints
         )
 
 
@@ -143,5 +144,5 @@ def _is_tiny(before: Iterate, iterate: Iterate) -> bool:
     model, x = iterate.problem.model, iterate.point.user.x
     step = x - before.point.user.x
     is_unseen = np.array_equal(iterate.point.user.values(), before.point.user.values())
-    is_short = largest(step / model.box.sizes(x)) <= (UNSEEN_STEP if is_unseen else TINY_STEP)
+    is_short = largest(step / model.box.scales_at(x)) <= (UNSEEN_STEP if is_unseen else TINY_STEP)
     return is_short or model.is_below_resolution(step, UNRESOLVED_STEP)

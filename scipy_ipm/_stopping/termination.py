@@ -15,12 +15,12 @@ from .._problem.roughness import Cause, has_stale_noise, known_cause
 from .._status import SUCCESSES, Status
 from .divergence import Divergence
 from .evidence import success
-from .local_model import LocalModel
 from .lower_point import lower_sample, start_below
 from .model_keeper import ModelKeeper, is_distorted
 from .monitor import Monitor
 from .outcomes import DEGENERATE, SADDLE, Evidence, Outcome, Recovery, Request, Verdict
 from .progress import Progress
+from .quadratic_model import QuadraticModel
 from .verdict import needs_finer_differences, next_move
 
 # In one method's run. Of the restarts, only those that are a last resort count, and of the ways
@@ -161,7 +161,7 @@ class Termination:
             cause or known_cause(iterate.problem.model, iterate.problem.is_noisy),
         )
 
-    def no_way_down(self, model: LocalModel, is_saddle: bool = False) -> Verdict:
+    def no_way_down(self, model: QuadraticModel, is_saddle: bool = False) -> Verdict:
         """The run does not leave along the negative curvature: it was an error, or is blocked.
 
         With `is_saddle` it is real, but the method as published stops there.
@@ -180,7 +180,7 @@ class Termination:
             else self._diagnosis(iterate)
         )
 
-    def nothing_lower_nearby(self, model: LocalModel) -> Verdict:
+    def nothing_lower_nearby(self, model: QuadraticModel) -> Verdict:
         unseen = 2 * (model.gain.total + model.hidden + ROUNDING_MARGIN * model.noise)
         allowed = unseen + GAIN_MARGIN * self._tolerances.allowed(model.iterate)[1]
         return self._unless_above(
@@ -191,7 +191,7 @@ class Termination:
         """`gain` is given if the gradients around the point hold a stationary one."""
         if gain is None or not self._is_feasible(iterate):
             return self.last_resort(iterate, Cause.KINK)
-        evidence = Evidence(iterate.problem.units.user_objective(gain), "none")
+        evidence = Evidence(iterate.problem.scaling.user_objective(gain), "none")
         allowed = gain + GAIN_MARGIN * self._tolerances.allowed(iterate)[1]
         return self._unless_above(
             Outcome(Status.PRECISION_REACHED, iterate, Cause.KINK, evidence), allowed
@@ -248,7 +248,7 @@ class Termination:
         move = Recovery.LEAVE_SADDLE if model.negative_curvature() else next_move(model, level)
         return None if move is None else self._request(move, model)
 
-    def _request(self, move: Recovery, model: LocalModel) -> Verdict:
+    def _request(self, move: Recovery, model: QuadraticModel) -> Verdict:
         if move is Recovery.REFINE_DIFFERENCES:
             self._models.expect_finer_differences()
             if is_distorted(model) and model.problem.model.measured_at is None:
@@ -299,7 +299,7 @@ class Termination:
 
     def _has_run_away(self, iterate: Iterate) -> bool:
         best = self._monitor.best
-        if best.problem.units is not iterate.problem.units or best.is_restoring:
+        if best.problem.scaling is not iterate.problem.scaling or best.is_restoring:
             return False
         return iterate.point.infeasibility > RUNAWAY * max(best.point.infeasibility, 1.0)
 

@@ -52,7 +52,7 @@ def bare_path():
 def test_soft_rows_free_the_jam_with_no_shift(monkeypatch):
     monkeypatch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
     assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
-    monkeypatch.setattr("scipy_ipm._interior.soft_rows.COLLAPSED", 0.0)
+    monkeypatch.setattr("scipy_ipm._interior.regularisation.COLLAPSED", 0.0)
     assert bare_path()[-1] == pytest.approx(-1, abs=0.05)
 
 

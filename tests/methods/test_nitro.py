@@ -28,7 +28,7 @@ def test_the_plain_cauchy_step_stalls_in_feasible_mode(monkeypatch):
             return list(islice(nitro(*first_iterate(**far_sphere(), **PRIMAL)), 150))
 
     def plain(region):
-        return -region.point.row_force(region.point.residual) / region.metric
+        return -region.point.adjoint(region.point.residual) / region.metric
 
     assert min(iterate.error() for iterate in path()) < 1e-8
     monkeypatch.setattr(nitro_steps, "cauchy_direction", plain)

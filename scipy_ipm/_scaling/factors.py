@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._differences.box import Lengths, probe_step
+from .._differences.box import TypicalScales, probe_step
 from .._linalg.matrices import magnitudes, row_sizes, scale_columns
 from .._numbers import ROUNDING_MARGIN, Array, largest
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
-from .._problem.units import Units, power_of_two
-from .lengths import Slopes, is_plausible, measure_lengths, pooled
+from .._problem.scaling import Scaling, power_of_two
+from .typical import Slopes, is_plausible, measure_lengths, pooled
 
 # A function whose slope is in this range keeps the user's unit. Others get the slope below.
 ROW_SLOPES = (0.01, 100.0)
@@ -34,7 +34,7 @@ LARGEST_MISS = 1e-3  # A probe that misses by this share of the linear terms is 
 class Probe(NamedTuple):
     """What one step in no special direction showed."""
 
-    sizes: Array
+    scales: Array
     curvature: Array
     """Of the objective and each of the user's rows, over those sizes."""
     is_sharp: bool
@@ -44,8 +44,8 @@ class Probe(NamedTuple):
 
 
 def read_slopes(model: Model, layout: Layout, sample: Sample) -> Slopes:
-    rows, objective = sample.rows[layout.rows], model.objective
-    room = np.minimum(rows - layout.row_limits[0], layout.row_limits[1] - rows)
+    constr, objective = sample.constr[layout.constraints], model.objective
+    room = np.minimum(constr - layout.constr_bounds[0], layout.constr_bounds[1] - constr)
     curvature = np.zeros(layout.n)
     if callable(objective.hessian):
         if not objective.keeps_hessian_at(sample.x):
@@ -67,12 +67,12 @@ def find_lengths(
 ) -> Array:
     """Revise the model's lengths, if there is reason to, and return the variables' units."""
     box, x = model.box, sample.x
-    sizes = box.sizes(x)
-    guess = layout.free_part(sizes)
-    if box.has_given_lengths and not is_in_doubt:
+    scales = box.scales_at(x)
+    guess = layout.free_part(scales)
+    if box.has_given_scales and not is_in_doubt:
         return power_of_two(guess)
-    starts_at_zero = layout.free_part((box.start == 0) & (np.abs(x) < 1e-6 * sizes)) & (
-        not box.has_given_lengths
+    starts_at_zero = layout.free_part((box.start == 0) & (np.abs(x) < 1e-6 * scales)) & (
+        not box.has_given_scales
     )
     own = guess
     if is_in_doubt or not is_plausible(slopes, guess, starts_at_zero):
@@ -89,39 +89,41 @@ def find_lengths(
 def adopt_lengths(model: Model, layout: Layout, x: Array, own: Array) -> Array:
     """Returns the variables' units."""
     box = model.box
-    sizes = box.sizes(x)
-    units = pooled(own)
-    sizes[layout.free] = np.maximum(own, LEAST_LENGTH * units)
-    box.lengths = Lengths.around(x, sizes)
-    return units
+    scales = box.scales_at(x)
+    scaling = pooled(own)
+    scales[layout.free] = np.maximum(own, LEAST_LENGTH * scaling)
+    box.scales = TypicalScales.around(x, scales)
+    return scaling
 
 
-def choose_units(
-    model: Model, layout: Layout, sample: Sample, slopes: Slopes, sizes: Array, probe: Probe | None
-) -> tuple[Units, float]:
+def choose_scaling(
+    model: Model, layout: Layout, sample: Sample, slopes: Slopes, scales: Array, probe: Probe | None
+) -> tuple[Scaling, float]:
     """Given those of the variables. With them comes the objective's curvature, roughly."""
-    rows = row_sizes(scale_columns(slopes.jacobian, sizes)) if layout.m else slopes.to_limit
+    constr = row_sizes(scale_columns(slopes.jacobian, scales)) if layout.m else slopes.to_limit
     if model.objective.has_hessian_matrix:
-        curvature = largest(slopes.curvature * sizes * sizes)
+        curvature = largest(slopes.curvature * scales * scales)
     else:
-        if probe is None or largest(probe.sizes - sizes):
-            probe = probe_curvature(model, layout, sample, sizes)
+        if probe is None or largest(probe.scales - scales):
+            probe = probe_curvature(model, layout, sample, scales)
         probed = probe.curvature
         curvature = probed.item(0)
         # A row that is flat here still has a slope where its curvature takes it to its limit.
-        bends = probed[1:][layout.rows]
-        rows = np.fmax(
-            rows, np.maximum(ROW_CURVATURE_SHARE * bends, np.sqrt(bends * slopes.to_limit))
+        bends = probed[1:][layout.constraints]
+        constr = np.fmax(
+            constr, np.maximum(ROW_CURVATURE_SHARE * bends, np.sqrt(bends * slopes.to_limit))
         )
     if layout.m:
-        rows = _row_units(np.where(rows > LIMIT_SHARE * slopes.to_limit, rows, slopes.to_limit))
+        constr = _row_units(
+            np.where(constr > LIMIT_SHARE * slopes.to_limit, constr, slopes.to_limit)
+        )
     slope = max(
-        largest(slopes.gradient * sizes), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value
+        largest(slopes.gradient * scales), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value
     )
     objective = 1.0
     if 0 < slope < math.inf and not OBJECTIVE_SLOPES[0] <= slope <= OBJECTIVE_SLOPES[1]:
         objective = 2.0 ** max(round(math.log2(slope) - math.log2(NEW_SLOPE)), -300)
-    return Units(objective, rows, sizes), curvature / objective
+    return Scaling(objective, constr, scales), curvature / objective
 
 
 def _row_units(slopes: Array) -> Array:
@@ -133,17 +135,17 @@ def _row_units(slopes: Array) -> Array:
     return np.where(is_changed, power_of_two(slopes / wanted), 1.0)
 
 
-def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) -> Probe:
+def probe_curvature(model: Model, layout: Layout, sample: Sample, scales: Array) -> Probe:
     radius, here = np.zeros(len(sample.x)), sample.values()
-    share = LONG_PROBE if largest(sizes) > VERY_LONG else PROBE
+    share = LONG_PROBE if largest(scales) > VERY_LONG else PROBE
     share = share if model.roughness is None else NOISY_PROBE
-    radius[layout.free] = share * sizes
+    radius[layout.free] = share * scales
     for stencil in model.stencils:  # A step that the user gave tells of noise.
         if stencil.differences.has_given_steps:
             radius[layout.free] = np.maximum(radius, 4 * stencil.differences.steps)[layout.free]
     step = probe_step(sample.x, radius, model.box, model.interior)
     if step is None or not largest(step):
-        return Probe(sizes, np.zeros(len(here)), False, True)
+        return Probe(scales, np.zeros(len(here)), False, True)
 
     whole, is_sound = model.miss(sample, step), True
     terms = model.linear_change(sample, step, cancels=False)
@@ -152,9 +154,9 @@ def probe_curvature(model: Model, layout: Layout, sample: Sample, sizes: Array) 
         # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
         of_slope = np.abs(4 * model.miss(sample, step / 2) - whole)
         is_sound = not np.count_nonzero(of_slope > LARGEST_MISS * (terms + 50 * np.abs(whole)))
-    relative = layout.free_part(step) / sizes
+    relative = layout.free_part(step) / scales
     curvature = np.abs(whole) * (2 / relative.dot(relative))
-    room = np.minimum(sample.rows - model.row_lower, model.row_upper - sample.rows)
+    room = np.minimum(sample.constr - model.constr_lower, model.constr_upper - sample.constr)
     levels = np.abs(np.append(sample.fun / 10, room))
     is_sharp = not (curvature <= SHARP * (terms / share + levels)).all()
-    return Probe(sizes, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)
+    return Probe(scales, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)

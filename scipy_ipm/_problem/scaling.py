@@ -10,19 +10,19 @@ from .._numbers import Array, largest
 Quantity = TypeVar("Quantity", float, Array)
 
 
-class Units:
+class Scaling:
     """The sizes, in the user's units, of what the solver calls 1: for f, each row and each x.
 
     They are powers of two, so that converting loses nothing and a bound stays a bound. Methods
     named `user_...` convert to the user's units, and the others to ours.
     """
 
-    def __init__(self, objective: float, rows: Array, variables: Array) -> None:
-        self.of_objective, self.of_rows, self.of_variables = objective, rows, variables
-        self._row_factors, self._gradient_factors = 1 / rows, variables / objective
-        self._are_rows_scaled = bool(largest(rows - 1))
+    def __init__(self, objective: float, constr: Array, variables: Array) -> None:
+        self.of_objective, self.of_constraints, self.of_variables = objective, constr, variables
+        self._constraint_factors, self._gradient_factors = 1 / constr, variables / objective
+        self._are_constraints_scaled = bool(largest(constr - 1))
         self._are_variables_scaled = bool(largest(variables - 1))
-        self._multipliers = objective / rows
+        self._multipliers = objective / constr
 
     def variables(self, x: Array) -> Array:
         return x / self.of_variables if self._are_variables_scaled else x
@@ -52,13 +52,15 @@ class Units:
     def user_hessian(self, matrix: Array) -> Array:
         return matrix / self.of_variables / self._gradient_factors[:, None]
 
-    def rows(self, values: Array) -> Array:
-        return values * self._row_factors if self._are_rows_scaled else values
+    def constraints(self, values: Array) -> Array:
+        return values * self._constraint_factors if self._are_constraints_scaled else values
 
     def jacobian(self, matrix: Matrix) -> Matrix:
         if self._are_variables_scaled:
             matrix = scale_columns(matrix, self.of_variables)
-        return scale_rows(matrix, self._row_factors) if self._are_rows_scaled else matrix
+        return (
+            scale_rows(matrix, self._constraint_factors) if self._are_constraints_scaled else matrix
+        )
 
     def multipliers(self, values: Array) -> Array:
         return values / self._multipliers
@@ -66,14 +68,18 @@ class Units:
     def user_multipliers(self, y: Array) -> Array:
         return y * self._multipliers
 
-    def with_finer_rows(self, other: "Units") -> "Units":
-        return Units(self.of_objective, np.minimum(self.of_rows, other.of_rows), self.of_variables)
+    def with_finer_constraints(self, other: "Scaling") -> "Scaling":
+        return Scaling(
+            self.of_objective,
+            np.minimum(self.of_constraints, other.of_constraints),
+            self.of_variables,
+        )
 
-    def over(self, other: "Units") -> "Units":
+    def over(self, other: "Scaling") -> "Scaling":
         """These units as measured in the other, which then plays the part of the user's."""
-        return Units(
+        return Scaling(
             self.of_objective / other.of_objective,
-            self.of_rows / other.of_rows,
+            self.of_constraints / other.of_constraints,
             self.of_variables / other.of_variables,
         )
 

@@ -16,8 +16,8 @@ from .._options import Options
 from .._problem.function import NotFiniteError, Strategy
 from .._problem.model import Model
 from .._problem.point import Point
+from .._problem.scaling import Scaling
 from .._problem.slack_form import SlackProblem
-from .._problem.units import Units
 from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
@@ -26,11 +26,11 @@ LARGEST_PADDED = 2000  # Variables, with the fixed ones, for which a full matrix
 ONE = np.ones(1)
 
 
-class Curvature:
+class LagrangianHessian:
     """Parts are numbered as the constraints are, with the objective last."""
 
-    def __init__(self, model: Model, options: Options, units: Units, first_size: float) -> None:
-        self._model, self._units, self.first_size = model, units, first_size
+    def __init__(self, model: Model, options: Options, scaling: Scaling, first_size: float) -> None:
+        self._model, self._scaling, self.first_size = model, scaling, first_size
         self._is_new = True
         self.inverse: InverseBFGS | None = None
         """What the projected stage has learnt, if it ran."""
@@ -54,11 +54,11 @@ class Curvature:
     def of_lagrangian(
         self, problem: SlackProblem, point: Point, y: Array, products_only: bool = False
     ) -> Hessian:
-        self.use_units(problem.units)
+        self.use_scaling(problem.scaling)
         asked = self._asked
         if asked is not None and asked[0] is point and asked[1] is y:
             return self.latest
-        multipliers = y[:0] if problem.has_only_linear_rows else problem.user_multipliers(y)
+        multipliers = y[:0] if problem.has_linear_constraints else problem.user_multipliers(y)
         if self._is_new and self._approximation is not None:
             # The first step is then no longer than the variables' sizes.
             self._approximation.restart(max(point.slope, self.first_size) or 1.0)
@@ -83,12 +83,12 @@ class Curvature:
         )
         return hessian
 
-    def of_rows(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
+    def of_constraints(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
         """Of y' c(x), as far as the user has given it as a matrix."""
-        self.use_units(problem.units)
+        self.use_scaling(problem.scaling)
         multipliers = problem.user_multipliers(y)
-        exact_rows = set(range(len(self._model.constraints))).difference(self._strategies)
-        return Hessian(self._sum(exact_rows, point, multipliers).matrix)
+        exact = set(range(len(self._model.constraints))).difference(self._strategies)
+        return Hessian(self._sum(exact, point, multipliers).matrix)
 
     @property
     def may_have_operator(self) -> bool:
@@ -116,10 +116,10 @@ class Curvature:
         """Its gradient came from other difference steps, so a change from it is no curvature."""
         self._previous = None
 
-    def use_units(self, units: Units) -> None:
-        if units is self._units:
+    def use_scaling(self, scaling: Scaling) -> None:
+        if scaling is self._scaling:
             return
-        change, self._units, self._asked = units.over(self._units), units, None
+        change, self._scaling, self._asked = scaling.over(self._scaling), scaling, None
         self.first_size = change.objective(self.first_size)
         if isinstance(self._approximation, Dense) and not self._is_new:
             self._approximation.resume(to_dense(change.hessian(self._approximation.matrix)))
@@ -127,9 +127,9 @@ class Curvature:
             self._is_new = True
         self.latest = Hessian()
 
-    def restart(self, size: float = 0.0, units: Units | None = None) -> None:
+    def restart(self, size: float = 0.0, scaling: Scaling | None = None) -> None:
         """Forget what the approximation has learnt."""
-        self.use_units(units or self._units)
+        self.use_scaling(scaling or self._scaling)
         self.first_size = size
         self._previous = self._asked = None
         self._is_new = True
@@ -141,15 +141,15 @@ class Curvature:
         if self._full_n > max(self._n, LARGEST_PADDED):
             return None
         full = np.zeros((self._full_n, self._full_n))
-        learnt = self._units.user_hessian(self._approximation.matrix)
+        learnt = self._scaling.user_hessian(self._approximation.matrix)
         full[np.ix_(self._model.free, self._model.free)] = learnt
         return full
 
     def pairs(self) -> Callable[[], tuple[Array, Array] | Array]:
         """Gives what the run has learnt, in the user's units: a matrix, or steps and changes."""
-        units, approximation, n = self._units, self._approximation, self._n
+        scaling, approximation, n = self._scaling, self._approximation, self._n
         if isinstance(approximation, Dense) and not self._is_new:
-            return partial(units.user_hessian, approximation.matrix)
+            return partial(scaling.user_hessian, approximation.matrix)
         source = (
             approximation
             if isinstance(approximation, LimitedBFGS) and not self._is_new
@@ -158,7 +158,7 @@ class Curvature:
 
         def pairs() -> tuple[Array, Array]:
             steps, changes = np.zeros((2, 0, n)) if source is None else source.pairs()
-            return units.user_variables(steps), units.user_gradient(changes)
+            return scaling.user_variables(steps), scaling.user_gradient(changes)
 
         return pairs
 
@@ -166,7 +166,7 @@ class Curvature:
         if isinstance(self._approximation, Dense):
             free = self._model.free
             self._approximation.resume(
-                to_dense(self._units.hessian(learnt.take(free, 0).take(free, 1)))
+                to_dense(self._scaling.hessian(learnt.take(free, 0).take(free, 1)))
             )
             self._is_new = False
 
@@ -184,9 +184,9 @@ class Curvature:
         for k, strategy in self._strategies.items():
             strategy.update(step, np.nan_to_num(change(k)))
         if self._approximation is not None:
-            free, units = self._model.free, self._units
+            free, scaling = self._model.free, self._scaling
             total = reduce(np.add, map(change, self._missing))
-            self._approximation.update(units.variables(step[free]), units.gradient(total[free]))
+            self._approximation.update(scaling.variables(step[free]), scaling.gradient(total[free]))
 
     def _change(self, k: int, before: Point, after: Point, multipliers: Array) -> Array:
         if k == len(after.user.jacobians):
@@ -226,13 +226,13 @@ class Curvature:
                 operators.append(part.operator)
         total = self._add_matrices(matrices)
         if total is not None:
-            total = self._units.hessian(total)
+            total = self._scaling.hessian(total)
         if total is not None and not is_finite(total):
             is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]
             culprit = self._functions[list(self._given)[np.argmin(is_fine)]]
             raise NotFiniteError(f"the Hessian of {culprit.name}")
         return Hessian(
-            total, None, partial(self._apply, operators, self._units) if operators else None
+            total, None, partial(self._apply, operators, self._scaling) if operators else None
         )
 
     def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix | None:
@@ -252,12 +252,12 @@ class Curvature:
         return self._assembler(matrices)
 
     def _apply(
-        self, operators: list[Callable[[Array], Array]], units: Units, vector: Array
+        self, operators: list[Callable[[Array], Array]], scaling: Scaling, vector: Array
     ) -> Array:
         full = np.zeros(self._full_n)
-        full[self._model.free] = units.user_variables(vector)
+        full[self._model.free] = scaling.user_variables(vector)
         total = sum((operator(full) for operator in operators[1:]), operators[0](full))
-        return units.gradient(total[self._model.free])
+        return scaling.gradient(total[self._model.free])
 
 
 def _are_sparse(matrices: list[Matrix | None]) -> bool:

@@ -1,7 +1,7 @@
 """Each variable's length, from how the functions respond and bend.
 
 A function's terms, each a derivative times a length, should be alike, and like its own level.
-Lengths are fitted to that, and a guess stands unless the fit is far from it.
+TypicalScales are fitted to that, and a guess stands unless the fit is far from it.
 """
 
 import math
@@ -23,7 +23,7 @@ from .._linalg.matrices import (
 from .._numbers import ROUNDING_MARGIN, Array, largest
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
-from .._problem.units import power_of_two
+from .._problem.scaling import power_of_two
 from .equilibration import Terms, equilibrate
 
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its guess is in doubt.
@@ -57,9 +57,9 @@ class Slopes(NamedTuple):
     """How far each row is from its nearer limit."""
     violation: Array
 
-    def of_objective(self, sizes: Array) -> Array:
+    def of_objective(self, scales: Array) -> Array:
         """The change in the objective that each variable causes over its length."""
-        return np.maximum(self.gradient, self.curvature * sizes) * sizes
+        return np.maximum(self.gradient, self.curvature * scales) * scales
 
 
 def is_plausible(slopes: Slopes, guess: Array, starts_at_zero: Array) -> bool:
@@ -145,7 +145,7 @@ def measure_lengths(
         fits = [
             equilibrate(kinds, start, is_odd | starts_at_zero, ~starts_at_zero) for start in starts
         ]
-        fit = min(fits, key=lambda fit: fit.misfit).sizes
+        fit = min(fits, key=lambda fit: fit.misfit).scales
         # The guess stands unless the fit is far from it, and nearer to the user's unit.
         is_open = starts_at_zero | (
             is_odd
@@ -154,7 +154,7 @@ def measure_lengths(
         first = np.where(is_open & is_odd, fit, first)
     if not np.count_nonzero(is_open):
         return guess
-    fit = _snapped(equilibrate(kinds, first, is_open, ~starts_at_zero | (limit > 0)).sizes)
+    fit = _snapped(equilibrate(kinds, first, is_open, ~starts_at_zero | (limit > 0)).scales)
     least = np.where(starts_at_zero, guess / ZERO_START_RANGE, np.minimum(guess, 1.0))
     most = np.where(starts_at_zero, guess * ZERO_START_RANGE, np.maximum(guess, 1.0))
     return np.where(is_open, np.minimum(np.clip(fit, least, most), width), guess)
@@ -162,10 +162,10 @@ def measure_lengths(
 
 def shortened(model: Model, layout: Layout, sample: Sample, slopes: Slopes) -> Array:
     """The lengths in mid-run, when levels and slopes may have vanished and so tell nothing."""
-    sizes = layout.free_part(model.box.modest_sizes(sample.x))
+    scales = layout.free_part(model.box.modest_scales(sample.x))
     levels = np.append(slopes.to_limit, slopes.value)
-    widths = Responses.of(model, layout, sample, slopes, levels, sizes, sizes > TOO_LONG).widths
-    return np.where(sizes > TOO_LONG * np.maximum(widths, 1.0), np.maximum(widths, 1.0), sizes)
+    widths = Responses.of(model, layout, sample, slopes, levels, scales, scales > TOO_LONG).widths
+    return np.where(scales > TOO_LONG * np.maximum(widths, 1.0), np.maximum(widths, 1.0), scales)
 
 
 class Responses(NamedTuple):
@@ -211,23 +211,23 @@ def _snapped(lengths: Array) -> Array:
     return np.where(np.abs(np.log10(lengths)) < SNAP, 1.0, lengths)
 
 
-def _shares(slopes: Slopes, sizes: Array) -> Array:
+def _shares(slopes: Slopes, scales: Array) -> Array:
     """For each variable, its largest share of the objective or a row, when it has this length."""
-    terms = slopes.of_objective(sizes)
+    terms = slopes.of_objective(scales)
     share = terms / (largest(terms) or 1.0)
     if len(slopes.violation):
-        scaled = scale_columns(slopes.jacobian, sizes)
+        scaled = scale_columns(slopes.jacobian, scales)
         rows = np.maximum(row_sizes(scaled), slopes.violation)
         share = np.maximum(share, column_sizes(scale_rows(scaled, 1 / (rows + 1e-300))))
     return share
 
 
 def _steady_slopes(
-    model: Model, layout: Layout, sample: Sample, slopes: Slopes, sizes: Array
+    model: Model, layout: Layout, sample: Sample, slopes: Slopes, scales: Array
 ) -> tuple[Terms, Array, Array]:
     """Without the derivatives that vanish or blow up at zero, or that are lost in their error."""
     rows, columns, values = nonzeros(slopes.jacobian)
-    levels, order = np.append(slopes.to_limit, slopes.value), np.append(layout.rows + 1, 0)
+    levels, order = np.append(slopes.to_limit, slopes.value), np.append(layout.constraints + 1, 0)
     gradient, radius = slopes.gradient, np.zeros(len(sample.x))
     errors = ROUNDING_MARGIN * model.errors(sample)[order]
     levels = levels * (levels > errors)
@@ -235,7 +235,7 @@ def _steady_slopes(
         steps = layout.free_part(np.max([s.differences.steps for s in model.stencils], axis=0))
         values = values * (values * steps[columns] > errors[rows])
         gradient = gradient * (gradient * steps > errors[-1])
-    radius[layout.free] = SHORT_STEP * sizes
+    radius[layout.free] = SHORT_STEP * scales
     step = probe_step(sample.x, radius, model.box, model.interior)
     if step is not None and step.any() and (beside := model.probe(model.box.clip(sample.x + step))):
         model.differentiate(beside)
@@ -255,7 +255,7 @@ def _response(
     model: Model, layout: Layout, sample: Sample, j: int, guess: float
 ) -> tuple[Array, Array]:
     """Each row's and the objective's slope and curvature, from ever longer steps in x[j]."""
-    box, column, order = model.box, layout.free[j], np.append(layout.rows + 1, 0)
+    box, column, order = model.box, layout.free[j], np.append(layout.constraints + 1, 0)
     values, errors = sample.values()[order], model.errors(sample)[order]
     unit = np.zeros(len(sample.x))
     unit[column] = 1.0
@@ -286,17 +286,17 @@ def _response(
     return np.abs(slope), bend
 
 
-def pooled(sizes: Array) -> Array:
-    """The units. Lengths that are alike share one, as their differences are mostly accident."""
-    logs, n = np.log10(sizes), len(sizes)
+def pooled(scales: Array) -> Array:
+    """Scaling factors. Scales that are alike share one, as they differ mostly by accident."""
+    logs, n = np.log10(scales), len(scales)
     if largest(logs) <= ALIKE:
         return np.ones(n)
     ordered = np.sort(logs)
     middle = (ordered[n // 2] + ordered[(n - 1) // 2]) / 2
     distance = np.abs(logs - middle)
     if distance.sum() > ALIKE * n:
-        return power_of_two(sizes)
+        return power_of_two(scales)
     common = 1.0 if PLAIN[0] <= middle <= PLAIN[1] else 10**middle
     # Among n starts drawn at random from near zero upwards, the least is about n times too small.
     is_pooled = (logs - middle <= OUTLIER) & (middle - logs <= OUTLIER + math.log10(n))
-    return power_of_two(np.where(is_pooled, common, sizes))
+    return power_of_two(np.where(is_pooled, common, scales))

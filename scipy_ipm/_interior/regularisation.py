@@ -22,12 +22,12 @@ def note_step(before: Iterate, after: Iterate, room: float) -> None:
     """Record on the new iterate how far the bounds let its step go."""
     after.room = room
     has_collapsed = room < COLLAPSED and before.primal_error > NEARLY_FEASIBLE
-    after.has_soft_rows = has_collapsed or (before.has_soft_rows and room <= FREE)
+    after.is_regularised = has_collapsed or (before.is_regularised and room <= FREE)
 
 
-def softness(iterate: Iterate) -> float:
+def regularisation(iterate: Iterate) -> float:
     """δ."""
-    if not iterate.has_soft_rows:
+    if not iterate.is_regularised:
         return 0.0
     change = SLOPE_MULTIPLE * max(iterate.point.slope, 1.0) + GROWTH * largest(iterate.y)
     return iterate.primal_error / change
@@ -36,8 +36,8 @@ def softness(iterate: Iterate) -> float:
 def dual_diagonal(iterate: Iterate, delta: float) -> Array | float:
     """δ for each row, but for the kept rows, which must hold."""
     problem = iterate.problem
-    if not problem.kept.size or not delta:
+    if not problem.keep_feasible.size or not delta:
         return delta
     diagonal = np.full(problem.m, delta)
-    diagonal[problem.kept] = 0.0
+    diagonal[problem.keep_feasible] = 0.0
     return diagonal

@@ -22,7 +22,7 @@ STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and f
 MARGIN = 10.0  # Times the least μ: the product d z at which a step aims.
 WEAK_DISTANCE = 1e-8  # No active row is left further away than this.
 ON_BOUND = 1e-12  # A variable's bound, unlike a row, needs no margin for curvature.
-WEAK_FORCE = 1e-6  # Times the slope. A bound with less may hide negative curvature.
+WEAK_MULTIPLIER = 1e-6  # Times the slope. A bound with less may hide negative curvature.
 SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
 RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent limits.
@@ -39,7 +39,7 @@ PENALTY = 2.0  # Times the multipliers.
 TRIALS = 8
 
 
-class Prediction(NamedTuple):
+class SQPStep(NamedTuple):
     iterate: Iterate
     """The point from which the step starts, with the model's multipliers."""
     dw: Array
@@ -49,7 +49,7 @@ class Prediction(NamedTuple):
     """Of the step, relative to the variables' sizes."""
 
 
-def predict(
+def sqp_step(
     iterate: Iterate,
     work: Workspace,
     is_active: Array | None = None,
@@ -57,16 +57,16 @@ def predict(
     matrix_of: Hessian | None = None,
     proximal: float = LOOSE,
     longest: float = np.inf,
-) -> Prediction | None:
+) -> SQPStep | None:
     """A primal-dual active-set method. None if it does not settle, or the model is not convex."""
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-    if problem.kept.size:  # A step that lands on a curved kept row would cross it.
+    if problem.keep_feasible.size:  # A step that lands on a curved kept row would cross it.
         return None
     if is_active is None:
         is_active = iterate.z > point.distance * max(point.slope, LEAST_SLOPE)
     hessian, solver = matrix_of or work.hessian(iterate), work.solver
     mu, z, bottom = work.tolerances.smallest_mu(iterate), iterate.z, -point.residual
-    least_force = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
+    least_multiplier = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
     for _ in range(guesses or (EXACT_GUESSES if work.curvature.is_exact else GUESSES)):
         stiffness, z = is_active * STIFF, is_active * z
         sigma = bounds.total(stiffness) + LOOSE
@@ -75,10 +75,10 @@ def predict(
         factorization = solver.factor_if_convex(KKTMatrix(hessian, point.jacobian, sigma))
         if factorization is None:
             return None
-        target = MARGIN * mu / np.maximum(z, least_force)
+        target = MARGIN * mu / np.maximum(z, least_multiplier)
         np.minimum(target, ON_BOUND, out=target, where=bounds.index < problem.n)
         room = point.distance - target
-        top = bounds.force(z - stiffness * room) - iterate.gradient
+        top = bounds.adjoint(z - stiffness * room) - iterate.gradient
         dw, dy, factorization = solver.solve_or_refactor(factorization, top, bottom)
         if longest < np.inf and _length(dw, iterate) > FAR_TOO_LONG * longest:
             return None
@@ -92,7 +92,7 @@ def predict(
         if not np.count_nonzero(is_wrong):
             if problem.slacks and np.count_nonzero(is_active & (room < -target / 2)):
                 # Σ is finite, so a bound gives way under a force that was not foreseen.
-                top = bounds.force(-stiffness * room)
+                top = bounds.adjoint(-stiffness * room)
                 more = factorization.solve(top, np.zeros(problem.m))
                 dw, dy, room = dw + more.dw, dy + more.dy, room + bounds.change(more.dw)
             break
@@ -104,30 +104,30 @@ def predict(
         largest_finite(is_active * (point.distance + target)) + iterate.primal_error + WEAK_DISTANCE
     ):
         return None  # The active bounds are too nearly dependent to be met.
-    dw -= bounds.force(np.where(is_active, room, np.minimum(room, 0.0)))
+    dw -= bounds.adjoint(np.where(is_active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy
     if largest(dy) > RUNAWAY * max(point.slope, 1.0, largest(iterate.y)):
         return None
     if bounds.count:  # What the bounds must bear at this very point is known exactly.
-        force = bounds.change(point.gradient + point.row_force(y) if problem.m else point.gradient)
+        force = bounds.change(point.gradient + point.adjoint(y) if problem.m else point.gradient)
         z = np.maximum(is_active * force, 1e-3 * mu / np.maximum(point.distance, 1.0))
     estimate = Iterate(problem, point, y, z, mu)
     estimate.step_kind = StepKind.ACTIVE_SET
     length = _length(dw, iterate)
-    return Prediction(estimate, dw, is_active, factorization, length) if length < np.inf else None
+    return SQPStep(estimate, dw, is_active, factorization, length) if length < np.inf else None
 
 
 def has_weak_bound(iterate: Iterate) -> bool:
     """Whether some d and its z are both far from zero, which interior steps mend only slowly."""
     least = np.minimum(iterate.point.distance, iterate.z / max(iterate.point.slope, LEAST_SLOPE))
-    return largest(least) > WEAK_FORCE
+    return largest(least) > WEAK_MULTIPLIER
 
 
 def _length(dw: Array, iterate: Iterate) -> float:
-    return largest(dw[: iterate.problem.n] / iterate.problem.sizes(iterate.point))
+    return largest(dw[: iterate.problem.n] / iterate.problem.scales_at(iterate.point))
 
 
-def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Prediction | None:
+def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPStep | None:
     """For a start with no multipliers, if the model's solution is no further than `longest`."""
     problem, point = start.problem, start.point
     if not problem.bounds.count + problem.m or start.primal_error > 10 * longest:
@@ -139,26 +139,26 @@ def predict_from_start(start: Iterate, work: Workspace, longest: float) -> Predi
         return None
     is_active = point.distance < NEARLY_ACTIVE
     limit = longest if is_costly else np.inf
-    if work.curvature.is_exact and not problem.has_only_linear_rows:
+    if work.curvature.is_exact and not problem.has_linear_constraints:
         # The Hessian needs multipliers, so they come first from a model with no curvature.
         plain = Hessian()
         if problem.n > SMALL_SIZE and (matrix := work.hessian(start).matrix) is not None:
             plain = Hessian(matrix * 0.0)  # With its pattern, which is then analysed only once.
-        first = predict(start, work, is_active, 0, plain, max(point.slope, 1.0), limit)
+        first = sqp_step(start, work, is_active, 0, plain, max(point.slope, 1.0), limit)
         if first is None or first.length > 4 * longest:
             return None
         start, is_active = first.iterate, first.is_active
-    prediction = predict(start, work, is_active, longest=limit)
+    prediction = sqp_step(start, work, is_active, longest=limit)
     return prediction if prediction is not None and prediction.length <= longest else None
 
 
-def active_set_steps(first: Prediction, work: Workspace) -> Iterator[Iterate]:
+def sqp_steps(first: SQPStep, work: Workspace) -> Iterator[Iterate]:
     """One iterate for each step, for as long as the steps are accepted and converge fast."""
-    prediction: Prediction | None = first
+    prediction: SQPStep | None = first
     slow_steps = 0
     while prediction is not None and slow_steps < SLOW_STEPS:
         if not work.solver.is_latest(prediction.factorization):  # The model may have been measured.
-            prediction = predict(prediction.iterate, work, prediction.is_active)
+            prediction = sqp_step(prediction.iterate, work, prediction.is_active)
         if prediction is None:
             return
         before, point = prediction.iterate, _search(prediction)
@@ -168,18 +168,18 @@ def active_set_steps(first: Prediction, work: Workspace) -> Iterator[Iterate]:
         should_be_fast = work.curvature.is_exact or was_cut
         iterate = Iterate(before.problem, point, before.y, before.z, before.mu)
         iterate.step_kind = StepKind.ACTIVE_SET
-        prediction = predict(iterate, work, prediction.is_active)
+        prediction = sqp_step(iterate, work, prediction.is_active)
         yield (iterate := iterate if prediction is None else prediction.iterate)
         is_slow = should_be_fast and iterate.error() > before.error() / 2
         slow_steps = slow_steps + 1 if is_slow else 0
 
 
-def _search(prediction: Prediction) -> Point | None:
+def _search(prediction: SQPStep) -> Point | None:
     """Backtrack until f + Σ ρ |violation| falls. The full step gets a second-order correction."""
     iterate, dw = prediction.iterate, prediction.dw
     problem, start = iterate.problem, iterate.point
     weights = PENALTY * np.abs(iterate.y) + (1e-3 * largest_finite(iterate.y) + 1e-6)
-    lower, upper = problem.slack_limits
+    lower, upper = problem.slack_bounds
 
     def penalty(point: Point) -> float:
         if not problem.slacks:
@@ -192,10 +192,10 @@ def _search(prediction: Prediction) -> Point | None:
     def reset_slacks(slacks: Array, values: Array) -> None:
         np.copyto(slacks, values, where=(lower < values) & (values < upper))
 
-    noise, row_noise = problem.noise(start)
+    noise, residual_noise = problem.noise(start)
     # Aiming inside the active bounds costs a little of the objective.
     margins = 2 * MARGIN * iterate.mu * np.count_nonzero(prediction.is_active)
-    allowance, first_penalty = noise + row_noise * weights.sum() + margins, penalty(start)
+    allowance, first_penalty = noise + residual_noise * weights.sum() + margins, penalty(start)
     before, alpha = start.objective + first_penalty, 1.0
     slope = min(float(start.gradient.dot(dw)) - first_penalty, 0.0)
     for attempt in range(TRIALS):

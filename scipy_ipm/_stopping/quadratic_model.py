@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._curvature.directions import Directions
-from .._curvature.probes import Lagrangian, Measurement, by_products, by_values
+from .._curvature.probes import LagrangianProbe, Measurement, by_products, by_values
 from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import relative_error
 from .._interior.workspace import Workspace
@@ -18,7 +18,7 @@ from .._linalg.kkt import KKTMatrix
 from .._linalg.krylov import generic_direction, typical_curvature
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
-from .active_limits import find_active_limits
+from .active_set import find_active_limits
 from .difference_error import measure_difference_error
 
 STIFF = 1e11  # Times the scale of a force, for a limit that holds.
@@ -47,7 +47,7 @@ class Gain(NamedTuple):
         return self.decrement + self.at_limits
 
 
-class LocalModel:
+class QuadraticModel:
     """It starts from the curvature that the run has, which `measure` then replaces.
 
     `held` marks variables and slacks to keep where they are, besides those at active limits.
@@ -63,16 +63,18 @@ class LocalModel:
         self.iterate, self.problem, self._work = iterate, iterate.problem, work
         problem, point, n = iterate.problem, iterate.point, iterate.problem.n
         self.tolerances, self.size = work.tolerances, work.tolerances.size(iterate)
-        self.sizes = problem.sizes(point)
+        self.scales = problem.scales_at(point)
         if problem.slacks:
-            terms = (abs(point.jacobian) @ self.sizes)[: problem.slacks]
-            self.sizes = np.concatenate((self.sizes, np.maximum(terms, 1.0)))
+            terms = (abs(point.jacobian) @ self.scales)[: problem.slacks]
+            self.scales = np.concatenate((self.scales, np.maximum(terms, 1.0)))
         self._errors = errors = problem.model.errors(point.user)
-        self.noise = problem.units.objective(errors.item(0))
+        self.noise = problem.scaling.objective(errors.item(0))
         """The error in one value of the Lagrangian."""
         if problem.m:
             self.noise += float(
-                np.abs(iterate.y).dot(problem.units.rows(errors[1:][problem.layout.rows]))
+                np.abs(iterate.y).dot(
+                    problem.scaling.constraints(errors[1:][problem.layout.constraints])
+                )
             )
         self.measurement: Measurement | None = None
         self.measured_by = self
@@ -82,23 +84,23 @@ class LocalModel:
         self._inverse = work.curvature.inverse if iterate.step_kind is StepKind.PROJECTED else None
         last = self._last_factorization() if follows_short_step else None
         self.hessian, self.diagonal = self._run_curvature(last)
-        bends = self.diagonal * self.sizes[:n]
+        bends = self.diagonal * self.scales[:n]
         self._scale = scale = max(point.slope, largest(bends), self.size) or 1.0
         # A few stiff variables must not make the forces at all the limits look weak.
         usual = max(point.slope, np.partition(bends, n // 2)[n // 2] if n else 0.0, self.size)
         allowed = work.tolerances.allowed(iterate)[1]
-        limits = find_active_limits(iterate, self.sizes, usual or scale, allowed)
+        limits = find_active_limits(iterate, self.scales, usual or scale, allowed)
         self.is_held = limits.is_held if held is None else limits.is_held | held
         self.residual, self.distance = limits.residual, limits.distance
-        reach = np.concatenate((problem.reach(point), self.sizes[n:]))
+        reach = np.concatenate((problem.reach(point), self.scales[n:]))
         self._flat = FLAT * self.size / reach**2 + EPS**2 * scale
         self._flat[:n] += SINGULAR * self.diagonal
-        if last and largest(last.matrix.sigma * ~self.is_held * self.sizes) > SLIGHT * scale:
+        if last and largest(last.matrix.sigma * ~self.is_held * self.scales) > SLIGHT * scale:
             last = None  # Its barrier would hide the curvature at a weak limit.
         self._factorization = last or (None if self._inverse else self._factor())
         if work.curvature.is_exact and problem.m > problem.slacks + 1:
             # Dependent rows can hide a negative eigenvalue, and this solve exposes them.
-            self.respond(np.zeros(len(self.sizes)), generic_direction(problem.m))
+            self.respond(np.zeros(len(self.scales)), generic_direction(problem.m))
         self.step = -self.respond(self.residual)
         decrement = max(-float(self.step.dot(self.residual)) / 2, 0.0)
         self.gain = Gain(decrement, largest(limits.stakes), float(limits.stakes.sum()))
@@ -109,7 +111,7 @@ class LocalModel:
         is_matrix = self._work.curvature.is_exact and self.hessian.operator is None
         return is_matrix and self._factorization is not None and not self._factorization.shift
 
-    def respond(self, force: Array, rows: Array | None = None) -> Array:
+    def respond(self, force: Array, constr: Array | None = None) -> Array:
         """The model's step under a force, which also changes the linearised rows by `rows`."""
         is_free = ~self.is_held
         if self._inverse is not None:
@@ -118,12 +120,12 @@ class LocalModel:
         if not self._work.solver.is_latest(self._factorization):  # Another model has been built.
             self._factorization = self._factor()
         step, _, self._factorization = self._work.solver.solve_or_refactor(
-            self._factorization, force, np.zeros(self.problem.m) if rows is None else rows
+            self._factorization, force, np.zeros(self.problem.m) if constr is None else constr
         )
         return step * is_free
 
-    def holding(self, limits: Array) -> "LocalModel":
-        return LocalModel(self.iterate, self._work, limits | self.is_held)
+    def holding(self, limits: Array) -> "QuadraticModel":
+        return QuadraticModel(self.iterate, self._work, limits | self.is_held)
 
     def measure(self) -> bool:
         """Measure the curvature, and the error of any differences. False if that fails."""
@@ -158,7 +160,7 @@ class LocalModel:
         n, curvatures = self.problem.n, self._positive(found)
         slopes, reach = (
             found.directions.dot(self.residual),
-            np.abs(found.directions / self.sizes)[:, :n].max(axis=1),
+            np.abs(found.directions / self.scales)[:, :n].max(axis=1),
         )
         # The error in the multipliers is one in the curvature too.
         least = np.clip(
@@ -170,7 +172,7 @@ class LocalModel:
         self._work.curvature.correct(found.directions[:, :n], ratios)
         return float((slopes**2).dot(1 / curvatures - 1 / ratios)) / 2
 
-    def adopt(self, earlier: "LocalModel") -> None:
+    def adopt(self, earlier: "QuadraticModel") -> None:
         """Take over a measurement that the run's approximation has been taught."""
         self.measurement, self.measured_by = earlier.measurement, earlier
         self.hidden, self.gradient_error = earlier.hidden, earlier.gradient_error
@@ -204,12 +206,12 @@ class LocalModel:
         if found is not None and len(found.curvatures):
             direction, curvature = found.directions[0], abs(found.curvatures[0])
         elif self.is_exactly_convex:  # By one step of inverse iteration.
-            force = self._on_variables(generic_direction(n)) / self.sizes
+            force = self._on_variables(generic_direction(n)) / self.scales
             direction = self.respond(force)
             curvature = float(direction.dot(force))
         else:
             return None
-        reach = largest(direction[:n] / self.sizes[:n])
+        reach = largest(direction[:n] / self.scales[:n])
         return direction / reach if 0 <= curvature < SLIGHT * self.size * reach**2 else None
 
     def curvature_by_variable(self) -> Array:
@@ -289,10 +291,10 @@ class LocalModel:
         problem, n, factored = self.problem, self.problem.n, self._factorization
         shift, dual_shift = (factored.shift, factored.dual_shift) if factored else (0.0, 0.0)
         basis = Directions(
-            self.respond, self._flat[:n] + shift + self.diagonal, self.sizes, dual_shift
+            self.respond, self._flat[:n] + shift + self.diagonal, self.scales, dual_shift
         )
         basis.add(self.residual)
-        free = len(self.sizes) - int(np.count_nonzero(self.is_held))
+        free = len(self.scales) - int(np.count_nonzero(self.is_held))
         least = free - problem.m  # Dependent limits leave more directions than this.
         is_exact = self._work.curvature.is_exact and not problem.has_differences
         dimension = free if dual_shift or is_exact else max(least, 1)
@@ -301,7 +303,7 @@ class LocalModel:
                 lambda step: self.hessian @ step[:n], basis, MOST_EXACT_PRODUCTS, dimension
             )
         iterate, stencils = self.iterate, problem.model.stencils
-        self._lagrangian = lagrangian = Lagrangian(
+        self._lagrangian = lagrangian = LagrangianProbe(
             problem, iterate.point, iterate.y, self.is_held, self._errors, self.size
         )
         gradient_cost = 1 + n * all(stencil.differences.pattern is None for stencil in stencils)

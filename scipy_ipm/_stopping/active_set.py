@@ -7,7 +7,7 @@ import numpy as np
 from .._interior.iterate import Iterate
 from .._numbers import ROUNDING_MARGIN, Array
 
-WEAK_FORCE = 1e-6  # Of the scale. A limit that bears less may hide negative curvature.
+WEAK_MULTIPLIER = 1e-6  # Of the scale. A limit that bears less may hide negative curvature.
 TOUCHING = 1e-3  # Of our unit.
 
 
@@ -23,7 +23,7 @@ class ActiveLimits(NamedTuple):
 
 
 def find_active_limits(
-    iterate: Iterate, sizes: Array, scale: float, allowed: float
+    iterate: Iterate, scales: Array, scale: float, allowed: float
 ) -> ActiveLimits:
     """`scale` is that of a force. A limit with no more than `allowed` at stake bears its force.
 
@@ -39,17 +39,17 @@ def find_active_limits(
         forces = np.maximum(bounds.change(iterate.gradient), 0.0)
         stakes = forces * np.maximum(distance - ROUNDING_MARGIN * bounds.gap, 0.0)
         is_slight = stakes <= allowed
-        is_close = (forces * sizes[bounds.index] > scale * distance) | (
+        is_close = (forces * scales[bounds.index] > scale * distance) | (
             is_slight & (distance < TOUCHING)
         )
-        is_firm = is_close & (forces > WEAK_FORCE * scale)
+        is_firm = is_close & (forces > WEAK_MULTIPLIER * scale)
         bears = is_firm | is_slight
         is_held, stakes = bounds.total(is_firm * 1.0) > 0, stakes * bears
-        residual = iterate.gradient - bounds.force(forces * bears)
+        residual = iterate.gradient - bounds.adjoint(forces * bears)
     if problem.m:
         # A row that was widened to give it an interior is not violated within that margin.
         violation = np.minimum(
-            np.abs(problem.units.rows(problem.excess(point))), np.abs(point.residual)
+            np.abs(problem.scaling.constraints(problem.excess(point))), np.abs(point.residual)
         )
         stakes = np.concatenate((stakes, np.abs(iterate.y) * violation))
     return ActiveLimits(is_held, residual, distance, stakes)
