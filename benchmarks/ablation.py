@@ -41,7 +41,7 @@ DEVICES: dict[str, dict[str, Any]] = {
     "Second-order corrections": {"_interior.newton.Newton.corrections": 0},
     "Soft rows": {"_interior.regularisation.COLLAPSED": 0.0},
     "Raising μ": {"_interior.barrier.BLOCKED_STEP": 0.0},
-    "Resetting slacks": {"_interior.newton.Newton.resetting_trials": 0},
+    "Resetting slacks": {"_interior.newton.Newton.resetting_share": float("inf")},
     "Active-set steps": {
         "_interior.sqp.GUESSES": 0,
         "_interior.sqp.EXACT_GUESSES": 0,

@@ -1,7 +1,6 @@
 """Newton's equations for the perturbed optimality conditions, and trial points along a step."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,21 +11,10 @@ from .._linalg.linear_solver import LinearSolver
 from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
+from .backtracking import HALF, TRIALS, UNDEFINED_CUT, Trial, backtrack
 from .iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
 from .regularisation import dual_diagonal, note_step, regularisation
 from .trial_points import trial_point
-
-BACKTRACK = 2.0
-FAST_BACKTRACK = 8.0
-
-
-class Trial(NamedTuple):
-    """The point that `length` times `step` leads to."""
-
-    point: Point
-    step: Step
-    length: float
-    kind: str = StepKind.NEWTON
 
 
 def newton_matrix(
@@ -51,8 +39,8 @@ class Newton:
     """Steps from one iterate, given its factored matrix. `residual` is the point's by default."""
 
     corrections = 2
-    resetting_trials = 3
-    """These reset the slacks of inactive rows."""
+    resetting_share = 0.25
+    """Trials with at least this share of the longest step reset inactive slacks."""
 
     def __init__(
         self,
@@ -133,36 +121,42 @@ class Newton:
         """So that the rows are soft if the step collapsed."""
         note_step(self.iterate, following, self.longest(step, following.mu))
 
-    def trials(self, step: Step, mu: float, count: int) -> Iterator[tuple[Trial, float]]:
-        """Backtrack from the longest step, correcting that one if it raised the residual.
+    def search(
+        self,
+        step: Step,
+        mu: float,
+        accepts: Callable[[Trial[Step], float], bool],
+        trials: int = TRIALS,
+    ) -> Trial[Step] | None:
+        """Backtrack from the longest step that the bounds allow."""
+        problem, start, longest = self.problem, self.iterate.point, self.longest(step, mu)
 
-        With each trial comes the length by which to judge it, which a correction does not change.
-        """
-        point, alpha = self.iterate.point, self.longest(step, mu)
-        for attempt in range(count):
-            reached = trial_point(
-                self.problem,
-                point.w + scaled(alpha, step.w),
-                self.correct_residual,
-                attempt < self.resetting_trials,
-            )
-            if reached is None:
-                alpha /= FAST_BACKTRACK
-                continue
-            is_far_worse = reached.is_far_worse_than(point)
-            if not is_far_worse:
-                yield Trial(reached, step, alpha), alpha
-            if (
-                not attempt
-                and reached.infeasibility > point.infeasibility + self.problem.noise(point)[1]
-            ):
-                for corrected in self._corrections(Trial(reached, step, alpha), mu):
-                    yield corrected, alpha
-            alpha /= FAST_BACKTRACK if is_far_worse and attempt else BACKTRACK
+        def point_at(length: float) -> Point | None:
+            w, resets = start.w + scaled(length, step.w), length >= self.resetting_share * longest
+            return trial_point(problem, w, self.correct_residual, resets)
 
-    def _corrections(self, trial: Trial, mu: float) -> Iterator[Trial]:
-        """Steps that allow for the curvature of the rows, as seen at a rejected trial point."""
+        def cut(trial: Trial[Step]) -> float:
+            is_hopeless = trial.length < longest and trial.point.is_far_worse_than(start)
+            return UNDEFINED_CUT if is_hopeless else HALF
+
+        return backtrack(
+            problem,
+            step,
+            point_at,
+            lambda trial, length: (
+                not trial.point.is_far_worse_than(start) and accepts(trial, length)
+            ),
+            longest=longest,
+            trials=trials,
+            corrections=lambda trial: self._corrections(trial, mu),
+            cut=cut,
+        )
+
+    def _corrections(self, trial: Trial[Step], mu: float) -> Iterator[Trial[Step]]:
+        """Steps that allow for the constraints' curvature, if it raised the residual."""
         point = self.iterate.point
+        if trial.point.infeasibility <= point.infeasibility + self.problem.noise(point)[1]:
+            return
         for _ in range(self.corrections):
             error = trial.point.linearisation_error(point)
             step = self.step(mu, residual=error / trial.length - self._bottom)
@@ -176,8 +170,7 @@ class Newton:
                 trial.point.infeasibility,
                 Trial(reached, step, length, StepKind.CORRECTED),
             )
-            if not reached.is_far_worse_than(point):
-                yield trial
+            yield trial
             if reached.infeasibility > 0.99 * before:
                 return
 
@@ -185,13 +178,13 @@ class Newton:
 class PlainNewton(Newton):
     """As in the papers: no correction of a trial point, and no soft rows."""
 
-    corrections = resetting_trials = 0
+    corrections, resetting_share = 0, np.inf
 
     def note_step(self, following: Iterate, step: Step) -> None:
         pass
 
 
-def advance(newton: Newton, trial: Trial, mu: float) -> Iterate:
+def advance(newton: Newton, trial: Trial[Step], mu: float) -> Iterate:
     """The iterate at an accepted trial point."""
     point, step, length, kind = trial
     problem, iterate, z = newton.problem, newton.iterate, newton.iterate.z

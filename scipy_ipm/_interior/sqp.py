@@ -15,6 +15,7 @@ from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
 from .._numbers import ARMIJO, Array, largest, largest_finite
 from .._problem.point import Point
+from .backtracking import Trial, backtrack, parabolic_cut
 from .iterate import Iterate, StepKind
 from .workspace import Workspace
 
@@ -196,26 +197,30 @@ def _search(prediction: SQPStep) -> Point | None:
     # Aiming inside the active bounds costs a little of the objective.
     margins = 2 * MARGIN * iterate.mu * np.count_nonzero(prediction.is_active)
     allowance, first_penalty = noise + residual_noise * weights.sum() + margins, penalty(start)
-    before, alpha = start.objective + first_penalty, 1.0
+    before = start.objective + first_penalty
     slope = min(float(start.gradient.dot(dw)) - first_penalty, 0.0)
-    for attempt in range(TRIALS):
-        if (point := problem.evaluate(start.w + alpha * dw, reset_slacks)) is None:
-            alpha /= 10
-            continue
-        rise, wanted = point.objective + penalty(point) - before, allowance + ARMIJO * alpha * slope
-        if not attempt and rise > wanted and point.objective < before and problem.m:
-            error = point.linearisation_error(start)
-            correction = prediction.factorization.solve(np.zeros(len(dw)), -error).dw
-            other = problem.evaluate(start.w + dw + correction, reset_slacks)
-            if other is not None and other.objective + penalty(other) - before < rise:
-                point, rise = other, other.objective + penalty(other) - before
-        if rise <= wanted and not point.is_far_worse_than(start):
-            return point if problem.differentiate(point) else None
-        alpha *= shrink_factor(alpha * slope, rise)
-    return None
 
+    def rise(trial: Trial[Array]) -> float:
+        return trial.point.objective + penalty(trial.point) - before
 
-def shrink_factor(promised: float, rise: float) -> float:
-    """Where the parabola through a rejected trial is least, as a share of that trial's step."""
-    least = -promised / (2 * (rise - promised)) if rise > promised else 0.5
-    return min(max(least, 0.03), 0.5)
+    def accepts(trial: Trial[Array], length: float) -> bool:
+        is_lower = rise(trial) <= allowance + ARMIJO * length * slope
+        return is_lower and not trial.point.is_far_worse_than(start)
+
+    def corrections(trial: Trial[Array]) -> Iterator[Trial[Array]]:
+        if problem.m and trial.point.objective < before:
+            error = trial.point.linearisation_error(start)
+            step = dw + prediction.factorization.solve(np.zeros(len(dw)), -error).dw
+            if (point := problem.evaluate(start.w + step, reset_slacks)) is not None:
+                yield Trial(point, step, 1.0)
+
+    trial = backtrack(
+        problem,
+        dw,
+        lambda length: problem.evaluate(start.w + length * dw, reset_slacks),
+        accepts,
+        trials=TRIALS,
+        corrections=corrections,
+        cut=lambda trial: parabolic_cut(trial.length * slope, rise(trial)),
+    )
+    return trial.point if trial else None

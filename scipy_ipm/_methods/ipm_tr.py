@@ -131,13 +131,11 @@ class Merit:
 
 def nonmonotone_step(newton: Newton, step: Step, mu: float, merit: Merit) -> Iterate | None:
     """Step 2: the longest Newton step, if it leaves F below λ. F need not fall."""
-    problem, iterate = newton.problem, newton.iterate
+    iterate = newton.iterate
     merit.cover(iterate.y + step.y, may_fall=True)
     ceiling = merit.ceiling(iterate.point, mu)
-    for trial, _ in newton.trials(step, mu, count=1):
-        if merit.at(trial.point, mu) < ceiling and problem.differentiate(trial.point):
-            return advance(newton, trial, mu)
-    return None
+    trial = newton.search(step, mu, lambda trial, _: merit.at(trial.point, mu) < ceiling, trials=1)
+    return advance(newton, trial, mu) if trial else None
 
 
 class Line(NamedTuple):

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._interior.backtracking import TRIALS, Trial
 from .._interior.barrier import Barrier, centrality_rule
 from .._interior.iterate import Iterate, Step, StepKind
-from .._interior.newton import Newton, PlainNewton, Trial, advance, barrier_gradient
+from .._interior.newton import Newton, PlainNewton, advance, barrier_gradient
 from .._interior.workspace import Workspace
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 PENALTY_DECAY = 0.3  # From one search to the next, or an early large β would cut every step.
-TRIALS = 30
 ARMIJO = 1e-8
 NEARLY_FEASIBLE, RUNAWAY = 1e-4, 1e4  # Times the first violation: θ_min and θ_max of the filter.
 THETA_POWER, SLOPE_POWER = 1.1, 2.3  # Of its switching condition.
@@ -80,7 +80,7 @@ def take_step(
     return following
 
 
-def shift_slacks(problem: SlackProblem, before: Point, trial: Trial) -> Trial:
+def shift_slacks(problem: SlackProblem, before: Point, trial: Trial[Step]) -> Trial[Step]:
     """Section 5: lift the slacks that jam the step by the harmonic mean of the other distances."""
     if trial.length > 1 / JAMMED_RATE:
         return trial
@@ -108,7 +108,7 @@ class LineSearch:
 
     def along(
         self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS
-    ) -> Trial | None:
+    ) -> Trial[Step] | None:
         problem, point, mu = newton.problem, newton.iterate.point, barrier.mu
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
@@ -118,7 +118,10 @@ class LineSearch:
             rate = -float(point.residual.dot(point.residual_change(step.w)))
         if theta > theta_noise and 2 * slope >= self.beta * rate and rate > 0:
             self.beta = 10 * slope / rate  # Makes the step lead down the merit function.
-        for trial, alpha in newton.trials(step, mu, trials):
+
+        def accepts(trial: Trial[Step], alpha: float) -> bool:
+            if alpha < shortest:
+                return False
             rise = trial.point.barrier_objective(mu) - point.barrier_objective(mu) - noise
             new_theta = max(trial.point.infeasibility - theta_noise, 0.0)
             if barrier.is_free:
@@ -126,15 +129,12 @@ class LineSearch:
             else:
                 rise += self.beta / 2 * (new_theta - theta) * (new_theta + theta)
                 accepted = rise <= ARMIJO * alpha * (slope - self.beta * rate)
-            if (
-                accepted
-                and new_theta <= self._max_infeasibility
-                and problem.differentiate(trial.point)
-            ):
-                return trial
-            if alpha < SHORTEST_INFEASIBLE_STEP and theta > self._nearly_feasible:
-                break  # Restoration will do better.
-        return None
+            return accepted and new_theta <= self._max_infeasibility
+
+        shortest = 0.0
+        if theta > self._nearly_feasible:  # Restoration will do better than a very short step.
+            shortest = min(SHORTEST_INFEASIBLE_STEP / 2, newton.longest(step, mu))
+        return newton.search(step, mu, accepts, trials)
 
     def _passes_filter(
         self, theta: float, new_theta: float, rise: float, slope: float, alpha: float

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._interior.backtracking import Trial
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, boundary_fraction, near_centre
-from .._interior.newton import Newton, Trial, advance, barrier_gradient, newton_matrix
+from .._interior.newton import Newton, advance, barrier_gradient, newton_matrix
 from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
@@ -113,17 +114,17 @@ def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | Non
     problem, point = newton.problem, newton.iterate.point
     corrected, mu = barrier.choose(newton), barrier.mu
 
-    def along(step: Step, trials: int) -> Trial | None:
+    def along(step: Step, trials: int) -> Trial[Step] | None:
         if newton.longest(step, mu) < SHORTEST_DIRECT_STEP:
             return None
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         curvature = max(newton.curvature(step.w), 0.0) / 2
         predicted = merit.predict(point, mu, slope + curvature, step.w) + curvature
-        for trial, alpha in newton.trials(step, mu, trials):
-            is_lower = merit.ratio(point, trial.point, alpha * predicted) >= ACCEPTANCE
-            if is_lower and problem.differentiate(trial.point):
-                return trial
-        return None
+
+        def accepts(trial: Trial[Step], alpha: float) -> bool:
+            return merit.ratio(point, trial.point, alpha * predicted) >= ACCEPTANCE
+
+        return newton.search(step, mu, accepts, trials)
 
     trial = (corrected and along(corrected, 1)) or along(newton.step(mu), DIRECT_TRIALS)
     return advance(newton, trial, mu) if trial else None

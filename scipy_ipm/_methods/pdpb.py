@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._interior.backtracking import TRIALS, Trial
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, near_centre
 from .._interior.newton import Newton, PlainNewton, newton_matrix
@@ -19,7 +20,6 @@ from .._options import Options
 from .._problem.point import Point
 
 PROXIMITY = 1.0  # ν
-TRIALS = 30
 FIRST_PENALTY = 1e8
 PENALTY_MU_RANGE = (1e-14, 1e4)
 PUBLISHED_MU_DECAY = 0.1
@@ -162,19 +162,27 @@ class Merit:
             largest(iterate.y) + (start.infeasibility + residual_noise) / self.penalty_mu
         )
         before, residual_rose = self.at(start, iterate.y, iterate.z, mu) + noise, False
-        for (point, taken, length, kind), alpha in newton.trials(step, mu, trials):
+        y, z = iterate.y, iterate.z
+
+        def accepts(trial: Trial[Step], alpha: float) -> bool:
+            nonlocal residual_rose, y, z
+            point, taken, length, _ = trial
             residual_rose = residual_rose or point.infeasibility > start.infeasibility
+            self._was_cut_by_residual = residual_rose and alpha < DEEP_CUT * longest
             wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
             for y_length, z_length in self.dual_lengths(newton, taken, length, mu):
                 y = iterate.y + y_length * taken.y
                 z = near_centre(iterate.z + z_length * taken.z, point, mu)
-                if self.at(point, y, z, mu) <= wanted and problem.differentiate(point):
-                    self._was_cut_by_residual = residual_rose and alpha < DEEP_CUT * longest
-                    self._room = longest
-                    following = Iterate(problem, point, y, z, mu)
-                    following.step_kind = StepKind.NEGATIVE_CURVATURE if curvature_step else kind
-                    return following
-        return None
+                if self.at(point, y, z, mu) <= wanted:
+                    return True
+            return False
+
+        if (trial := newton.search(step, mu, accepts, trials)) is None:
+            return None
+        self._room = longest
+        following = Iterate(problem, trial.point, y, z, mu)
+        following.step_kind = StepKind.NEGATIVE_CURVATURE if curvature_step else trial.kind
+        return following
 
 
 class PublishedMerit(Merit):

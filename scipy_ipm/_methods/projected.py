@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._curvature.quasi_newton import LARGEST_DENSE, InverseBFGS
+from .._interior.backtracking import Trial, backtrack, parabolic_cut
 from .._interior.iterate import Iterate, StepKind
-from .._interior.sqp import shrink_factor
 from .._interior.workspace import Workspace
 from .._numbers import ARMIJO, Array
 from .._problem.point import Point
@@ -21,7 +21,6 @@ PAIRS = 20
 PATIENCE = 200
 INSIDE = 1e-14  # How far the bounds are moved in, relative to the variable's size.
 TOUCHING = 1e-9
-TRIALS = 20
 
 
 def with_bound_multipliers(problem: SlackProblem, point: Point) -> Iterate:
@@ -62,18 +61,21 @@ def _search(
     problem: SlackProblem, start: Point, direction: Array, lower: Array, upper: Array
 ) -> Point | None:
     """Backtrack along the projection of the direction, until the objective falls."""
-    alpha, noise = 1.0, problem.noise(start)[0]
-    for _ in range(TRIALS):
-        w = np.minimum(np.maximum(start.w + alpha * direction, lower), upper)
-        promised = float(start.gradient.dot(w - start.w))
-        if not promised < 0:  # The projection has bent the step uphill.
-            alpha /= 4
-            continue
-        if (point := problem.evaluate(w)) is None:
-            alpha /= 10
-            continue
-        rise = point.objective - start.objective
-        if rise <= ARMIJO * promised + noise and not point.is_far_worse_than(start):
-            return point if problem.differentiate(point) else None
-        alpha *= shrink_factor(promised, rise)
-    return None
+    noise = problem.noise(start)[0]
+
+    def point_at(length: float) -> Point | None:
+        w = np.minimum(np.maximum(start.w + length * direction, lower), upper)
+        is_downhill = start.gradient.dot(w - start.w) < 0  # The projection bends the step.
+        return problem.evaluate(w) if is_downhill else None
+
+    def changes(point: Point) -> tuple[float, float]:
+        return float(start.gradient.dot(point.w - start.w)), point.objective - start.objective
+
+    def accepts(trial: Trial[Array], _: float) -> bool:
+        predicted, actual = changes(trial.point)
+        return actual <= ARMIJO * predicted + noise and not trial.point.is_far_worse_than(start)
+
+    trial = backtrack(
+        problem, direction, point_at, accepts, cut=lambda t: parabolic_cut(*changes(t.point))
+    )
+    return trial.point if trial else None

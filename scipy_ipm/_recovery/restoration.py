@@ -10,6 +10,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from .._interior.backtracking import Trial, backtrack
 from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
 from .._interior.newton import Newton, barrier_gradient, newton_matrix
 from .._interior.regularisation import NEARLY_FEASIBLE
@@ -27,7 +28,6 @@ NOISY_BARRIER_SHARE = 1e-7  # A violation that may be only noise is no reason to
 FIRST_DAMPING = 1e-4
 SMALLEST_DAMPING = 1e-12
 TO_BOUNDARY = 0.99
-HALVINGS = 30
 STATIONARY = 1e-8  # Predicted fall in the norm, relative to the norm.
 STAGNATION_STEPS = 20
 STAGNATION_GAIN = 1e-4
@@ -131,13 +131,13 @@ def _search(newton: Newton, step: Step, slope: float, mu: float) -> tuple[Point 
     """The point reached, and by what factor the longest step had to be cut."""
     problem, point = newton.problem, newton.iterate.point
     longest = to_boundary(point.distance, step.distance, TO_BOUNDARY)
-    for halvings in range(HALVINGS):
-        alpha = longest / 2**halvings
-        trial = trial_point(problem, point.w + alpha * step.w, newton.correct_residual)
-        if trial is not None:
-            change = (
-                trial.infeasibility - point.infeasibility + mu * (trial.barrier - point.barrier)
-            )
-            if change <= ARMIJO * alpha * slope and problem.differentiate(trial):
-                return trial, 2**halvings
-    return None, math.inf
+
+    def point_at(length: float) -> Point | None:
+        return trial_point(problem, point.w + length * step.w, newton.correct_residual)
+
+    def accepts(trial: Trial[Step], length: float) -> bool:
+        change = trial.point.infeasibility - point.infeasibility
+        return change + mu * (trial.point.barrier - point.barrier) <= ARMIJO * length * slope
+
+    trial = backtrack(problem, step, point_at, accepts, longest=longest)
+    return (trial.point, longest / trial.length) if trial else (None, math.inf)
