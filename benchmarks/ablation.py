@@ -49,8 +49,8 @@ DEVICES: dict[str, dict[str, Any]] = {
     "Bounded growth": {"_problem.point.Point.is_far_worse_than": lambda point, origin: False},
     "Damped barrier": {"_problem.point.DAMPING_DISTANCE": math.inf},
     "Measuring early": {"_stopping.model_keeper.CLOSE_STEP": 0.0},
-    "Restoration": {"_run.recoveries.Recoveries._restore_feasibility": _stalled},
-    "Restarts": {"_stopping.termination.RESTART_GAIN": math.inf},
+    "Restoration": {"_run.remedies.on_restore_feasibility": _stalled},
+    "Restarts": {"_run.events.RESTART_GAIN": math.inf},
     "The hand-over": {"_run.sequence.next_method": lambda *given: None},
 }
 

@@ -26,8 +26,9 @@ from .._scaling.initial import scale_at_start
 from .._status import SUCCESSES, Status
 from .._stopping.monitor import Monitor
 from .._stopping.outcomes import DEGENERATE, Outcome
-from .._stopping.termination import Termination, conclusion, nothing_to_vary
-from .driver import Driver
+from .controller import control
+from .events import conclusion, nothing_to_vary
+from .state import RunState
 
 SOFT_PENALTY = 10.0
 GOOD_START = 0.05  # The distance to the local model's solution, relative to the variables' sizes.
@@ -126,15 +127,15 @@ class MethodSequence:
 
     def _follow(self, name: str, start: Iterate | SQPStep, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
-        termination = Termination(self.work, self.monitor, self._first, gives_way)
-        driver = Driver(
+        run = RunState(
             method_named(name, self._options.as_published),
             self.work,
             self.monitor,
-            termination,
+            self._first,
+            gives_way,
             is_assisted=name != PROJECTED and not self._options.as_published,
         )
-        return driver.run(start)
+        return control(run, start)
 
 
 def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outcome:

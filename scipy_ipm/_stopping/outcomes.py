@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 from .._interior.iterate import Iterate
 from .._numbers import Array
 from .._status import Status
-from .quadratic_model import QuadraticModel
 
 DEGENERATE, SADDLE = "degenerate", "saddle"
 
@@ -29,7 +28,7 @@ class Outcome(NamedTuple):
     evidence: Evidence | None = None
 
 
-class Recovery(Enum):
+class Event(Enum):
     """What to do before ending. Each use demands more than the last, so they cannot cycle."""
 
     RESUME = auto()
@@ -47,10 +46,4 @@ class Recovery(Enum):
     RESTART = auto()
 
 
-class Request(NamedTuple):
-    recovery: Recovery
-    iterate: Iterate
-    model: QuadraticModel | None = None
-
-
-Verdict: TypeAlias = Outcome | Request
+Next: TypeAlias = Outcome | Event

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._interior.tolerances import COARSE_SLOPE, Level, relative_error, stationarity
 from .._numbers import ROUNDING_MARGIN, largest
-from .outcomes import Recovery
+from .outcomes import Event
 from .quadratic_model import QuadraticModel
 
 ROUNDED_GAIN = 1e-10  # Of the objective's size, for a point whose gradient cannot be made small.
@@ -18,11 +18,11 @@ EXPLAINED = 100.0  # Times a gradient's error.
 SOUND_MULTIPLIERS = 1e3  # Times the slope. Far larger ones cancel any gradient in their errors.
 
 
-def next_move(model: QuadraticModel, level: Level) -> Recovery | None:
+def next_move(model: QuadraticModel, level: Level) -> Event | None:
     """What a candidate needs, once any saddle is ruled out. None if the method should go on."""
     if is_minimum(model, level):
-        return Recovery.LOOK_FURTHER
-    return Recovery.REFINE_DIFFERENCES if needs_finer_differences(model) else None
+        return Event.LOOK_FURTHER
+    return Event.REFINE_DIFFERENCES if needs_finer_differences(model) else None
 
 
 def is_minimum(model: QuadraticModel, level: Level) -> bool:

@@ -14,7 +14,7 @@ def test_it_still_responds_after_another_model_has_reused_its_sparse_factors(mon
         model.holding(np.array([True, False, False]))
         responses.append(model.respond(np.ones(3)))
 
-    monkeypatch.setattr("scipy_ipm._run.recoveries.look_further", respond_after_another)
+    monkeypatch.setattr("scipy_ipm._run.remedies.look_further", respond_after_another)
     minimize(
         lambda x: curvatures @ x**2 / 2,
         np.ones(3),
