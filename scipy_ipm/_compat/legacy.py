@@ -1,15 +1,42 @@
 """SciPy's older ways into SLSQP and L-BFGS-B, with their own arguments and tuples."""
 
+import inspect
 from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 import numpy as np
 
 from .._interface.arguments import Arguments
 from .._numbers import EPS
+from .._scipy import ORIGINALS
 from .answers import answer
 from .dialects import LBFGSB, SLSQP
 from .leniency import lenient_arguments
+
+
+def _in_scipys_order(function: Callable[..., Any]) -> Callable[..., Any]:
+    """SciPy 1.18 dropped `iprint` and `disp`, which moved the arguments after them.
+
+    What the installed SciPy lacks can still be given by keyword.
+    """
+    theirs = inspect.signature(ORIGINALS[function.__name__]).parameters
+    signature = inspect.signature(function)
+    ours = signature.parameters.values()
+    dropped = {"iprint", "disp"} - theirs.keys()
+    if not dropped:
+        return function
+    signature = signature.replace(
+        parameters=[p for p in ours if p.name not in dropped]
+        + [p.replace(kind=p.KEYWORD_ONLY) for p in ours if p.name in dropped]
+    )
+
+    @wraps(function)
+    def reordered(*args: Any, **keywords: Any) -> Any:
+        return function(**signature.bind(*args, **keywords).arguments)
+
+    vars(reordered)["__signature__"] = signature
+    return reordered
 
 
 def fmin_slsqp(
@@ -50,6 +77,7 @@ def fmin_slsqp(
     return result.x
 
 
+@_in_scipys_order
 def fmin_l_bfgs_b(
     func: Callable[..., Any],
     x0: Any,
