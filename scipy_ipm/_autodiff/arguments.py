@@ -1,6 +1,8 @@
 """Deciding which derivatives are missing from a call, and putting JAX's in their place."""
 
 import copy
+import math
+import time
 import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -13,21 +15,25 @@ from .._interface.arguments import Arguments
 from .._interface.constraints import listed
 from .._interface.derivatives import is_default_bfgs
 from .._interface.options import InterfaceOptions
-from .functions import Differentiated, InDouble, Source
+from .functions import Differentiated
+from .source import Call, InDouble, Source
 
-UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
+UPPER_BOUNDS = {"eq": 0.0, "ineq": np.inf}
 
 
-def with_autodiff(given: Arguments, options: InterfaceOptions) -> Arguments:
+def with_autodiff(
+    given: Arguments, options: InterfaceOptions, max_time: float = math.inf
+) -> Arguments:
     """The same problem with no derivative missing, if the options ask for that.
 
     Nothing is compiled until it is first called. The answer keeps what has been compiled, for any
     `x0` and bounds, and through this function again. Malformed input is passed on as it is, for
-    the translation to refuse.
+    the translation to refuse. A derivative that would start to compile more than `max_time` seconds
+    from now raises `LimitError`.
     """
     if options.autodiff is None:
         return given
-    call = uuid.uuid4().hex
+    call = Call(uuid.uuid4().hex, time.time() + max_time)
     constraints = [
         _constraint(item, f"constraints[{k}].fun", call)
         for k, item in enumerate(listed(given.constraints))
@@ -35,7 +41,7 @@ def with_autodiff(given: Arguments, options: InterfaceOptions) -> Arguments:
     return _objective(given, call)._replace(constraints=constraints)
 
 
-def _objective(given: Arguments, call: str) -> Arguments:
+def _objective(given: Arguments, call: Call) -> Arguments:
     fun, jac, hess = given.fun, given.jac, given.hess
     if not callable(fun):
         return given
@@ -60,29 +66,29 @@ def _is_split_by_scipy(fun: Any, jac: Any) -> bool:
     return is_scipys and getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
 
 
-def _constraint(given: Any, name: str, call: str) -> Any:
+def _constraint(given: Any, name: str, call: Call) -> Any:
     if isinstance(given, NonlinearConstraint) and callable(given.fun):
-        rows, args = copy.copy(given), ()
+        constraint, args = copy.copy(given), ()
     elif _is_sound_dict(given):  # A dict has no place for a Hessian.
-        upper, args = UPPER_LIMITS[given["type"].lower()], tuple(given.get("args", ()))
-        rows = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
+        upper, args = UPPER_BOUNDS[given["type"].lower()], tuple(given.get("args", ()))
+        constraint = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
     else:
         return given
-    fun, jac, hess = rows.fun, rows.jac, rows.hess
+    fun, jac, hess = constraint.fun, constraint.jac, constraint.hess
     needs_jac = jac is None or _is_scheme(jac)
     needs_hess = hess is None or is_default_bfgs(hess) or (needs_jac and _is_scheme(hess))
     exact = Differentiated(Source(call, name, fun, args))
-    rows.fun = exact.value if needs_jac or needs_hess else _in_double(fun, args, name)
-    rows.jac = exact.jacobian if needs_jac else _in_double(jac, args, name)
-    rows.hess = exact.hessian if needs_hess else _in_double(hess, (), name)
-    return rows
+    constraint.fun = exact.value if needs_jac or needs_hess else _in_double(fun, args, name)
+    constraint.jac = exact.jacobian if needs_jac else _in_double(jac, args, name)
+    constraint.hess = exact.hessian if needs_hess else _in_double(hess, (), name)
+    return constraint
 
 
 def _is_sound_dict(given: Any) -> bool:
     return (
         isinstance(given, Mapping)
         and isinstance(given.get("type"), str)
-        and given["type"].lower() in UPPER_LIMITS
+        and given["type"].lower() in UPPER_BOUNDS
         and callable(given.get("fun"))
         and isinstance(given.get("args", ()), Iterable)
     )

@@ -7,28 +7,41 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg.memory import require_memory
-from .._numbers import Array
-from .compiling import BATCH, compiled
-from .functions import imported
+from .compiling import BATCH, Compiler, NotDifferentiableError
+from .packages import imported
+from .rewriting import unshared
 
-CROSSED_REMEDY = "It has both full rows and full columns: give those rows their own constraint."
+CROSSED_REMEDY = (
+    "It has both dense rows and dense columns: give the constraints that depend on most variables "
+    "as a separate object."
+)
 
 
 def sparse_derivative(
-    function: Callable[..., Any], sample: tuple[Array, ...], name: str, is_symmetric: bool
+    compiler: Compiler, function: Callable[..., Any], sample: tuple[Any, ...], is_symmetric: bool
 ) -> Callable[..., Any] | None:
-    """That of `function(x, *rest)` in x, as a CSR array. None if asdex cannot find the pattern."""
-    asdex = imported("asdex", name)
+    """That of `function(x, *rest)` in x, as a CSR array. None if asdex fails in any way.
+
+    The pattern holds for any values of `rest`, since they are traced too.
+    """
+    asdex = imported("asdex", compiler.name)
+    compiler.require_time()
     try:
-        found = asdex.jacobian_sparsity(function, *sample)
-    except NotImplementedError:  # It has no rule for one of the operations.
+        found = asdex.jacobian_sparsity(unshared(function), *sample)
+    except Exception:
         return None
-    marks = sparse.csr_array((np.ones(found.nnz), (found.rows, found.cols)), shape=found.shape)
-    if not marks.nnz:
-        return lambda *point: marks
+    pattern = sparse.csr_array((np.ones(found.nnz), (found.rows, found.cols)), shape=found.shape)
+    if not pattern.nnz:
+        return lambda *point: pattern
     if is_symmetric:
-        marks = marks + marks.T
-    colouring = _coloured(asdex, marks, name, is_symmetric)
+        pattern, mode = pattern + pattern.T, "symmetric"
+    else:
+        mode = _cheaper_mode(pattern, compiler.name)
+    compiler.require_time()
+    try:
+        colouring = _coloured(asdex, pattern, mode)
+    except Exception:
+        return None
 
     def entries(x: Any, *rest: Any) -> Any:
         compressed = asdex.compressed_jacobian_from_coloring(
@@ -36,20 +49,26 @@ def sparse_derivative(
         )
         return asdex.decompress_data(compressed(x), colouring)
 
-    values, positions = compiled([entries], sample), (marks.indices, marks.indptr)
-    return lambda *point: sparse.csr_array((values(*point), *positions), shape=marks.shape)
+    try:
+        values = compiler.compiled([entries], sample)
+    except NotDifferentiableError:
+        return None
+    positions = pattern.indices, pattern.indptr
+    return lambda *point: sparse.csr_array((values(*point), *positions), shape=pattern.shape)
 
 
-def _coloured(asdex: Any, marks: Any, name: str, is_symmetric: bool) -> Any:
-    """Left to itself, asdex colours both rows and columns, and one full line makes that slow."""
-    stored = marks.tocoo()
-    pattern = asdex.SparsityPattern.from_coo(stored.row, stored.col, marks.shape)
-    if is_symmetric:
-        colours, count, stars = asdex.color_symmetric(pattern)
-        return asdex.ColoredPattern(pattern, colours, count, True, "fwd", stars)
-    in_a_row, in_a_column = (int(np.bincount(index).max()) for index in (stored.row, stored.col))
+def _cheaper_mode(pattern: Any, name: str) -> str:
+    """Left to itself, asdex colours both rows and columns, and one dense line makes that slow."""
+    in_a_row, in_a_column = (int(np.bincount(index).max()) for index in pattern.nonzero())
     fewest = min(in_a_row, in_a_column)
-    require_memory(fewest, max(marks.shape), f"The Jacobian of {name}", CROSSED_REMEDY)
-    if in_a_row <= in_a_column:
-        return asdex.ColoredPattern(pattern, *asdex.color_cols(pattern), False, "fwd")
-    return asdex.ColoredPattern(pattern, *asdex.color_rows(pattern), False, "rev")
+    require_memory(fewest, max(pattern.shape), f"The Jacobian of {name}", CROSSED_REMEDY)
+    return "fwd" if in_a_row <= in_a_column else "rev"
+
+
+def _coloured(asdex: Any, pattern: Any, mode: str) -> Any:
+    entries = asdex.SparsityPattern.from_coo(*pattern.nonzero(), pattern.shape)
+    if mode == "symmetric":
+        colours, count, stars = asdex.color_symmetric(entries)
+        return asdex.ColoredPattern(entries, colours, count, True, "fwd", stars)
+    colour = asdex.color_cols if mode == "fwd" else asdex.color_rows
+    return asdex.ColoredPattern(entries, *colour(entries), False, mode)

@@ -3,52 +3,13 @@
 import threading
 from collections.abc import Callable
 from functools import lru_cache
-from importlib import import_module
-from types import ModuleType
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from typing import Any
 
 from .._numbers import Array
+from .packages import imported
+from .source import UNIT_MULTIPLIER, Source
 
-KEPT_CALLS = 2  # The calls whose compiled functions a worker keeps.
-UNIT_WEIGHT = np.ones(1)
-
-
-def imported(package: str, name: str) -> ModuleType:
-    try:
-        return import_module(package)
-    except ImportError as error:
-        raise ImportError(
-            f"option 'autodiff' needs the package {package} for {name}: "
-            "pip install 'scipy-ipm[jax]'"
-        ) from error
-
-
-class InDouble(NamedTuple):
-    """A function that is called as it is, but in double precision should it use JAX."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    name: str
-
-    def __call__(self, *arrays: Array) -> Any:
-        with imported("jax", self.name).enable_x64(True):  # This holds for one thread alone.
-            value = self.function(*arrays, *self.args)
-        if isinstance(value, LinearOperator):  # Its products are taken later.
-            return LinearOperator(value.shape, InDouble(value.matvec, (), self.name), dtype=float)
-        return value
-
-
-class Source(NamedTuple):
-    """A user's function. `call` tells one call of ours from every other, on any machine."""
-
-    call: str
-    name: str
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    returns_gradient: bool = False
+CACHED_CALLS = 2  # The calls whose compiled functions a worker keeps.
 
 
 class Differentiated:
@@ -61,18 +22,19 @@ class Differentiated:
         self._lock = threading.Lock()  # Threads that run several starts share one compilation.
 
     def value(self, x: Array) -> Any:
-        return self._evaluate("value", x)
+        return self._evaluate("value", (x,))
 
     def gradient(self, x: Array) -> Any:
-        return self._evaluate("gradient", x)
+        return self._evaluate("gradient", (x,))
 
     def jacobian(self, x: Array) -> Any:
-        return self._evaluate("jacobian", x)
+        return self._evaluate("jacobian", (x,))
 
-    def hessian(self, x: Array, weights: Array = UNIT_WEIGHT) -> Any:
-        return self._evaluate("hessian", x, weights)
+    def hessian(self, x: Array, multipliers: Array = UNIT_MULTIPLIER) -> Any:
+        return self._evaluate("hessian", (x,), multipliers)
 
-    def _evaluate(self, part: str, *arrays: Array) -> Any:
+    def _evaluate(self, part: str, inputs: tuple[Any, ...], *multipliers: Array) -> Any:
+        """`inputs` are the traced arguments of the user's function, with x first."""
         jax = imported("jax", self._source.name)
         is_mixed = not jax.config.jax_enable_x64
         with jax.enable_x64(True):
@@ -80,10 +42,10 @@ class Differentiated:
                 if self._traced is None:
                     from .traced import Traced
 
-                    self._traced = Traced(self._source, arrays[0], is_mixed)
+                    self._traced = Traced(self._source, inputs, is_mixed)
                 if part not in self._compiled:
-                    self._compiled[part] = getattr(self._traced, part)(*arrays)
-            return self._compiled[part](*arrays)
+                    self._compiled[part] = getattr(self._traced, part)(*inputs, *multipliers)
+            return self._compiled[part](*inputs, *multipliers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._source,)
@@ -92,9 +54,9 @@ class Differentiated:
 def _received(source: Source) -> Differentiated:
     """Compiled code cannot be sent. A worker gets the problem anew with each start, and so it
     must recognise it to compile only once."""
-    return _functions_of(source.call).setdefault(source.name, Differentiated(source))
+    return _functions_of(source.call.key).setdefault(source.name, Differentiated(source))
 
 
-@lru_cache(KEPT_CALLS)
-def _functions_of(call: str) -> dict[str, Differentiated]:
+@lru_cache(CACHED_CALLS)
+def _functions_of(key: str) -> dict[str, Differentiated]:
     return {}

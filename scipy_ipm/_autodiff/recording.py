@@ -18,14 +18,16 @@ from .._numbers import Array
 READS_STATE = "It reads a value that another function stored. Compute that in this function too"
 
 
-def recorded(function: Callable[[Any], Any], x: Array, is_mixed: bool) -> Callable[[Any], Any]:
+def recorded(
+    function: Callable[..., Any], inputs: tuple[Any, ...], is_mixed: bool
+) -> Callable[..., Any]:
     """A function that repeats the operations of `function`, and never calls it.
 
     `is_mixed` says that the rest of the program is in single precision.
     """
 
     def record() -> tuple[Any, Any]:  # A new lambda each time, or JAX would recall the trace.
-        return jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
+        return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
 
     trace, shapes = _unrounded(record) if is_mixed else record()
     if any(isinstance(data, jax.core.Tracer) for data in trace.consts):
@@ -35,7 +37,7 @@ def recorded(function: Callable[[Any], Any], x: Array, is_mixed: bool) -> Callab
         if any(data() is not None for data in released):  # JAX keeps the body of a loop, too.
             jax.clear_caches()
     flat, structure = jaxpr_as_fun(trace), jax.tree.structure(shapes)
-    return lambda x: jax.tree.unflatten(structure, flat(x))
+    return lambda *inputs: jax.tree.unflatten(structure, flat(*jax.tree.leaves(inputs)))
 
 
 def _unrounded(record: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
@@ -67,7 +69,7 @@ def _arrays_in(trace: Any) -> Iterator[tuple[Any, int]]:
         yield from (
             (trace, k) for k, data in enumerate(trace.consts) if isinstance(data, np.ndarray)
         )
-    for step in getattr(trace, "eqns", ()):
-        for setting in step.params.values():
+    for equation in getattr(trace, "eqns", ()):
+        for setting in equation.params.values():
             for inner in setting if isinstance(setting, tuple) else (setting,):
                 yield from _arrays_in(inner)

@@ -2,21 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numbers import Array
-from .compiling import NotDifferentiableError, compiled
-from .functions import UNIT_WEIGHT, Source
+from .compiling import Compiler, NotDifferentiableError
 from .matrices import ALWAYS_DENSE, derivative
 from .recording import recorded
+from .source import UNIT_MULTIPLIER, Source
 
 CANNOT_TRACE = (
     "Write it with jax.numpy in place of numpy, math and scipy, with jnp.where in place of an `if` "
     "on x, and with x.at[i].set(...) in place of an assignment. Or give both of its derivatives"
+)
+ONLY_IN_SINGLE = (
+    "It works in single precision, but is traced in double. Keep its data, such as the initial "
+    "state of a loop, in NumPy arrays. Or turn on jax_enable_x64 before you make that data"
 )
 CANNOT_DIFFERENTIATE = (
     "Give each loop a fixed length, as jax.lax.scan does, and each callback a jax.custom_jvp. "
@@ -25,65 +29,68 @@ CANNOT_DIFFERENTIATE = (
 
 
 class Traced:
-    """Each method takes a sample of the arguments, and returns a compiled function of them."""
+    """Each method takes a sample of the arguments, and returns a compiled function of them.
 
-    def __init__(self, source: Source, x: Array, is_mixed: bool) -> None:
-        self._source = source
+    `inputs` are x and any further pytrees that the function takes before its `args`. They are all
+    traced, so the compiled code and the patterns hold for any values of the same shapes.
+    """
+
+    def __init__(self, source: Source, inputs: tuple[Any, ...], is_mixed: bool) -> None:
+        self._name = source.name
+
+        def function(*inputs: Any) -> Any:
+            return source.function(*inputs, *source.args)
+
         try:
-            self._function = recorded(lambda x: source.function(x, *source.args), x, is_mixed)
+            self._function = recorded(function, inputs, is_mixed)
         except Exception as error:
-            if self._fails_untraced(x, error):
+            if is_mixed and _traces_in_single(function, inputs):
+                raise self._refusal("trace", error, ONLY_IN_SINGLE) from error
+            if _fails_untraced(function, inputs, error):
                 raise
             raise self._refusal("trace", error, CANNOT_TRACE) from error
+        self._values = partial(_flattened, self._function, source.returns_gradient)
+        self._compiler = Compiler(source.name, self._values, len(inputs), source.call.deadline)
 
-    def value(self, x: Array) -> Callable[..., Any]:
-        """In the shape that the user returns, so that it is checked as any value is."""
-        function = jax.jit(self._function).lower(x).compile()
-        return lambda x: jax.tree.map(np.asarray, function(x))
+    def value(self, *inputs: Any) -> Callable[..., Any]:
+        """In the shape that the user returns, so that it is checked as any value is.
 
-    def gradient(self, x: Array) -> Callable[..., Any]:
+        This is compiled even after the deadline, since every result has the values at its point.
+        """
+        function = jax.jit(self._function).lower(*inputs).compile()
+        return lambda *inputs: jax.tree.map(np.asarray, function(*inputs))
+
+    def gradient(self, *inputs: Any) -> Callable[..., Any]:
         with self._explained("gradient"):
-            gradient = self._gradient_function(x, UNIT_WEIGHT)
-            return compiled([lambda x: gradient(x, UNIT_WEIGHT)], [x])
+            gradient = self._lagrangian_gradient(*inputs, UNIT_MULTIPLIER)
+            return self._compiler.compiled([lambda *at: gradient(*at, UNIT_MULTIPLIER)], inputs)
 
-    def jacobian(self, x: Array) -> Callable[..., Any]:
-        m = jax.eval_shape(self._rows, x).size
+    def jacobian(self, *inputs: Any) -> Callable[..., Any]:
+        m = jax.eval_shape(self._values, *inputs).size
         with self._explained("Jacobian"):
-            return derivative(self._rows, (x,), m, self._source.name, is_hessian=False)
+            return derivative(self._compiler, self._values, inputs, m, is_hessian=False)
 
-    def hessian(self, x: Array, weights: Array) -> Callable[..., Any]:
+    def hessian(self, *sample: Any) -> Callable[..., Any]:
+        """The multipliers follow the inputs."""
         with self._explained("Hessian"):
-            gradient = self._gradient_function(x, weights)
-            return derivative(gradient, (x, weights), len(x), self._source.name, is_hessian=True)
+            gradient = self._lagrangian_gradient(*sample)
+            return derivative(self._compiler, gradient, sample, len(sample[0]), is_hessian=True)
 
-    def _gradient_function(self, x: Array, weights: Array) -> Callable[..., Any]:
-        """Of the rows' weighted sum. A `while_loop` needs forward mode, at n times the cost."""
+    def _lagrangian_gradient(self, *sample: Any) -> Callable[..., Any]:
+        """Of this function's term. A `while_loop` needs forward mode, at n times the cost."""
+        self._compiler.require_time()
+        values = self._values
 
-        def total(x: jax.Array, weights: jax.Array) -> jax.Array:
-            return weights @ self._rows(x)
+        def term(*point: Any) -> jax.Array:
+            return point[-1] @ values(*point[:-1])
 
         try:
-            jax.eval_shape(jax.grad(total), x, weights)
+            jax.eval_shape(jax.grad(term), *sample)
         except Exception as error:
-            if len(x) > ALWAYS_DENSE:
+            if len(sample[0]) > ALWAYS_DENSE:
                 raise NotDifferentiableError from error
-            return jax.jacfwd(total)
-        return jax.grad(total)
-
-    def _rows(self, x: jax.Array) -> jax.Array:
-        value = self._function(x)
-        parts = jax.tree.leaves(value[0] if self._source.returns_gradient else value)
-        return jnp.concatenate([jnp.ravel(part) for part in parts] or [x[:0]], dtype=float)
-
-    def _fails_untraced(self, x: Array, error: Exception) -> bool:
-        """Then the fault is the function's own, and its exception goes to the user unchanged."""
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-            return False
-        try:
-            self._source.function(x.copy(), *self._source.args)
-        except Exception as again:
-            return type(again) is type(error)
-        return False
+            return jax.jacfwd(term)
+        return jax.grad(term)
 
     @contextmanager
     def _explained(self, part: str) -> Iterator[None]:
@@ -96,6 +103,34 @@ class Traced:
     def _refusal(self, action: str, error: BaseException, remedy: str) -> ValueError:
         reason = str(error).strip().partition("\n")[0]
         return ValueError(
-            f"JAX cannot {action} {self._source.name}. {remedy}, or leave out the option "
+            f"JAX cannot {action} {self._name}. {remedy}, or leave out the option "
             f"'autodiff'. The cause was {type(error).__name__}: {reason}"
         )
+
+
+def _flattened(function: Callable[..., Any], returns_gradient: bool, x: Any, *rest: Any) -> Any:
+    value = function(x, *rest)
+    parts = jax.tree.leaves(value[0] if returns_gradient else value)
+    return jnp.concatenate([jnp.ravel(part) for part in parts] or [x[:0]], dtype=float)
+
+
+def _traces_in_single(function: Callable[..., Any], inputs: tuple[Any, ...]) -> bool:
+    try:
+        with jax.enable_x64(False):
+            recorded(function, inputs, is_mixed=False)
+    except Exception:
+        return False
+    return True
+
+
+def _fails_untraced(
+    function: Callable[..., Any], inputs: tuple[Any, ...], error: Exception
+) -> bool:
+    """Then the fault is the function's own, and its exception goes to the user unchanged."""
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return False
+    try:
+        function(inputs[0].copy(), *inputs[1:])
+    except Exception as again:
+        return type(again) is type(error)
+    return False

@@ -34,8 +34,10 @@ def numpy_bowl(x, centre=CENTRE):
     return np.cosh(x - centre).sum()
 
 
-def filled_in(rows):
-    given = Arguments(bowl, None, (), None, None, None, None, NonlinearConstraint(rows, 0, 0))
+def filled_in(constraints):
+    given = Arguments(
+        bowl, None, (), None, None, None, None, NonlinearConstraint(constraints, 0, 0)
+    )
     return with_autodiff(given, InterfaceOptions(**JAX)).constraints[0]
 
 
@@ -130,16 +132,21 @@ def test_value_and_gradient_together(call):
 
 
 def test_through_compat():
-    row = {"type": "eq", "fun": lambda x, at: x[0] - at, "jac": lambda x, at: [1, 0], "args": [1]}
-    result = compat.minimize(bowl, [0, 0], method="SLSQP", constraints=row, options=JAX)
+    constraint = {
+        "type": "eq",
+        "fun": lambda x, at: x[0] - at,
+        "jac": lambda x, at: [1, 0],
+        "args": [1],
+    }
+    result = compat.minimize(bowl, [0, 0], method="SLSQP", constraints=constraint, options=JAX)
     assert result.status == 0
     assert_allclose(result.x, [1, 0.7], atol=1e-3)
     assert_allclose(result.jac, np.sinh(result.x - CENTRE), atol=1e-15)
 
 
 def test_check_derivatives_finds_only_the_given_mistake():
-    row = NonlinearConstraint(lambda x: x @ x, 0, 1, jac=lambda x: [2 * x[0], x[1]])
-    check = check_derivatives(bowl, [1, 2], constraints=row, options=JAX)
+    constraint = NonlinearConstraint(lambda x: x @ x, 0, 1, jac=lambda x: [2 * x[0], x[1]])
+    check = check_derivatives(bowl, [1, 2], constraints=constraint, options=JAX)
     assert set(check.checked) == {"jac", "hess", "constraints[0].jac", "constraints[0].hess"}
     assert {(m.name, m.position) for m in check.mistakes} == {("constraints[0].jac", (0, 1))}
 
@@ -191,7 +198,7 @@ LINKS = np.random.default_rng(0).integers(N, size=(2, N))
 
 
 @pytest.mark.parametrize(
-    ("rows", "is_sparse"),
+    ("constraints", "is_sparse"),
     [
         (lambda x: jnp.sin(x[LINKS[0]]) * x[LINKS[1]], True),
         (lambda x: jnp.sin(x[:-1]) * x[-1], True),
@@ -199,10 +206,10 @@ LINKS = np.random.default_rng(0).integers(N, size=(2, N))
         (lambda x: x * (x @ x), False),
         (lambda x: jnp.fft.fft(x.reshape(-1, 2)).real.ravel() ** 2, False),
     ],
-    ids=["indexed", "full column", "full row", "dense", "unknown to asdex"],
+    ids=["indexed", "dense column", "dense row", "dense", "unknown to asdex"],
 )
-def test_large_matrices_are_right_in_either_form(rows, is_sparse):
-    exact, (x, v) = filled_in(rows), np.random.default_rng(1).normal(size=(2, N))
+def test_large_matrices_are_right_in_either_form(constraints, is_sparse):
+    exact, (x, v) = filled_in(constraints), np.random.default_rng(1).normal(size=(2, N))
     v = v[: len(exact.fun(0 * x))]
     exact.jac(0 * x), exact.hess(0 * x, 0 * v)  # The form is chosen where most entries are zero.
     step = 1e-6 * np.random.default_rng(2).normal(size=N)
@@ -249,17 +256,19 @@ def assigning(x):
 def test_a_function_that_cannot_be_traced_is_named(bad):
     with pytest.raises(ValueError, match=r"cannot trace fun\. Write it with jax\.numpy"):
         minimize(bad, [1, 1], options=JAX)
-    rows = [LinearConstraint([1, 1], 0), {"type": "ineq", "fun": bad}]
+    constraints = [LinearConstraint([1, 1], 0), {"type": "ineq", "fun": bad}]
     with pytest.raises(ValueError, match=r"cannot trace constraints\[1\]\.fun"):
-        minimize(bowl, [1, 1], constraints=rows, options=JAX)
+        minimize(bowl, [1, 1], constraints=constraints, options=JAX)
     assert not jax.config.jax_enable_x64
 
 
 def test_a_constraint_that_reads_what_the_objective_stored_is_named():
     stored = {}
-    row = {"type": "ineq", "fun": lambda x: stored["width"]}
+    constraint = {"type": "ineq", "fun": lambda x: stored["width"]}
     with pytest.raises(ValueError, match=r"constraints\[0\]\.fun.*another function stored"):
-        minimize(lambda x: stored.setdefault("width", x[0]), [1], constraints=row, options=JAX)
+        minimize(
+            lambda x: stored.setdefault("width", x[0]), [1], constraints=constraint, options=JAX
+        )
 
 
 def test_a_function_that_cannot_be_differentiated_is_named():
