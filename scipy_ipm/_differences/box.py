@@ -66,6 +66,11 @@ class Box:
         """The most that any length exceeds its modest size by."""
         return largest(self.scales_at(x) / self.modest_scales(x))
 
+    def generic_direction(self) -> Array:
+        """The free variables get the entries that they would get without the fixed ones."""
+        free = self.lower < self.upper
+        return generic_direction(len(free))[np.cumsum(free) - 1] * free
+
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
@@ -82,7 +87,7 @@ class Box:
 
 def probe_step(x: Array, radius: Array, box: Box, interior: Interior | None) -> Array | None:
     """A step in no special direction, at most `radius` long, that stays where calls are allowed."""
-    step = box.fitted(x, radius * generic_direction(len(x)))
+    step = box.fitted(x, radius * box.generic_direction())
     if interior is None:
         return step
     inwards = interior.anchor - x

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array
 from .box import Box, Interior, probe_step
 from .differences import RESOLVED, WALL, Evaluate, is_leap
@@ -166,7 +165,7 @@ def _line(
 ) -> tuple[Array, list[Array]] | None:
     """Through x if there is room on both sides, and otherwise from it."""
     has_room = np.minimum(x - box.lower, box.upper - x) > radius
-    both_ways = has_room * radius * generic_direction(len(x))
+    both_ways = has_room * radius * box.generic_direction()
     for offsets, step in (
         (OFFSETS, both_ways),
         ((OFFSETS + 1) / 2, probe_step(x, radius, box, interior)),
