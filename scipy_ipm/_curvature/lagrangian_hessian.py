@@ -232,7 +232,9 @@ class LagrangianHessian:
             culprit = self._functions[list(self._given)[np.argmin(is_fine)]]
             raise NotFiniteError(f"the Hessian of {culprit.name}")
         return Hessian(
-            total, None, partial(self._apply, operators, self._scaling) if operators else None
+            total,
+            None,
+            partial(_apply, operators, self._model, self._scaling) if operators else None,
         )
 
     def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix | None:
@@ -251,13 +253,14 @@ class LagrangianHessian:
             self._assembler = Assembler((self._n,) * 2, [placement(place, place)] * len(matrices))
         return self._assembler(matrices)
 
-    def _apply(
-        self, operators: list[Callable[[Array], Array]], scaling: Scaling, vector: Array
-    ) -> Array:
-        full = np.zeros(self._full_n)
-        full[self._model.free] = scaling.user_variables(vector)
-        total = sum((operator(full) for operator in operators[1:]), operators[0](full))
-        return scaling.gradient(total[self._model.free])
+
+def _apply(
+    operators: list[Callable[[Array], Array]], model: Model, scaling: Scaling, vector: Array
+) -> Array:
+    full = np.zeros(len(model.box.lower))
+    full[model.free] = scaling.user_variables(vector)
+    total = sum((operator(full) for operator in operators[1:]), operators[0](full))
+    return scaling.gradient(total[model.free])
 
 
 def _are_sparse(matrices: list[Matrix | None]) -> bool:

@@ -1,7 +1,9 @@
 """The user's problem in the user's units, once SciPy's argument shapes are out of the way."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import accumulate, pairwise
+from weakref import proxy
 
 import numpy as np
 
@@ -70,8 +72,10 @@ class Model:
         for function in self.functions:
             if function.differences is not None:
                 shared.setdefault(function.differences, []).append(function)
+        # The model's parts refer to it weakly, since a cycle would keep the user's data alive.
+        check_budget = partial(Model._check_budget, proxy(self))
         self.stencils = [
-            Stencil(*item, mapper, self._check_budget if budget.limits_evaluations else None)
+            Stencil(*item, mapper, check_budget if budget.limits_evaluations else None)
             for item in shared.items()
         ]
         self.has_given_steps = any(s.differences.has_given_steps for s in self.stencils)
@@ -102,7 +106,7 @@ class Model:
             except Exception:  # It may refuse a point at which the objective was not called last.
                 again = np.full(len(before), np.nan)
             if (again != before).any() or (self.values_of(stencil, there) == before).all():
-                stencil.prepare = self._with_objective
+                stencil.prepare = partial(Model._with_objective, proxy(self))
         for function in self.constraints:
             function.forget()
 

@@ -1,7 +1,9 @@
 """The slack form at the user's start, in the units that the problem shows there."""
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
+from weakref import proxy
 
 import numpy as np
 
@@ -40,7 +42,7 @@ class InitialScaling(NamedTuple):
 def scale_at_start(model: Model, x: Array) -> InitialScaling:
     """Raises `NotFiniteError` if the problem is undefined at x and beside it."""
     if model.has_keep_feasible:
-        model.interior = Interior(model.is_inside, x)
+        model.interior = Interior(partial(Model.is_inside, proxy(model)), x)
     layout, sample = Layout(model), _first_sample(model, x)
     guess, probe, is_in_doubt = pooled(layout.free_part(model.box.scales_at(x))), None, False
     is_long = largest(guess) > LONG

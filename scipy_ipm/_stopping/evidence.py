@@ -21,7 +21,7 @@ def success(model: QuadraticModel, detail: str = "") -> Outcome:
             "exact" if model.is_exactly_convex else "measured" if found.is_complete else "probed"
         )
         is_whole = not problem.m and len(found.curvatures) == problem.n
-        if is_whole and to_user(model.measured_by.gain.total) <= SAME_HESSIAN:
+        if is_whole and to_user((model.adopted or model).gain.total) <= SAME_HESSIAN:
             hessian = partial(_hessian, found)
     check = "none" if detail == SADDLE else check
     status = Status.CONVERGED if model.tolerances.meets_gtol(iterate) else Status.PRECISION_REACHED

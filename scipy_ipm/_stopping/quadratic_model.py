@@ -77,7 +77,7 @@ class QuadraticModel:
                 )
             )
         self.measurement: Measurement | None = None
-        self.measured_by = self
+        self.adopted: QuadraticModel | None = None
         self.gradient_error, self.hidden = np.zeros(n), 0.0
         """Of a differenced gradient, and the gain that it amounts to."""
 
@@ -174,7 +174,7 @@ class QuadraticModel:
 
     def adopt(self, earlier: "QuadraticModel") -> None:
         """Take over a measurement that the run's approximation has been taught."""
-        self.measurement, self.measured_by = earlier.measurement, earlier
+        self.measurement, self.adopted = earlier.measurement, earlier
         self.hidden, self.gradient_error = earlier.hidden, earlier.gradient_error
         unseen = (
             earlier.gain.decrement if earlier.iterate.point is self.iterate.point else self.hidden
@@ -198,7 +198,7 @@ class QuadraticModel:
         """No step along it led down, so it is taken for an error for as long as it stands."""
         if (found := self.measurement) is not None:
             errors = np.maximum(found.errors, -found.curvatures)
-            self.measurement = self.measured_by.measurement = found._replace(errors=errors)
+            self.measurement = (self.adopted or self).measurement = found._replace(errors=errors)
 
     def flat_direction(self) -> Array | None:
         """One in which the curvature is too slight to tell a minimum by, if there is any."""
@@ -217,7 +217,7 @@ class QuadraticModel:
     def curvature_by_variable(self) -> Array:
         """The diagonal, with the measured curvature in place of the run's where there is one."""
         found = self.measurement
-        is_known = self.measured_by is not self or self._work.curvature.is_exact or self._inverse
+        is_known = self.adopted or self._work.curvature.is_exact or self._inverse
         if found is None or is_known or not len(found.curvatures):
             return self.diagonal
         images = np.array([self.hessian @ step[: self.problem.n] for step in found.directions])
