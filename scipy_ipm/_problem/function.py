@@ -88,8 +88,9 @@ class Function:
             return source
         if isinstance(source, Differences):
             raise TypeError(f"{self.name} has no given derivative")
+        jacobian = source(x)
         self.njev += 1
-        return source(x)
+        return jacobian
 
     def keeps_hessian_at(self, x: Array) -> bool:
         return self._kept_hessian is not None and self._kept_hessian[0].tobytes() == x.tobytes()
@@ -100,8 +101,8 @@ class Function:
         if kept is not None:
             hessian = kept[1]
         elif callable(self.hessian):
-            self.nhev += 1
             hessian = self.hessian(x, weights)
+            self.nhev += 1
         else:
             raise TypeError(f"{self.name} has no given Hessian")
         if keep:
