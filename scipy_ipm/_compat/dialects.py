@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
+from .._interface.functions import UserStop
+from .._numbers import Array
+from .._solve import attach_result
 from .._status import Status
 
 Ending = tuple[int, str]
@@ -34,6 +37,17 @@ class Dialect(NamedTuple):
     summary: str
     """What `disp` prints."""
     is_ftol_absolute: bool = False
+
+
+def _as_array(result: OptimizeResult) -> Array:
+    """The result's `hess_inv`. Measuring it may call the user's functions."""
+    try:
+        return result.hess_inv.as_array(result)
+    except KeyboardInterrupt as interrupt:
+        attach_result(interrupt, result)
+        raise
+    except UserStop as carrier:
+        raise carrier.unwrap() from None
 
 
 SLSQP = Dialect(
@@ -99,7 +113,7 @@ BFGS = Dialect(
         Status.NOT_FINITE: (3, "NaN result encountered."),
         Status.CALLBACK: STOPPED,
     },
-    fields=lambda result: {"hess_inv": result.hess_inv.at_hand()},
+    fields=lambda result: {"hess_inv": _as_array(result)},
     summary=(
         "{message}\n"
         "         Current function value: {fun:f}\n"

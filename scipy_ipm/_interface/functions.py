@@ -49,6 +49,11 @@ def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
 class UserStop(Exception):
     """Carries a user's `StopIteration` past our generators, which would swallow or replace it."""
 
+    def unwrap(self) -> StopIteration:
+        """It lets go of the exception, since raising that here would make a reference cycle."""
+        (stop,), self.args = self.args, ()
+        return stop
+
 
 class UserCall:
     """A user's callable and its extra arguments.

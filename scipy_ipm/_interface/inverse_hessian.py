@@ -2,16 +2,19 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from .._curvature.at_solution import conjugate_pairs, measure_hessian
 from .._interior.workspace import Workspace
 from .._linalg.matrices import is_finite, to_dense
 from .._numbers import ROUNDING_MARGIN, Array
+from .._problem.budget import LimitError
+from .._problem.model import Model, Sample
 from .._status import Status
 from .._stopping.outcomes import Outcome
 
@@ -19,16 +22,48 @@ Pairs: TypeAlias = tuple[Array, Array]
 
 LARGEST_MEASURED = 200  # Free variables, when there is a gradient.
 LARGEST_DIFFERENCED = 30  # The same when there is none, which takes n² evaluations.
+ALWAYS_AFFORDABLE = 50  # Variables, up to which a result that needs an array has it measured.
 SAME_VALUE = 1e-6
 # A pair whose step is this short, and change this long, leaves a variable no variance at all.
 RIGID = 2.0**-600
 MOST_RIGID_ENTRIES = 10**7
 
 
+class Measurement(NamedTuple):
+    """A Hessian that is yet to be measured at the solution, by calls to the user's functions."""
+
+    model: Model
+    sample: Sample
+    pairs: Callable[[], Pairs | None]
+
+    def after_the_call(self) -> Pairs | None:
+        """None if the function has changed since, as when a loop has moved on to other data."""
+        model, sample = self.model, self.sample
+        again = model.objective.uncounted(sample.x).item()
+        allowed = SAME_VALUE * abs(sample.fun) + ROUNDING_MARGIN * model.errors(sample).item(0)
+        if abs(again - sample.fun) > allowed:
+            return None
+        model.budget.lift()
+        return self.pairs()
+
+    def within_the_call(self, result: OptimizeResult) -> Pairs | None:
+        """Under its limits and in its counts. None if it would cost more than the run did."""
+        model, pairs = self.model, None
+        if len(model.free) > max(ALWAYS_AFFORDABLE, result.njev):
+            return None
+        try:
+            with suppress(LimitError):
+                pairs = self.pairs()
+            model.end_at(result.x, 0.0)
+        finally:
+            result.update(nfev=model.objective.nfev, njev=model.objective.njev)
+        return pairs
+
+
 class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
     """An operator with `todense`, as L-BFGS-B returns. It is worked out when it is first used.
 
-    `estimate` calls none of the user's functions. `measure` does, and may fail. A pickle holds
+    `estimate` calls none of the user's functions. `measurement` does, and may fail. A pickle holds
     SciPy's own class, and so needs neither the user's functions nor this one.
     """
 
@@ -36,10 +71,10 @@ class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
         self,
         n: int,
         estimate: Callable[[], Pairs],
-        measure: Callable[[], Pairs | None] | None = None,
+        measurement: Measurement | None = None,
     ) -> None:
         LinearOperator.__init__(self, np.float64, (n, n))
-        self._sources: tuple[Any, Any] | None = estimate, measure
+        self._sources: tuple[Any, Any] | None = estimate, measurement
         self._lock = threading.RLock()
 
     def __getattr__(self, name: str) -> Any:
@@ -47,20 +82,23 @@ class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
             raise AttributeError(name)
         with self._lock, np.errstate(all="ignore"):
             if self._sources is not None:
-                estimate, measure = self._sources
+                estimate, measurement = self._sources
                 try:
-                    pairs = measure() if measure else None
+                    pairs = measurement.after_the_call() if measurement else None
                 except Exception:  # The user's model may be closed by now.
                     pairs = None
                 super().__init__(*(pairs or estimate()))
                 self._sources = None
         return vars(self)[name]
 
-    def at_hand(self) -> Array:
-        """As an array, from what is known without another call."""
-        sources = self._sources
+    def as_array(self, result: OptimizeResult) -> Array:
+        """An array cannot wait until it is read, so this is part of the call that gave `result`."""
+        if self._sources is None:
+            return self.todense()
+        estimate, measurement = self._sources
         with np.errstate(all="ignore"):
-            return (self if sources is None else LbfgsInvHessProduct(*sources[0]())).todense()
+            pairs = measurement.within_the_call(result) if measurement else None
+            return LbfgsInvHessProduct(*(pairs or estimate())).todense()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LbfgsInvHessProduct, (self.sk, self.yk)
@@ -93,12 +131,6 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
         return spread(known)
 
     def measure() -> Pairs | None:
-        # The function may have changed since, as when a loop has moved on to other data.
-        again = model.objective.uncounted(sample.x).item()
-        allowed = SAME_VALUE * abs(sample.fun) + ROUNDING_MARGIN * model.errors(sample).item(0)
-        if abs(again - sample.fun) > allowed:
-            return None
-        model.budget.lift()
         diagonal = np.abs(latest.diagonal()) + np.zeros(problem.n)
         hessian = measure_hessian(problem, point, diagonal, size)
         return None if hessian is None else spread(conjugate_pairs(units.user_hessian(hessian)))
@@ -106,4 +138,4 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
     largest = LARGEST_DIFFERENCED if problem.has_differences else LARGEST_MEASURED
     was_stopped = outcome.status in (Status.CALLBACK, Status.LIMIT_REACHED)
     may_measure = whole is None and 0 < problem.n <= largest and not was_stopped
-    return InverseHessian(n, estimate, measure if may_measure else None)
+    return InverseHessian(n, estimate, Measurement(model, sample, measure) if may_measure else None)

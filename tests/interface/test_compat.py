@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from problems import HS71_X, hs71, nearest
+from problems import HS71_X, Recorder, hs71, nearest
 from scipy_ipm import compat
 
 BOXED = nearest([-1, 2], x0=[3.0, 3.0]) | {"hess": None, "bounds": [(0, 5)] * 2}
@@ -174,3 +174,32 @@ def test_what_is_no_number_raises_scipys_kind_of_error_and_ours(name, change, na
 def test_an_unknown_method_gets_scipys_error():
     with pytest.raises(ValueError, match="Unknown solver"):
         compat.minimize(**FREE, method="downhill")
+
+
+@pytest.mark.parametrize("name", ["SLSQP", "L-BFGS-B"])
+@pytest.mark.parametrize("fixed", [0, 1, 3])
+def test_fixing_a_variable_gives_the_answer_of_the_problem_without_it(name, fixed):
+    x0, bounds = np.array([0.8, 0.4, -0.3]), [(-2, 3)] * 3
+    without = compat.minimize(
+        lambda x: optimize.rosen(np.insert(x, fixed, 1.5)), x0, method=name, bounds=bounds
+    )
+    bounds.insert(fixed, (1.5, 1.5))
+    result = compat.minimize(optimize.rosen, np.insert(x0, fixed, 0), method=name, bounds=bounds)
+    assert_allclose(np.delete(result.x, fixed), without.x, rtol=1e-7)
+
+
+def least_squares_fit(n):
+    design = np.random.default_rng(0).normal(size=(3 * n, n))
+    hessian = design.T @ design / n
+    return hessian, lambda x: x @ hessian @ x / 2 - x.sum(), lambda x: hessian @ x - 1
+
+
+@pytest.mark.parametrize(("n", "has_gradient"), [(12, False), (30, True), (50, True)])
+def test_the_hess_inv_of_bfgs_gives_standard_errors_and_its_calls_count(n, has_gradient):
+    hessian, fun, jac = least_squares_fit(n)
+    fun, jac = Recorder(fun), Recorder(jac)
+    result = compat.minimize(fun, np.zeros(n), jac=jac if has_gradient else None)
+    assert_allclose(result.hess_inv.diagonal(), np.linalg.inv(hessian).diagonal(), rtol=0.01)
+    assert result.nfev == len(fun.points)
+    assert len(jac.points) == result.njev * has_gradient
+    assert_allclose(fun.points[-1], result.x, rtol=0)

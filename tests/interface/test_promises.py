@@ -82,7 +82,7 @@ def test_nothing_is_called_for_hess_inv_after_a_limit():
     assert len(fun.points) == result.nfev
 
 
-def test_the_array_of_the_bfgs_dialect_costs_no_call():
+def test_a_large_array_of_the_bfgs_dialect_costs_no_call_after_a_short_run():
     fun = Recorder(lambda x: (np.sum(np.cosh(x - 1)), np.sinh(x - 1)))
     result = compat.minimize(fun, np.linspace(-1, 2, 60), jac=True)
     assert result.hess_inv.shape == (60, 60)
