@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
+from itertools import chain, islice
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -9,10 +10,14 @@ from scipy.optimize import OptimizeResult
 from .._numbers import Array, length
 from .._problem.budget import LimitError
 from .._status import Status
+from .result import MultistartResult
 from .ridges import Pair, Terrain
 
 SAME_POINT = 1e-3  # Of the way that a run came. It serves only when no call may be made.
 FEASIBLE = 1e-7
+# A run is compared with this many known minima, so that the calls grow only as the starts do.
+NEAREST = 3
+NEAREST_LEVEL = 8  # Further ones of the same value, which a flat direction may join it to.
 
 Group = list[OptimizeResult]
 
@@ -35,7 +40,7 @@ class Minima:
         if not run.success:
             self._failures[run.status] += 1
             return
-        groups = sorted(self._groups, key=lambda group: length(_best(group).x - run.x))
+        groups = sorted(self._groups, key=lambda group: _distance(run.x, _best(group).x, start))
         # This guess stands if a limit or an exception cuts the comparison short.
         home = groups[0] if groups and _is_close(run.x, _best(groups[0]).x, start) else None
         try:
@@ -55,13 +60,14 @@ class Minima:
         minima.sort(key=lambda run: run.fun)
         best = minima[0] if minima else OptimizeResult(min(self._runs, key=_rank), hits=0)
         failures = dict(self._failures + Counter({Status.LIMIT_REACHED: self.skipped}))
-        return OptimizeResult(best, minima=minima, failures=failures, total_nfev=self.nfev)
+        return MultistartResult(best, minima=minima, failures=failures, total_nfev=self.nfev)
 
     def _home(self, run: OptimizeResult, groups: list[Group], terrain: Terrain) -> Group | None:
         def pair(other: OptimizeResult) -> Pair:
             return Pair((run, other), terrain, self._tolerance)
 
-        for group in groups:
+        further = (group for group in groups[NEAREST:] if pair(_best(group)).is_level)
+        for group in chain(groups[:NEAREST], islice(further, NEAREST_LEVEL)):
             if pair(_best(group)).is_joined_straight():
                 return group
         level = [(other, g) for g in groups if pair(_best(g)).is_level for other in g]
@@ -76,9 +82,17 @@ def _best(group: Group) -> OptimizeResult:
     return min(group, key=lambda run: run.fun)
 
 
+def _resolution(x: Array, start: Array) -> Array:
+    return SAME_POINT * np.maximum(np.abs(x - start), SAME_POINT * np.abs(x))
+
+
 def _is_close(x: Array, other: Array, start: Array) -> bool:
-    way = np.maximum(np.abs(x - start), SAME_POINT * np.abs(x))
-    return bool((np.abs(other - x) <= SAME_POINT * way).all())
+    return bool((np.abs(other - x) <= _resolution(x, start)).all())
+
+
+def _distance(x: Array, other: Array, start: Array) -> float:
+    """A sum of logarithms, so that neither units nor one variable without effect decide it."""
+    return float(np.log(np.abs(other - x) + _resolution(x, start) + np.finfo(float).tiny).sum())
 
 
 def _rank(run: OptimizeResult) -> tuple[float, ...]:

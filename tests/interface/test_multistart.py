@@ -202,3 +202,16 @@ def test_seeds_of_other_kinds_repeat():
 def test_a_bad_rng_is_named_before_any_call(bad):
     with pytest.raises((TypeError, ValueError), match="rng"):
         multistart(lambda x: 1 / 0, [0], rng=bad)
+
+
+def test_the_calls_that_tell_minima_apart_grow_only_as_the_starts_do():
+    starts = 2 * np.pi * np.arange(60) + 3
+    result = multistart(lambda x: np.cos(x[0]) + x[0] / 100, [0], starts=starts)
+    assert len(result.minima) == 60
+    assert result.total_nfev - sum(found.nfev for found in result.minima) <= 5 * 60
+
+
+def test_a_variable_without_effect_does_not_multiply_many_level_minima():
+    starts = [(2 * np.pi * k + 3, y) for y in (-1e4, 1e4) for k in range(15)]
+    result = multistart(lambda x: np.cos(x[0]), [0, 0], starts=starts)
+    assert [found.hits for found in result.minima] == [2] * 15
