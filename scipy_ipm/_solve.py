@@ -32,7 +32,8 @@ from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
 from ._stopping.monitor import Monitor
 from ._stopping.outcomes import Outcome
-from ._workers.workers import stencil_mapper, worker_map
+from ._workers.stencils import stencil_mapper
+from ._workers.workers import worker_map
 
 UNCONSTRAINED_MAXITER = 15000
 MAXITER_PER_VARIABLE = 200
@@ -54,14 +55,20 @@ def solve(
     stop = None
     try:
         # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
-        with worker_map(extra.workers, "option 'workers'") as spread, np.errstate(all="ignore"):
-            result = call.solve(stencil_mapper(spread), NO_LIMIT)
+        with (
+            worker_map(extra.workers, "option 'workers'", call.budget) as spread,
+            np.errstate(all="ignore"),
+        ):
+            result = call.solve(stencil_mapper(spread, call.budget), NO_LIMIT)
     except UserStop as carrier:
         stop = carrier.args[0]
     finally:
         call.close()
     if stop is not None:
-        raise stop
+        try:
+            raise stop
+        finally:
+            del stop  # Its traceback holds this frame, which would make a cycle.
     if options.verbose:
         print_summary(result)
     return result
@@ -90,7 +97,7 @@ class _Call:
                 MAXITER_PER_VARIABLE * len(read_start(given.x0)) * (given.bounds is None),
             )
             self._options = options = replace(options, default_maxiter=limit)
-        self._budget, self._tally = Budget(options), Tally()
+        self.budget, self._tally = Budget(options), Tally()
         self._context: Context = copy_context()
         self._callback = None if callback is None else Callback(callback)
         self._bar = IterationBar() if extra.progress else None
@@ -103,15 +110,15 @@ class _Call:
     def solve(self, mapper: Mapper, no_limit: float) -> OptimizeResult:
         try:
             translation = Translation(
-                self._given, self._extra, self._context, self._budget, no_limit
+                self._given, self._extra, self._context, self.budget, no_limit
             )
             failure = self._get_inside(translation)
             model = translation.model(mapper)
         except LimitError as error:
-            return unread(self._given.x0, self._method, str(error), self._budget)
+            return unread(self._given.x0, self._method, str(error), self.budget)
         has_bounds = self._given.bounds is not None
         self._results = Results(
-            model, has_bounds, self._extra.sparse_jacobian, self._budget.started, self._tally
+            model, has_bounds, self._extra.sparse_jacobian, self.budget.started, self._tally
         )
         if failure is not None:
             return self._results.unstarted(translation.x, self._method, *failure)

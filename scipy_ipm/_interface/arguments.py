@@ -171,18 +171,21 @@ def _read_objective(given: Arguments, setting: Setting) -> Function:
     is_differenced = given.jac is not True and not callable(given.jac)
     if given.jac is True:
         both = ValueAndGradient(call)
-        call, gradient = both.value, exact_jacobian(both.gradient, "the gradient from fun", shape)
+        call = both.value
+        gradient = exact_jacobian(both.gradient, "the gradient from fun", shape, setting.budget)
     elif is_differenced:
         gradient = setting.differences(setting.scheme)
     else:
-        gradient = exact_jacobian(UserCall(given.jac, args, "jac", setting.context), "jac", shape)
+        jac = UserCall(given.jac, args, "jac", setting.context)
+        gradient = exact_jacobian(jac, "jac", shape, setting.budget)
     hessian: Any
     if given.hess is None and given.hessp is not None:
-        hessian = partial(_from_products, UserCall(given.hessp, args, "hessp", setting.context))
+        hessp = UserCall(given.hessp, args, "hessp", setting.context)
+        hessian = partial(_from_products, setting.budget.timed(hessp))
     else:
         hessian = read_hessian(given.hess, args, "hess", is_differenced, setting)
     return Function("fun", 1, Values(call, "fun", 1), gradient, hessian)
 
 
-def _from_products(hessp: UserCall, x: Array, weights: Array) -> Hessian:
+def _from_products(hessp: Callable[..., Any], x: Array, weights: Array) -> Hessian:
     return Hessian(operator=checked_product(partial(hessp, x), "hessp"))

@@ -110,7 +110,7 @@ def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -
     jacobian: Any
     if callable(given.jac):
         call = UserCall(given.jac, args, f"{name}.jac", setting.context)
-        jacobian = exact_jacobian(call, call.name, shape)
+        jacobian = exact_jacobian(call, call.name, shape, setting.budget)
     else:
         jacobian = _differences(given, shape, name, setting)
     hess = None if is_default_bfgs(given.hess) else given.hess

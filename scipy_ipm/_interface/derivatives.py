@@ -81,10 +81,10 @@ def is_default_bfgs(hess: Any) -> bool:
 
 
 def exact_jacobian(
-    call: Callable[[Array], Any], name: str, shape: tuple[int, int]
+    call: Callable[[Array], Any], name: str, shape: tuple[int, int], budget: Budget
 ) -> Callable[[Array], Matrix]:
     matrices = Matrices(name, shape)
-    return lambda x: matrices(call(x), x.dtype.kind == "c")
+    return budget.timed(lambda x: matrices(call(x), x.dtype.kind == "c"))
 
 
 def read_hessian(
@@ -115,6 +115,12 @@ def read_hessian(
             f"not {hess!r:.80}"
         )
     call, matrices = UserCall(hess, args or (), name, setting.context), Matrices(name, (n, n))
-    if args is None:
-        return lambda x, multipliers: matrices.hessian(call(x, multipliers))
-    return lambda x, _: matrices.hessian(call(x))
+
+    def given(x: Array, multipliers: Array) -> Hessian:
+        hessian = matrices.hessian(call(x, multipliers) if args is None else call(x))
+        if hessian.operator is not None:
+            hessian.operator = budget.timed(hessian.operator)
+        return hessian
+
+    budget = setting.budget
+    return budget.timed(given)

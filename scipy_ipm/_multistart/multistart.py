@@ -24,9 +24,10 @@ from .._numbers import Array
 from .._options import Options
 from .._problem.budget import LimitError
 from .._solve import attach_result, solve
-from .._workers.workers import Workers, require_same, worker_map
+from .._workers.agreement import CopyDiffersError
+from .._workers.workers import Workers, worker_map
 from .minima import Minima
-from .readings import Readings, values_to_check
+from .readings import Readings, require_same_run
 from .starts import read_rng, read_starts, sample_starts
 
 FIRST_SECONDS = 1e-9  # With no time left at all, the first start still gives a result.
@@ -123,11 +124,12 @@ def multistart(
             minima.skipped -= 1
             minima.add(run, points[0], _Terrain(task, run, minima))
     except (Exception, KeyboardInterrupt) as caught:
-        error = caught.args[0] if isinstance(caught, UserStop) else caught
+        error: Any = caught.unwrap() if isinstance(caught, UserStop) else caught
         if (so_far := minima.result()) is not None:
             attach_result(error, so_far)
         raise error  # noqa: B904
     finally:
+        error = None  # Its traceback holds this frame, which would make a cycle.
         if bar is not None:
             bar.close()
     return minima.result()
@@ -214,8 +216,18 @@ def _solve_each(
     if pool is None:
         yield from map(task, points)
         return
-    with closing(pool.map(task, list(points))) as runs:
-        for run in runs:
-            if run is not None and np.isfinite(run.fun) and pool.is_check_due(task):
-                require_same(*values_to_check(task.given, run))
-            yield run
+    done = 0
+    try:
+        with closing(pool.map(task, list(points))) as runs:
+            for run in runs:
+                # A copy that forks could replace must not supply even one wrong run.
+                has_value = run is not None and np.isfinite(run.fun)
+                if has_value and (pool.is_check_due(task) or pool.has_forks_in_reserve):
+                    require_same_run(task.given, run, points)
+                yield run
+                done += 1
+    except CopyDiffersError:
+        if not pool.switch_to_forks(task):
+            raise
+    if done < len(points):
+        yield from _solve_each(task, points[done:], pool)

@@ -13,7 +13,7 @@ from .._interface.constraints import is_kept
 from .._interface.functions import UserCall, ValueAndGradient, Values
 from .._interface.limits import broadcast
 from .._numbers import Array
-from .._workers.workers import ROUNDING
+from .._workers.agreement import ROUNDING, require_same
 
 
 class Readings:
@@ -54,20 +54,21 @@ class Readings:
         return bool(((lower < values) & (values < upper))[self._kept[k]].all())
 
 
-def values_to_check(
-    given: Arguments, run: OptimizeResult
-) -> tuple[Array, Callable[[], Array], Array]:
-    """The values that a run reports, a way to compute them here, and a margin for rounding."""
+def require_same_run(given: Arguments, run: OptimizeResult, starts: Array) -> None:
+    """That the values which a worker's run reports are those of the caller's functions."""
     readings = Readings(given, run, copy_context())
 
-    def computed() -> Array:
-        fun, rows = readings.at(run.x)
-        return np.append(np.nan if fun is None else fun, rows)
+    def computed(x: Array) -> Array:
+        fun, constr = readings.at(x)
+        return np.append(np.nan if fun is None else fun, constr)
 
     # A value near zero shows nothing of its terms, for which these stand in.
     terms = readings.joined([abs(jacobian) @ np.abs(run.x) for jacobian in run.jac])
     margin = ROUNDING * np.append(np.abs(run.history["fun"]).max(initial=ROUNDING), terms)
-    return np.append(run.fun, readings.joined(run.constr)), computed, margin
+    if run.has_bounds:
+        starts = np.clip(starts, run.constr_lb[-1], run.constr_ub[-1])
+    farthest = starts[np.abs(starts - run.x).max(axis=1).argmax()]
+    require_same(np.append(run.fun, readings.joined(run.constr)), computed, run.x, margin, farthest)
 
 
 def _values_of(given: Any, name: str, context: Context) -> Callable[[Array], Array]:

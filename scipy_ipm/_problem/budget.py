@@ -2,8 +2,12 @@
 
 import math
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 from .._options import Options
+
+T = TypeVar("T")
 
 
 class LimitError(Exception):
@@ -36,3 +40,17 @@ class Budget:
     def require(self, nfev: int = 0) -> None:
         if limit := self.exhausted(-1, nfev):
             raise LimitError(limit)
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.perf_counter()
+
+    def timed(self, derivative: Callable[..., T]) -> Callable[..., T]:
+        """The same function, but that no call to it begins after the deadline."""
+
+        def checked(*arguments: object) -> T:
+            if self.seconds_left <= 0:
+                raise LimitError("max_time")
+            return derivative(*arguments)
+
+        return derivative if self._deadline == math.inf else checked

@@ -14,12 +14,15 @@ from contextlib import suppress
 from multiprocessing.connection import wait
 from typing import Any
 
+from .._problem.budget import Budget, LimitError
+from .descriptors import channels, holds_channel, read_only_offsets, reopen
 from .forking import can_fork, no_fork_warnings
 from .parcels import Parcel
 from .remote_errors import Raised
 from .thread_limits import limit_loaded_libraries, thread_variables
 
 GRACE = 1.0  # Seconds for a busy worker to clean up, before it is killed.
+LONGEST_WAIT = 3600.0  # Seconds at a time, since a timeout must be finite.
 LOST = (
     "One of the workers ended without an answer: it crashed or ran out of memory, or it had to "
     "import a script that lacks `if __name__ == '__main__':`"
@@ -27,15 +30,21 @@ LOST = (
 
 
 class Processes:
-    """They start when there is work: as forks where that is safe, and otherwise afresh."""
+    """They start when there is work: as forks where that is safe, and otherwise afresh.
 
-    def __init__(self, count: int) -> None:
+    Forks would share the caller's pipes and sockets. While any is open, fresh workers are tried
+    first, and forks are held in reserve for a function that those cannot reproduce.
+    """
+
+    def __init__(self, count: int, budget: Budget | None = None) -> None:
+        """With a `budget`, `map` waits for no answer beyond its deadline."""
         import loky  # Only here, since it is slow to import.
 
         cores = loky.cpu_count()
-        self._count = cores if count == -1 else count
-        self._threads = max(cores // self._count, 1)
-        self._method = "fork"
+        self.count = cores if count == -1 else count
+        self._threads = max(cores // self.count, 1)
+        self._budget, self._method = budget, "fork"
+        self.has_forks_in_reserve = self._needs_forks = False
         self._inherited: dict[str, Parcel] = {}
         self._workers: dict[Any, Any] = {}
         """The processes, by our end of the pipe to each."""
@@ -43,7 +52,7 @@ class Processes:
         """The number of the item that each is working on, likewise."""
 
     def map(self, parcel: Parcel, items: Sequence[Any]) -> Iterator[Any]:
-        needed = min(self._count, len(items))
+        needed = min(self.count, len(items))
         self._prepare(parcel, needed)
         while len(self._workers) < needed:
             self._start()
@@ -61,8 +70,7 @@ class Processes:
                         sent += 1
                     if wanted in answers:
                         break
-                    ready: Any
-                    for ready in wait(list(self._busy)):
+                    for ready in self._wait():
                         answers[self._busy[ready]] = ready.recv()
                         del self._busy[ready]
             except (EOFError, OSError):
@@ -85,6 +93,21 @@ class Processes:
                 process.join()
         self._workers, self._busy = {}, {}
 
+    def switch_to_forks(self, function: Callable[[Any], Any]) -> bool:
+        """False if there are none in reserve, or if they would share a pipe that it holds."""
+        if not self.has_forks_in_reserve or holds_channel(function):
+            return False
+        self.close()
+        self._method, self._needs_forks, self.has_forks_in_reserve = "fork", True, False
+        return True
+
+    def _wait(self) -> list[Any]:
+        """The pipes that have an answer, if any."""
+        seconds = LONGEST_WAIT if self._budget is None else self._budget.seconds_left
+        if seconds <= 0:
+            raise LimitError("max_time")
+        return wait(list(self._busy), min(seconds, LONGEST_WAIT))
+
     def _prepare(self, parcel: Parcel, needed: int) -> None:
         """Close the workers if they cannot get this function, so that others take their place."""
         method = self._method
@@ -92,7 +115,9 @@ class Processes:
         if method == "fork" and not is_forked:
             self.close()
             self._inherited[parcel.key] = parcel
-            method = "fork" if can_fork() else "loky"
+            is_possible = can_fork()
+            self.has_forks_in_reserve = is_possible and not self._needs_forks and bool(channels())
+            method = "fork" if is_possible and not self.has_forks_in_reserve else "loky"
         if method == "loky" and parcel.needs_script:
             self.close()
             method = "loky_init_main"
@@ -103,7 +128,8 @@ class Processes:
 
         ours, theirs = multiprocessing.Pipe()
         if self._method == "fork":
-            given = (theirs, [ours, *self._workers], self._inherited, self._threads)
+            others = [ours, *self._workers]
+            given = (theirs, others, self._inherited, self._threads, read_only_offsets())
             process = multiprocessing.get_context("fork").Process(target=_serve_fork, args=given)
             with no_fork_warnings():
                 process.start()
@@ -124,7 +150,14 @@ def _terminate(*_: object) -> None:
     raise _Terminated
 
 
-def _serve_fork(pipe: Any, others: list[Any], inherited: dict[str, Parcel], threads: int) -> None:
+def _serve_fork(
+    pipe: Any,
+    others: list[Any],
+    inherited: dict[str, Parcel],
+    threads: int,
+    offsets: dict[int, int],
+) -> None:
+    reopen(offsets)
     for other in others:  # Or the pipes would stay open if the caller were killed.
         other.close()
     os.environ.update(thread_variables(threads))

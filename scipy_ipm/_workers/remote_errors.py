@@ -16,6 +16,7 @@ class Raised:
 
     def __init__(self, error: BaseException) -> None:
         self._kinds = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
+        self.is_error = isinstance(error, Exception)
         self._identity, self._text = id(type(error)), str(error)
         self._whole, self._args = _packed(error), _packed(error.args)
         self._fields = {name: _packed(value) for name, value in vars(error).items()}

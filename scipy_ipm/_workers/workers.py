@@ -3,25 +3,16 @@
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from itertools import islice
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
-from .._interface.functions import Values
-from .._numbers import Array
-from .._problem.stencil import Concatenated, Mapper
+from .._problem.budget import Budget
+from .agreement import CopyDiffersError
 from .parcels import Missing, Parcel
 from .processes import Processes
 from .remote_errors import Raised
 
-BATCH = 256  # Points handed over at once, so that a large stencil never sits in memory whole.
-ROUNDING = 1e-9  # Of the terms that make up a value, however they are summed.
-SAME_VALUE = 1e-6  # Relative. It allows for single precision, and for other processors.
-SAME_DIFFERENCE = 1e-3  # Relative, likewise.
-REPEATS = 3  # Of a call, to see whether a function is random.
-NOISE_MARGIN = 100.0  # Times the range of those.
+ASSUMED_COUNT = 2  # Of the workers behind a map of the user's.
 
 
 class UnsendableError(ValueError):
@@ -37,8 +28,10 @@ class UnsendableError(ValueError):
 class Workers:
     """Gives any map's answers in order, as values or as exceptions raised here."""
 
-    def __init__(self, spread: Callable[..., Any], is_remote: bool = False) -> None:
-        self.spread, self._is_remote = spread, is_remote
+    def __init__(self, spread: Callable[..., Any], processes: Processes | None = None) -> None:
+        """`processes` are given if the map is theirs."""
+        self.spread, self._processes = spread, processes
+        self.count = ASSUMED_COUNT if processes is None else processes.count
         self._parcels: dict[int, Parcel] = {}
         self._answers_seen: Counter[int] = Counter()
 
@@ -49,10 +42,23 @@ class Workers:
         if id(function) not in self._parcels:
             self._parcels[id(function)] = Parcel(function)
         with closing(self._answers(self._parcels[id(function)], items)) as answers:
-            for answer in answers:
+            for k, answer in enumerate(answers):
                 if isinstance(answer, Raised):
+                    if self.has_forks_in_reserve and answer.is_error:
+                        function(items[k])  # If the fault is not the copy's, this raises it too.
+                        raise CopyDiffersError(
+                            "The workers raised an error where this process raises none"
+                        ) from answer.error()
                     raise answer.error()
                 yield answer
+
+    @property
+    def has_forks_in_reserve(self) -> bool:
+        return self._processes is not None and self._processes.has_forks_in_reserve
+
+    def switch_to_forks(self, function: Callable[[Any], Any]) -> bool:
+        """For a function that fresh workers cannot reproduce. False if that is not possible."""
+        return self._processes is not None and self._processes.switch_to_forks(function)
 
     def is_check_due(self, function: Callable[[Any], Any]) -> bool:
         """A copy of a function may lack state that was set at run time, and so be another one.
@@ -61,7 +67,7 @@ class Workers:
         """
         key = id(function)
         self._answers_seen[key] += 1
-        is_copy = self._is_remote or self._parcels[key].is_copied
+        is_copy = self._processes is not None or self._parcels[key].is_copied
         return is_copy and self._answers_seen[key].bit_count() == 1
 
     def _answers(self, parcel: Parcel, items: Sequence[Any]) -> Generator[Any, None, None]:
@@ -79,12 +85,12 @@ class Workers:
         parcel.is_delivered = True
 
     def _repacked(self, parcel: Parcel, missing: Missing) -> Parcel:
-        """The next way to try: with its contents, and then by name."""
+        """The next way to try: with its contents, by a fork, and then by name."""
         if parcel.is_left_out:
             parcel.is_delivered = False
         elif parcel.needs_script:
             raise UnsendableError(missing.reason)
-        else:
+        elif not self.switch_to_forks(parcel.function):
             parcel = self._parcels[id(parcel.function)] = Parcel(parcel.function, needs_script=True)
         return parcel
 
@@ -105,7 +111,7 @@ def _resolved(answers: Iterable[Any]) -> Generator[Any, None, None]:
 
 
 @contextmanager
-def worker_map(workers: Any, name: str) -> Iterator[Workers | None]:
+def worker_map(workers: Any, name: str, budget: Budget | None = None) -> Iterator[Workers | None]:
     """None means serial. Any pool that this opens is closed again, however the work ends."""
     is_count = isinstance(workers, Integral) and (int(workers) == -1 or int(workers) > 0)
     if not (workers is None or is_count or callable(workers)):
@@ -116,64 +122,9 @@ def worker_map(workers: Any, name: str) -> Iterator[Workers | None]:
     if not is_count or workers == 1:
         yield Workers(workers) if callable(workers) else None
         return
-    with closing(Processes(int(workers))) as processes:
-        pool = Workers(processes.map, is_remote=True)
+    with closing(Processes(int(workers), budget)) as processes:
+        pool = Workers(processes.map, processes)
         try:
             yield pool
         finally:
             pool.spread = map  # A result that calls the functions later must start no process.
-
-
-def require_same(theirs: Array, ours: Callable[[], Array], margin: Array) -> None:
-    """That the workers' values at a point are the caller's, up to rounding and randomness."""
-    own = ours()
-    differs = ~np.isclose(theirs, own, SAME_VALUE, np.nan_to_num(np.abs(margin)), equal_nan=True)
-    if differs.any():
-        repeats = np.array([own, *(ours() for _ in range(REPEATS))])
-        differs &= ~(np.abs(theirs - own) <= NOISE_MARGIN * np.abs(repeats - own).max(axis=0))
-    if differs.any():
-        k = differs.argmax()
-        raise ValueError(
-            f"The workers computed {theirs[k]} where this process computes {own[k]}. Their copy "
-            "of the functions lacks what was set in a module at run time, or has changed since the "
-            "solve began. Pass fixed values in `args` or a closure, or use threads as workers"
-        )
-
-
-def stencil_mapper(workers: Workers | None) -> Mapper:
-    """SciPy sends only the objective, so a constraint that cannot be sent is run here instead."""
-    if workers is None:
-        return map
-    stays_here: set[Callable[[Array], Array]] = set()
-    largest: dict[Callable[[Array], Array], Array] = {}
-
-    def check(function: Callable[[Array], Array], x: Array, values: Array) -> None:
-        # A value near zero shows nothing of its terms, for which these two stand in.
-        largest[function] = np.fmax(np.abs(values[-1]), largest.get(function, 0.0))
-        change = np.abs(values - values[-1]).max(axis=0)
-        margin = ROUNDING * largest[function] + SAME_DIFFERENCE * change
-        require_same(values[-1], lambda: function(x), margin)
-
-    def evaluate(function: Callable[[Array], Array], batch: list[Array]) -> list[Array]:
-        if function not in stays_here:
-            try:
-                values = list(workers.map(function, batch))
-            except UnsendableError:
-                if isinstance(function, Values) and function.name == "fun":
-                    raise
-                stays_here.add(function)
-            else:
-                if workers.is_check_due(function):
-                    check(function, batch[-1], np.array(values))
-                return values
-        if not isinstance(function, Concatenated):
-            return [function(x) for x in batch]
-        by_call = [evaluate(call, batch) for call in function.calls]
-        return [np.concatenate(values) for values in zip(*by_call, strict=True)]
-
-    def mapper(function: Callable[[Array], Array], points: Iterable[Array]) -> Iterator[Array]:
-        remaining = iter(points)
-        while batch := list(islice(remaining, BATCH)):
-            yield from evaluate(function, batch)
-
-    return mapper

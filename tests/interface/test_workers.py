@@ -85,6 +85,11 @@ def test_forked_workers(run_script):
         found = multistart(frugal, [1], starts=2, workers=many, options={"verbose": 1})
         assert np.allclose(found.x, 2)
 
+        def stuck(x):
+            time.sleep(600 * (os.getpid() != caller))
+            return model.cost(x)
+
+        assert "max_time" in minimize(stuck, [0, 0], options=two | {"max_time": 0.3}).message
         error = error_of(lambda: multistart(interrupted, [1], starts=[-1, 1], workers=2))
         assert isinstance(error, KeyboardInterrupt)
         error = error_of(lambda: multistart(lambda x: os._exit(1), [1], workers=2))
@@ -99,6 +104,85 @@ def test_fresh_workers(run_script):
         error = error_of(lambda: minimize(model.cost, [1], options={"workers": 2}))
         assert isinstance(error, ValueError) and "workers" in str(error)
         assert np.allclose(minimize(native, [0], options={"workers": 2}).x, 3)
+    """)
+
+
+SIMULATOR = """
+import sys
+from subprocess import PIPE, Popen
+
+PROGRAM = "import sys\\nfor line in sys.stdin: print((float(line) - 3) ** 2, flush=True)"
+
+def start():
+    return Popen([sys.executable, "-c", PROGRAM], stdin=PIPE, stdout=PIPE, text=True)
+
+def ask(process, x):
+    for value in x:
+        print(value, file=process.stdin, flush=True)
+    return sum(float(process.stdout.readline()) for _ in x)
+
+PROCESS = start()
+
+def cost(x):
+    return ask(PROCESS, x)
+"""
+
+
+@linux_only
+def test_forks_have_their_own_position_in_an_open_file(run_script):
+    run_script("""
+        np.arange(4.0).tofile(name := __file__ + ".data")
+        data, lock, caller = open(name, "rb", buffering=0), threading.Lock(), os.getpid()
+        data.seek(8)
+
+        def cost(x):
+            assert data.tell() == 8
+            if os.getpid() == caller:
+                return (x - 1) @ (x - 1)
+            centre = np.frombuffer(data.read(8))[0]
+            time.sleep(0.01)
+            data.seek(-8, os.SEEK_CUR)
+            return (x - centre) @ (x - centre) + lock.locked()
+
+        assert np.allclose(minimize(cost, np.zeros(4), options={"workers": 2}).x, 1)
+    """)
+
+
+@linux_only
+def test_each_worker_starts_its_own_simulator(run_script, tmp_path):
+    (tmp_path / "simulator.py").write_text(SIMULATOR)
+    run_script("""
+        import simulator
+
+        def cost(x):
+            os.waitpid(simulator.PROCESS.pid, os.WNOHANG)  # It raises for the child of another.
+            return simulator.cost(x)
+
+        assert np.allclose(minimize(cost, np.zeros(6), options={"workers": 2}).x, 3)
+        own = simulator.start()
+        fun = lambda x: simulator.ask(own, x)
+        error = error_of(lambda: multistart(fun, [1], starts=1, workers=2))
+        assert "cannot be sent to the workers" in str(error), repr(error)
+    """)
+
+
+@linux_only
+def test_functions_that_need_a_fork_get_one_although_a_socket_is_open(run_script):
+    run_script("""
+        import socket
+
+        pair, lock, two = socket.socketpair(), threading.Lock(), {"workers": 2}
+        model.late = 4
+        assert np.allclose(minimize(model.cost, [0, 0], options=two).x, 2)
+        assert np.allclose(multistart(model.cost, [0], starts=3, workers=2).hits, 3)
+        assert np.allclose(minimize(lambda x: (x[0] - model.late) ** 2, [0], options=two).x, 4)
+        assert np.allclose(minimize(lambda x: model.cost(x) + lock.locked(), [0], options=two).x, 2)
+
+        def fails(x):
+            return 1 / 0
+
+        error = error_of(lambda: multistart(fails, [0], starts=[0], workers=2))
+        assert isinstance(error, ZeroDivisionError)
     """)
 
 
@@ -154,6 +238,20 @@ def test_a_random_function_is_not_refused():
     rng = np.random.default_rng(0)
     options = {"workers": elsewhere, "maxiter": 3}
     assert minimize(lambda x: x @ x + 1e-4 * rng.normal(), [1.0], options=options).nfev > 1
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_nor_is_one_that_caches_its_values(n):
+    cache, rng = {}, np.random.default_rng(0)
+
+    def fun(x):
+        return cache.setdefault(x.tobytes(), 1 + x @ x + 1e-4 * rng.normal())
+
+    for result in (
+        minimize(fun, np.ones(n), options={"workers": elsewhere, "maxiter": 8}),
+        multistart(fun, np.ones(n), bounds=[(-1, 2)] * n, starts=2, rng=0, workers=elsewhere),
+    ):
+        assert result.nfev > n
 
 
 @pytest.mark.parametrize("is_remembered", [True, False])
