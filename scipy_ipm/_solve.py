@@ -12,10 +12,10 @@ from ._autodiff.arguments import with_autodiff
 from ._diagnostics.log import print_iteration, print_summary
 from ._diagnostics.progress import IterationBar
 from ._interface.arguments import Arguments, Translation
+from ._interface.bounds import INFINITE_BOUND, read_start
 from ._interface.callback import Callback
 from ._interface.constraints import listed
 from ._interface.functions import UserStop
-from ._interface.limits import NO_LIMIT, read_start
 from ._interface.messages import INTERRUPTED, RESULT_NOTE
 from ._interface.on_bounds import move_onto_bounds
 from ._interface.options import InterfaceOptions
@@ -59,7 +59,7 @@ def solve(
             worker_map(extra.workers, "option 'workers'", call.budget) as spread,
             np.errstate(all="ignore"),
         ):
-            result = call.solve(stencil_mapper(spread, call.budget), NO_LIMIT)
+            result = call.solve(stencil_mapper(spread, call.budget), INFINITE_BOUND)
     except UserStop as carrier:
         stop = carrier.args[0]
     finally:
@@ -107,10 +107,10 @@ class _Call:
         if self._bar is not None:
             self._bar.close()
 
-    def solve(self, mapper: Mapper, no_limit: float) -> OptimizeResult:
+    def solve(self, mapper: Mapper, infinite_bound: float) -> OptimizeResult:
         try:
             translation = Translation(
-                self._given, self._extra, self._context, self.budget, no_limit
+                self._given, self._extra, self._context, self.budget, infinite_bound
             )
             failure = self._get_inside(translation)
             model = translation.model(mapper)
@@ -123,7 +123,7 @@ class _Call:
         if failure is not None:
             return self._results.unstarted(translation.x, self._method, *failure)
         result = self._run(translation)
-        if result.success and translation.breaks_dropped_limit(result.x, result.constr):
+        if result.success and translation.violates_dropped_bound(result.x, result.constr):
             self._given = self._given._replace(bounds=translation.bounds)
             return self.solve(mapper, math.inf)
         if result.status not in (Status.CALLBACK, Status.NOT_FINITE):

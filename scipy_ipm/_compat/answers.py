@@ -101,8 +101,8 @@ def _translated(dialect: Dialect, result: OptimizeResult) -> OptimizeResult:
         or dialect.endings[result.status]
     )
     if result.has_bounds and np.array_equal(result.constr_lb[-1], result.constr_ub[-1]):
-        has_rows = len(result.constr) > 1
-        message = ALL_FIXED[result.success if has_rows else None]
+        has_constraints = len(result.constr) > 1
+        message = ALL_FIXED[result.success if has_constraints else None]
     fields = dialect.fields(result)  # First, since it may add to the counts.
     shared = {
         name: result[name] for name in ("x", "fun", "success", "nit", "nfev", "njev", "method")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from .._interface.arguments import Arguments
+from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._interface.constraints import listed
 from .._interface.functions import NotNumbersError, as_numbers
-from .._interface.limits import NO_LIMIT, read_bounds
 from .._interface.options import READERS
 
 # Below zero, a tolerance is never met and a limit is reached at once, just as at zero.
@@ -22,7 +22,7 @@ def lenient_arguments(given: Arguments) -> Arguments:
     constraints = [] if is_empty else listed(given.constraints)
     x0, bounds = np.atleast_1d(as_numbers(given.x0, "x0")), given.bounds
     if bounds is not None and x0.ndim == 1 and np.isinf(x0).any():
-        lower, upper, as_given = read_bounds(bounds, np.zeros(len(x0)), NO_LIMIT)
+        lower, upper, as_given = read_bounds(bounds, np.zeros(len(x0)), INFINITE_BOUND)
         x0, bounds = np.clip(x0, lower, upper), Bounds(*as_given)
     return given._replace(x0=x0, bounds=bounds, constraints=constraints)
 

@@ -92,7 +92,7 @@ def check_derivatives(
 ) -> DerivativeCheck:
     """Compare the gradient, Jacobians and Hessians with differences, and name wrong entries.
 
-    It looks at `x0`, moved inside the bounds and any ``keep_feasible`` rows, and at one point
+    It looks at `x0`, moved inside the bounds and any ``keep_feasible`` constraints, and at a point
     near it. An entry counts as wrong only if it differs by more than the differences' own error.
 
     Parameters
@@ -120,8 +120,8 @@ def check_derivatives(
     context = copy_context()
     with np.errstate(all="ignore"):
         translation = Translation(given, extra, context, Budget(Options()))
-        if (kept_alone := translation.keep_feasible_alone()) is not None:
-            outcome = move_inside(kept_alone, translation.x, solver_options, Tally())
+        if (first_phase := translation.keep_feasible_alone()) is not None:
+            outcome = move_inside(first_phase, translation.x, solver_options, Tally())
             translation.move_start(outcome.iterate.point.user.x)
         model, x = translation.model(), translation.x
         roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.scales_at(x))
@@ -154,7 +154,7 @@ class _Checker:
     def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:
         is_objective = function is self._model.objective
         if is_objective and not self._model.is_inside(x):
-            self.notes.append("fun was not checked: no point satisfies the keep_feasible rows.")
+            self.notes.append("fun was not checked: no point satisfies `keep_feasible`.")
             return
         interior = self._interior if is_objective else None
         is_trusted = not function.is_linear and function.differences is None

@@ -1,4 +1,4 @@
-"""Explaining a result: the verdict, the residuals, and what holds the solution in place."""
+"""Explaining a result: the status, the residuals, and the active set."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._interface.conflicts import row_slopes
+from .._interface.conflicts import constraint_slopes
 from .._interface.result import require_our_result
 from .._numbers import Array, largest
 from .._status import Status
 from .document import Document, Table
 
 LISTED_AT_MOST = 12
-TOUCHING = 1e-7  # Distances to a limit, relative to the variables.
+TOUCHING = 1e-7  # Distances to a bound, relative to the variables.
 TOO_FAR = 1e-3
 
 HEADLINES = {
@@ -32,13 +32,13 @@ ADVICE = {
     Status.CALLBACK: "To go on from here, pass its x as x0, and the result as warm_start.",
 }
 CHECKS = {
-    "exact": "The given Hessian shows no way down along the active limits.",
-    "measured": "The curvature along the active limits was measured, and shows no way down.",
+    "exact": "The given Hessian shows no way down along the active constraints.",
+    "measured": "The curvature along the active constraints was measured, and shows no way down.",
     "probed": "Probes of the curvature found no way down, but could not try every direction.",
 }
 SHADOW_PRICES = (
-    "A shadow price is the change in the optimal objective for each unit by which that limit is "
-    "raised, while the same limits stay active. It is minus the multiplier in result.v."
+    "A shadow price is the change in the optimal objective for each unit by which that bound is "
+    "raised, while the active set stays the same. It is minus the multiplier in result.v."
 )
 
 
@@ -49,7 +49,7 @@ def report(
 ) -> Document:
     """Explain a result, as text in a terminal and as HTML in a notebook.
 
-    Gives the verdict and what to try next, the residuals of the optimality conditions, and the
+    Gives the status and what to try next, the residuals of the optimality conditions, and the
     active constraints and bounds with their shadow prices; for an infeasible problem, those in
     conflict. Long lists show their most important entries.
 
@@ -60,8 +60,8 @@ def report(
     variable_names : sequence of str, optional
         One for each variable.
     constraint_names : sequence, optional
-        For each constraint passed to `minimize`, a name or a list of names for its rows. One
-        flat list that names every row also works.
+        For each constraint passed to `minimize`, a name or a list of names for its components. One
+        flat list that names every component also works.
 
     Returns
     -------
@@ -77,7 +77,7 @@ def report(
     Solved...
     """
     require_our_result(result, "result")
-    rows = _Rows.of(result)
+    constr = _Constraints.of(result)
     names = _Names(result, variable_names, constraint_names)
     status = Status(result.status)
     effort = (
@@ -87,32 +87,32 @@ def report(
     )
     residuals = [
         ("optimality", result.optimality, "largest entry of the Lagrangian's gradient"),
-        ("violation", result.constr_violation, "furthest that a constraint is from its limits"),
+        ("violation", result.constr_violation, "furthest that a constraint is from its bounds"),
         ("complementarity", result.complementarity, "largest multiplier times its slack"),
     ]
     rounded = [(name, float(f"{size:.2g}"), meaning) for name, size, meaning in residuals]
     parts: list[str | Table] = [
-        _verdict(result),
+        _status(result),
         effort,
         Table("KKT residuals", ("residual", "size", "meaning"), rounded),
     ]
     if status is Status.INFEASIBLE:
-        parts.append(_conflicts(result, rows, names))
+        parts.append(_conflicts(result, constr, names))
     else:
-        parts += [_variables(result, names), *_active(result, rows, names)]
+        parts += [_variables(result, names), *_active(result, constr, names)]
     if "minima" in result:
         parts += _minima(result)
     return Document(HEADLINES[status], parts)
 
 
-def _verdict(result: OptimizeResult) -> str:
+def _status(result: OptimizeResult) -> str:
     """Results of releases before 0.3 do not say what was checked."""
     status, message = Status(result.status), result.message.replace("`", "")
     if not result.success:
         return ADVICE.get(status, message)
     check = CHECKS.get(result.get("curvature_check", ""), "The curvature was not checked.")
-    gain = result.get("remaining_gain")
-    left = "" if gain is None else f" About {gain:.0e} is estimated to be left to gain."
+    reduction = result.get("remaining_gain")
+    left = "" if reduction is None else f" The predicted reduction is {reduction:.0e}."
     return f"{message} {check}{left} {ADVICE[status]}"
 
 
@@ -128,8 +128,8 @@ def _minima(result: OptimizeResult) -> list[str | Table]:
     return parts + [f"Starts that failed: {', '.join(failed)}."] * bool(failed)
 
 
-class _Rows(NamedTuple):
-    """The rows of all constraints, then the bounds, each field as one flat array."""
+class _Constraints(NamedTuple):
+    """All the constraints, then the bounds, each field as one flat array."""
 
     value: Array
     lower: Array
@@ -139,11 +139,13 @@ class _Rows(NamedTuple):
     slope: Array
 
     @classmethod
-    def of(cls, result: OptimizeResult) -> "_Rows":
+    def of(cls, result: OptimizeResult) -> "_Constraints":
         fields = (result.constr, result.constr_lb, result.constr_ub, result.slacks, result.v)
-        return cls(*(np.concatenate([np.zeros(0), *f]) for f in (*fields, row_slopes(result))))
+        return cls(
+            *(np.concatenate([np.zeros(0), *f]) for f in (*fields, constraint_slopes(result)))
+        )
 
-    def nearest_limit(self, k: int) -> tuple[str, float]:
+    def nearest_bound(self, k: int) -> tuple[str, float]:
         if self.lower[k] == self.upper[k]:
             return "=", self.lower[k]
         if self.value[k] - self.lower[k] < self.upper[k] - self.value[k]:
@@ -152,7 +154,7 @@ class _Rows(NamedTuple):
 
 
 class _Names:
-    """Made on demand, since only a few of many rows are shown."""
+    """Made on demand, since only a few of many constraints are shown."""
 
     def __init__(self, result: OptimizeResult, variables: Any, constraints: Any) -> None:
         n, blocks = len(result.x), len(result.constr) - result.has_bounds
@@ -171,24 +173,26 @@ class _Names:
         if len(given) != blocks:
             raise ValueError(
                 f"constraint_names must have one entry for each of the {blocks} constraints or "
-                f"for each of their {self.first_bound} rows, not {len(given)}"
+                f"for each of their {self.first_bound} components, not {len(given)}"
             )
         self._constraints = [list(name) if np.ndim(name) else str(name) for name in given]
         for k, (name, size) in enumerate(zip(self._constraints, self._sizes, strict=True)):
             if isinstance(name, list) and len(name) != size:
-                raise ValueError(f"constraint_names[{k}] must name {size} rows, not {len(name)}")
+                raise ValueError(
+                    f"constraint_names[{k}] must name {size} components, not {len(name)}"
+                )
 
     def variable(self, j: int) -> str:
         return f"x[{j}]" if self._variables is None else str(self._variables[j])
 
-    def row(self, k: int) -> str:
+    def constraint(self, k: int) -> str:
         if k >= self.first_bound:
             return self.variable(k - self.first_bound)
         block = int(np.searchsorted(self.starts, k, side="right")) - 1
-        name, row = self._constraints[block], k - self.starts[block]
+        name, index = self._constraints[block], k - self.starts[block]
         if isinstance(name, list):
-            return str(name[row])
-        return name if self._sizes[block] == 1 else f"{name} row {row}"
+            return str(name[index])
+        return name if self._sizes[block] == 1 else f"{name} row {index}"
 
 
 def _listed(names: Any) -> list[Any]:
@@ -210,39 +214,42 @@ def _variables(result: OptimizeResult, names: _Names) -> Table:
     )
 
 
-def _conflicts(result: OptimizeResult, rows: _Rows, names: _Names) -> Table:
+def _conflicts(result: OptimizeResult, constr: _Constraints, names: _Names) -> Table:
     blocks = zip(names.starts, result.conflicts, strict=False)
     chosen = np.concatenate([np.zeros(0, dtype=int), *(start + found for start, found in blocks)])
-    shown, omitted = _leading(chosen, -rows.slack)
-    missed_by = np.maximum(-rows.slack, 0.0)
-    lines = [(names.row(k), rows.value[k], *rows.nearest_limit(k), missed_by[k]) for k in shown]
-    return Table("In conflict", ("name", "value", "", "limit", "missed by"), lines, omitted)
+    shown, omitted = _leading(chosen, -constr.slack)
+    missed_by = np.maximum(-constr.slack, 0.0)
+    lines = [
+        (names.constraint(k), constr.value[k], *constr.nearest_bound(k), missed_by[k])
+        for k in shown
+    ]
+    return Table("In conflict", ("name", "value", "", "bound", "missed by"), lines, omitted)
 
 
-def _active(result: OptimizeResult, rows: _Rows, names: _Names) -> list[str | Table]:
-    """An interior method ends with either the distance to a limit or its force near zero."""
+def _active(result: OptimizeResult, constr: _Constraints, names: _Names) -> list[str | Table]:
+    """An interior method ends with either the distance to a bound or its multiplier near zero."""
     with np.errstate(all="ignore"):
-        force = np.abs(rows.multiplier) * rows.slope
-        force /= max(largest(force), largest(np.nan_to_num(result.grad)))
-        distance = rows.slack / rows.slope
-        distance[names.first_bound :] /= np.maximum(1.0, np.abs(rows.value[names.first_bound :]))
+        weight = np.abs(constr.multiplier) * constr.slope
+        weight /= max(largest(weight), largest(np.nan_to_num(result.grad)))
+        distance = constr.slack / constr.slope
+        distance[names.first_bound :] /= np.maximum(1.0, np.abs(constr.value[names.first_bound :]))
         distance[: names.first_bound] /= max(1.0, largest(result.x))
-    is_active = (rows.slack <= 0) | (distance < np.clip(np.nan_to_num(force), TOUCHING, TOO_FAR))
-    is_limited = np.isfinite(rows.lower) | np.isfinite(rows.upper)
-    is_bound = np.arange(len(force)) >= names.first_bound
+    is_active = (constr.slack <= 0) | (distance < np.clip(np.nan_to_num(weight), TOUCHING, TOO_FAR))
+    has_bound = np.isfinite(constr.lower) | np.isfinite(constr.upper)
+    is_bound = np.arange(len(weight)) >= names.first_bound
     parts: list[str | Table] = []
     for kind, is_kind in (("constraints", ~is_bound), ("bounds", is_bound)):
-        shown, omitted = _leading(np.flatnonzero(is_active & is_kind), np.abs(rows.multiplier))
-        total = np.count_nonzero(is_limited & is_kind)
+        shown, omitted = _leading(np.flatnonzero(is_active & is_kind), np.abs(constr.multiplier))
+        total = np.count_nonzero(has_bound & is_kind)
         title = f"Active {kind}: {len(shown) + omitted} of {total}"
         lines = [
-            (names.row(k), rows.value[k], *rows.nearest_limit(k), -rows.multiplier[k])
+            (names.constraint(k), constr.value[k], *constr.nearest_bound(k), -constr.multiplier[k])
             for k in shown
         ]
         if lines:
             title += ", dearest first" if omitted else ""
             parts.append(
-                Table(title, ("name", "value", "", "limit", "shadow price"), lines, omitted)
+                Table(title, ("name", "value", "", "bound", "shadow price"), lines, omitted)
             )
         elif total:
             parts.append(title)

@@ -17,16 +17,16 @@ from .._problem.budget import Budget
 from .._problem.function import Function
 from .._problem.model import Model
 from .._problem.stencil import Mapper
-from .constraints import Constraint, is_kept, listed, read_constraint
+from .bounds import INFINITE_BOUND, broadcast, read_bounds, read_start, read_steps
+from .constraints import Constraint, has_keep_feasible, listed, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
-from .limits import NO_LIMIT, broadcast, read_bounds, read_start, read_steps
 from .options import InterfaceOptions
 
 DENSE_JACOBIAN_REMEDY = (
     "Set the option `detect_sparsity`, or pass a sparse `jac` or `finite_diff_jac_sparsity`."
 )
-NUDGE = 1e-10  # Of a variable's size: only enough to be off a bound.
+NUDGE = 1e-10  # Of a variable's typical scale: only enough to be off a bound.
 
 
 class Arguments(NamedTuple):
@@ -50,7 +50,7 @@ class Arguments(NamedTuple):
 class Translation:
     """Reading a constraint calls it, and the objective must be called first at each point.
 
-    So the model is made in two steps. The first reads only the constraints with kept rows, which
+    So the model is made in two steps. The first reads only the `keep_feasible` constraints, which
     the start must satisfy before the objective can be called.
     """
 
@@ -60,16 +60,16 @@ class Translation:
         options: InterfaceOptions,
         context: Context,
         budget: Budget,
-        no_limit: float = NO_LIMIT,
+        infinite_bound: float = INFINITE_BOUND,
     ) -> None:
         x0 = read_start(given.x0)
         n = len(x0)
-        lower, upper, self._given_bounds = read_bounds(given.bounds, x0, no_limit)
+        lower, upper, self._given_bounds = read_bounds(given.bounds, x0, infinite_bound)
         self._has_bounds = given.bounds is not None
-        sizes = read_steps(options.x_scale, n, "option 'x_scale'")
-        if sizes is not None and broadcast(options.x_scale, n, "x_scale").min() < 0:
+        scales = read_steps(options.x_scale, n, "option 'x_scale'")
+        if scales is not None and broadcast(options.x_scale, n, "x_scale").min() < 0:
             raise ValueError("option 'x_scale' must be positive")
-        box = Box.around(x0, lower, upper, sizes)
+        box = Box.around(x0, lower, upper, scales)
         self.x = box.start.copy() if given.bounds is None else _strictly_inside(box)
         names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
         pattern = options.finite_diff_hess_sparsity
@@ -82,7 +82,7 @@ class Translation:
             box,
             context,
             budget,
-            no_limit,
+            infinite_bound,
             given.jac if names_scheme else options.finite_diff_scheme,
             read_steps(options.finite_diff_rel_step, n, "option 'finite_diff_rel_step'"),
             None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
@@ -93,7 +93,9 @@ class Translation:
             _read_objective(given, self._setting),
             listed(given.constraints),
         )
-        self._read = {k: self._constraint(k) for k, item in enumerate(self._given) if is_kept(item)}
+        self._read = {
+            k: self._constraint(k) for k, item in enumerate(self._given) if has_keep_feasible(item)
+        }
 
     def keep_feasible_alone(self) -> Model | None:
         """With no objective. None if the start already satisfies them."""
@@ -123,18 +125,18 @@ class Translation:
         model = self._model(
             self._objective, [self._read[k] for k in range(len(self._given))], mapper
         )
-        rows = sum(
+        count = sum(
             f.size for s in model.stencils if s.differences.pattern is None for f in s.functions
         )
-        require_memory(rows, len(self.x), "Differencing the constraints", DENSE_JACOBIAN_REMEDY)
+        require_memory(count, len(self.x), "Differencing the constraints", DENSE_JACOBIAN_REMEDY)
         return model
 
-    def breaks_dropped_limit(self, x: Array, rows: list[Array]) -> bool:
-        """Whether a limit that was read as none, for its size, is broken at this point."""
-        limits = [self._read[k].given_limits for k in range(len(self._read))]
-        huge = self._setting.no_limit
+    def violates_dropped_bound(self, x: Array, constr: list[Array]) -> bool:
+        """Whether a bound that was read as none, for its size, is violated at this point."""
+        bounds = [self._read[k].given_bounds for k in range(len(self._read))]
+        huge = self._setting.infinite_bound
         for values, (lower, upper) in zip(
-            [*rows[: len(limits)], x], [*limits, self._given_bounds], strict=True
+            [*constr[: len(bounds)], x], [*bounds, self._given_bounds], strict=True
         ):
             if largest_finite(values) >= huge:
                 is_broken = (values < np.minimum(lower, -huge)) | (values > np.maximum(upper, huge))
@@ -149,12 +151,14 @@ class Translation:
         def joined(part: Callable[[Constraint], Array], dtype: type = float) -> Array:
             return np.concatenate([np.zeros(0, dtype), *map(part, constraints)])
 
-        limits, kept = (
+        bounds, keep_feasible = (
             (joined(lambda c: c.lower), joined(lambda c: c.upper)),
-            joined(lambda c: c.kept, bool),
+            joined(lambda c: c.keep_feasible, bool),
         )
         functions, setting = [constraint.function for constraint in constraints], self._setting
-        return Model(objective, functions, setting.box, limits, kept, setting.budget, mapper)
+        return Model(
+            objective, functions, setting.box, bounds, keep_feasible, setting.budget, mapper
+        )
 
 
 def _strictly_inside(box: Box) -> Array:

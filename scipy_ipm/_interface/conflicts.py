@@ -1,4 +1,4 @@
-"""Naming the rows and bounds that make a problem infeasible."""
+"""Naming the constraints and bounds that make a problem infeasible."""
 
 import numpy as np
 from scipy import sparse
@@ -7,11 +7,11 @@ from scipy.optimize import OptimizeResult
 from .._linalg.matrices import from_scipy, row_sizes
 from .._numbers import Array
 
-SIGNIFICANT = 1e-4  # Share of the largest force from which a row takes part in a conflict.
+SIGNIFICANT = 1e-4  # Of the largest scaled multiplier. Above it, a constraint is in conflict.
 NAMED_AT_MOST = 8
 
 
-def row_slopes(result: OptimizeResult) -> list[Array]:
+def constraint_slopes(result: OptimizeResult) -> list[Array]:
     """By block, the largest entry in each row of the Jacobian."""
     return [
         row_sizes(from_scipy(J) if sparse.issparse(J) else np.nan_to_num(J)) for J in result.jac
@@ -19,30 +19,30 @@ def row_slopes(result: OptimizeResult) -> list[Array]:
 
 
 def find_conflicts(result: OptimizeResult) -> list[Array]:
-    """By block, the rows that hold up the violation at a point where it is least.
+    """By block, the constraints that hold up the violation at a point where it is least.
 
-    There the forces of the rows and bounds, multiplier times slope, balance among themselves.
+    There the gradients of the constraints and bounds, times their multipliers, sum to zero.
     """
-    slopes = row_slopes(result)
-    forces = [np.nan_to_num(np.abs(v) * slope) for v, slope in zip(result.v, slopes, strict=True)]
-    threshold = SIGNIFICANT * max((force.max(initial=0.0) for force in forces), default=0.0)
+    slopes = constraint_slopes(result)
+    weights = [np.nan_to_num(np.abs(v) * slope) for v, slope in zip(result.v, slopes, strict=True)]
+    threshold = SIGNIFICANT * max((weight.max(initial=0.0) for weight in weights), default=0.0)
     return [
-        np.flatnonzero((force > threshold) | (slack < -SIGNIFICANT * result.constr_violation))
-        for force, slack in zip(forces, result.slacks, strict=True)
+        np.flatnonzero((weight > threshold) | (slack < -SIGNIFICANT * result.constr_violation))
+        for weight, slack in zip(weights, result.slacks, strict=True)
     ]
 
 
 def describe_conflicts(result: OptimizeResult) -> str:
     names = []
-    for block, rows in enumerate(result.conflicts):
+    for block, indices in enumerate(result.conflicts):
         is_bounds = result.has_bounds and block == len(result.conflicts) - 1
-        for row in rows[:NAMED_AT_MOST]:
+        for index in indices[:NAMED_AT_MOST]:
             if is_bounds:
-                side = "upper" if result.v[block][row] > 0 else "lower"
-                names.append(f"the {side} bound on x[{row}]")
+                side = "upper" if result.v[block][index] > 0 else "lower"
+                names.append(f"the {side} bound on x[{index}]")
             else:
                 is_alone = len(result.constr[block]) == 1
-                names.append(f"constraints[{block}]" + ("" if is_alone else f" row {row}"))
+                names.append(f"constraints[{block}]" + ("" if is_alone else f" row {index}"))
     more = sum(map(len, result.conflicts)) - NAMED_AT_MOST
     listed = ", ".join(names[:NAMED_AT_MOST]) + (f" and {more} more" if more > 0 else "")
     return f" In conflict: {listed}." if names else ""

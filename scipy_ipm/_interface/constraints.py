@@ -1,4 +1,4 @@
-"""Reading SciPy's three kinds of constraint into functions with limits."""
+"""Reading SciPy's three kinds of constraint into functions with bounds."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -12,9 +12,9 @@ from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._problem.function import Function
 from .._problem.sparsity import undetected
+from .bounds import broadcast, read_lb_ub, read_steps
 from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
 from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
-from .limits import broadcast, read_limits, read_steps
 
 KINDS = "a dict, LinearConstraint or NonlinearConstraint"
 
@@ -23,8 +23,8 @@ class Constraint(NamedTuple):
     function: Function
     lower: Array
     upper: Array
-    kept: Array
-    given_limits: Array
+    keep_feasible: Array
+    given_bounds: Array
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -37,10 +37,10 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints)
 
 
-def is_kept(given: Any) -> bool:
-    """Whether it has rows that must hold wherever the objective is called."""
-    kept = getattr(given, "keep_feasible", False)
-    return kept is not False and bool(np.any(kept))
+def has_keep_feasible(given: Any) -> bool:
+    """Whether it has components that must hold wherever the objective is called."""
+    keep = getattr(given, "keep_feasible", False)
+    return keep is not False and bool(np.any(keep))
 
 
 def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
@@ -53,9 +53,11 @@ def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
     else:
         raise TypeError(f"{name} must be {KINDS}, not {type(given).__name__}")
     start = function.value(setting.x0)
-    lower, upper, as_given = read_limits(given.lb, given.ub, start, name, "row", setting.no_limit)
-    kept = broadcast(given.keep_feasible, function.size, f"{name}.keep_feasible") != 0
-    return Constraint(function, lower, upper, kept & (lower < upper), as_given)
+    lower, upper, as_given = read_lb_ub(
+        given.lb, given.ub, start, name, "row", setting.infinite_bound
+    )
+    keep = broadcast(given.keep_feasible, function.size, f"{name}.keep_feasible") != 0
+    return Constraint(function, lower, upper, keep & (lower < upper), as_given)
 
 
 def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constraint:
@@ -77,8 +79,8 @@ def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constra
     equivalent = _DictConstraint(given["fun"], jac)
     function = _nonlinear(equivalent, tuple(args), name, setting)
     upper = np.full(function.size, 0.0 if kind == "eq" else np.inf)
-    limits = np.array((np.zeros(function.size), upper))
-    return Constraint(function, limits[0], upper, np.zeros(function.size, dtype=bool), limits)
+    bounds = np.array((np.zeros(function.size), upper))
+    return Constraint(function, bounds[0], upper, np.zeros(function.size, dtype=bool), bounds)
 
 
 class _DictConstraint(NamedTuple):
@@ -105,7 +107,7 @@ def _linear(given: Any, name: str, n: int) -> Function:
 
 def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -> Function:
     values = Values(UserCall(given.fun, args, f"{name}.fun", setting.context), name)
-    first = values(setting.x0)  # The number of rows is known only now.
+    first = values(setting.x0)  # The number of values is known only now.
     shape = (len(first), setting.n)
     jacobian: Any
     if callable(given.jac):

@@ -28,8 +28,8 @@ class Setting:
     box: Box
     context: Context
     budget: Budget
-    no_limit: float
-    """The size from which a limit may stand for none."""
+    infinite_bound: float
+    """The size from which a bound may stand for none."""
     scheme: str
     relative_step: Array | None
     absolute_step: Array | None

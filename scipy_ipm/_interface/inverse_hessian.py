@@ -105,12 +105,12 @@ class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
 
 
 def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
-    """From the verdict's measurement if that was whole. Otherwise few variables get their own."""
+    """From the stopping test's measurement if that was whole. Few variables get their own."""
     problem, point, curvature = outcome.iterate.problem, outcome.iterate.point, work.curvature
-    model, sample, units = problem.model, point.user, problem.scaling
+    model, sample, scaling = problem.model, point.user, problem.scaling
     n, size, latest = len(sample.x), work.tolerances.size(outcome.iterate), curvature.latest
     whole = outcome.evidence.hessian if outcome.evidence else None
-    learnt = curvature.pairs()
+    approximation = curvature.pairs()
 
     def spread(pairs: Pairs) -> Pairs:
         is_fixed = model.box.lower == model.box.upper
@@ -123,9 +123,9 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
         return steps, changes
 
     def estimate() -> Pairs:
-        known = learnt() if whole is None else units.user_hessian(whole())
+        known = approximation() if whole is None else scaling.user_hessian(whole())
         if isinstance(known, tuple) and latest.matrix is not None and problem.n <= LARGEST_MEASURED:
-            known = units.user_hessian(to_dense(latest.matrix))
+            known = scaling.user_hessian(to_dense(latest.matrix))
         if isinstance(known, np.ndarray):
             known = conjugate_pairs(known if is_finite(known) else np.eye(problem.n))
         return spread(known)
@@ -133,7 +133,7 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
     def measure() -> Pairs | None:
         diagonal = np.abs(latest.diagonal()) + np.zeros(problem.n)
         hessian = measure_hessian(problem, point, diagonal, size)
-        return None if hessian is None else spread(conjugate_pairs(units.user_hessian(hessian)))
+        return None if hessian is None else spread(conjugate_pairs(scaling.user_hessian(hessian)))
 
     largest = LARGEST_DIFFERENCED if problem.has_differences else LARGEST_MEASURED
     was_stopped = outcome.status in (Status.CALLBACK, Status.LIMIT_REACHED)

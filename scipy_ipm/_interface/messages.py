@@ -11,7 +11,7 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
         "stationary one."
     ),
     (True, Cause.NOISE): (
-        "The point is feasible, and what is left to gain is hidden by noise, rounding or jumps in "
+        "The point is feasible, and any further reduction is hidden by noise, rounding or jumps in "
         "the functions' values."
     ),
     (True, SADDLE): (
@@ -23,8 +23,8 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
         "slope can be told from that. Tighten the simulation's tolerance, or give derivatives."
     ),
     (False, Cause.WALL): (
-        "Stalled against a wall, beyond which a function is undefined or leaps to a huge value. "
-        "State that edge as a bound, or as a constraint with `keep_feasible`."
+        "Stalled at a domain boundary, beyond which a function is undefined or jumps to a huge "
+        "value. State that edge as a bound, or as a constraint with `keep_feasible`."
     ),
     (False, Cause.KINK): (
         "Stalled where a function seems to have a kink, as `abs`, `max` and `sort` make: it is not "
@@ -52,7 +52,7 @@ MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints could not be satisfied: the problem appears infeasible, at least near "
-        "this point of least violation.{detail} Check those limits, or try another `x0`. A wrong "
+        "this point of least violation.{detail} Check their bounds, or try another `x0`. A wrong "
         "Jacobian looks the same: `scipy_ipm.check_derivatives` finds one."
     ),
     Status.STALLED: (

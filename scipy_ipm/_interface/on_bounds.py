@@ -7,23 +7,24 @@ from .._methods.projected import TOUCHING
 from .._numbers import largest
 from .._problem.model import Model
 
-HELD = 1e-4  # From this far a bound takes a variable that it holds with a greater share of force.
+FARTHEST = 1e-4  # Relative. From this far a variable is moved, if its multiplier is larger still.
 
 
 def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> None:
     """In place, unless the functions are worse or not finite there."""
     box, x = model.box, result.x
-    sizes = box.scales_at(x)
-    force = largest(np.nan_to_num(result.grad) * sizes) or 1.0
+    scales = box.scales_at(x)
+    slope = largest(np.nan_to_num(result.grad) * scales) or 1.0
     moved = x.copy()
-    for limit, multipliers in (
+    for bound, multipliers in (
         (box.lower, result.lower_multipliers),
         (box.upper, result.upper_multipliers),
     ):
         near = np.fmin(
-            np.fmax(multipliers * sizes / force, TOUCHING), HELD if result.success else TOUCHING
+            np.fmax(multipliers * scales / slope, TOUCHING),
+            FARTHEST if result.success else TOUCHING,
         )
-        np.copyto(moved, limit, where=np.abs(x - limit) <= near * sizes)
+        np.copyto(moved, bound, where=np.abs(x - bound) <= near * scales)
     if largest(moved - x) and model.is_inside(moved):
         try:
             sample = model.evaluate(moved)

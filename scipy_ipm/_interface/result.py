@@ -21,9 +21,9 @@ from .._problem.model import Model
 from .._status import SUCCESSES, Status
 from .._stopping.monitor import Monitor, Record
 from .._stopping.outcomes import Evidence, Outcome
+from .bounds import read_start
 from .conflicts import describe_conflicts, find_conflicts
 from .inverse_hessian import InverseHessian, inverse_hessian
-from .limits import read_start
 from .messages import BY_CAUSE, MESSAGES
 
 LARGEST_DENSE_IDENTITY = 2000
@@ -47,12 +47,12 @@ class Results:
 
     def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
         problem, point = iterate.problem, iterate.point
-        bounds, units = problem.bounds, problem.scaling
+        bounds, scaling = problem.bounds, problem.scaling
         on_x, n = bounds.index < problem.n, len(point.user.x)
         side = np.where(bounds.sign[on_x] > 0, 0, n) + self.model.free[bounds.index[on_x]]
         bound_multipliers = np.zeros(2 * n)
         bound_multipliers[side] = (
-            iterate.z[on_x] * units.user_gradient(np.ones(problem.n))[bounds.index[on_x]]
+            iterate.z[on_x] * scaling.user_gradient(np.ones(problem.n))[bounds.index[on_x]]
         )
         result = self._assemble(
             point.user.x,
@@ -68,12 +68,12 @@ class Results:
             niter=monitor.nit,
             method=(monitor.methods or ["loqo"])[-1],
             methods=list(monitor.methods),
-            complementarity=units.user_objective(iterate.complementarity),
+            complementarity=scaling.user_objective(iterate.complementarity),
             tr_radius=monitor.history[-1].tr_radius if monitor.history else 0.0,
             constr_penalty=iterate.penalty,
             cg_stop_cond=iterate.cg_stop,
-            barrier_parameter=units.user_objective(iterate.mu) if bounds.count else 0.0,
-            barrier_tolerance=units.user_objective(iterate.barrier_tolerance)
+            barrier_parameter=scaling.user_objective(iterate.mu) if bounds.count else 0.0,
+            barrier_tolerance=scaling.user_objective(iterate.barrier_tolerance)
             if bounds.count
             else 0.0,
         )
@@ -92,7 +92,7 @@ class Results:
         """For a run that could not start. What is not known is NaN."""
         model, n = self.model, len(x)
         unknown = [_unknown_matrix((constraint.size, n)) for constraint in model.constraints]
-        fun, rows = (
+        fun, constr = (
             model.objective.first_value.item(),
             np.concatenate(
                 [
@@ -102,7 +102,7 @@ class Results:
             ),
         )
         result = self._assemble(
-            x, rows, np.full(n, np.nan), unknown, np.zeros(len(rows)), np.zeros((2, n))
+            x, constr, np.full(n, np.nan), unknown, np.zeros(len(constr)), np.zeros((2, n))
         )
         result.update(
             fun=fun,
@@ -139,7 +139,7 @@ class Results:
     def _assemble(
         self,
         x: Array,
-        rows: Array,
+        constr: Array,
         gradient: Array,
         jacobians: list[Matrix],
         v: Array,
@@ -163,14 +163,14 @@ class Results:
         def counts(name: str) -> list[int]:
             return [getattr(c, name) for c in model.constraints] + [0] * self.has_bounds
 
-        slack = np.minimum(rows - model.constr_lower, model.constr_upper - rows)
+        slack = np.minimum(constr - model.constr_lower, model.constr_upper - constr)
         return OptimizeResult(
             x=x.copy(),
             grad=gradient.copy(),
             lagrangian_grad=lagrangian_grad,
             optimality=largest(lagrangian_grad),
-            constr_violation=largest(model.violation(rows)),
-            constr=by_block(rows, x),
+            constr_violation=largest(model.violation(constr)),
+            constr=by_block(constr, x),
             jac=self._jacobians(jacobians, len(x)),
             v=by_block(v, z_upper - z_lower),
             multipliers=_slsqp_multipliers(model, v),

@@ -23,7 +23,7 @@ def read_warm_start(earlier: Any, model: Model) -> WarmStart:
     on_bounds = blocks.pop() if has_bounds and blocks else np.zeros(n)
     found = [len(block) for block in blocks]
     if found != sizes or len(on_bounds) != n:
-        raise ValueError(f"{name} has multipliers for constraints of {found} rows, not {sizes}")
-    learnt = earlier.get("hess_approx")
-    learnt = as_numbers(learnt, name) if np.shape(learnt) == (n, n) else None
-    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu), learnt)
+        raise ValueError(f"{name} has multipliers for constraints of sizes {found}, not {sizes}")
+    hessian = earlier.get("hess_approx")
+    hessian = as_numbers(hessian, name) if np.shape(hessian) == (n, n) else None
+    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu), hessian)

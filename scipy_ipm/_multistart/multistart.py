@@ -14,9 +14,9 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 from .._autodiff.arguments import with_autodiff
 from .._diagnostics.progress import StartBar
 from .._interface.arguments import Arguments
+from .._interface.bounds import INFINITE_BOUND, read_bounds, read_start, read_steps
 from .._interface.constraints import listed
 from .._interface.functions import UserStop
-from .._interface.limits import NO_LIMIT, read_bounds, read_start, read_steps
 from .._interface.options import InterfaceOptions, read_options
 from .._methods import METHODS
 from .._minimize import method_name
@@ -83,9 +83,9 @@ def multistart(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, or None; not {method!r}")
     first, (settings, extra) = read_start(x0), read_options(options, tol)
     wanted = read_starts(starts, len(first))
-    lower, upper, given_bounds = read_bounds(bounds, first, NO_LIMIT)
-    limits = None if bounds is None else Bounds(*given_bounds)
-    given = Arguments(fun, first, args, jac, hess, hessp, limits, listed(constraints))
+    lower, upper, given_bounds = read_bounds(bounds, first, INFINITE_BOUND)
+    bounds = None if bounds is None else Bounds(*given_bounds)
+    given = Arguments(fun, first, args, jac, hess, hessp, bounds, listed(constraints))
     given = with_autodiff(given, extra)  # Here, so that the starts share what is compiled.
     deadline, quiet = time.time() + settings.max_time, dataclasses.replace(extra, progress=False)
     task = _LocalSolve(name, given, callback, settings, quiet, deadline, np.geterr())
@@ -106,15 +106,17 @@ def multistart(
         with worker_map(workers, "workers") as pool:
             done = 0
             if isinstance(wanted, int):
-                sizes = read_steps(extra.x_scale, len(first), "option 'x_scale'")
-                if sizes is None:
-                    sizes = np.abs(first)
-                    if np.isinf(upper - lower)[sizes == 0].any():  # Only a solve can tell its size.
+                scales = read_steps(extra.x_scale, len(first), "option 'x_scale'")
+                if scales is None:
+                    scales = np.abs(first)
+                    if np.isinf(upper - lower)[
+                        scales == 0
+                    ].any():  # Only a solve can tell its scale.
                         keep(run := task(first), first)
                         done = 1
-                        sizes = sizes if run is None else np.maximum(sizes, _sizes_from(run))
-                sizes = np.where(sizes, sizes, 1.0)
-                others = sample_starts(wanted - 1, first, sizes, lower, upper, generator)
+                        scales = scales if run is None else np.maximum(scales, _scales_from(run))
+                scales = np.where(scales, scales, 1.0)
+                others = sample_starts(wanted - 1, first, scales, lower, upper, generator)
                 points = np.vstack((first, others))
             with closing(_solve_each(task, points[done:], pool)) as runs:
                 for run, start in zip(runs, points[done:], strict=True):
@@ -135,8 +137,8 @@ def multistart(
     return minima.result()
 
 
-def _sizes_from(run: OptimizeResult) -> Array:
-    """A variable that the solve hardly moved from zero shows no size."""
+def _scales_from(run: OptimizeResult) -> Array:
+    """A variable that the solve hardly moved from zero shows no scale."""
     x = np.abs(run.x) * run.success
     return np.where(x > 1e-6 * max(x.max(), run.nit <= 1), x, 0.0)
 
@@ -182,9 +184,9 @@ class _Terrain:
 
     def at(self, x: Array) -> tuple[float | None, Array]:
         self._require_budget()
-        fun, rows = self._readings.at(x)
+        fun, constr = self._readings.at(x)
         self._spend(fun is not None)
-        return fun, rows
+        return fun, constr
 
     def lowest_on(self, plane: LinearConstraint, start: Array) -> OptimizeResult:
         self._require_budget()

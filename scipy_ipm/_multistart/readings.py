@@ -9,15 +9,15 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, OptimizeResult
 
 from .._interface.arguments import Arguments
-from .._interface.constraints import is_kept
+from .._interface.bounds import broadcast
+from .._interface.constraints import has_keep_feasible
 from .._interface.functions import UserCall, ValueAndGradient, Values
-from .._interface.limits import broadcast
 from .._numbers import Array
 from .._workers.agreement import ROUNDING, require_same
 
 
 class Readings:
-    """For a problem that a solve has already checked. Its `result` gives the rows' limits."""
+    """For a problem that a solve has already checked. Its `result` gives `lb` and `ub`."""
 
     def __init__(self, given: Arguments, result: OptimizeResult, context: Context) -> None:
         call = UserCall(given.fun, given.arg_tuple, "fun", context)
@@ -26,32 +26,32 @@ class Readings:
             _values_of(item, f"constraints[{k}]", context)
             for k, item in enumerate(given.constraints)
         ]
-        self._limits = list(zip(result.constr_lb, result.constr_ub, strict=True))
-        self._kept = {
+        self._bounds = list(zip(result.constr_lb, result.constr_ub, strict=True))
+        self._keep_feasible = {
             k: (broadcast(item.keep_feasible, len(lower), "keep_feasible") != 0) & (lower < upper)
             for k, (item, (lower, upper)) in enumerate(
-                zip(given.constraints, self._limits, strict=False)
+                zip(given.constraints, self._bounds, strict=False)
             )
-            if is_kept(item)
+            if has_keep_feasible(item)
         }
 
     def at(self, x: Array) -> tuple[float | None, Array]:
-        """The objective and the rows. Outside the kept rows only those are called."""
-        rows = {k: self._constraints[k](x) for k in self._kept}
+        """The objective and the constraints. If a `keep_feasible` one fails, no other is called."""
+        constr = {k: self._constraints[k](x) for k in self._keep_feasible}
         fun = None
-        if all(self._is_inside(k, values) for k, values in rows.items()):
+        if all(self._is_inside(k, values) for k, values in constr.items()):
             fun = self._objective(x).item()
-            rows = {k: call(x) for k, call in enumerate(self._constraints)}
-        unknown = [np.full(len(lower), np.nan) for lower, _ in self._limits]
-        return fun, self.joined([rows.get(k, values) for k, values in enumerate(unknown)])
+            constr = {k: call(x) for k, call in enumerate(self._constraints)}
+        unknown = [np.full(len(lower), np.nan) for lower, _ in self._bounds]
+        return fun, self.joined([constr.get(k, values) for k, values in enumerate(unknown)])
 
     def joined(self, blocks: list[Array]) -> Array:
         """One of a result's lists by block, without the block of the bounds."""
         return np.concatenate([np.zeros(0), *blocks[: len(self._constraints)]])
 
     def _is_inside(self, k: int, values: Array) -> bool:
-        lower, upper = self._limits[k]
-        return bool(((lower < values) & (values < upper))[self._kept[k]].all())
+        lower, upper = self._bounds[k]
+        return bool(((lower < values) & (values < upper))[self._keep_feasible[k]].all())
 
 
 def require_same_run(given: Arguments, run: OptimizeResult, starts: Array) -> None:

@@ -26,17 +26,17 @@ VANISHED = 1e-2  # A rise that has shrunk to this share was due to the bend.
 
 class Terrain(Protocol):
     def at(self, x: Array) -> tuple[float | None, Array]:
-        """The objective, or None outside the kept rows, and the rows."""
+        """The objective, or None where `keep_feasible` forbids it, and the constraints."""
 
     def lowest_on(self, plane: LinearConstraint, start: Array) -> OptimizeResult:
         """A local solve with one more constraint."""
 
     def joined(self, blocks: list[Array]) -> Array:
-        """One of a result's lists by block, as one number for each row."""
+        """One of a result's lists by block, as one number for each constraint."""
 
 
 class Pair:
-    """Heights are those of the objective, plus a penalty on the violation of each row."""
+    """Heights are those of the objective, plus a penalty on the violation of each constraint."""
 
     def __init__(
         self, runs: tuple[OptimizeResult, OptimizeResult], terrain: Terrain, tolerance: float
@@ -53,11 +53,11 @@ class Pair:
             + NOISE_MARGIN * EPS * abs(high.fun)
             + cancelled
         )
-        # Even the shortest chord leaves a bent row, and so changes the objective by its multiplier.
+        # Even the shortest chord leaves a curved constraint, at the cost of its multiplier.
         multipliers = np.abs(terrain.joined(high.v))
         terms = terrain.joined([abs(jacobian) @ np.abs(high.x) for jacobian in high.jac])
         self._slack += LEAST_MOVE * np.nansum(multipliers * terms)
-        # A row without a multiplier still bars the way, where it is broken beyond the tolerance.
+        # An inactive constraint still bars the way, where it is violated beyond the tolerance.
         self._weights = PENALTY * multipliers + unit
         self._level = max(map(self._height_of, runs))
         self.is_level = high.fun - low.fun <= self._slack
@@ -107,14 +107,16 @@ class Pair:
         return run.fun + self._penalty(self._terrain.joined(run.constr))
 
     def _height(self, x: Array) -> float:
-        fun, rows = self._terrain.at(x)
-        if fun is None:  # Only the kept rows may be called here.
-            return self._level + self._penalty(rows, np.fmax)
-        height = fun + self._penalty(rows)
+        fun, constr = self._terrain.at(x)
+        if fun is None:  # Only the `keep_feasible` constraints may be called here.
+            return self._level + self._penalty(constr, np.fmax)
+        height = fun + self._penalty(constr)
         return height if math.isfinite(height) else math.inf
 
-    def _penalty(self, rows: Array, larger: np.ufunc = np.maximum) -> float:
-        return float(self._weights @ larger(np.maximum(self._lower - rows, rows - self._upper), 0))
+    def _penalty(self, constr: Array, larger: np.ufunc = np.maximum) -> float:
+        return float(
+            self._weights @ larger(np.maximum(self._lower - constr, constr - self._upper), 0)
+        )
 
 
 def _between(a: Array, b: Array, share: float) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._interface.functions import as_numbers
 from .._numbers import Array
 
-REACH = 2.0  # Where there is no bound, starts lie this many sizes either side of x0.
+HALF_WIDTH = 2.0  # Where there is no bound, in typical scales either side of x0.
 WIDE_RANGE = 1e3  # Positive bounds with a greater ratio are sampled on a logarithmic scale.
 SEED_BYTES = 16
 
@@ -45,7 +45,7 @@ def read_rng(rng: Any) -> np.random.Generator:
 
 
 def sample_starts(
-    count: int, x0: Array, sizes: Array, lower: Array, upper: Array, rng: np.random.Generator
+    count: int, x0: Array, scales: Array, lower: Array, upper: Array, rng: np.random.Generator
 ) -> Array:
     """Evenly spread points within the bounds."""
     from scipy.stats import qmc  # Only here, since it is slow to import.
@@ -56,8 +56,8 @@ def sample_starts(
     else:
         shares = qmc.LatinHypercube(n, rng=rng).random(count)
     is_boxed = np.isfinite(lower) & np.isfinite(upper)
-    low = np.where(is_boxed, lower, np.maximum(lower, centre - REACH * sizes))
-    high = np.where(is_boxed, upper, np.minimum(upper, centre + REACH * sizes))
+    low = np.where(is_boxed, lower, np.maximum(lower, centre - HALF_WIDTH * scales))
+    high = np.where(is_boxed, upper, np.minimum(upper, centre + HALF_WIDTH * scales))
     points = low + shares * (high - low)
     is_wide = is_boxed & (low > 0) & (high > WIDE_RANGE * low)
     points[:, is_wide] = low[is_wide] * (high[is_wide] / low[is_wide]) ** shares[:, is_wide]

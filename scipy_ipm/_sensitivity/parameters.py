@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._interface.limits import NO_LIMIT, read_bounds
+from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._numbers import Array, largest
 from .._problem.model import Model
 from .._problem.scaling import power_of_two
@@ -98,7 +98,7 @@ class Parameters:
         problem, changed = self._read(p), f"problem must keep its shape as p[{i}] changes"
         if len(problem.given.x0) != n:
             raise ValueError(f"{changed}, but its number of variables does not")
-        lower, upper, _ = read_bounds(problem.given.bounds, x, NO_LIMIT)
+        lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
         bounds = np.where(self._solution.is_upper[-n:], upper, lower)
         carried = np.where(self._is_carried, bounds - self._bounds, 0.0)
         x = x + share * self._shift + carried

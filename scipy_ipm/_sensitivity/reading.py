@@ -8,8 +8,8 @@ import numpy as np
 
 from .._autodiff.arguments import with_autodiff
 from .._interface.arguments import Arguments, Translation
+from .._interface.bounds import read_start
 from .._interface.constraints import listed
-from .._interface.limits import read_start
 from .._interface.options import InterfaceOptions, read_options
 from .._numbers import Array
 from .._options import Options

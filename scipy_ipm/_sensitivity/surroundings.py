@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from .._interface.limits import NO_LIMIT, read_bounds
+from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array, largest
 from .._problem.function import NotFiniteError
@@ -129,7 +129,7 @@ def _measured_model(problem: Problem, record: Record) -> Model:
     x, x0 = record.x, problem.given.x0
     if len(x) != len(x0):
         raise mismatch(f"it has {len(x)} variables, not {len(x0)}")
-    lower, upper, _ = read_bounds(problem.given.bounds, x, NO_LIMIT)
+    lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
     if (outside := np.flatnonzero((x < lower) | (x > upper))).size:
         raise mismatch(f"x[{outside[0]}] is outside its bounds")
     model = problem.model(x0, is_exact=False) or problem.model(x)

@@ -131,7 +131,7 @@ def test_a_wall_beside_the_start_does_no_harm():
 def test_a_wall_that_stops_the_run_is_named():
     result = minimize(lambda x: 1e10 if x.sum() >= 2 else np.sum((x - [3, 1]) ** 2), [0.0, 0.5])
     assert not result.success
-    assert "wall" in result.message
+    assert "domain boundary" in result.message
     assert result.fun == result.history["fun"].min()
     assert result.nfev < 2000
 

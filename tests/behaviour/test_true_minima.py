@@ -181,7 +181,7 @@ def test_the_result_says_what_was_checked_and_what_is_left(derivatives, check):
     assert result.curvature_check == check
     assert 0 <= result.remaining_gain < 1e-6
     assert_solved(result, HS71_X, atol=1e-4)
-    assert "left to gain" in " ".join(str(report(result)).split())
+    assert "predicted reduction" in " ".join(str(report(result)).split())
 
 
 def test_the_remaining_gain_is_about_right():

@@ -1,4 +1,4 @@
-"""Reading `x0`, `bounds`, and anything else that has one number for each variable or row."""
+"""Reading `x0`, `bounds`, and anything else that has one number for each variable or constraint."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +10,7 @@ from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .functions import as_numbers
 
-NO_LIMIT = 1e19  # As in most modelling systems, a limit this large means none.
+INFINITE_BOUND = 1e19  # As in most modelling systems, a bound this large means none.
 SAME_ORDER = 1e-6
 
 
@@ -44,20 +44,20 @@ def read_steps(given: Any, n: int, name: str) -> Array | None:
     return steps
 
 
-def read_limits(
-    lb: Any, ub: Any, start: Array, name: str, item: str, no_limit: float
+def read_lb_ub(
+    lb: Any, ub: Any, start: Array, name: str, item: str, infinite_bound: float
 ) -> tuple[Array, Array, Array]:
-    """The lower and upper limits. With them come both as given, as two rows.
+    """The lower and upper bounds. With them come both as given, stacked.
 
-    A huge limit is none, unless the other limit or the value at the start is of its order.
+    A huge bound is none, unless the other bound or the value at the start is of its order.
     """
     size = len(start)
     given = np.array((broadcast(lb, size, f"{name}.lb"), broadcast(ub, size, f"{name}.ub")))
-    lower, upper = np.fmax(given[0], -np.inf), np.fmin(given[1], np.inf)  # NaN too is no limit.
-    if np.count_nonzero((np.abs(given) >= no_limit) & np.isfinite(given)):
+    lower, upper = np.fmax(given[0], -np.inf), np.fmin(given[1], np.inf)  # NaN too is no bound.
+    if np.count_nonzero((np.abs(given) >= infinite_bound) & np.isfinite(given)):
         lowest, highest = np.fmin(start, upper) / SAME_ORDER, np.fmax(start, lower) / SAME_ORDER
-        lower[(lower <= -no_limit) & (lower < lowest)] = -np.inf
-        upper[(upper >= no_limit) & (upper > highest)] = np.inf
+        lower[(lower <= -infinite_bound) & (lower < lowest)] = -np.inf
+        upper[(upper >= infinite_bound) & (upper > highest)] = np.inf
     impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if np.count_nonzero(impossible):
         k = impossible.argmax()
@@ -68,13 +68,13 @@ def read_limits(
     return lower, upper, given
 
 
-def read_bounds(bounds: Any, x0: Array, no_limit: float) -> tuple[Array, Array, Array]:
+def read_bounds(bounds: Any, x0: Array, infinite_bound: float) -> tuple[Array, Array, Array]:
     if bounds is None:
         given = np.full((2, len(x0)), np.inf)
         given[0] = -np.inf
         return given[0], given[1], given
     lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _from_pairs(bounds, len(x0))
-    lower, upper, given = read_limits(lb, ub, x0, "bounds", "variable", no_limit)
+    lower, upper, given = read_lb_ub(lb, ub, x0, "bounds", "variable", infinite_bound)
     no_interior = np.nextafter(lower, upper) == upper
     return lower, np.where(no_interior, lower, upper), given
 
