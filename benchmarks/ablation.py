@@ -13,7 +13,7 @@ from unittest.mock import patch
 import numpy as np
 
 from scipy_ipm._status import Status
-from scipy_ipm._stopping.outcomes import Outcome
+from scipy_ipm._stopping.outcome import Outcome
 
 from . import judge, solvers, variations
 from .problem import Problem, best_values, names_in

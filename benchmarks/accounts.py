@@ -29,7 +29,7 @@ PHASES = {
     "Origin": ("_scaling", "_problem.sparsity", "_interior.start", "_interior.warm_start"),
     "Steps": ("_methods", "_interior", "_recovery"),
     "Verdict": ("_stopping", "_interior.tolerances", "_problem.roughness"),
-    "Record": ("_stopping.monitor", "_interface.callback", "_diagnostics"),
+    "Record": ("_run.monitor", "_interface.callback", "_diagnostics"),
     "Result": ("_interface.result", "_interface.on_bounds"),
     OTHER: (),
 }

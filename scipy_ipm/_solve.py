@@ -28,10 +28,10 @@ from ._problem.budget import Budget, LimitError
 from ._problem.function import NotFiniteError
 from ._problem.model import Model
 from ._problem.stencil import Mapper
+from ._run.monitor import Monitor
 from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
-from ._stopping.monitor import Monitor
-from ._stopping.outcomes import Outcome
+from ._stopping.outcome import Outcome
 from ._workers.stencils import stencil_mapper
 from ._workers.workers import worker_map
 
@@ -135,7 +135,8 @@ class _Call:
             if self._on_bounds:
                 move_onto_bounds(result, model, self._options.gtol)
             if self._on_bounds or result.status is not Status.LIMIT_REACHED:
-                model.end_at(result.x, 0.0 if self._on_bounds else BESIDE)
+                beside = BESIDE * np.maximum(result.x_scale, model.box.guess.modest(result.x))
+                model.end_at(result.x, None if self._on_bounds else beside)
         except KeyboardInterrupt as interrupt:
             attach_result(interrupt, result)
             raise
@@ -159,11 +160,15 @@ class _Call:
 
     def _run(self, translation: Translation) -> OptimizeResult:
         results, x, earlier = self._results, translation.x, self._extra.warm_start
-        earlier = None if earlier is None else read_warm_start(earlier, results.model)
+        earlier = (
+            None if earlier is None else read_warm_start(earlier, results.model, self._given.x0)
+        )
         run = None
         try:
-            run = MethodSequence(results.model, x, self._options, self._tally, self._observe)
-            return results.final(run.solve(self._method, earlier), run.monitor, run.work)
+            run = MethodSequence(
+                results.model, x, self._options, self._tally, self._observe, earlier
+            )
+            return results.final(run.solve(self._method), run.monitor, run.work)
         except NotFiniteError as error:
             return results.unstarted(
                 x, self._method, Status.NOT_FINITE, f"{error} at the starting point"

@@ -14,7 +14,7 @@ LEAST_EIGENVALUE = 1e-14  # Relative to the largest, once the diagonal is scaled
 def measure_hessian(
     problem: SlackProblem, point: Point, diagonal: Array, size: float
 ) -> Array | None:
-    """In our units. `diagonal` is an estimate, and `size` that of the objective."""
+    """Scaled. `diagonal` is an estimate, and `size` that of the objective."""
     model, n, x = problem.model, problem.n, point.user.x
     if callable(model.objective.hessian):
         given, columns = model.objective.hessian(x, np.ones(1)), np.zeros((n, len(x)))
@@ -23,17 +23,15 @@ def measure_hessian(
             np.array([(given @ unit)[model.free] for unit in columns])
         )
     else:
-        no_rows, none_held = np.zeros(0), np.zeros(n, dtype=bool)
-        lagrangian = LagrangianProbe(
-            problem, point, no_rows, none_held, model.errors(point.user), size
-        )
+        no_multipliers, none_active = np.zeros(0), np.zeros(n, dtype=bool)
+        lagrangian = LagrangianProbe(problem, point, no_multipliers, none_active, size)
         root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         steps = np.diag(1 / root)
         if problem.has_differences:
             if (found := by_values(lagrangian, steps)) is None:
                 return None
-            forces = found.directions * root**2
-            hessian = forces.T * found.curvatures @ forces
+            images = found.directions * root**2
+            hessian = images.T * found.curvatures @ images
         else:
             products = [lagrangian.product(step) for step in steps]
             if any(product is None for product in products):

@@ -1,4 +1,4 @@
-"""A basis of the directions that keep the active limits, conjugate in what the run has learnt."""
+"""A basis of the directions that keep the active set, conjugate in the run's own Hessian."""
 
 from collections.abc import Callable
 
@@ -6,62 +6,60 @@ import numpy as np
 
 from .._numbers import Array, largest
 
-LEAK = 1e-8  # The share of a force against the active limits to which a step still gives way.
-DEPENDENT_LEAK = 1e4  # Times that, for a direction that only dependent limits would leave.
-LEAST_STIFFNESS = 1e-6  # Of the largest.
+LEAK = 1e-8  # The share of a gradient normal to the active set that still shows in a step.
+DEPENDENT_LEAK = 1e4  # Times that, for a direction that only dependent constraints would leave.
+LEAST_DIAGONAL = 1e-6  # Of the largest.
 
 
 class Directions:
-    """Built from forces, so that dense, sparse and limited-memory models are all alike to it.
+    """Built from solves, so that dense, sparse and limited-memory models are all alike to it.
 
-    `respond` gives the model's step for a force, and `stiffness` is the model's diagonal.
-    `sizes` are those of the variables and the slacks.
+    `solve` applies the inverse of the model's reduced Hessian, and `diagonal` is that Hessian's.
+    `scales` are those of the variables and the slacks.
     """
 
     def __init__(
-        self, respond: Callable[[Array], Array], stiffness: Array, scales: Array, dual_shift: float
+        self, solve: Callable[[Array], Array], diagonal: Array, scales: Array, dual_shift: float
     ) -> None:
-        self._respond, self._n, self._leak = respond, len(stiffness), max(LEAK, 100 * dual_shift)
+        self._solve, self._n, self._leak = solve, len(diagonal), max(LEAK, 100 * dual_shift)
         squares = scales[: self._n] ** 2
-        stiffness = np.maximum(stiffness, LEAST_STIFFNESS * largest(stiffness * squares) / squares)
-        self._root = np.sqrt(
-            np.append(stiffness, np.full(len(scales) - self._n, largest(stiffness)))
-        )
-        self.steps, self.forces = np.zeros((2, 0, len(scales)))
-        """Each step is the response to its force, and their product is 1."""
+        diagonal = np.maximum(diagonal, LEAST_DIAGONAL * largest(diagonal * squares) / squares)
+        self._root = np.sqrt(np.append(diagonal, np.full(len(scales) - self._n, largest(diagonal))))
+        self.steps, self.images = np.zeros((2, 0, len(scales)))
+        """Each step solves for its image, and their product is 1."""
         self._drawn = 0
 
     def __len__(self) -> int:
         return len(self.steps)
 
-    def add(self, force: Array, margin: float = 1.0) -> float:
-        """The response to this force, less what is known. Returns its length, 0 if none is left."""
-        scaled = force / self._root
-        force = force - self.steps.dot(force).dot(self.forces)
-        step = self._respond(force)
-        overlap = self.forces.dot(step)
-        step, force = step - overlap.dot(self.steps), force - overlap.dot(self.forces)
-        square = float(step.dot(force))
+    def add(self, image: Array, margin: float = 1.0) -> float:
+        """The step that solves for it, less what is known. Returns its length, which may be 0."""
+        scaled = image / self._root
+        image = image - self.steps.dot(image).dot(self.images)
+        step = self._solve(image)
+        overlap = self.images.dot(step)
+        step, image = step - overlap.dot(self.steps), image - overlap.dot(self.images)
+        square = float(step.dot(image))
         if not min(margin * self._leak, 0.01) * scaled.dot(scaled) < square < np.inf:
             return 0.0
         size = square**0.5
         self.steps = np.concatenate((self.steps, step[None] / size))
-        self.forces = np.concatenate((self.forces, force[None] / size))
+        self.images = np.concatenate((self.images, image[None] / size))
         return size
 
     def add_generic(self, margin: float = 1.0) -> bool:
         """One that shares no symmetry of the problem. False if the basis is complete."""
-        for _ in range(2):  # One force may happen to lie close to those that are known.
+        for _ in range(2):  # One may happen to lie close to those that are known.
             self._drawn += 1
             angles = np.arange(1.0, len(self._root) + 1) + 0.37 * self._drawn
-            force = np.sin(angles * angles * (self._drawn + 0.61)) * self._root
-            force[self._n :] = 0.0
-            if self.add(force, margin):
+            image = np.sin(angles * angles * (self._drawn + 0.61)) * self._root
+            image[self._n :] = 0.0
+            if self.add(image, margin):
                 return True
         return False
 
     def complete(self, least: int) -> None:
-        """`least` is the count if the active limits are independent."""
+        """`least` is the count if the active constraints are independent."""
         while len(self) < self._n and self.add_generic(
             1.0 if len(self) < least else DEPENDENT_LEAK
         ):

@@ -6,10 +6,12 @@ from functools import partial, reduce
 import numpy as np
 
 from .._differences.box import Interior
+from .._differences.calibration import Calibration
 from .._differences.differences import Differences, Evaluate
 from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
 from .._linalg.hessian import Hessian
+from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array, largest
 from .._options import Options
@@ -21,8 +23,8 @@ from .._problem.slack_form import SlackProblem
 from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
-UNRESOLVED_STEP = 30.0  # In difference steps. A shorter step shows only their noise.
 LARGEST_PADDED = 2000  # Variables, with the fixed ones, for which a full matrix is returned.
+BESIDE = 1e-6  # Of the typical scales.
 ONE = np.ones(1)
 
 
@@ -33,7 +35,7 @@ class LagrangianHessian:
         self._model, self._scaling, self.first_size = model, scaling, first_size
         self._is_new = True
         self.inverse: InverseBFGS | None = None
-        """What the projected stage has learnt, if it ran."""
+        """The projected stage's approximation, if it ran."""
         self._functions = [*model.constraints, model.objective]
         self._n, self._full_n = len(model.free), len(model.box.lower)
         curved = [k for k, function in enumerate(self._functions) if not function.is_linear]
@@ -49,6 +51,8 @@ class LagrangianHessian:
         self._assembler: Assembler | None = None
         self._previous: Point | None = None
         self.latest = Hessian()
+        self.corrections = 0
+        """How often measured curvature has changed the approximation."""
         self._asked: tuple[Point, Array] | None = None
 
     def of_lagrangian(
@@ -60,12 +64,12 @@ class LagrangianHessian:
             return self.latest
         multipliers = y[:0] if problem.has_linear_constraints else problem.user_multipliers(y)
         if self._is_new and self._approximation is not None:
-            # The first step is then no longer than the variables' sizes.
+            # The first step is then no longer than the typical scales.
             self._approximation.restart(max(point.slope, self.first_size) or 1.0)
         self._is_new, self.first_size = False, 0.0
         if not self.is_exact:
-            self._learn(point, multipliers)
-        hessian = self._sum(self._given, point, multipliers)
+            self._update(problem, point, multipliers)
+        hessian = self._sum(self._given, problem, point, multipliers)
         if self._approximation is not None:
             own = self._approximation.hessian()
             hessian.low_rank = own.low_rank
@@ -88,7 +92,7 @@ class LagrangianHessian:
         self.use_scaling(problem.scaling)
         multipliers = problem.user_multipliers(y)
         exact = set(range(len(self._model.constraints))).difference(self._strategies)
-        return Hessian(self._sum(exact, point, multipliers).matrix)
+        return Hessian(self._sum(exact, problem, point, multipliers).matrix)
 
     @property
     def may_have_operator(self) -> bool:
@@ -110,7 +114,7 @@ class LagrangianHessian:
         elif self._approximation is not None and self.has_no_hessian and self.inverse is None:
             for direction, image, ratio in zip(directions, images, ratios, strict=True):
                 self._approximation.update(direction, ratio * image)
-        self._asked = None
+        self._asked, self.corrections = None, self.corrections + 1
 
     def forget_last_point(self) -> None:
         """Its gradient came from other difference steps, so a change from it is no curvature."""
@@ -128,25 +132,25 @@ class LagrangianHessian:
         self.latest = Hessian()
 
     def restart(self, size: float = 0.0, scaling: Scaling | None = None) -> None:
-        """Forget what the approximation has learnt."""
+        """Discard the approximation's updates."""
         self.use_scaling(scaling or self._scaling)
         self.first_size = size
         self._previous = self._asked = None
         self._is_new = True
 
-    def learnt(self) -> Array | None:
+    def dense_approximation(self) -> Array | None:
         """The dense approximation, if there is one, in the user's variables and units."""
         if not isinstance(self._approximation, Dense):
             return None
         if self._full_n > max(self._n, LARGEST_PADDED):
             return None
         full = np.zeros((self._full_n, self._full_n))
-        learnt = self._scaling.user_hessian(self._approximation.matrix)
-        full[np.ix_(self._model.free, self._model.free)] = learnt
+        matrix = self._scaling.user_hessian(self._approximation.matrix)
+        full[np.ix_(self._model.free, self._model.free)] = matrix
         return full
 
     def pairs(self) -> Callable[[], tuple[Array, Array] | Array]:
-        """Gives what the run has learnt, in the user's units: a matrix, or steps and changes."""
+        """Gives the run's approximation, in the user's units: a matrix, or steps and changes."""
         scaling, approximation, n = self._scaling, self._approximation, self._n
         if isinstance(approximation, Dense) and not self._is_new:
             return partial(scaling.user_hessian, approximation.matrix)
@@ -162,21 +166,21 @@ class LagrangianHessian:
 
         return pairs
 
-    def resume(self, learnt: Array) -> None:
+    def resume(self, matrix: Array) -> None:
         if isinstance(self._approximation, Dense):
             free = self._model.free
             self._approximation.resume(
-                to_dense(self._scaling.hessian(learnt.take(free, 0).take(free, 1)))
+                to_dense(self._scaling.hessian(matrix.take(free, 0).take(free, 1)))
             )
             self._is_new = False
 
-    def _learn(self, point: Point, multipliers: Array) -> None:
+    def _update(self, problem: SlackProblem, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""
         previous, self._previous = self._previous, point
         if previous is None:
             return
         step = point.user.x - previous.user.x
-        if not largest(step) or self._model.is_below_resolution(step, UNRESOLVED_STEP):
+        if not largest(step) or problem.is_unresolved(previous, point):
             self._previous = previous
             return
 
@@ -199,7 +203,7 @@ class LagrangianHessian:
             return weights.dot(new - old)
         return weights @ new - weights @ old
 
-    def _part(self, k: int, point: Point, multipliers: Array) -> Hessian:
+    def _part(self, k: int, problem: SlackProblem, point: Point, multipliers: Array) -> Hessian:
         function = self._functions[k]
         source, is_objective = self._given[k], function is self._model.objective
         if k in self._strategies:
@@ -213,14 +217,23 @@ class LagrangianHessian:
         gradient = point.user.gradient if is_objective else weights @ point.user.jacobians[k]
         gradients = partial(self._model.weighted_gradients, function, weights)
         interior = self._model.interior if is_objective else None
-        return _differenced(gradients, source, point.user.x, gradient, interior)
+        # The noise of the values says nothing of that of a given gradient.
+        calibration = Calibration(problem.calibration.scales, ONE[:0])
+        return _differenced(gradients, source, point.user.x, gradient, calibration, interior)
 
-    def _sum(self, wanted: Container[int], point: Point, multipliers: Array) -> Hessian:
+    def _sum(
+        self,
+        wanted: Container[int],
+        problem: SlackProblem,
+        point: Point,
+        multipliers: Array,
+        may_move: bool = True,
+    ) -> Hessian:
         """Add up the wanted parts that are given, drop the fixed variables and scale."""
         matrices: list[Matrix | None] = []
         operators = []
         for k in self._given:
-            part = self._part(k, point, multipliers) if k in wanted else Hessian()
+            part = self._part(k, problem, point, multipliers) if k in wanted else Hessian()
             matrices.append(part.matrix)
             if part.operator is not None:
                 operators.append(part.operator)
@@ -228,6 +241,10 @@ class LagrangianHessian:
         if total is not None:
             total = self._scaling.hessian(total)
         if total is not None and not is_finite(total):
+            # It may be undefined at this point alone, as that of a power is at zero.
+            step = BESIDE * problem.all_scales(point) * np.abs(generic_direction(len(point.w)))
+            if may_move and (beside := problem.point_at(point.w + step)):
+                return self._sum(wanted, problem, beside, multipliers, may_move=False)
             is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]
             culprit = self._functions[list(self._given)[np.argmin(is_fine)]]
             raise NotFiniteError(f"the Hessian of {culprit.name}")
@@ -280,12 +297,13 @@ def _differenced(
     differences: Differences,
     x: Array,
     gradient: Array,
+    calibration: Calibration,
     interior: Interior | None,
 ) -> Hessian:
     """A Hessian from differences of gradients: a matrix if small or patterned, else products."""
     if len(x) > LARGEST_FORMED_OPERATOR and differences.pattern is None:
-        return Hessian(operator=partial(differences.along, gradients, x, gradient))
-    matrix = differences.jacobian(gradients, x, gradient, interior)
+        return Hessian(operator=partial(differences.along, gradients, x, gradient, calibration))
+    matrix = differences.estimate(gradients, x, gradient, calibration, interior).jacobian
     if isinstance(matrix, np.ndarray):
         return Hessian((matrix + matrix.T) / 2)
     mirrored = matrix.values[matrix.pattern.mirror]

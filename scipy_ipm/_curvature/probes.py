@@ -1,4 +1,4 @@
-"""Measuring the Lagrangian's curvature along the active limits, by its values or its gradients."""
+"""Measuring the Lagrangian's curvature along the active set, by its values or its gradients."""
 
 import math
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .directions import Directions
 
-NEAR_LIMIT = 1e-4  # Of a length. Probes are made this far inside a limit that is closer.
-SHORTEST = 1e-6  # Of a length, for a first try.
+NEAR_BOUND = 1e-4  # Of a typical scale. Probes are made this far inside a bound that is closer.
+SHORTEST = 1e-6  # Of a typical scale, for a first try.
 RESOLVED = 1e4  # Scaling in the last place of x.
 ABOVE_NOISE = 100.0  # The least rise at which a probe aims.
 MISSED = 300.0  # A rise this far from the one aimed at is probed again,
@@ -34,9 +34,20 @@ class Measurement(NamedTuple):
     """By central differences, if they were taken at the point itself."""
     is_complete: bool
 
+    @classmethod
+    def of_nothing(cls, width: int) -> "Measurement":
+        return cls(np.zeros((0, width)), np.zeros(0), np.zeros(0), np.zeros(0), True)
+
+    def negative_curvature(self) -> tuple[Array, float] | None:
+        """A direction, and the curvature along it. Flat is not negative."""
+        highest = self.curvatures + self.errors
+        if not highest.min(initial=0.0) < 0:
+            return None
+        return self.directions[highest.argmin()], float(self.curvatures[highest.argmin()])
+
 
 class LagrangianProbe:
-    """Near one point, as a function of a step in x. All is in our units.
+    """Near one point, as a function of a step in x. All is scaled.
 
     `rise` is the change at which probes aim, and `noise` the error of one value.
     """
@@ -46,14 +57,13 @@ class LagrangianProbe:
         problem: SlackProblem,
         point: Point,
         y: Array,
-        is_held: Array,
-        errors: Array,
+        is_active: Array,
         size: float,
     ) -> None:
         self._problem, self._model, self._n = problem, problem.model, problem.n
         self._point = point
         self._multipliers = problem.user_multipliers(y)
-        # Linear rows change exactly as their matrix says, and so add no rounding.
+        # Linear constraints change exactly as their matrix says, and so add no rounding.
         self._curved, self._linear = self._multipliers.copy(), np.zeros(len(point.user.x))
         for function, block, jacobian in zip(
             self._model.constraints, self._model.blocks, point.user.jacobians, strict=True
@@ -61,29 +71,25 @@ class LagrangianProbe:
             if function.is_linear:
                 self._linear += self._curved[block] @ jacobian
                 self._curved[block] = 0.0
-        noise = errors.item(0) + float(np.abs(self._curved).dot(errors[1:]))
-        self.noise = noise = problem.scaling.objective(noise) + EPS * size
+        self.noise = noise = problem.lagrangian_noise(point.user, self._curved) + EPS * size
         self.rise = max(noise ** (2 / 3) * size ** (1 / 3), ABOVE_NOISE * noise)
-        n, box, x = problem.n, problem.model.box, point.user.x
-        self._scales, self._reach = problem.scales_at(point), problem.reach(point)
+        n, x = problem.n, point.user.x
+        self._scales, self._widest = problem.scales_at(point), problem.widest_scales(point)
         self._resolved = np.maximum(RESOLVED * EPS * np.abs(point.w[:n]), EPS * self._scales)
-        for stencil in problem.model.stencils:  # A step that the user gave tells of noise.
-            if stencil.differences.has_given_steps:
-                self._resolved = np.maximum(
-                    self._resolved, problem.variables(stencil.differences.steps)
-                )
+        if problem.model.has_given_steps:  # A step that the user gave tells of noise.
+            self._resolved = np.maximum(self._resolved, problem.steps(point.user))
         self._shortest = np.maximum(
-            self._resolved, SHORTEST * problem.variables(box.modest_scales(x))
+            self._resolved, SHORTEST * problem.variables(problem.calibration.scales.modest(x))
         )
         self._lower, self._upper = problem.bounds.lower[:n], problem.bounds.upper[:n]
-        margin = NEAR_LIMIT * np.minimum(self._scales, self._upper - self._lower) * ~is_held[:n]
+        margin = NEAR_BOUND * np.minimum(self._scales, self._upper - self._lower) * ~is_active[:n]
         self._w = w = point.w[:n]
         if problem.bounds.count:
             self._w = np.minimum(np.maximum(w, self._lower + margin), self._upper - margin)
         if (interior := problem.model.interior) is not None:
             inwards = problem.variables(interior.anchor) - w
             self._w = self._w + inwards * min(
-                NEAR_LIMIT / (largest(inwards / self._scales) or 1), 1
+                NEAR_BOUND / (largest(inwards / self._scales) or 1), 1
             )
         self.is_centred = not largest(self._w - w)
         self._room = np.maximum(np.minimum(self._w - self._lower, self._upper - self._w), 1e-300)
@@ -92,7 +98,7 @@ class LagrangianProbe:
     def length_range(self, step: Array, rise: float) -> tuple[float, float, float]:
         """Multiples of a step of curvature 1: the least, the one to try first, and the most."""
         step = np.abs(step[: self._n])
-        most = 1 / (largest(step / np.minimum(self._reach, self._room / 2.1)) or 1.0)
+        most = 1 / (largest(step / np.minimum(self._widest, self._room / 2.1)) or 1.0)
         least = min(1 / (largest(step / self._resolved) or 1.0), most)
         first = max(math.sqrt(2 * rise), 1 / (largest(step / self._shortest) or 1.0))
         return least, min(first, most), most
@@ -119,7 +125,7 @@ class LagrangianProbe:
         for signed in (length, -length, length / 100):
             here, there = self._ends(signed * step[: self._n])
             if here is not None and there is not None and math.isfinite(there.fun):
-                self._model.differentiate(there)
+                self._model.differentiate(there, self._problem.calibration)
                 product = (self._gradient(there) - self._gradient(here)) / signed
                 if largest(product) < math.inf:
                     return product
@@ -137,7 +143,7 @@ class LagrangianProbe:
         if not self.is_centred and self._fits(step):
             return self._point.user, self._sample(self._point.w[: self._n] - self._w + step)
         if self._centre is None and (centre := self._sample(0.0)) is not None:
-            self._model.differentiate(centre)
+            self._model.differentiate(centre, self._problem.calibration)
             self._centre = centre
         return self._centre, self._sample(step)
 
@@ -154,7 +160,7 @@ class LagrangianProbe:
 def by_values(lagrangian: LagrangianProbe, basis: Array) -> Measurement | None:
     """All of it, from k (k + 3) / 2 values. None if some are undefined."""
     if not (count := len(basis)):
-        return Measurement(basis, np.zeros(0), np.zeros(0), np.zeros(0), True)
+        return Measurement.of_nothing(basis.shape[1])
     lengths, ahead, behind = np.array([_both_ways(lagrangian, step) for step in basis]).T
     steps, rises = basis * lengths[:, None], np.diag(ahead + behind)
     for i in range(count):

@@ -40,7 +40,9 @@ class Comparison:
         self.is_possible = bool(np.isfinite(value).all())
         self._noise, relative = EPS * np.abs(value), STEP_RANGE[0]
         measured = (
-            measure_roughness(evaluate, x, value, box, interior) if self.is_possible else None
+            measure_roughness(evaluate, x, value, box.guess.at(x), box, interior)
+            if self.is_possible
+            else None
         )
         if measured is not None:
             self._noise = np.maximum(self._noise, measured.noise)
@@ -48,7 +50,7 @@ class Comparison:
             share = (self._noise[varies] / measured.variation[varies]).max(initial=0.0)
             relative = float(np.clip(np.cbrt(share), *STEP_RANGE))
         room = np.minimum(x - box.lower, box.upper - x)
-        self._steps = np.minimum(relative * box.scales_at(x), room / 4) * generic_direction(len(x))
+        self._steps = np.minimum(relative * box.guess.at(x), room / 4) * generic_direction(len(x))
 
     def disagreements(self) -> Iterator[Disagreement]:
         movable = np.flatnonzero(self._steps)

@@ -124,7 +124,7 @@ def check_derivatives(
             outcome = move_inside(first_phase, translation.x, solver_options, Tally())
             translation.move_start(outcome.iterate.point.user.x)
         model, x = translation.model(), translation.x
-        roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.scales_at(x))
+        roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.guess.at(x))
         x = roomy if model.is_inside(roomy) else x
         checker = _Checker(model, x)
         for point in checker.points():
@@ -145,10 +145,10 @@ class _Checker:
 
     def points(self) -> list[Array]:
         box, x = self._model.box, self._x
-        step = probe_step(x, SECOND_POINT * box.scales_at(x), box, self._interior)
+        step = probe_step(x, SECOND_POINT * box.guess.at(x), box, self._interior)
         if step is None:
             return [x]
-        second = push_inside(x + step, box.lower, box.upper, MARGIN, box.scales_at(x))
+        second = push_inside(x + step, box.lower, box.upper, MARGIN, box.guess.at(x))
         return [x, second] if self._model.is_inside(second) else [x]
 
     def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:
@@ -185,8 +185,11 @@ class _Checker:
     ) -> Iterator[Array]:
         differences = Differences("3-point", self._model.box)
         for x in points:
-            gradient = weights @ differences.jacobian(
-                function.values, x, function.value(x), interior
+            gradient = (
+                weights
+                @ differences.estimate(
+                    function.values, x, function.value(x), self._model.first_calibration(), interior
+                ).jacobian
             )
             yield np.where(self._model.box.lower < self._model.box.upper, gradient, 0.0)
 

@@ -2,7 +2,7 @@
 
 from scipy.optimize import OptimizeResult
 
-from .._stopping.monitor import Record
+from .._run.monitor import Record
 
 HEADER_EVERY = 25
 HEADER = (

@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from .._stopping.monitor import Record
+from .._run.monitor import Record
 
 
 def _bar(**settings: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Where the functions may be called, and the lengths that steps in there follow."""
+"""Where the functions may be called, and the typical scales that steps in there follow."""
 
 import sys
 from collections.abc import Callable
@@ -11,13 +11,13 @@ from .._linalg.krylov import generic_direction
 from .._numbers import Array, largest
 
 HALVINGS = 60
-FAR_ZERO = 10.0  # A variable this many lengths from zero is counted from where it is.
+FAR_ZERO = 10.0  # A variable this many typical scales from zero is counted from where it is.
 
 
 class TypicalScales(NamedTuple):
     """For each variable, the distance over which the functions change and bend.
 
-    A variable that moves further than that from its `origin` takes the way come for its length.
+    A variable that is further than `least` from its `origin` has that distance for its scale.
     """
 
     least: Array
@@ -30,6 +30,14 @@ class TypicalScales(NamedTuple):
     def at(self, x: Array) -> Array:
         return np.maximum(np.abs(x - self.origin), self.least)
 
+    def modest(self, x: Array) -> Array:
+        """No more than |x| or the user's unit, whatever was guessed."""
+        return np.minimum(self.at(x), np.maximum(np.abs(x), 1.0))
+
+    def inflation(self, x: Array) -> float:
+        """The most that any scale exceeds the modest one by."""
+        return largest(self.at(x) / self.modest(x))
+
 
 class Interior(NamedTuple):
     """Where the objective may be called in feasible mode, and a point well within."""
@@ -38,14 +46,14 @@ class Interior(NamedTuple):
     anchor: Array
 
 
-@dataclass
+@dataclass(frozen=True)
 class Box:
     lower: Array
     upper: Array
     start: Array
     """The user's x0, clipped to the bounds."""
-    scales: TypicalScales
-    """A guess at first, which each measurement replaces."""
+    guess: TypicalScales
+    """From x0 and the bounds alone, or from the option `x_scale`."""
     has_given_scales: bool = False
 
     @classmethod
@@ -54,17 +62,6 @@ class Box:
         guess = np.where(start, np.abs(start), 1.0) if given is None else given
         guess = np.minimum(guess, np.where(lower < upper, upper - lower, 1.0))
         return cls(lower, upper, start, TypicalScales.around(start, guess), given is not None)
-
-    def scales_at(self, x: Array) -> Array:
-        return self.scales.at(x)
-
-    def modest_scales(self, x: Array) -> Array:
-        """The lengths, but no more than x itself or the user's unit, whatever was guessed."""
-        return np.minimum(self.scales.at(x), np.maximum(np.abs(x), 1.0))
-
-    def inflation(self, x: Array) -> float:
-        """The most that any length exceeds its modest size by."""
-        return largest(self.scales_at(x) / self.modest_scales(x))
 
     def generic_direction(self) -> Array:
         """The free variables get the entries that they would get without the fixed ones."""
@@ -103,7 +100,7 @@ def probe_step(x: Array, radius: Array, box: Box, interior: Interior | None) -> 
 
 
 def push_inside(values: Array, lower: Array, upper: Array, fraction: float, scales: Array) -> Array:
-    """The nearest values that keep this fraction of their size, or the width, from both limits."""
+    """The nearest values that are this fraction of their scale, or the width, from both bounds."""
     widest = np.minimum(upper - lower, sys.float_info.max)  # Finite, to leave infinity as it is.
     margin = fraction * np.minimum(scales, widest)
     return np.minimum(np.maximum(values, lower + margin), upper - margin)

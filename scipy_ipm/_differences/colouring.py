@@ -30,6 +30,25 @@ def colour_columns(pattern: Pattern, check_budget: Callable[[], None] | None = N
     return np.array(colours, dtype=np.intp)
 
 
+def symmetric_colours(
+    pattern: Pattern, check_budget: Callable[[], None] | None = None
+) -> tuple[Array, Array]:
+    """Colours for a Hessian, and for each entry the one from which it is read.
+
+    A dense row would give each column a colour of its own. So its column is differenced alone, and
+    the row is read from that by symmetry.
+    """
+    n, counts, rows = pattern.shape[0], np.diff(pattern.indptr), pattern.rows()
+    order = np.argsort(-counts, kind="stable")
+    # With k rows set aside, it takes at least k colours, and as many as the next row has entries.
+    dense = order[: (2 * np.arange(n) + counts[order]).argmin()]
+    in_dense_row, in_dense_column = np.isin(rows, dense), np.isin(pattern.columns, dense)
+    rest = Pattern.from_keys(pattern.shape, pattern.keys()[~in_dense_row & ~in_dense_column])
+    colours = len(dense) + colour_columns(rest, check_budget)
+    colours[dense] = np.arange(len(dense))
+    return colours, np.where(in_dense_row & ~in_dense_column, pattern.mirror, np.arange(len(rows)))
+
+
 def members(labels: Array, count: int) -> list[Array]:
     """For each label below `count`, the indices that carry it."""
     order = labels.argsort(kind="stable")

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._numbers import EPS, Array
 from .box import Box, Interior, probe_step
-from .differences import RESOLVED, WALL, Evaluate, is_leap
+from .calibration import RESOLVED
+from .differences import ONE_SIDED, Evaluate, is_jump
 
-SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the lengths.
+SPACINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to the typical scales.
 # Uneven, or rounding errors could repeat with the spacing.
 OFFSETS = np.array([-1.0, -0.71, -0.52, -0.27, 0.0, 0.19, 0.43, 0.63, 0.97])
 CENTRE = 4
@@ -28,10 +29,10 @@ class Roughness(NamedTuple):
 
     noise: Array
     variation: Array
-    """How much it changes as the variables change by their lengths."""
+    """How much it changes as the variables change by their typical scales."""
     has_kink: Array
-    has_wall: bool
-    """Close by, some value is undefined or leaps."""
+    has_boundary: bool
+    """Close by, some value is undefined or jumps to a huge one."""
 
 
 class Fit(NamedTuple):
@@ -42,7 +43,7 @@ class Fit(NamedTuple):
     bend: Array
     repeats: Array
     """Most values are the same as their neighbours'."""
-    is_ragged: Array
+    is_erratic: Array
     """Neither a higher degree, nor a parabola for each half, fits much better."""
 
 
@@ -58,6 +59,7 @@ def measure_roughness(
     evaluate: Evaluate,
     x: Array,
     value: Array,
+    scales: Array,
     box: Box,
     interior: Interior | None,
     is_brief: bool = False,
@@ -73,19 +75,19 @@ def measure_roughness(
     for spacing in SPACINGS:
         if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not repeated.any():
             continue
-        radius = np.maximum(spacing * box.scales_at(x), RESOLVED * EPS * np.abs(x))
+        radius = np.maximum(spacing * scales, RESOLVED * EPS * np.abs(x))
         if (line := _line(x, radius, box, interior)) is None:
             break
         offsets, points = line
         changes = np.array(list(evaluate(points))) - value
-        if _meets_wall(changes, value):
+        if _leaves_domain(changes, value):
             return Roughness(noise, variation, has_kink, spacing < SPACINGS[-1])
-        misfit, slope, bend, repeats, is_ragged = _fit(offsets, changes)
+        misfit, slope, bend, repeats, is_erratic = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
-        is_level = (misfit < LEVEL * last) | (repeated & (is_ragged | ~is_fitted))
+        is_level = (misfit < LEVEL * last) | (repeated & (is_erratic | ~is_fitted))
         # A line that has lost the variables next to a bound may have lost its misfit with them.
         count, earlier_count = int(np.count_nonzero(points[-1] - x)), count
-        is_noise = ~repeats & is_level & ~is_smooth & (is_ragged | (count >= earlier_count))
+        is_noise = ~repeats & is_level & ~is_smooth & (is_erratic | (count >= earlier_count))
         turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
         has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
         noise = np.where(is_noise & ~has_kink, np.maximum(noise, misfit), noise)
@@ -100,7 +102,7 @@ def measure_roughness(
         last, repeated = misfit * ~repeats, repeats
     # A variation that the noise hid on every line is at most this.
     variation = np.where(variation > 0, variation, LEVEL * noise / SPACINGS[-1])
-    jumps = _jumps(evaluate, x, value, box, interior, noise, earlier)
+    jumps = _jumps(evaluate, x, value, scales, box, interior, noise, earlier)
     return Roughness(np.maximum(noise, jumps), variation, has_kink & (jumps == 0), False)
 
 
@@ -108,6 +110,7 @@ def _jumps(
     evaluate: Evaluate,
     x: Array,
     value: Array,
+    scales: Array,
     box: Box,
     interior: Interior | None,
     noise: Array,
@@ -119,15 +122,15 @@ def _jumps(
     their misfit shrinks with the interval that holds it, and a jump's does not.
     """
     none = np.zeros(len(value))
-    if (line := _line(x, JUMP_SPACING * box.scales_at(x), box, interior)) is None:
+    if (line := _line(x, JUMP_SPACING * scales, box, interior)) is None:
         return none
     offsets, points = line
     changes = np.array(list(evaluate(points))) - value
-    if _meets_wall(changes, value):
+    if _leaves_domain(changes, value):
         return none
     fit = _fit(offsets, changes)
     known = np.maximum(LEVEL * noise, SMOOTH * EPS * (np.abs(value) + fit.slope / JUMP_SPACING))
-    is_rough = fit.is_ragged & ~fit.repeats & (fit.misfit > known)
+    is_rough = fit.is_erratic & ~fit.repeats & (fit.misfit > known)
     if not is_rough.any():
         return none
     if (is_rough & (fit.misfit < LEVEL * earlier)).any():  # Bisection can miss known jumps.
@@ -139,7 +142,7 @@ def _jumps(
     gaps = np.abs(np.diff(misfits))
     gaps[max(centre - 1, 0) : centre + 1] = 0.0  # A narrow peak at x would pass for a jump.
 
-    def is_jump(gap: int) -> bool:
+    def holds_jump(gap: int) -> bool:
         left, right = (Node(offsets[i], points[i], misfits[i]) for i in (gap, gap + 1))
         for _ in range(BISECTIONS):
             offset, point = (left.offset + right.offset) / 2, (left.x + right.x) / 2
@@ -151,13 +154,13 @@ def _jumps(
             left, right = (left, middle) if is_left else (middle, right)
         return abs(right.misfit - left.misfit) > gaps.max() / LEVEL
 
-    return fit.misfit * is_rough if any(map(is_jump, np.argsort(-gaps)[:GAPS])) else none
+    return fit.misfit * is_rough if any(map(holds_jump, np.argsort(-gaps)[:GAPS])) else none
 
 
-def _meets_wall(changes: Array, value: Array) -> bool:
+def _leaves_domain(changes: Array, value: Array) -> bool:
     ends = np.abs(changes[[0, -1]])
-    leaps = is_leap(ends.max(axis=0), value) & (ends.max(axis=0) > WALL * ends.min(axis=0))
-    return bool(leaps.any() or not np.isfinite(changes).all())
+    jumps = is_jump(ends.max(axis=0), value) & (ends.max(axis=0) > ONE_SIDED * ends.min(axis=0))
+    return bool(jumps.any() or not np.isfinite(changes).all())
 
 
 def _line(
@@ -188,6 +191,6 @@ def _fit(offsets: Array, changes: Array) -> Fit:
 
     misfit, (bend, slope, _) = fitted(slice(None), 2)
     others = (slice(None), 5), (slice(CENTRE + 1), 2), (slice(CENTRE, None), 2)
-    is_ragged = np.min([fitted(*other)[0] for other in others], axis=0) > misfit / LEVEL
+    is_erratic = np.min([fitted(*other)[0] for other in others], axis=0) > misfit / LEVEL
     repeats = (np.diff(changes, axis=0) == 0).sum(axis=0) >= CENTRE
-    return Fit(misfit, slope, bend, repeats, is_ragged)
+    return Fit(misfit, slope, bend, repeats, is_erratic)

@@ -163,7 +163,7 @@ class Translation:
 
 def _strictly_inside(box: Box) -> Array:
     lower, upper = box.lower, box.upper
-    x = push_inside(box.start, lower, upper, NUDGE, box.modest_scales(box.start))
+    x = push_inside(box.start, lower, upper, NUDGE, box.guess.modest(box.start))
     return np.minimum(np.maximum(x, np.nextafter(lower, upper)), np.nextafter(upper, lower))
 
 

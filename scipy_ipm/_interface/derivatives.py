@@ -108,7 +108,9 @@ def read_hessian(
                 "Give one, or leave the Hessian out for a quasi-Newton approximation"
             )
         pattern = undetected((n, n)) if is_detected else setting.hessian_pattern
-        return Differences(hess, setting.box, pattern, check_budget=setting.budget.require)
+        return Differences(
+            hess, setting.box, pattern, check_budget=setting.budget.require, is_symmetric=True
+        )
     if not callable(hess):
         raise ValueError(
             f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "

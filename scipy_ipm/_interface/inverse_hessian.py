@@ -14,9 +14,10 @@ from .._interior.workspace import Workspace
 from .._linalg.matrices import is_finite, to_dense
 from .._numbers import ROUNDING_MARGIN, Array
 from .._problem.budget import LimitError
-from .._problem.model import Model, Sample
+from .._problem.model import Sample
+from .._problem.slack_form import SlackProblem
 from .._status import Status
-from .._stopping.outcomes import Outcome
+from .._stopping.outcome import Outcome
 
 Pairs: TypeAlias = tuple[Array, Array]
 
@@ -32,15 +33,17 @@ MOST_RIGID_ENTRIES = 10**7
 class Measurement(NamedTuple):
     """A Hessian that is yet to be measured at the solution, by calls to the user's functions."""
 
-    model: Model
+    problem: SlackProblem
     sample: Sample
     pairs: Callable[[], Pairs | None]
 
     def after_the_call(self) -> Pairs | None:
         """None if the function has changed since, as when a loop has moved on to other data."""
-        model, sample = self.model, self.sample
+        model, sample = self.problem.model, self.sample
         again = model.objective.uncounted(sample.x).item()
-        allowed = SAME_VALUE * abs(sample.fun) + ROUNDING_MARGIN * model.errors(sample).item(0)
+        allowed = SAME_VALUE * abs(sample.fun) + ROUNDING_MARGIN * self.problem.errors(sample).item(
+            0
+        )
         if abs(again - sample.fun) > allowed:
             return None
         model.budget.lift()
@@ -48,13 +51,13 @@ class Measurement(NamedTuple):
 
     def within_the_call(self, result: OptimizeResult) -> Pairs | None:
         """Under its limits and in its counts. None if it would cost more than the run did."""
-        model, pairs = self.model, None
+        model, pairs = self.problem.model, None
         if len(model.free) > max(ALWAYS_AFFORDABLE, result.njev):
             return None
         try:
             with suppress(LimitError):
                 pairs = self.pairs()
-            model.end_at(result.x, 0.0)
+            model.end_at(result.x, None)
         finally:
             result.update(nfev=model.objective.nfev, njev=model.objective.njev)
         return pairs
@@ -138,4 +141,6 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
     largest = LARGEST_DIFFERENCED if problem.has_differences else LARGEST_MEASURED
     was_stopped = outcome.status in (Status.CALLBACK, Status.LIMIT_REACHED)
     may_measure = whole is None and 0 < problem.n <= largest and not was_stopped
-    return InverseHessian(n, estimate, Measurement(model, sample, measure) if may_measure else None)
+    return InverseHessian(
+        n, estimate, Measurement(problem, sample, measure) if may_measure else None
+    )

@@ -2,7 +2,7 @@
 
 from .._problem.roughness import Cause
 from .._status import Status
-from .._stopping.outcomes import SADDLE
+from .._stopping.outcome import INFEASIBLE, SADDLE, UNDEFINED_DERIVATIVE
 
 # By whether it is a success, and by the cause.
 BY_CAUSE: dict[tuple[bool, str], str] = {
@@ -22,9 +22,18 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
         "Stalled where the functions' values are noisy, rounded or jump, as a simulation's do: no "
         "slope can be told from that. Tighten the simulation's tolerance, or give derivatives."
     ),
-    (False, Cause.WALL): (
+    (False, Cause.BOUNDARY): (
         "Stalled at a domain boundary, beyond which a function is undefined or jumps to a huge "
         "value. State that edge as a bound, or as a constraint with `keep_feasible`."
+    ),
+    (False, INFEASIBLE): (
+        "Stalled at a point that violates the constraints. The problem may be infeasible, but that "
+        "could not be shown. Try another `x0`, and run `scipy_ipm.check_derivatives`."
+    ),
+    (False, UNDEFINED_DERIVATIVE): (
+        "Stalled where a derivative is NaN or infinite although its function is finite, as that of "
+        "a norm is at zero, or of a branch of `where` that is not taken. Guard that term, or "
+        "keep away from it with a bound."
     ),
     (False, Cause.KINK): (
         "Stalled where a function seems to have a kink, as `abs`, `max` and `sort` make: it is not "
@@ -33,7 +42,7 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
     ),
 }
 INTERRUPTED = (
-    "Interrupted; this is the best point seen. To go on from here, pass its `x` as `x0`, and the "
+    "Interrupted; this is the best point seen. To go on, pass its `last_x` as `x0`, and the "
     "result as the option `warm_start`."
 )
 RESULT_NOTE = (
@@ -48,7 +57,7 @@ MESSAGES = {
     Status.CALLBACK: "`callback` raised `StopIteration`.",
     Status.LIMIT_REACHED: (
         "The limit `{detail}` was reached; this is the best point seen. Raise the limit, or go on "
-        "from here: pass its `x` as `x0`, and the result as the option `warm_start`."
+        "by passing its `last_x` as `x0`, and the result as the option `warm_start`."
     ),
     Status.INFEASIBLE: (
         "The constraints could not be satisfied: the problem appears infeasible, at least near "

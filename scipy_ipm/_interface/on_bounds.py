@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._differences.box import TypicalScales
 from .._methods.projected import TOUCHING
 from .._numbers import largest
 from .._problem.model import Model
@@ -13,7 +14,7 @@ FARTHEST = 1e-4  # Relative. From this far a variable is moved, if its multiplie
 def move_onto_bounds(result: OptimizeResult, model: Model, tolerance: float) -> None:
     """In place, unless the functions are worse or not finite there."""
     box, x = model.box, result.x
-    scales = box.scales_at(x)
+    scales = TypicalScales.around(x, result.x_scale).at(x)
     slope = largest(np.nan_to_num(result.grad) * scales) or 1.0
     moved = x.copy()
     for bound, multipliers in (

@@ -18,9 +18,9 @@ from .._numbers import Array, largest
 from .._problem.budget import Budget
 from .._problem.function import Function
 from .._problem.model import Model
+from .._run.monitor import Monitor, Record
 from .._status import SUCCESSES, Status
-from .._stopping.monitor import Monitor, Record
-from .._stopping.outcomes import Evidence, Outcome
+from .._stopping.outcome import Evidence, Outcome
 from .bounds import read_start
 from .conflicts import describe_conflicts, find_conflicts
 from .inverse_hessian import InverseHessian, inverse_hessian
@@ -81,7 +81,13 @@ class Results:
 
     def final(self, outcome: Outcome, monitor: Monitor, work: Workspace) -> OptimizeResult:
         result = self.state(outcome.iterate, monitor)
-        result.hess_approx = work.curvature.learnt()
+        result.hess_approx = work.curvature.dense_approximation()
+        result.x_scale = outcome.iterate.problem.calibration.scales.least.copy()
+        result.last_x, result.last_v = result.x.copy(), None
+        if outcome.status in (Status.LIMIT_REACHED, Status.CALLBACK) and monitor.history:
+            result.last_x = monitor.latest.point.user.x.copy()
+            if not monitor.latest.is_restoring:  # Restoration's multipliers are not the problem's.
+                result.last_v = self.state(monitor.latest, monitor).v
         if not self.model.constraints:
             result.hess_inv = inverse_hessian(outcome, work)
         return _concluded(result, outcome.status, outcome.detail, monitor.history, outcome.evidence)
@@ -117,6 +123,9 @@ class Results:
             barrier_parameter=0.0,
             barrier_tolerance=0.0,
             hess_approx=None,
+            x_scale=model.box.guess.least.copy(),
+            last_x=x.copy(),
+            last_v=None,
         )
         if not model.constraints:
             result.hess_inv = InverseHessian(n, lambda: (np.zeros((0, n)), np.zeros((0, n))))

@@ -9,12 +9,15 @@ from .._problem.model import Model
 from .functions import as_numbers
 
 
-def read_warm_start(earlier: Any, model: Model) -> WarmStart:
+def read_warm_start(earlier: Any, model: Model, x0: Any) -> WarmStart:
+    """A run that goes on from `last_x` takes the multipliers that belong there."""
     name = "option 'warm_start'"
     try:
         x, blocks, mu = earlier["x"], list(earlier["v"]), earlier.get("barrier_parameter", 0.0)
     except (TypeError, KeyError, IndexError):
         raise ValueError(f"{name} must be an earlier result, with fields x and v") from None
+    if earlier.get("last_v") is not None and np.array_equal(earlier["last_x"], x0):
+        blocks, mu = list(earlier["last_v"]), earlier["history"]["barrier_parameter"][-1]
     n, sizes = len(model.box.lower), [constraint.size for constraint in model.constraints]
     if np.size(x) != n:
         raise ValueError(f"{name} comes from a problem with {np.size(x)} variables, not {n}")
@@ -26,4 +29,7 @@ def read_warm_start(earlier: Any, model: Model) -> WarmStart:
         raise ValueError(f"{name} has multipliers for constraints of sizes {found}, not {sizes}")
     hessian = earlier.get("hess_approx")
     hessian = as_numbers(hessian, name) if np.shape(hessian) == (n, n) else None
-    return WarmStart(np.concatenate([np.zeros(0), *blocks]), on_bounds, float(mu), hessian)
+    scales = as_numbers(earlier.get("x_scale", ()), name)
+    is_sound = scales.shape == (n,) and ((scales > 0) & (scales < np.inf)).all()
+    multipliers = np.concatenate([np.zeros(0), *blocks])
+    return WarmStart(multipliers, on_bounds, float(mu), hessian, scales if is_sound else None)

@@ -15,23 +15,23 @@ from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
 from .._numbers import ARMIJO, Array, largest, largest_finite
 from .._problem.point import Point
+from .active_set import WEAK_MULTIPLIER, is_active
 from .backtracking import Trial, backtrack, parabolic_cut
 from .iterate import Iterate, StepKind
 from .workspace import Workspace
 
 STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and for any other.
 MARGIN = 10.0  # Times the least μ: the product d z at which a step aims.
-WEAK_DISTANCE = 1e-8  # No active row is left further away than this.
-ON_BOUND = 1e-12  # A variable's bound, unlike a row, needs no margin for curvature.
-WEAK_MULTIPLIER = 1e-6  # Times the slope. A bound with less may hide negative curvature.
+WEAK_DISTANCE = 1e-8  # No active constraint is left further away than this.
+ON_BOUND = 1e-12  # A variable's bound, unlike a constraint, needs no margin for curvature.
 SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
-RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent limits.
+RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent constraints.
 GUESSES = 8
 EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
-LEAST_SLOPE = 1e-3  # The scale of the forces, where the gradient vanishes.
+LEAST_SLOPE = 1e-3  # The scale of the multipliers, where the gradient vanishes.
 SMALL_SIZE = 100  # Variables, up to which analysing a pattern costs next to nothing.
-COSTLY_SIZE = 1000  # Variables and rows, above which a guess costs as much as an iteration.
+COSTLY_SIZE = 1000  # Variables and constraints, above which a guess costs as much as an iteration.
 FAR_TOO_LONG = 4.0  # Times the longest step wanted. No other guess is then tried.
 NEARLY_ACTIVE = 3e-3
 SLOW_STEPS = 2  # Steps in a row that fail to halve the error, with exact Hessians or a deep cut.
@@ -44,16 +44,18 @@ class SQPStep(NamedTuple):
     iterate: Iterate
     """The point from which the step starts, with the model's multipliers."""
     dw: Array
-    is_active: Array
+    active: Array
     factorization: Factorization
     length: float
-    """Of the step, relative to the variables' sizes."""
+    """Of the step, relative to the typical scales."""
+    corrections: int
+    """Those that the quasi-Newton matrix had had."""
 
 
 def sqp_step(
     iterate: Iterate,
     work: Workspace,
-    is_active: Array | None = None,
+    active: Array | None = None,
     guesses: int = 0,
     matrix_of: Hessian | None = None,
     proximal: float = LOOSE,
@@ -61,15 +63,17 @@ def sqp_step(
 ) -> SQPStep | None:
     """A primal-dual active-set method. None if it does not settle, or the model is not convex."""
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-    if problem.keep_feasible.size:  # A step that lands on a curved kept row would cross it.
+    if (
+        problem.keep_feasible.size
+    ):  # A step that lands on a curved `keep_feasible` bound would cross it.
         return None
-    if is_active is None:
-        is_active = iterate.z > point.distance * max(point.slope, LEAST_SLOPE)
+    if active is None:
+        active = is_active(iterate.z, point.distance, max(point.slope, LEAST_SLOPE))
     hessian, solver = matrix_of or work.hessian(iterate), work.solver
     mu, z, bottom = work.tolerances.smallest_mu(iterate), iterate.z, -point.residual
     least_multiplier = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
     for _ in range(guesses or (EXACT_GUESSES if work.curvature.is_exact else GUESSES)):
-        stiffness, z = is_active * STIFF, is_active * z
+        stiffness, z = active * STIFF, active * z
         sigma = bounds.total(stiffness) + LOOSE
         if proximal != LOOSE:
             sigma[: problem.n] += proximal
@@ -86,36 +90,40 @@ def sqp_step(
         room += bounds.change(dw)
         z = z - stiffness * room
         is_wrong = np.where(
-            is_active,
+            active,
             z < -SIGN_TOLERANCE * max(point.slope, LEAST_SLOPE),
             room < -np.maximum(target, SIGN_TOLERANCE / 10),
         )
         if not np.count_nonzero(is_wrong):
-            if problem.slacks and np.count_nonzero(is_active & (room < -target / 2)):
-                # Σ is finite, so a bound gives way under a force that was not foreseen.
+            if problem.slacks and np.count_nonzero(active & (room < -target / 2)):
+                # Σ is finite, so a bound gives way under a multiplier that was not foreseen.
                 top = bounds.adjoint(-stiffness * room)
                 more = factorization.solve(top, np.zeros(problem.m))
                 dw, dy, room = dw + more.dw, dy + more.dy, room + bounds.change(more.dw)
             break
-        is_active, z = is_active ^ is_wrong, np.maximum(z, 0.0)
+        active, z = active ^ is_wrong, np.maximum(z, 0.0)
     else:
         return None
-    missed = largest_finite(is_active * room)
+    missed = largest_finite(active * room)
     if missed > UNMET * (
-        largest_finite(is_active * (point.distance + target)) + iterate.primal_error + WEAK_DISTANCE
+        largest_finite(active * (point.distance + target)) + iterate.primal_error + WEAK_DISTANCE
     ):
         return None  # The active bounds are too nearly dependent to be met.
-    dw -= bounds.adjoint(np.where(is_active, room, np.minimum(room, 0.0)))
+    dw -= bounds.adjoint(np.where(active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy
     if largest(dy) > RUNAWAY * max(point.slope, 1.0, largest(iterate.y)):
         return None
-    if bounds.count:  # What the bounds must bear at this very point is known exactly.
-        force = bounds.change(point.gradient + point.adjoint(y) if problem.m else point.gradient)
-        z = np.maximum(is_active * force, 1e-3 * mu / np.maximum(point.distance, 1.0))
+    if bounds.count:  # The bounds' multipliers at this very point are known exactly.
+        exact = bounds.change(point.gradient + point.adjoint(y) if problem.m else point.gradient)
+        z = np.maximum(active * exact, 1e-3 * mu / np.maximum(point.distance, 1.0))
     estimate = Iterate(problem, point, y, z, mu)
     estimate.step_kind = StepKind.ACTIVE_SET
     length = _length(dw, iterate)
-    return SQPStep(estimate, dw, is_active, factorization, length) if length < np.inf else None
+    return (
+        SQPStep(estimate, dw, active, factorization, length, work.curvature.corrections)
+        if length < np.inf
+        else None
+    )
 
 
 def has_weak_bound(iterate: Iterate) -> bool:
@@ -138,46 +146,46 @@ def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPS
         return None  # A start made of a few repeated values is no earlier answer.
     if work.curvature.may_have_operator and work.hessian(start, products_only=True).operator:
         return None
-    is_active = point.distance < NEARLY_ACTIVE
+    active = point.distance < NEARLY_ACTIVE
     limit = longest if is_costly else np.inf
     if work.curvature.is_exact and not problem.has_linear_constraints:
         # The Hessian needs multipliers, so they come first from a model with no curvature.
         plain = Hessian()
         if problem.n > SMALL_SIZE and (matrix := work.hessian(start).matrix) is not None:
             plain = Hessian(matrix * 0.0)  # With its pattern, which is then analysed only once.
-        first = sqp_step(start, work, is_active, 0, plain, max(point.slope, 1.0), limit)
+        first = sqp_step(start, work, active, 0, plain, max(point.slope, 1.0), limit)
         if first is None or first.length > 4 * longest:
             return None
-        start, is_active = first.iterate, first.is_active
-    prediction = sqp_step(start, work, is_active, longest=limit)
-    return prediction if prediction is not None and prediction.length <= longest else None
+        start, active = first.iterate, first.active
+    step = sqp_step(start, work, active, longest=limit)
+    return step if step is not None and step.length <= longest else None
 
 
 def sqp_steps(first: SQPStep, work: Workspace) -> Iterator[Iterate]:
     """One iterate for each step, for as long as the steps are accepted and converge fast."""
-    prediction: SQPStep | None = first
+    step: SQPStep | None = first
     slow_steps = 0
-    while prediction is not None and slow_steps < SLOW_STEPS:
-        if not work.solver.is_latest(prediction.factorization):  # The model may have been measured.
-            prediction = sqp_step(prediction.iterate, work, prediction.is_active)
-        if prediction is None:
+    while step is not None and slow_steps < SLOW_STEPS:
+        if step.corrections != work.curvature.corrections:
+            step = sqp_step(step.iterate, work, step.active)
+        if step is None:
             return
-        before, point = prediction.iterate, _search(prediction)
+        before, point = step.iterate, _search(step)
         if point is None:
             return
-        was_cut = largest(point.w - before.point.w) < DEEP_CUT * largest(prediction.dw)
+        was_cut = largest(point.w - before.point.w) < DEEP_CUT * largest(step.dw)
         should_be_fast = work.curvature.is_exact or was_cut
         iterate = Iterate(before.problem, point, before.y, before.z, before.mu)
         iterate.step_kind = StepKind.ACTIVE_SET
-        prediction = sqp_step(iterate, work, prediction.is_active)
-        yield (iterate := iterate if prediction is None else prediction.iterate)
+        step = sqp_step(iterate, work, step.active)
+        yield (iterate := iterate if step is None else step.iterate)
         is_slow = should_be_fast and iterate.error() > before.error() / 2
         slow_steps = slow_steps + 1 if is_slow else 0
 
 
-def _search(prediction: SQPStep) -> Point | None:
+def _search(step: SQPStep) -> Point | None:
     """Backtrack until f + Σ ρ |violation| falls. The full step gets a second-order correction."""
-    iterate, dw = prediction.iterate, prediction.dw
+    iterate, dw = step.iterate, step.dw
     problem, start = iterate.problem, iterate.point
     weights = PENALTY * np.abs(iterate.y) + (1e-3 * largest_finite(iterate.y) + 1e-6)
     lower, upper = problem.slack_bounds
@@ -195,7 +203,7 @@ def _search(prediction: SQPStep) -> Point | None:
 
     noise, residual_noise = problem.noise(start)
     # Aiming inside the active bounds costs a little of the objective.
-    margins = 2 * MARGIN * iterate.mu * np.count_nonzero(prediction.is_active)
+    margins = 2 * MARGIN * iterate.mu * np.count_nonzero(step.active)
     allowance, first_penalty = noise + residual_noise * weights.sum() + margins, penalty(start)
     before = start.objective + first_penalty
     slope = min(float(start.gradient.dot(dw)) - first_penalty, 0.0)
@@ -210,9 +218,9 @@ def _search(prediction: SQPStep) -> Point | None:
     def corrections(trial: Trial[Array]) -> Iterator[Trial[Array]]:
         if problem.m and trial.point.objective < before:
             error = trial.point.linearisation_error(start)
-            step = dw + prediction.factorization.solve(np.zeros(len(dw)), -error).dw
-            if (point := problem.evaluate(start.w + step, reset_slacks)) is not None:
-                yield Trial(point, step, 1.0)
+            corrected = dw + step.factorization.solve(np.zeros(len(dw)), -error).dw
+            if (point := problem.evaluate(start.w + corrected, reset_slacks)) is not None:
+                yield Trial(point, corrected, 1.0)
 
     trial = backtrack(
         problem,

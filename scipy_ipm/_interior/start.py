@@ -30,7 +30,7 @@ def cold_start(origin: InitialScaling, work: Workspace) -> Iterate:
     problem, point, _ = origin
     moved = _off_bounds(problem, point)
     if moved is not point and not _has_same_slopes(point, moved):
-        problem, moved, _ = scale_at(problem, moved.user, keeps_lengths=True)
+        problem, moved, _ = scale_at(problem, moved.user, keeps_scales=True)
     if problem.slacks:
         w = problem.unadjusted(moved.user)
         w[problem.n :] = push_inside(

@@ -1,6 +1,7 @@
 """How small is small enough. Each test holds twice: in the user's units, and free of any."""
 
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +16,16 @@ ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least val
 FTOL_SHARE = 0.1  # The same for `ftol`.
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
-COARSE_GAIN = 1e-9  # Of the size. Forward differences show little less,
+COARSE_DECREMENT = 1e-9  # Of the size. Forward differences show little less,
 COARSE_SLOPE = 1e-5  # nor a gradient below this share of its terms.
-STALLED_TOLERANCE = (
-    1e-7  # For violations and what is at stake at a limit, where no step improves on them.
-)
-STALLED_ROUNDING = 1e3  # Times a row's rounding error,
-EXCUSABLE = 5e-6  # which excuses no more than this share of the row.
-NOISY_ROW = 1e-3  # The same for its noise.
+STALLED_TOLERANCE = 1e-7  # For violation and complementarity, where no step improves on them.
+STALLED_ROUNDING = 1e3  # Times a constraint's rounding error,
+EXCUSABLE = 5e-6  # which excuses no more than this share of the constraint.
+EXCUSABLE_NOISE = 1e-3  # The same for its noise.
+EXPECTED_MARGIN = 100.0  # Times the tolerance: a reduction that one more step will not leave.
 BELOW_TOLERANCE = 100.0
 LEAST_GTOL, LEAST_SIZE = 1e-14, 1e-20
-DEGENERATE_ROW = 1e-5  # The distance to a row whose slope vanishes where it holds.
+DEGENERATE_DISTANCE = 1e-5  # To a constraint whose slope vanishes where it holds.
 
 
 class Level(Enum):
@@ -34,6 +34,12 @@ class Level(Enum):
     """A few steps have failed to reduce a small error."""
     STALLED = auto()
     """No step improves on the point."""
+
+
+class Allowed(NamedTuple):
+    decrement: float
+    complementarity: float
+    """Of any one bound or constraint."""
 
 
 class Tolerances:
@@ -47,20 +53,23 @@ class Tolerances:
         self._decrement = options.gtol**1.5
         if problem.has_differences:
             self._decrement = max(
-                self._decrement, COARSE_GAIN * min(1.0, options.gtol / Options.gtol)
+                self._decrement, COARSE_DECREMENT * min(1.0, options.gtol / Options.gtol)
             )
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
-        # The objective's unit is its change over the lengths, which may be a generous guess.
-        self._variation = (
-            problem.scaling.of_objective / (problem.model.box.inflation(x) or 1.0) ** 2
-        )
+        # The objective's factor is its change over the typical scales, which may be generous.
+        inflation = problem.calibration.scales.inflation(x) or 1.0
+        self._variation = problem.scaling.of_objective / inflation**2
+
+    def variation(self, iterate: Iterate) -> float:
+        """The objective's change over the typical scales, scaled. It is no less than its size."""
+        return max(iterate.problem.scaling.objective(self._variation), self.size(iterate))
 
     def fall(self, iterate: Iterate) -> float:
         """Since the start, in the user's units."""
         return abs(self._first.point.user.fun - iterate.point.user.fun)
 
     def size(self, iterate: Iterate) -> float:
-        """What changes in the objective are judged against, in our units.
+        """What changes in the objective are judged against, scaled.
 
         That is its value, but no more than its variation, since the rest may be a constant.
         """
@@ -74,26 +83,27 @@ class Tolerances:
             self._sized = iterate.point, iterate.problem.scaling.objective(value + zero)
         return self._sized[1]
 
-    def allowed(self, iterate: Iterate, level: Level = Level.TIGHT) -> tuple[float, float]:
-        """For Newton's decrement, and for what is at stake at one limit."""
-        size, decrement, stake, least = self.size(iterate), self._decrement, self.gtol, 0.0
+    def allowed(self, iterate: Iterate, level: Level = Level.TIGHT) -> Allowed:
+        size, decrement, product, least = self.size(iterate), self._decrement, self.gtol, 0.0
         if level is not Level.TIGHT:
-            decrement = max(decrement, STALLED_TOLERANCE if level is Level.STALLED else COARSE_GAIN)
-            stake = max(stake, STALLED_TOLERANCE)
+            decrement = max(
+                decrement, STALLED_TOLERANCE if level is Level.STALLED else COARSE_DECREMENT
+            )
+            product = max(product, STALLED_TOLERANCE)
         if ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
             own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)
             least = iterate.problem.scaling.objective(ftol * min(own, user))
             most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, Options.gtol)
-            decrement, stake = (
+            decrement, product = (
                 min(decrement, STALLED_TOLERANCE),
-                min(stake, STALLED_TOLERANCE, most),
+                min(product, STALLED_TOLERANCE, most),
             )
-        return max(decrement * size, least), max(stake * size, least)
+        return Allowed(max(decrement * size, least), max(product * size, least))
 
     def smallest_mu(self, iterate: Iterate) -> float:
-        """Well below what may be at stake at a limit, and below `gtol` in the user's units."""
+        """Well below the complementarity that is allowed, and below `gtol` in the user's units."""
         in_users = iterate.problem.scaling.objective(_user_slope(iterate))
         size = min(1.0, self.size(iterate), in_users)
         return max(self.gtol, LEAST_GTOL) * max(size, LEAST_SIZE) / BELOW_TOLERANCE
@@ -102,6 +112,21 @@ class Tolerances:
         """A quick test, which spares most iterates a model."""
         near = self._near * max(1.0, iterate.point.slope)
         return iterate.dual_error <= near >= iterate.complementarity and not iterate.is_saddle
+
+    def may_be_optimal(self, iterate: Iterate, before: Iterate | None) -> bool:
+        """By `gtol`, or where that need not hold, by the reduction that the last step made."""
+        problem = iterate.problem
+        if not self.is_near(iterate):
+            return False
+        if self.meets_gtol(iterate) or problem.is_noisy:
+            return True
+        if not (self.ftol or problem.has_differences):
+            return False
+        if before is None or iterate.dual_error <= AT_REST:
+            return True
+        reduced = abs(float(before.dual_residual.dot(iterate.point.w - before.point.w))) / 2
+        expected = reduced * min(iterate.dual_error / (before.dual_error or 1e-300), 1.0) ** 2
+        return expected <= EXPECTED_MARGIN * self.allowed(iterate).decrement
 
     def is_at_rest(self, iterate: Iterate) -> bool:
         """Whether the residuals are as small as rounding or noise is likely to leave them."""
@@ -126,27 +151,27 @@ class Tolerances:
             and (not problem.m or largest(problem.excess(iterate.point)) <= self.gtol)
         )
 
-    def is_small(self, iterate: Iterate, forces: Array, margin: float = 1.0) -> bool:
+    def is_small(self, iterate: Iterate, residual: Array, margin: float = 1.0) -> bool:
         """In the user's units, beside the objective's gradient, as far as differences show."""
         problem = iterate.problem
         allowed = max(margin * COARSE_SLOPE * _user_slope(iterate), self.gtol)
-        return largest(problem.scaling.user_gradient(forces[: problem.n])) <= allowed
+        return largest(problem.scaling.user_gradient(residual[: problem.n])) <= allowed
 
     def is_feasible(
         self, problem: SlackProblem, point: Point, level: Level = Level.STALLED
     ) -> bool:
-        """To the tolerance, or to the error of the rows."""
+        """To the tolerance, or to the error of the constraints."""
         if not problem.m or not largest(excess := np.abs(problem.excess(point))):
             return True
         model, sample, constr = problem.model, point.user, problem.layout.constraints + 1
         tolerance, margin = self.gtol, ROUNDING_MARGIN
         if level is not Level.TIGHT:
             tolerance, margin = max(tolerance, STALLED_TOLERANCE), STALLED_ROUNDING
-        terms = model.linear_change(sample, model.box.modest_scales(sample.x), cancels=False)[
-            constr
-        ]
-        own = np.minimum(DEGENERATE_ROW * terms, tolerance * problem.scaling.of_constraints)
-        # A row that no free variable moves shows no units.
+        terms = model.linear_change(
+            sample, problem.calibration.scales.modest(sample.x), cancels=False
+        )[constr]
+        own = np.minimum(DEGENERATE_DISTANCE * terms, tolerance * problem.scaling.of_constraints)
+        # A constraint that no free variable moves shows no units.
         own = np.where(terms > 0, np.maximum(tolerance * terms, own), tolerance)
         beyond = excess - np.minimum(own, tolerance)
         if beyond.max() <= 0:
@@ -157,11 +182,9 @@ class Tolerances:
         excuse = np.minimum(
             margin * (model.rounding(sample)[constr] + EPS * terms), EXCUSABLE * scales
         )
-        if model.roughness is not None:
-            scales = np.maximum(scales, np.abs(self._first.point.user.values()[constr]))
-            excuse += np.minimum(
-                ROUNDING_MARGIN * model.roughness.noise[constr], NOISY_ROW * scales
-            )
+        scales = np.maximum(scales, np.abs(self._first.point.user.values()[constr]))
+        noise = problem.calibration.noise[constr]
+        excuse += np.minimum(ROUNDING_MARGIN * noise, EXCUSABLE_NOISE * scales)
         return bool((beyond <= excuse).all())
 
 
@@ -170,7 +193,7 @@ def relative_error(iterate: Iterate) -> float:
 
 
 def stationarity(iterate: Iterate) -> Array:
-    """On each variable, with that of any row whose multiplier has the wrong sign."""
+    """The Lagrangian's gradient, with the terms of any multiplier that has the wrong sign."""
     problem, residual = iterate.problem, np.abs(iterate.dual_residual)
     if not problem.slacks:
         return residual

@@ -8,6 +8,7 @@ from .._numbers import Array
 from .._problem.model import Sample
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
+from .active_set import is_active
 from .iterate import Iterate
 from .sqp import SQPStep, sqp_step
 from .workspace import Workspace
@@ -25,6 +26,8 @@ class WarmStart(NamedTuple):
     """Positive at an upper bound, negative at a lower."""
     mu: float
     quasi_newton: Array | None
+    scales: Array | None
+    """The typical scales that it was solved in."""
 
 
 def warm_start(
@@ -40,7 +43,7 @@ def warm_start(
     start = Iterate(problem, point, y, z, scaling.objective(earlier.mu))
     # If the residuals are zero, nothing moves.
     mu = max(start.mu, BARRIER_SHARE * min(start.error(), 1.0) ** 2)
-    return sqp_step(start, work, z > point.distance, GUESSES) or lifted(start, mu)
+    return sqp_step(start, work, is_active(z, point.distance, 1.0), GUESSES) or lifted(start, mu)
 
 
 def lifted(iterate: Iterate, mu: float) -> Iterate:

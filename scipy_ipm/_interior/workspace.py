@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 from .._curvature.lagrangian_hessian import LagrangianHessian
@@ -20,6 +21,11 @@ class Workspace:
     solver: LinearSolver
     curvature: LagrangianHessian
     tolerances: Tolerances
+
+    @cached_property
+    def test_solver(self) -> LinearSolver:
+        """For the stopping test, which must leave the method's factors as they are."""
+        return LinearSolver(self.options.linear_solver, self.solver.tally)
 
     def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:
         """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""

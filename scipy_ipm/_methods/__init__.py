@@ -7,7 +7,7 @@ from .._interior.iterate import Iterate
 from .._interior.workspace import Method, Workspace
 from .._problem.roughness import Cause
 from .._status import Status
-from .._stopping.outcomes import DEGENERATE, Outcome
+from .._stopping.outcome import DEGENERATE, Outcome
 from .ipm_tr import ipm_tr, published_ipm_tr
 from .loqo import loqo, published_loqo
 from .nitro import nitro, published_nitro
@@ -21,7 +21,7 @@ PUBLISHED: dict[str, Method] = {
     "ipm-tr": published_ipm_tr,
     "pdpb": published_pdpb,
 }
-ROUGH = (Cause.KINK, Cause.WALL, Cause.NOISE)  # No other method would do better.
+ROUGH = (Cause.KINK, Cause.BOUNDARY, Cause.NOISE)  # No other method would do better.
 PROJECTED = "projected-lbfgs"
 FEW_VARIABLES = 25  # Up to here a dense approximation is cheap, and saves evaluations.
 
@@ -49,7 +49,7 @@ def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
 def next_method(last: Outcome, tried: Sequence[str]) -> str | None:
     """If loqo or nitro stalls, the other starts afresh.
 
-    If the multipliers diverge, pdpb does, with a soft penalty that gives the rows an interior.
+    If the multipliers diverge, pdpb does, with a soft penalty that makes an interior.
     """
     if last.detail == DEGENERATE and "pdpb" not in tried:
         return "pdpb"

@@ -8,31 +8,39 @@ from weakref import proxy
 import numpy as np
 
 from .._differences.box import Box, Interior, probe_step
-from .._differences.differences import Differences
-from .._differences.noise import Roughness
+from .._differences.calibration import Calibration
+from .._differences.differences import Differences, Estimate
 from .._linalg.matrices import Matrix, entries, magnitudes, to_dense, with_entries
 from .._numbers import EPS, Array, largest
 from .budget import Budget
 from .function import Function
 from .stencil import Mapper, Stencil
 
-BESIDE = 1e-6  # Of the lengths.
+BESIDE = 1e-6  # Of the typical scales.
 NO_CONSTRAINTS = np.zeros(0)
 
 
 class Sample:
     """The user's functions at one x. The derivatives are added only when they are needed."""
 
-    __slots__ = ("constr", "fun", "gradient", "jacobians", "x")
+    __slots__ = ("constr", "estimates", "fun", "gradient", "jacobians", "rounding", "x")
     gradient: Array
     jacobians: list[Matrix]
+    estimates: list[Estimate]
+    """One for each stencil."""
+    rounding: Array | None
 
     def __init__(self, x: Array, fun: float, constr: Array) -> None:
         self.x, self.fun, self.constr = x, fun, constr
 
     def values(self) -> Array:
-        """The objective, then the rows."""
+        """The objective, then the constraints."""
         return np.concatenate(([self.fun], self.constr))
+
+    def borrow_derivatives(self, other: "Sample") -> None:
+        """From a sample close by."""
+        self.gradient, self.jacobians = other.gradient, other.jacobians
+        self.estimates, self.rounding = other.estimates, None
 
 
 class Model:
@@ -56,16 +64,13 @@ class Model:
         self.functions = [objective, *constraints]
         self.constr_lower, self.constr_upper = constr_bounds
         self.budget, self.has_keep_feasible = budget, bool(np.count_nonzero(keep_feasible))
-        self.roughness: Roughness | None = None
-        """Of the objective and then each row, once it has been measured."""
-        self.measured_at: Sample | None = None
         self.keep_feasible = keep_feasible
-        """The inequality rows that must hold wherever the objective is called."""
+        """The inequalities that must hold wherever the objective is called."""
         self.interior: Interior | None = None
-        """Set once a point inside the kept rows is known."""
+        """Set once a point inside the `keep_feasible` constraints is known."""
         ends = accumulate((constraint.size for constraint in constraints), initial=0)
         self.blocks = [slice(*pair) for pair in pairwise(ends)]
-        """The rows of each constraint."""
+        """Where each constraint's values stand among them all."""
         self.free = (box.lower < box.upper).nonzero()[0]
         self.has_linear_constraints = all(constraint.is_linear for constraint in constraints)
         shared: dict[Differences, list[Function]] = {}
@@ -81,9 +86,11 @@ class Model:
         self.has_given_steps = any(s.differences.has_given_steps for s in self.stencils)
         self._given = [f for f in self.functions if f.differences is None]
         self._calls_derivatives = not all(f.is_linear for f in self._given)
+        self.has_undefined_derivative = False
+        """Whether a given one has been NaN or infinite where the values were finite."""
         self.latest: Sample | None = None
         self.lowest = Sample(box.start, np.inf, NO_CONSTRAINTS)
-        """Of all the points evaluated that break no limit at all."""
+        """Of all the points evaluated that violate no constraint at all."""
 
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
@@ -96,7 +103,7 @@ class Model:
         alone = [s for s in self.stencils if s.functions[0] is not self.objective]
         if not alone or self.objective.is_linear or not self.is_inside(x):
             return
-        step = probe_step(x, BESIDE * self.box.scales_at(x), self.box, Interior(self.is_inside, x))
+        step = probe_step(x, BESIDE * self.box.guess.at(x), self.box, Interior(self.is_inside, x))
         here = self.evaluate(x)
         there = self.evaluate(x if step is None else self.box.clip(x + step))
         for stencil in alone:
@@ -115,25 +122,11 @@ class Model:
             self.latest = Sample(x, self.objective.value(x).item(), NO_CONSTRAINTS)
         return x
 
-    def forward_differences(self) -> Differences | None:
-        for stencil in self.stencils:
-            if stencil.differences.scheme == "2-point":
-                return stencil.differences
-        return None
-
-    def step_misfit(self, x: Array) -> float:
-        """The largest factor between a difference step last taken, and the one now due at x."""
-        real = [s.differences for s in self.stencils if s.differences.scheme != "cs"]
-        logs = (largest(np.log((d.step_sizes(x) / d.steps)[self.free])) for d in real)
-        return float(np.exp(max(logs, default=0.0)))
-
-    def is_below_resolution(self, step: Array, margin: float) -> bool:
-        """Whether forward differences are too coarse to tell one end of a step from the other."""
-        forward = self.forward_differences()
-        return forward is not None and largest(step / forward.steps) < margin
+    def first_calibration(self) -> Calibration:
+        return Calibration(self.box.guess, np.zeros(1 + len(self.constr_lower)))
 
     def evaluate(self, x: Array) -> Sample:
-        """The caller makes sure that x is inside the kept rows."""
+        """The caller makes sure that x is inside the `keep_feasible` constraints."""
         self.latest = sample = Sample(x, self.objective.value(x).item(), self.constraint_values(x))
         if -np.inf < sample.fun < self.lowest.fun and not (
             self.constraints and largest(self.violation(sample.constr))
@@ -163,22 +156,26 @@ class Model:
             self.evaluate(sample.x)
             self.latest = sample
 
-    def end_at(self, x: Array, tolerance: float) -> None:
+    def end_at(self, x: Array, tolerance: Array | None) -> None:
         """Make the last call at the answer, since frameworks then read their own state."""
         last = x if self.latest is None else self.latest.x
-        is_away = not tolerance or largest((last - x) / self.box.scales_at(x)) > tolerance
+        is_away = tolerance is None or bool((np.abs(last - x) > tolerance).any())
         if is_away and self.is_inside(x):
             self.evaluate(x.copy())
 
-    def differentiate(self, sample: Sample) -> None:
+    def differentiate(self, sample: Sample, calibration: Calibration) -> None:
         """Given derivatives come before differences, which take the program to other points."""
         if self._calls_derivatives:
             self.return_to(sample)
         found = {function: function.given_jacobian(sample.x) for function in self._given}
+        sample.estimates, sample.rounding = [], None
         for stencil in self.stencils:
             interior = self.interior if stencil.functions[0] is self.objective else None
-            jacobians = stencil.jacobians(sample.x, self.values_of(stencil, sample), interior)
-            found.update(zip(stencil.functions, jacobians, strict=True))
+            estimate = stencil.estimate(
+                sample.x, self.values_of(stencil, sample), calibration, interior
+            )
+            sample.estimates.append(estimate)
+            found.update(zip(stencil.functions, stencil.split(estimate.jacobian), strict=True))
         sample.gradient = to_dense(found[self.objective])[0]
         sample.jacobians = [found[constraint] for constraint in self.constraints]
 
@@ -213,12 +210,10 @@ class Model:
 
     def rounding(self, sample: Sample) -> Array:
         """The error to expect in each of the sample's values. Rounding x causes eps |J| |x|."""
-        return EPS * (np.abs(sample.values()) + self.linear_change(sample, sample.x, False))
-
-    def errors(self, sample: Sample) -> Array:
-        """The same with the measured noise."""
-        rounding = self.rounding(sample)
-        return rounding if self.roughness is None else rounding + self.roughness.noise
+        if sample.rounding is None:
+            terms = self.linear_change(sample, sample.x, cancels=False)
+            sample.rounding = EPS * (np.abs(sample.values()) + terms)
+        return sample.rounding
 
     def positions(self, function: Function) -> slice:
         """Where a function's values stand in `Sample.values`."""
@@ -228,7 +223,7 @@ class Model:
         return slice(block.start + 1, block.stop + 1)
 
     def part_for(self, stencil: Stencil, values: Array) -> Array:
-        """Of one number for the objective and each row, those of a stencil's functions."""
+        """Of one number for the objective and each constraint, those of a stencil's functions."""
         if len(stencil.functions) == len(self.functions):
             return values
         return np.concatenate([values[self.positions(f)] for f in stencil.functions])
@@ -240,7 +235,7 @@ class Model:
         return np.maximum(np.maximum(self.constr_lower - constr, constr - self.constr_upper), 0.0)
 
     def is_inside(self, x: Array) -> bool:
-        """Whether x satisfies every kept row strictly."""
+        """Whether x satisfies every `keep_feasible` constraint strictly."""
         if not self.has_keep_feasible:
             return True
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
@@ -253,7 +248,7 @@ class Model:
         return True
 
     def keep_feasible_values(self, x: Array) -> Array:
-        """The rows at x, with NaN for the constraints that must not precede the objective."""
+        """The constraints at x, with NaN for those that must not precede the objective."""
         constr = np.full(len(self.keep_feasible), np.nan)
         for constraint, block in zip(self.constraints, self.blocks, strict=True):
             if self.keep_feasible[block].any():

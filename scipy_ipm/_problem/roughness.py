@@ -1,17 +1,21 @@
-"""The one diagnosis of why a model fails to predict: noise, a kink or a wall."""
+"""The one diagnosis of why a model fails to predict: noise, a kink or a domain boundary."""
 
 from enum import StrEnum
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from .._differences.calibration import Calibration
 from .._differences.noise import measure_roughness
-from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
+from .._linalg.matrices import to_dense
+from .._numbers import EPS, Array, largest
 from .model import Model, Sample
 
 NOISY = 1e3  # Times the rounding error.
 NEW_NOISE = 3.0  # Times what was known.
-SAME_PLACE = 0.03  # Of the lengths: the distance over which a measurement holds,
+FORWARD_NOISE = 1e-10  # The relative noise up to which forward differences are of use.
+SAME_PLACE = 0.03  # Of the typical scales: the distance over which a diagnosis holds,
 SAME_VALUE = 10.0  # if the objective has not fallen by this factor.
 
 
@@ -19,87 +23,77 @@ class Cause(StrEnum):
     NONE = ""
     NOISE = "noise"
     KINK = "kink"
-    WALL = "wall"
+    BOUNDARY = "boundary"
 
 
-def diagnose(model: Model, sample: Sample, is_brief: bool = False) -> Cause:
-    """Measure the roughness here, and fit the difference steps to it.
+class Diagnosis(NamedTuple):
+    x: Array
+    fun: float
+    cause: Cause
+    """It is noise only if there is more of it than was known."""
+    calibration: Calibration
+    """With the noise that was found."""
 
-    The cause is noise only if there is more of it than was known. With `is_brief`, nothing but
-    noise is looked for. Where noise was found before, a brief look comes first.
-    """
-    known, harmful = model.errors(sample), NOISY * model.rounding(sample)
+    def holds_at(self, sample: Sample) -> bool:
+        """Noise that was measured elsewhere, as where the values were huge, excuses nothing."""
+        level = abs(sample.fun) + SAME_VALUE * self.calibration.noise.item(0)
+        distance = largest((sample.x - self.x) / self.calibration.scales.at(sample.x))
+        return distance <= SAME_PLACE and abs(self.fun) <= SAME_VALUE * level
+
+
+def diagnose(
+    model: Model, sample: Sample, calibration: Calibration, is_brief: bool = False
+) -> Diagnosis:
+    """With `is_brief`, nothing but noise is looked for. Known noise gets a brief look first."""
+    x, rounding, scales = sample.x, model.rounding(sample), calibration.scales.at(sample.x)
+    known = rounding + calibration.noise
     look = partial(
-        measure_roughness,
-        model.values,
-        sample.x,
-        sample.values(),
-        model.box,
-        model.interior,
-        earlier=known,
+        measure_roughness, model.values, x, sample.values(), scales, model.box, model.interior
     )
-    was_noisy = model.roughness is not None and bool((known > harmful).any())
-    found = look(is_brief=is_brief or was_noisy)
-    if (is_brief or was_noisy) and not (found.noise > harmful).any():
-        if is_brief:
-            return Cause.NONE
-        found = look()
-    if model.forward_differences() is None:  # The line may have missed the variables that matter.
-        terms = model.linear_change(sample, model.box.scales_at(sample.x), cancels=False)
-        found = found._replace(variation=np.fmax(found.variation, terms / len(sample.x)))
-    model.roughness, model.measured_at = found, Sample(sample.x, sample.fun, sample.constr)
-    if found.has_wall:
-        return Cause.WALL
-    if found.has_kink.any():
-        return Cause.KINK
-    noise = model.errors(sample)
-    is_noisy = noise > harmful
-    for stencil in model.stencils:
-        parts = (model.part_for(stencil, each) for each in (noise, found.variation, is_noisy))
-        stencil.differences.allow_for(*parts)
-    return Cause.NOISE if np.count_nonzero(found.noise > NEW_NOISE * known) else Cause.NONE
+    found = look(is_brief or calibration.is_noisy, known)
+    if calibration.is_noisy and not is_brief and not (found.noise > NOISY * rounding).any():
+        found = look(False, known)
+    variation = found.variation
+    if calibration.is_central or not model.stencils:  # The line may miss the variables that matter.
+        variation = np.fmax(variation, model.linear_change(sample, scales, cancels=False) / len(x))
+    cause = Cause.NOISE if (found.noise > NEW_NOISE * known).any() else Cause.NONE
+    if found.has_boundary or found.has_kink.any():
+        cause = Cause.BOUNDARY if found.has_boundary else Cause.KINK
+        return Diagnosis(x, sample.fun, cause, calibration)
+    is_differenced = np.zeros(len(known), dtype=bool)
+    for function in model.functions:
+        is_differenced[model.positions(function)] = function.differences is not None
+    shares = (rounding + found.noise) / variation
+    relative_noise = shares.max(initial=EPS, where=is_differenced & (variation > 0))
+    calibration = calibration._replace(
+        noise=found.noise,
+        is_noisy=bool((found.noise > NOISY * rounding + SAME_VALUE * EPS * variation).any()),
+        relative_noise=relative_noise,
+        variation=variation.item(0),
+        is_central=calibration.is_central or relative_noise > FORWARD_NOISE,
+        longest=np.inf if cause is Cause.NOISE else calibration.longest,
+    )
+    return Diagnosis(x, sample.fun, cause, calibration)
 
 
-def known_cause(model: Model, is_noisy: bool) -> Cause:
-    """By the last diagnosis."""
-    if (found := model.roughness) is None:
-        return Cause.NONE
-    if found.has_wall or found.has_kink.any():
-        return Cause.WALL if found.has_wall else Cause.KINK
-    return Cause.NOISE if is_noisy else Cause.NONE
+def finer_differences(
+    model: Model, sample: Sample, calibration: Calibration, factor: float
+) -> Calibration | None:
+    """Central differences for forward ones, and then steps that suit the curvature at the sample.
 
-
-def cause_at(model: Model, sample: Sample) -> Cause:
-    """A kink, or noise beyond what is known. Unlike a diagnosis, it changes nothing."""
-    found = measure_roughness(model.values, sample.x, sample.values(), model.box, model.interior)
-    if found.has_kink.any():
-        return Cause.KINK
-    known = 0.0 if model.roughness is None else model.roughness.noise
-    rounding = EPS * (np.abs(sample.values()) + found.variation)
-    is_new = found.noise > np.maximum(NOISY * rounding, NEW_NOISE * known)
-    return Cause.NOISE if is_new.any() else Cause.NONE
-
-
-def is_level_since(model: Model, sample: Sample, multipliers: Array) -> bool:
-    """Whether the run has gained only noise since the last diagnosis, however far it has moved."""
-    if (earlier := model.measured_at) is None or model.roughness is None:
-        return False
-    noise = model.roughness.noise  # That of a row moves the objective by its multiplier.
-    unseen = noise.item(0) + float(np.abs(multipliers).dot(noise[1:]))
-    return abs(earlier.fun - sample.fun) < ROUNDING_MARGIN * unseen
-
-
-def has_stale_noise(model: Model, sample: Sample) -> bool:
-    """Whether noise that would count here was measured elsewhere, as where the values were huge."""
-    if (roughness := model.roughness) is None or is_diagnosed_near(model, sample):
-        return False
-    return bool((roughness.noise > NOISY * model.rounding(sample)).any())
-
-
-def is_diagnosed_near(model: Model, sample: Sample) -> bool:
-    """Noise that was measured elsewhere excuses nothing here."""
-    if (earlier := model.measured_at) is None or model.roughness is None:
-        return False
-    level = abs(sample.fun) + SAME_VALUE * model.roughness.noise.item(0)
-    distance = largest((sample.x - earlier.x) / model.box.scales_at(sample.x))
-    return distance <= SAME_PLACE and abs(earlier.fun) <= SAME_VALUE * level
+    None unless some step would change by more than `factor`.
+    """
+    x, errors = sample.x, model.rounding(sample) + calibration.noise
+    longest = np.full(len(x), np.inf)
+    for stencil, (jacobian, _, curvature) in zip(model.stencils, sample.estimates, strict=True):
+        if stencil.differences.order(calibration) == 1:
+            return calibration._replace(
+                is_central=True, relative_noise=max(calibration.relative_noise, EPS)
+            )
+        if curvature is not None and not stencil.differences.has_given_steps:
+            values, own = model.values_of(stencil, sample), model.part_for(stencil, errors)
+            steps = calibration.longest_steps(x, values, own, np.abs(to_dense(jacobian)), curvature)
+            longest = np.minimum(longest, steps)
+    finer = calibration._replace(longest=longest)
+    change = largest(np.log(finer.steps(x, 2) / calibration.steps(x, 2)))
+    return finer if change > np.log(factor) else None

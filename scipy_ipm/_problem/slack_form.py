@@ -1,7 +1,7 @@
 """The problem that every method sees: min f(x) subject to c(x) - s = 0 and bounds on (x, s).
 
-Fixed variables and rows without limits are gone, equality rows have a constant for s, and
-everything is in the solver's units.
+Fixed variables and constraints without bounds are gone, equalities have a constant for s, and
+everything is scaled.
 """
 
 import copy
@@ -11,45 +11,45 @@ from collections.abc import Callable
 import numpy as np
 
 from .._differences.box import TypicalScales
+from .._differences.calibration import Calibration
 from .._linalg.matrices import Matrix, is_finite, row_sizes, scale_columns
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, length
 from .layout import Layout
 from .model import Model, Sample
 from .point import Bounds, Point
-from .roughness import NOISY
+from .rank import without_false_rank
 from .scaling import Scaling
 
-UNSEEN_VIOLATION = 0.3  # Of the rows' noise.
+UNSEEN_VIOLATION = 0.3  # Of the constraints' noise.
+UNRESOLVED = 50.0  # In difference steps. Over less, a change in the gradient is only their error.
 
 
 class SlackProblem:
-    """A view of a shared model. Other limits, units or noise make a new view."""
+    """A view of a shared model. Other bounds, scaling or calibration make a new view."""
 
-    def __init__(self, model: Model, layout: Layout, scaling: Scaling, near: Sample) -> None:
+    def __init__(
+        self, model: Model, layout: Layout, scaling: Scaling, calibration: Calibration, near: Sample
+    ) -> None:
         """`near` is a differentiated sample from where the run starts."""
         self.model, self.layout, self.scaling = model, layout, scaling
-        self.n, self.slacks, self.m, self.keep_feasible = (
-            layout.n,
-            layout.slacks,
-            layout.m,
-            layout.keep_feasible,
-        )
+        self.n, self.slacks, self.m = layout.n, layout.slacks, layout.m
+        self.keep_feasible = layout.keep_feasible
         self.has_linear_constraints = model.has_linear_constraints
         self.has_differences = any(s.differences.scheme != "cs" for s in model.stencils)
         self.ceiling = self.funnel = math.inf
-        self._read_noise(near)
-        self.scales = TypicalScales(*map(self.variables, model.box.scales))
+        self._use(calibration)
+        self.scales = TypicalScales(*map(self.variables, calibration.scales))
         self.user_bounds = layout.constr_bounds
         lower, upper = map(scaling.constraints, self.user_bounds)
         self._equality_values = np.concatenate((np.zeros(self.slacks), lower[self.slacks :]))
         self.slack_bounds = lower, upper = lower[: self.slacks], upper[: self.slacks]
         self._nearer_bounds = np.minimum(np.abs(lower), np.abs(upper))
         self.slack_centre = (lower + upper) / 2
-        self._limits = (
+        self._given_bounds = (
             np.concatenate((self.variables(model.box.lower), lower)),
             np.concatenate((self.variables(model.box.upper), upper)),
         )
-        self.bounds = Bounds(*self._limits, self.unadjusted(near))
+        self.bounds = Bounds(*self._given_bounds, self.unadjusted(near))
         self._constant_jacobian: Matrix | None = None
         if self.has_linear_constraints:
             self._constant_jacobian = scaling.jacobian(layout.stack(near.jacobians))
@@ -62,12 +62,12 @@ class SlackProblem:
         return self.layout.full_x(self.scaling.user_variables(w[: self.n]))
 
     def unadjusted(self, sample: Sample) -> Array:
-        """The w that has the sample's x, and each slack at its row's value."""
+        """The w that has the sample's x, and each slack at its constraint's value."""
         constr = self.scaling.constraints(sample.constr[self.layout.constraints])
         return np.concatenate((self.variables(sample.x), constr[: self.slacks]))
 
     def point_from(self, sample: Sample) -> Point | None:
-        """The point of a differentiated sample, each slack as near to its row as it can be."""
+        """That of a differentiated sample, each slack as near to its constraint as it can be."""
         point = self._point(self.bounds.clip(self.unadjusted(sample)), sample, None)
         return point if point is not None and self._convert_derivatives(point) else None
 
@@ -102,7 +102,7 @@ class SlackProblem:
     def evaluate(
         self, w: Array, adjust_slacks: Callable[[Array, Array], None] | None = None
     ) -> Point | None:
-        """The values at w. `adjust_slacks` may change the slacks in place, given their rows."""
+        """The values at w. `adjust_slacks` may change the slacks, given their constraints."""
         if self.bounds.count:
             w = self.bounds.clip(w)
         x = self.user_x(w)
@@ -136,8 +136,10 @@ class SlackProblem:
 
     def differentiate(self, point: Point) -> bool:
         """Add first derivatives to the point. False if they are not finite."""
-        self.model.differentiate(point.user)
-        return self._convert_derivatives(point)
+        self.model.differentiate(point.user, self.calibration)
+        is_defined = self._convert_derivatives(point)
+        self.model.has_undefined_derivative |= not (is_defined or self.has_differences)
+        return is_defined
 
     def _convert_derivatives(self, point: Point) -> bool:
         point.gradient = self.scaling.gradient(self.layout.free_part(point.user.gradient))
@@ -148,18 +150,24 @@ class SlackProblem:
             point.jacobian = self._constant_jacobian
             return point.slope < math.inf
         point.jacobian = self.scaling.jacobian(self.layout.stack(point.user.jacobians))
-        return point.slope < math.inf and is_finite(point.jacobian)
+        if not (point.slope < math.inf and is_finite(point.jacobian)):
+            return False
+        if self.has_differences and self.m > self.slacks + 1:
+            without_false_rank(
+                point, self.slacks, self._constraint_errors(point), self.steps(point.user)
+            )
+        return True
 
     def scales_at(self, point: Point) -> Array:
         """Of each variable at this point."""
         return self.scales.at(point.w[: self.n])
 
-    def reach(self, point: Point) -> Array:
-        """The sizes, but at least the user's unit, so that no guess hides what lies beyond it."""
+    def widest_scales(self, point: Point) -> Array:
+        """At least the user's unit, so that no guessed scale hides what lies beyond it."""
         return np.maximum(self.scales_at(point), self.scaling.variables(np.ones(self.n)))
 
     def all_scales(self, point: Point) -> Array:
-        """Of each variable and then each slack, but at least our unit."""
+        """Of each variable and then each slack, but at least 1."""
         scales = np.maximum(self.scales_at(point), 1.0)
         if not self.slacks:
             return scales
@@ -169,17 +177,50 @@ class SlackProblem:
         )
 
     def excess(self, point: Point) -> Array:
-        """How far each row is beyond its limits, in the user's units."""
+        """How far each constraint is beyond its bounds, in the user's units."""
         constr, (lower, upper) = point.user.constr[self.layout.constraints], self.user_bounds
         return constr - (np.minimum(np.maximum(constr, lower), upper) if self.slacks else lower)
 
     def violation(self, point: Point) -> float:
-        """The norm of the excess, in our units. Unlike the infeasibility, no slack enters it."""
+        """The scaled norm of the excess. Unlike the infeasibility, no slack enters it."""
         return length(self.scaling.constraints(self.excess(point)))
 
+    def penalty(self, point: Point, y: Array) -> float:
+        """More than the violation can win in the objective, if y are the multipliers."""
+        return 2 * float(np.abs(y).dot(np.abs(self.scaling.constraints(self.excess(point)))))
+
     def user_multipliers(self, y: Array) -> Array:
-        """One for each of the user's rows."""
+        """One for each of the user's constraints."""
         return self.layout.by_user_constraint(self.scaling.user_multipliers(y))
+
+    def steps(self, sample: Sample) -> Array:
+        """The scaled difference steps behind the sample's derivatives."""
+        return self.variables(sample.estimates[0].steps)
+
+    def is_unresolved(self, before: Point, after: Point) -> bool:
+        """Whether forward differences are too coarse to tell one point from the other."""
+        if not self.is_forward:
+            return False
+        return largest((after.user.x - before.user.x) / after.user.estimates[0].steps) < UNRESOLVED
+
+    def errors(self, sample: Sample) -> Array:
+        """In each of the sample's values, unscaled: rounding, and the noise that was measured."""
+        return self.model.rounding(sample) + self.calibration.noise
+
+    def _constraint_errors(self, point: Point) -> Array:
+        return self.scaling.constraints(self.errors(point.user)[1:][self.layout.constraints])
+
+    def has_lost_jacobian(self, point: Point) -> bool:
+        """Whether difference steps change a violated constraint by little more than its error."""
+        changes = abs(point.jacobian) @ self.steps(point.user)
+        return bool(
+            self.excess(point)[changes <= UNRESOLVED * self._constraint_errors(point)].any()
+        )
+
+    def lagrangian_noise(self, sample: Sample, multipliers: Array) -> float:
+        """The scaled error in one value of the Lagrangian, with these of the user's multipliers."""
+        errors = self.errors(sample)
+        return self.scaling.objective(errors.item(0) + float(np.abs(multipliers).dot(errors[1:])))
 
     def noise(self, point: Point) -> tuple[float, float]:
         """The changes in the objective and in the infeasibility that may be only error."""
@@ -188,12 +229,13 @@ class SlackProblem:
         return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
 
     def is_within_noise(self, point: Point) -> bool:
-        """Whether the violation is well below the error that was measured in the rows."""
+        """Whether the violation is well below the error that was measured in the constraints."""
         return self.is_noisy and self.violation(point) < UNSEEN_VIOLATION * self._noise[1]
 
-    def with_measured_noise(self, near: Point) -> "SlackProblem":
+    def recalibrated(self, calibration: Calibration) -> "SlackProblem":
+        """With other noise or difference steps, and the same typical scales."""
         problem = copy.copy(self)
-        problem._read_noise(near.user)
+        problem._use(calibration)
         return problem
 
     def differenced_again(self, point: Point) -> Point | None:
@@ -225,17 +267,17 @@ class SlackProblem:
         margin[self.n :] = tolerance / 2 * np.minimum(own_unit, user_unit)[: self.slacks]
         margin[self.n + self.keep_feasible] = 0.0
         problem = copy.copy(self)
-        problem.bounds = Bounds(self._limits[0] - margin, self._limits[1] + margin, near.w)
+        problem.bounds = Bounds(
+            self._given_bounds[0] - margin, self._given_bounds[1] + margin, near.w
+        )
         return problem
 
-    def _read_noise(self, near: Sample) -> None:
-        self._noise, self.is_noisy = (0.0, 0.0), False
-        """Whether the error of some value is well above the rounding of double precision."""
-        if (roughness := self.model.roughness) is not None:
-            noise, scaling = roughness.noise, self.scaling
-            constr = scaling.constraints(noise[1:][self.layout.constraints])
-            self._noise = scaling.objective(noise.item(0)), length(constr)
-            rounding = (
-                NOISY * self.model.rounding(near) + ROUNDING_MARGIN * EPS * roughness.variation
-            )
-            self.is_noisy = bool((noise > rounding).any())
+    def _use(self, calibration: Calibration) -> None:
+        self.calibration, self.is_noisy, noise = (
+            calibration,
+            calibration.is_noisy,
+            calibration.noise,
+        )
+        self.is_forward = any(s.differences.order(calibration) == 1 for s in self.model.stencils)
+        of_constraints = self.scaling.constraints(noise[1:][self.layout.constraints])
+        self._noise = self.scaling.objective(noise.item(0)), length(of_constraints)

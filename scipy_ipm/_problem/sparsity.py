@@ -14,7 +14,7 @@ from .._numbers import Array
 from .model import Model
 
 GENERIC = 1e-2  # How far from the start the probes are made, since entries often vanish there,
-STEP = 3e-2  # and the length of each. Both are relative to the variables' sizes.
+STEP = 3e-2  # and the length of each. Both are relative to the typical scales.
 ENTRY_BYTES = 100.0
 CHECK_PERIOD = 256  # Columns from one look at the memory and the clock to the next.
 
@@ -36,7 +36,7 @@ def detect_patterns(model: Model, x: Array) -> None:
     for differences, evaluate, allows in _detected(model, of_hessians=True):
         if getattr(differences.pattern, "is_probed", True):
             continue
-        step = probe_step(x, GENERIC * model.box.scales_at(x), model.box, Interior(allows, x))
+        step = probe_step(x, GENERIC * model.box.guess.at(x), model.box, Interior(allows, x))
         generic = x if step is None else model.box.clip(x + step)
         if not is_finite(next(evaluate([generic]))):
             generic = x
@@ -59,7 +59,7 @@ def _detected(
     for function in model.functions if of_hessians else ():
         source = function.hessian
         if isinstance(source, Differences) and isinstance(source.pattern, DetectedPattern):
-            weights = generic_direction(function.size)  # So that no two rows cancel.
+            weights = generic_direction(function.size)  # So that no two constraints cancel.
             allows = model.is_inside if function is model.objective else _anywhere
             yield source, partial(model.weighted_gradients, function, weights), allows
 
@@ -78,7 +78,7 @@ def _grow(
     box, old, n = model.box, differences.pattern, len(x)
     if old is None:
         return False
-    steps = STEP * box.scales_at(x)
+    steps = STEP * box.guess.at(x)
     sides = [box.clip(x + box.fitted(x, side * steps)) for side in (1, -1, 1e-3, -1e-3)]
 
     def probe(j: int) -> Array:
@@ -94,7 +94,7 @@ def _grow(
             model.budget.require(model.objective.nfev)
             require_bytes(ENTRY_BYTES * count, "option 'detect_sparsity'", "The matrix is dense.")
     keys = np.concatenate(found)
-    if all(differences is not stencil.differences for stencil in model.stencils):
-        keys = np.concatenate((keys, keys % n * n + keys // n))  # A Hessian is symmetric.
+    if differences.is_symmetric:
+        keys = np.concatenate((keys, keys % n * n + keys // n))
     differences.use_pattern(DetectedPattern.from_keys(old.shape, keys := np.unique(keys)))
     return len(keys) > len(old.columns)

@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._differences.box import Interior
-from .._differences.differences import Differences
+from .._differences.calibration import Calibration
+from .._differences.differences import Differences, Estimate
 from .._linalg.matrices import Matrix
 from .._numbers import Array
 from .function import Function
@@ -55,10 +56,12 @@ class Stencil:
             if self._check_budget is not None:
                 self._check_budget()
 
-    def jacobians(self, x: Array, value: Array, interior: Interior | None) -> list[Matrix]:
+    def estimate(
+        self, x: Array, value: Array, calibration: Calibration, interior: Interior | None
+    ) -> Estimate:
         for function in self.functions:
             function.njev += 1
-        return self.split(self.differences.jacobian(self.values, x, value, interior))
+        return self.differences.estimate(self.values, x, value, calibration, interior)
 
     def split(self, jacobian: Matrix) -> list[Matrix]:
         if isinstance(jacobian, np.ndarray):

@@ -1,7 +1,7 @@
 """A proximal bundle method, which finishes a run that has met a kink.
 
-Each gradient gives a cut: a linearisation of the objective and of the rows near their limits. A
-step minimises the highest cut plus a proximal term. When that promises no gain, a convex
+Each gradient gives a cut: a linearisation of the objective and of the nearly active constraints. A
+step minimises the highest cut plus a proximal term. When that predicts no reduction, a convex
 combination of nearby gradients is stationary, which is the evidence that a success needs.
 """
 
@@ -15,25 +15,28 @@ from .._interior.iterate import Iterate, StepKind
 from .._linalg.krylov import generic_direction, nonnegative_fit
 from .._linalg.matrices import to_dense
 from .._numbers import Array, largest
+from .._problem.model import Sample
 from .._problem.point import Point
+from .._problem.slack_form import SlackProblem
 
 LARGEST_SIZE = 100  # Variables. Beyond this, too many cuts would be needed.
 LARGEST_JACOBIAN = 10**5
-OFFSET = 1e-7  # Steps land on kinks, so gradients are taken this far off, relative to the sizes.
-TOLERANCE = 3e-7  # On the gain left, relative to the objective's slope times the sizes.
+OFFSET = 1e-7  # Of the typical scales. Steps land on kinks, so gradients are taken this far off.
+TOLERANCE = 3e-7  # On the reduction left, relative to the objective's slope times the scales.
 STATIONARY = 1e-4  # On the combined gradient, likewise.
 LOCALITY = 1e-2  # A cut from a distance d counts as wrong by at least this times d².
-FIRST_REACH, REACH_RANGE = 0.1, (1e-4, 1e2)  # The step for a combined gradient of length 1.
-SUFFICIENT = 0.1  # The share of the promised gain that moves the centre.
+FIRST_RADIUS, RADIUS_RANGE = 0.1, (1e-4, 1e2)  # The step for a combined gradient of length 1.
+SUFFICIENT = 0.1  # The share of the promised reduction that moves the centre.
 CURVED = 0.01  # ε
 FEASIBLE = 1e-9
+ON_TANGENTS = 0.2  # Of the way from the tangents up to the chord.
 
 
 class Solution(NamedTuple):
-    """Of the model. The step is in units of the sizes, and f in units of its slope."""
+    """Of the model. The step is in units of the typical scales, and f in units of its slope."""
 
     step: Array
-    gain: float
+    reduction: float
     y: Array
     z: Array
 
@@ -42,6 +45,31 @@ def is_within_reach(iterate: Iterate) -> bool:
     problem = iterate.problem
     is_small = problem.n <= LARGEST_SIZE and problem.n * problem.m <= LARGEST_JACOBIAN
     return is_small and not problem.keep_feasible.size
+
+
+def crossed_kink(before: Iterate, after: Iterate) -> Sample | None:
+    """Where a step seems to have passed over one, which is where the tangents at the two ends meet.
+
+    There a kinked Lagrangian touches the tangents, and a parabola is half way up to the chord.
+    """
+    problem, y, start, end = after.problem, after.y, before.point, after.point
+    step = end.w - start.w
+
+    def value(point: Point) -> float:
+        return point.objective + float(y.dot(point.residual))
+
+    first, last = (float((p.gradient + p.adjoint(y)).dot(step)) for p in (start, end))
+    rise = value(end) - value(start)
+    if before.problem.scaling is not problem.scaling or not min(first, last) < rise < max(
+        first, last
+    ):
+        return None
+    share = (last - rise) / (last - first)
+    if (middle := problem.evaluate(start.w + share * step)) is None:
+        return None
+    height = abs(value(middle) - value(start) - share * first)
+    middle.user.borrow_derivatives(end.user)
+    return middle.user if height < ON_TANGENTS * share * abs(rise - first) else None
 
 
 def _dual_weights(columns: Array, costs: Array, cuts: int) -> Array:
@@ -59,17 +87,17 @@ def _dual_weights(columns: Array, costs: Array, cuts: int) -> Array:
 
 
 class Bundle:
-    def __init__(self, start: Iterate, tolerance: float) -> None:
-        self._problem = problem = start.problem
-        self._centre, self._tolerance = start.point, max(tolerance, TOLERANCE)
+    def __init__(self, problem: SlackProblem, start: Point, tolerance: float) -> None:
+        self._problem = problem
+        self._centre, self._tolerance = start, max(tolerance, TOLERANCE)
         self._scales = np.maximum(
-            problem.scales_at(start.point), min(1.0, largest(problem.scales_at(start.point)))
+            problem.scales_at(start), min(1.0, largest(problem.scales_at(start)))
         )
         self._cuts: deque[Point] = deque(maxlen=3 * problem.n + 10)
-        self._slope, self._reach, self._count = 0.0, FIRST_REACH, 0
+        self._slope, self._radius, self._count = 0.0, FIRST_RADIUS, 0
         equalities = np.zeros(problem.m - problem.slacks)
-        self._lower, self._upper = (np.append(limit, equalities) for limit in problem.slack_bounds)
-        self.is_certified, self.gain = False, np.inf
+        self._lower, self._upper = (np.append(bound, equalities) for bound in problem.slack_bounds)
+        self.is_certified, self.reduction = False, np.inf
         """What the last model promised."""
 
     def steps(self) -> Iterator[Iterate]:
@@ -83,15 +111,15 @@ class Bundle:
             if null_steps > 2 * (self._cuts.maxlen or 0):  # Every cut has been replaced in vain.
                 return
             solution, centre = self._solve(), self._centre
-            if not np.isfinite(solution.gain):
+            if not np.isfinite(solution.reduction):
                 return
             weights = 2 * np.abs(solution.y) + 1e-2 * self._slope
             violation = self._violation(centre)
-            promised = solution.gain * self._slope + weights.dot(violation) / 2
-            self.gain = solution.gain * self._slope
-            is_flat = largest(solution.step) <= max(STATIONARY, self._tolerance) * self._reach
+            promised = solution.reduction * self._slope + weights.dot(violation) / 2
+            self.reduction = solution.reduction * self._slope
+            is_flat = largest(solution.step) <= max(STATIONARY, self._tolerance) * self._radius
             self.is_certified = (
-                is_flat and solution.gain <= self._tolerance and largest(violation) <= FEASIBLE
+                is_flat and solution.reduction <= self._tolerance and largest(violation) <= FEASIBLE
             )
             if has_moved or self.is_certified:
                 iterate = Iterate(problem, centre, solution.y, solution.z, 0.0)
@@ -103,22 +131,24 @@ class Bundle:
             w[:n] += solution.step * self._scales
             trial = problem.evaluate(w, self._reset_slacks)
             if trial is None or not self._add_cut(trial):
-                self._reach, has_moved = self._reach / 10, False
+                self._radius, has_moved = self._radius / 10, False
                 continue
-            gained = (
+            actual = (
                 centre.objective - trial.objective + weights.dot(violation - self._violation(trial))
             )
-            is_final = is_flat and solution.gain <= self._tolerance  # Only feasibility is left.
-            has_moved = gained > SUFFICIENT * promised or (
+            is_final = (
+                is_flat and solution.reduction <= self._tolerance
+            )  # Only feasibility is left.
+            has_moved = actual > SUFFICIENT * promised or (
                 is_final and largest(self._violation(trial)) < largest(violation)
             )
             if has_moved:
                 cut = self._cuts[-1]
                 trial.gradient, trial.slope, trial.jacobian = cut.gradient, cut.slope, cut.jacobian
-                trial.user.gradient, trial.user.jacobians = cut.user.gradient, cut.user.jacobians
+                trial.user.borrow_derivatives(cut.user)
                 self._centre = trial
-            factor = 3.0 if gained > promised / 2 else 0.6 if gained < -3 * promised else 1.0
-            self._reach = min(max(factor * self._reach, REACH_RANGE[0]), REACH_RANGE[1])
+            factor = 3.0 if actual > promised / 2 else 0.6 if actual < -3 * promised else 1.0
+            self._radius = min(max(factor * self._radius, RADIUS_RANGE[0]), RADIUS_RANGE[1])
 
     def _add_cut(self, point: Point) -> bool:
         n, self._count = self._problem.n, self._count + 1
@@ -131,12 +161,12 @@ class Bundle:
         return True
 
     def _solve(self) -> Solution:
-        """By its dual, a least-squares problem in the weights of the cuts and the limits."""
+        """By its dual, a least-squares problem in the weights of the cuts and the bounds."""
         problem, centre, n, scales = self._problem, self._centre, self._problem.n, self._scales
-        slope, constr, bounds = self._slope or 1.0, self._rows(centre), problem.bounds
+        slope, constr, bounds = self._slope or 1.0, self._constraints(centre), problem.bounds
         on_x = np.flatnonzero(bounds.index < n)
         normals = -bounds.sign[on_x, None] * np.eye(n)[bounds.index[on_x]]
-        gradients, errors, limits, rooms, owners = (
+        gradients, errors, normal_blocks, rooms, owners = (
             [],
             [],
             [normals],
@@ -158,22 +188,22 @@ class Bundle:
                 if cut is self._cuts[-1]
                 else problem.slacks * (not problem.has_linear_constraints)
             )
-            error = np.abs(constr - self._rows(cut) - jacobian.dot(way))[:count]
+            error = np.abs(constr - self._constraints(cut) - jacobian.dot(way))[:count]
             error[problem.slacks :] = 0.0
-            for sign, limit in ((1.0, self._upper), (-1.0, self._lower)):
-                chosen = np.flatnonzero(np.isfinite(limit[:count]))
-                limits.append(sign * jacobian[chosen] * scales)
-                rooms.append((sign * (limit - constr))[chosen] + error[chosen])
+            for sign, bound in ((1.0, self._upper), (-1.0, self._lower)):
+                chosen = np.flatnonzero(np.isfinite(bound[:count]))
+                normal_blocks.append(sign * jacobian[chosen] * scales)
+                rooms.append((sign * (bound - constr))[chosen] + error[chosen])
                 owners.append(sign * (chosen + 1))
-        columns, costs = np.vstack([gradients, *limits]), np.concatenate([errors, *rooms])
-        is_near = costs <= 10 * self._reach * (np.abs(columns).sum(axis=1) + 1)
+        columns, costs = np.vstack([gradients, *normal_blocks]), np.concatenate([errors, *rooms])
+        is_near = costs <= 10 * self._radius * (np.abs(columns).sum(axis=1) + 1)
         is_near[: len(errors)] = True
         weights = np.zeros(len(costs))
         weights[is_near] = _dual_weights(
-            columns[is_near], costs[is_near] / self._reach, len(errors)
+            columns[is_near], costs[is_near] / self._radius, len(errors)
         )
-        step = -self._reach * (weights @ columns)
-        gain = step.dot(step) / self._reach + weights.dot(np.maximum(costs, 0.0))
+        step = -self._radius * (weights @ columns)
+        reduction = step.dot(step) / self._radius + weights.dot(np.maximum(costs, 0.0))
 
         of_bounds, of_constraints = np.split(slope * weights[len(errors) :], [len(on_x)])
         owner = np.concatenate([np.zeros(0), *owners])
@@ -182,15 +212,15 @@ class Bundle:
         ]
         z = np.maximum(-bounds.change(np.append(np.zeros(n), y[: problem.slacks])), 0.0)
         z[on_x] = of_bounds / scales[bounds.index[on_x]]
-        return Solution(step, float(gain), y.astype(float), z)
+        return Solution(step, float(reduction), y.astype(float), z)
 
-    def _rows(self, point: Point) -> Array:
+    def _constraints(self, point: Point) -> Array:
         constr = point.residual.copy()
         constr[: self._problem.slacks] += point.w[self._problem.n :]
         return constr
 
     def _violation(self, point: Point) -> Array:
-        constr = self._rows(point)
+        constr = self._constraints(point)
         return np.maximum(np.maximum(self._lower - constr, constr - self._upper), 0.0)
 
     def _reset_slacks(self, slacks: Array, values: Array) -> None:

@@ -1,1 +1,1 @@
-"""The methods in turn on one budget, and acting on verdicts."""
+"""The controller: the methods in turn on one budget, and the remedies for what befalls them."""

@@ -1,37 +1,62 @@
 """The one loop that steers a method, and its table of remedies."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeAlias
 
 from .._interior.iterate import Iterate
-from .._interior.sqp import SQPStep
-from .._stopping.outcomes import Event, Next, Outcome
-from . import remedies, steps
-from .state import RunState
+from .._linalg.linear_solver import FactorizationError
+from .._stopping.outcome import Outcome
+from . import at_candidate, at_stall, steps
+from .events import Event, events
+from .state import Next, RunState, Steps
 
-REMEDIES: dict[Event, Callable[[RunState], Next]] = {
-    Event.RESUME: lambda run: steps.follow(run, run.iterate),
-    Event.CONTINUE: lambda run: steps.resume(run, run.iterate),
-    Event.RETURN: lambda run: steps.return_to(run, run.iterate),
-    Event.LEAVE_SADDLE: remedies.on_leave_saddle,
-    Event.LOOK_FURTHER: remedies.on_look_further,
-    Event.REFINE_DIFFERENCES: remedies.on_refine_differences,
-    Event.DIAGNOSE: remedies.on_diagnose,
-    Event.RESCALE: remedies.on_rescale,
-    Event.PASS_KINK: remedies.on_pass_kink,
-    Event.RESTORE_FEASIBILITY: remedies.on_restore_feasibility,
-    Event.RESTART: remedies.on_restart,
+# Gives the steps to follow next, or the outcome that ends the run, or None if it does not apply.
+Remedy: TypeAlias = Callable[[RunState, Iterate], Next]
+
+# For each event, the first remedy that applies is taken. If none does, the steps go on. Each is
+# limited in number, or demands more than at its last use, so that they cannot cycle.
+REMEDIES: dict[Event, tuple[Remedy, ...]] = {
+    Event.SADDLE: (
+        at_candidate.leave_saddle,
+        at_candidate.start_beside_saddle,
+        at_candidate.return_to_lowest,
+    ),
+    Event.MINIMUM: (
+        at_candidate.leave_plateau,
+        at_candidate.return_to_lowest,
+        at_candidate.succeed,
+    ),
+    Event.INACCURATE: (at_stall.refine_differences,),
+    Event.ROUGH: (at_stall.diagnose,),
+    Event.KINK: (at_stall.look_for_kink,),
+    Event.OUTGROWN: (at_stall.restore_if_run_away, at_stall.rescale),
+    Event.DIVERGING: (at_stall.call_unbounded,),
+    Event.DEGENERATE: (at_stall.call_degenerate,),
+    Event.STALLED: (
+        steps.hand_back,
+        at_stall.give_way,
+        at_stall.refine_if_near,
+        at_stall.restore_if_far,
+        at_stall.rescale_if_inflated,
+        at_stall.diagnose,
+        at_stall.refine_differences,
+    ),
+    Event.STILL_STALLED: (at_stall.rescale, at_stall.restore_feasibility, at_stall.restart),
 }
 
 
-def control(run: RunState, start: Iterate | SQPStep) -> Outcome:
-    if run.is_assisted:
-        is_exact = run.work.curvature.is_exact
-        run.entry_error = steps.EXACT_ENTRY_ERROR if is_exact else steps.ENTRY_ERROR
-    event = (
-        steps.follow(run, start)
-        if isinstance(start, Iterate)
-        else steps.begin_predicting(run, start)
-    )
-    while not isinstance(event, Outcome):
-        event = REMEDIES[event](run)
-    return event
+def control(run: RunState, first: Steps) -> Outcome:
+    following: Steps | Outcome = first
+    while not isinstance(following, Outcome):
+        following = _follow(run, following)
+    return following
+
+
+def _follow(run: RunState, iterates: Steps) -> Steps | Outcome:
+    for event, iterate in events(run, iterates):
+        for remedy in REMEDIES[event]:
+            with suppress(FactorizationError):
+                if (following := remedy(run, iterate)) is not None:
+                    return following
+    return at_stall.give_up(run, iterate)

@@ -10,7 +10,7 @@ from .._curvature.lagrangian_hessian import LagrangianHessian
 from .._interior.iterate import Iterate
 from .._interior.sqp import SQPStep, sqp_step_from_start
 from .._interior.start import cold_start, recentred, restart, with_funnel
-from .._interior.tolerances import Tolerances
+from .._interior.tolerances import Level, Tolerances
 from .._interior.warm_start import WarmStart, warm_start
 from .._interior.workspace import Workspace
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
@@ -21,17 +21,19 @@ from .._options import Options
 from .._problem.budget import LimitError
 from .._problem.function import NotFiniteError
 from .._problem.model import Model
+from .._problem.roughness import Cause
 from .._problem.sparsity import detect_patterns, grow_patterns
 from .._scaling.initial import scale_at_start
 from .._status import SUCCESSES, Status
-from .._stopping.monitor import Monitor
-from .._stopping.outcomes import DEGENERATE, Outcome
+from .._stopping.outcome import DEGENERATE, INFEASIBLE, Evidence, Outcome
 from .controller import control
-from .events import conclusion, nothing_to_vary
+from .divergence import Divergence
+from .monitor import Monitor, Stopped
 from .state import RunState
+from .steps import steps_from
 
 SOFT_PENALTY = 10.0
-GOOD_START = 0.05  # The distance to the local model's solution, relative to the variables' sizes.
+GOOD_START = 0.05  # The distance to the local model's solution, relative to the typical scales.
 
 
 class MethodSequence:
@@ -44,34 +46,59 @@ class MethodSequence:
         options: Options,
         tally: Tally,
         observe: Callable[[Monitor, Iterate], bool],
+        earlier: WarmStart | None = None,
     ) -> None:
-        self._model, self._options = model, options
+        self._model, self._options, self._earlier = model, options, earlier
         model.find_constraints_reading_objective(x)
         detect_patterns(model, x)
-        self._origin = problem, point, size = scale_at_start(model, x)
+        self._initial = scale_at_start(model, x, earlier.scales if earlier else None)
+        problem, point, size = self._initial
         curvature = LagrangianHessian(model, options, problem.scaling, size)
         problem = with_funnel(problem, point, options)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
         self._first, self._tolerances = first, Tolerances(options, first)
         solver = LinearSolver(options.linear_solver, tally)
         self.work = Workspace(options, solver, curvature, self._tolerances)
-        self.monitor = Monitor(model.objective, first, observe)
+        self.monitor = Monitor(first, observe)
 
-    def solve(self, method: str | None, earlier: WarmStart | None) -> Outcome:
+    def solve(self, method: str | None) -> Outcome:
         """With the named method alone, or the default's choices in turn."""
-        if (outcome := nothing_to_vary(self._first, self._tolerances)) is not None:
-            self.monitor.enter(method or "loqo", outcome.iterate)
-            return outcome
+        first, monitor = self._first, self.monitor
         try:
-            name = method or first_method(self._first, self.work, earlier is not None)
-            outcomes = self._in_turn(name, self._start(name, earlier), may_hand_over=not method)
+            if not first.problem.n and self._tolerances.is_feasible(
+                first.problem, first.point, Level.TIGHT
+            ):
+                monitor.enter(method or "loqo", first)  # Every variable is fixed.
+                return Outcome(Status.CONVERGED, first, "", Evidence(0.0, "exact"))
+            name = method or first_method(first, self.work, self._earlier is not None)
+            outcomes = self._in_turn(name, self._start(name), may_hand_over=not method)
             while (start := self._with_grown_patterns(outcomes[-1])) is not None:
                 outcomes = self._in_turn(name, start, may_hand_over=not method)
+        except Stopped:
+            return Outcome(Status.CALLBACK, monitor.latest)
         except NotFiniteError as error:
-            return Outcome(Status.NOT_FINITE, self.monitor.best, str(error))
+            return Outcome(Status.NOT_FINITE, monitor.best, str(error))
         except LimitError as error:
-            return Outcome(Status.LIMIT_REACHED, self.monitor.best, str(error))
-        return conclusion(outcomes, self.monitor.best, self._tolerances, self._first)
+            return Outcome(Status.LIMIT_REACHED, monitor.best, str(error))
+        except FactorizationError:
+            return Outcome(Status.STALLED, monitor.best)
+        return self._conclusion(outcomes)
+
+    def _conclusion(self, outcomes: list[Outcome]) -> Outcome:
+        """What to report once one or more methods have run."""
+        last, best = outcomes[-1], self.monitor.best
+        if last.status in (Status.UNBOUNDED, *SUCCESSES):
+            return last
+        if any(known.is_within_noise(best.point) for known in (best.problem, last.iterate.problem)):
+            return Outcome(Status.STALLED, best, Cause.NOISE)
+        if self._tolerances.is_feasible(best.problem, best.point):
+            return Outcome(
+                Status.STALLED, best, "" if last.detail in (DEGENERATE, INFEASIBLE) else last.detail
+            )
+        claims = [outcome for outcome in outcomes if outcome.status is Status.INFEASIBLE]
+        return min(
+            claims or outcomes, key=lambda end: self._first.problem.violation(end.iterate.point)
+        )
 
     def _in_turn(self, name: str, start: Iterate | SQPStep, may_hand_over: bool) -> list[Outcome]:
         outcomes = [self._follow(name, start, gives_way=may_hand_over)]
@@ -82,10 +109,8 @@ class MethodSequence:
         return outcomes
 
     def _with_grown_patterns(self, outcome: Outcome) -> Iterate | None:
-        """Where to go on from, if the verdict rests on a detected pattern that missed an entry."""
+        """Where to go on from, if the outcome rests on a detected pattern that missed an entry."""
         status, iterate = outcome[:2]
-        if status in (Status.LIMIT_REACHED, Status.CALLBACK):
-            return None
         # A missed entry of a Hessian can slow a run, but cannot make its success false.
         if not grow_patterns(
             self._model, iterate.point.user.x, of_hessians=status not in SUCCESSES
@@ -95,8 +120,8 @@ class MethodSequence:
             raise NotFiniteError("a derivative")
         return restart(iterate.problem, recentred(iterate.problem, point), self.work)
 
-    def _start(self, name: str, earlier: WarmStart | None) -> Iterate | SQPStep:
-        first, work = self._first, self.work
+    def _start(self, name: str) -> Iterate | SQPStep:
+        first, work, earlier = self._first, self.work, self._earlier
         if name == PROJECTED:
             return with_bound_multipliers(first.problem, first.point)
         if self._options.as_published:
@@ -104,10 +129,10 @@ class MethodSequence:
         try:
             if earlier is not None:
                 return warm_start(first.problem, first.point, earlier, work)
-            prediction = sqp_step_from_start(first, work, GOOD_START)
+            step = sqp_step_from_start(first, work, GOOD_START)
         except FactorizationError:
-            prediction = None
-        return prediction or self._cold_start
+            step = None
+        return step or self._cold_start
 
     def _start_after(self, outcome: Outcome) -> Iterate:
         """The projected stage's progress is kept."""
@@ -123,39 +148,39 @@ class MethodSequence:
 
     @cached_property
     def _cold_start(self) -> Iterate:
-        return cold_start(self._origin, self.work)
+        return cold_start(self._initial, self.work)
 
     def _follow(self, name: str, start: Iterate | SQPStep, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
-        run = RunState(
-            method_named(name, self._options.as_published),
-            self.work,
-            self.monitor,
-            self._first,
-            gives_way,
-            is_assisted=name != PROJECTED and not self._options.as_published,
+        as_published = self._options.as_published
+        method, is_assisted = (
+            method_named(name, as_published),
+            name != PROJECTED and not as_published,
         )
-        return control(run, start)
+        run = RunState(
+            method, self.work, self.monitor, Divergence(self._first), is_assisted, gives_way
+        )
+        return control(run, steps_from(run, start))
 
 
 def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outcome:
-    """Algorithm 3.1's first phase: a run on the kept rows alone, until they hold strictly.
+    """Algorithm 3.1's first phase: a run on the `keep_feasible` constraints, until they hold.
 
     The model has no objective. The caller must check the point at which it ends.
     """
     is_kept = model.keep_feasible
     lower = np.where(is_kept, model.constr_lower, -np.inf)
     upper = np.where(is_kept, model.constr_upper, np.inf)
-    limits, none_kept = (lower, upper), np.zeros_like(is_kept)
+    bounds, none_kept = (lower, upper), np.zeros_like(is_kept)
     kept_alone = Model(
-        model.objective, model.constraints, model.box, limits, none_kept, model.budget
+        model.objective, model.constraints, model.box, bounds, none_kept, model.budget
     )
 
     def is_inside(monitor: Monitor, iterate: Iterate) -> bool:
         values = iterate.point.user.constr
         return bool(((lower < values) & (values < upper))[is_kept].all())
 
-    # With no objective any feasible point would pass, even one on a limit.
+    # With no objective any feasible point would pass, even one on a bound.
     run = MethodSequence(
         kept_alone,
         x,
@@ -163,6 +188,6 @@ def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outco
         tally,
         is_inside,
     )
-    outcome = run.solve("loqo", None)
+    outcome = run.solve("loqo")
     model.budget.spend_iterations(run.monitor.nit)
     return outcome

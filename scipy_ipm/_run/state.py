@@ -2,45 +2,57 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from .._interior.iterate import Iterate
 from .._interior.tolerances import Level
 from .._interior.workspace import Method, Workspace
-from .._stopping.divergence import Divergence
-from .._stopping.model_keeper import ModelKeeper
-from .._stopping.monitor import Monitor
-from .._stopping.outcomes import Event
-from .._stopping.progress import Progress
-from .._stopping.quadratic_model import QuadraticModel
+from .._problem.roughness import Diagnosis
+from .._stopping.certificate import Certificate
+from .._stopping.outcome import Outcome
+from .divergence import Divergence
+from .monitor import Monitor
+
+Steps: TypeAlias = Iterator[Iterate]  # The iterate to start from, then one for each step.
+Next: TypeAlias = Steps | Outcome | None
 
 
+@dataclass
 class RunState:
-    iterate: Iterate
-    model: QuadraticModel
+    method: Method
+    work: Workspace
+    monitor: Monitor
+    divergence: Divergence
+    is_assisted: bool = True
+    """If not, there are no SQP steps, no restoration and no restart."""
+    gives_way: bool = False
+    """Whether another method is ready to take over."""
 
-    def __init__(
-        self,
-        method: Method,
-        work: Workspace,
-        monitor: Monitor,
-        first: Iterate,
-        gives_way: bool,
-        is_assisted: bool,
-    ) -> None:
-        self.method, self.work, self.monitor, self.first = method, work, monitor, first
-        self.gives_way, self.is_assisted = gives_way, is_assisted
-        self.models, self.divergence = ModelKeeper(work), Divergence(first)
-        self.progress = Progress(work, monitor)
-        self.closest = (self.progress.closest_rank, monitor.nit)
-        self.used: Counter[Event] = Counter()
-        self.restoration_target = self.restarted_at = self.funnel = math.inf
-        self.has_waited_to_be_inside = self.is_predicting = False
-        self.level, self.entry_error = Level.TIGHT, -1.0
-        self.judged: Iterate | None = None
+    certificate: Certificate | None = None
+    diagnosis: Diagnosis | None = None
+    uses: Counter[str] = field(default_factory=Counter)
+    sqp_error: float = math.inf
+    """SQP steps are not tried again until the error is below this."""
+    restoration_target: float = math.inf
+    funnel: float = math.inf
+    restarted_at: float = math.inf
+    """The objective at the last restart from a feasible point."""
 
-    def at(self, event: Event, iterate: Iterate, model: QuadraticModel | None = None) -> Event:
-        """Make these the subject of the event's remedy."""
-        self.iterate = iterate
-        if model is not None:
-            self.model = model
-        return event
+    @property
+    def candidate(self) -> Certificate:
+        """For the remedies of an event that a certificate raised."""
+        assert self.certificate is not None
+        return self.certificate
+
+    def may_use(self, remedy: str, most: int) -> bool:
+        """Count one use."""
+        self.uses[remedy] += 1
+        return self.uses[remedy] <= most
+
+    def is_diagnosed(self, iterate: Iterate) -> bool:
+        return self.diagnosis is not None and self.diagnosis.holds_at(iterate.point.user)
+
+    def is_feasible(self, iterate: Iterate, level: Level = Level.STALLED) -> bool:
+        return self.work.tolerances.is_feasible(iterate.problem, iterate.point, level)

@@ -1,1 +1,1 @@
-"""Finding the variables' lengths, and the units."""
+"""Typical scales and scaling factors."""

@@ -1,4 +1,4 @@
-"""Curtis and Reid's scaling: sizes for the variables that make each function's terms alike."""
+"""Curtis and Reid's scaling: scales for the variables that make each function's terms alike."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ SWEEPS = 12
 PLAIN_SWEEPS = 4
 MISFIT = 2.0  # Decades, beyond which a term loses most of its weight.
 UNTRUSTED = 1e-6
-LEAST_WEIGHT = 1e-2  # Of all the terms of a variable, for it to pass on its size.
+LEAST_WEIGHT = 1e-2  # Of all the terms of a variable, for it to pass on its scale.
 
 
 class Terms(NamedTuple):
-    """Each says that `coefficient * size ** power` is about the size of its function.
+    """Each says that `coefficient * scale ** power` is about the size of its function.
 
     The function -1 and the variable -1 have size 1, and so anchor the others.
     """
@@ -26,15 +26,10 @@ class Terms(NamedTuple):
     weight: Array | float = 1.0
 
 
-class Fit(NamedTuple):
-    scales: Array
-    misfit: float
+def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Array) -> Array:
+    """Fit the scales that are open, by least squares on the logarithms.
 
-
-def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Array) -> Fit:
-    """Fit the sizes that are open, by least squares on the logarithms.
-
-    Trust spreads outwards from the trusted sizes, so that a wild first guess misleads no other.
+    Trust spreads outwards from the trusted scales, so that a wild first guess misleads no other.
     Terms far from the fit, such as derivatives that happen to be small, lose their weight.
     """
     parts = zip(*(np.broadcast_arrays(*kind) for kind in kinds), strict=True)
@@ -59,4 +54,4 @@ def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Ar
         trust = np.maximum(trust, np.minimum(totals, 1.0) * (totals > LEAST_WEIGHT))
         if sweep >= PLAIN_SWEEPS:
             weights = given / (1 + (misfit / MISFIT) ** 2) ** 2
-    return Fit(10 ** scales[1:], float(given.dot(np.log1p(misfit**2))))
+    return 10 ** scales[1:]

@@ -191,7 +191,7 @@ def answered(
         with np.errstate(all="ignore"):
             solution = Solution(problem, record, is_formed, tally)
             answer = question(solution)
-            solution.around.model.end_at(record.x, 0.0)
+            solution.around.model.end_at(record.x, None)
     except (UndefinedError, FactorizationError):
         raise ValueError(
             "The functions or their derivatives are not finite at result.x, or right beside it. "

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from .._differences.calibration import Calibration
 from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array, largest
@@ -35,15 +36,16 @@ class Surroundings:
 
     def __init__(self, problem: Problem, record: Record, is_formed: bool) -> None:
         self.x = x = record.x
-        self.model = model = _measured_model(problem, record)
+        model, calibration = _measured_model(problem, record)
+        self.model = model
         self.values, box, m = values_at(model, x), model.box, len(model.constr_lower)
         self.weights = np.append(1.0, record.v[:m])
         self.lagrangian = Lagrangian(model, self.weights, is_formed or len(x) <= LARGEST_FORMED)
-        self.lengths = np.maximum(box.scales_at(x), RESOLVED * EPS / STEP * np.abs(x))
+        self.lengths = np.maximum(calibration.scales.at(x), RESOLVED * EPS / STEP * np.abs(x))
         self._kept = np.flatnonzero(model.keep_feasible)
         self._normals = sparse.csr_array((0, len(x)))
         if model.has_keep_feasible:
-            model.differentiate(sample := model.evaluate(x))
+            model.differentiate(sample := model.evaluate(x), calibration)
             normals = sparse.vstack(list(map(as_sparse, sample.jacobians)), format="csr")
             self._normals = normals[self._kept]
             self._normals.data = np.nan_to_num(self._normals.data)
@@ -124,7 +126,7 @@ class Surroundings:
             self.derivatives, self.errors = Derivatives(*limits), [Derivatives(*errors)]
 
 
-def _measured_model(problem: Problem, record: Record) -> Model:
+def _measured_model(problem: Problem, record: Record) -> tuple[Model, Calibration]:
     """With the lengths and the patterns that the solver finds from the user's start."""
     x, x0 = record.x, problem.given.x0
     if len(x) != len(x0):
@@ -141,8 +143,8 @@ def _measured_model(problem: Problem, record: Record) -> Model:
         values_at(model, x)
         model.find_constraints_reading_objective(start)
         detect_patterns(model, start)
-        scale_at_start(model, start)
+        calibration = scale_at_start(model, start).problem.calibration
     except (NotFiniteError, UndefinedError):
         raise mismatch("the functions are not finite at x or at x0") from None
     grow_patterns(model, x, of_hessians=True)
-    return model
+    return model, calibration

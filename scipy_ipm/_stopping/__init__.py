@@ -1,1 +1,1 @@
-"""The local model, the verdict, progress and the record."""
+"""The stopping test, and the quadratic model on which it rests."""

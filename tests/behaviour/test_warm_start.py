@@ -97,7 +97,7 @@ def test_a_changed_active_set(solve):
     ("earlier", "pattern"),
     [
         (lambda: minimize(**nearest([1, 2])), "2 variables, not 4"),
-        (lambda: minimize(**nearest([1, 2, 3, 4])), r"\[\] rows, not \[2\]"),
+        (lambda: minimize(**nearest([1, 2, 3, 4])), r"sizes \[\], not \[2\]"),
         (lambda: np.ones(4), "an earlier result"),
         (lambda: scipy.optimize.minimize(lambda x: x @ x, np.ones(4)), "an earlier result"),
     ],

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from problems import Recorder
 from scipy_ipm._differences.box import Box
+from scipy_ipm._differences.calibration import Calibration
 from scipy_ipm._differences.colouring import colour_columns
 from scipy_ipm._differences.differences import Differences
 from scipy_ipm._differences.noise import measure_roughness
@@ -28,6 +29,10 @@ def links_jacobian(x):
     return sparse.diags_array(diagonals, offsets=[0, 1], shape=(N - 1, N))
 
 
+def first_calibration(box):
+    return Calibration(box.guess, np.zeros(1))
+
+
 def touching_box(rng, x):
     """Each variable is free, or exactly at one of its bounds."""
     side = rng.integers(3, size=N)
@@ -41,7 +46,7 @@ def test_jacobian_to_the_order_of_the_scheme_inside_the_box(scheme, seed, is_col
     x, function = rng.uniform(0.2, 1, N), Recorder(links)
     box, exact = touching_box(rng, x), links_jacobian(x)
     differences = Differences(scheme, box, from_scipy(exact).pattern if is_coloured else None)
-    jacobian = differences.jacobian(partial(map, function), x, links(x))
+    jacobian = differences.estimate(partial(map, function), x, links(x), first_calibration(box))[0]
     assert_allclose(to_dense(jacobian), exact.toarray(), atol=ACCURACY[scheme])
     points = np.real(function.points)
     assert_array_equal(points, box.clip(points))
@@ -54,7 +59,9 @@ def test_directional_derivative_inside_the_box(scheme, seed):
     rng = np.random.default_rng(seed)
     x, direction, function = rng.uniform(0.2, 1, N), rng.normal(size=N), Recorder(links)
     box = touching_box(rng, x)
-    slope = Differences(scheme, box).along(partial(map, function), x, links(x), direction)
+    slope = Differences(scheme, box).along(
+        partial(map, function), x, links(x), first_calibration(box), direction
+    )
     assert_allclose(slope, links_jacobian(x) @ direction, atol=1e-4)
     assert_array_equal(np.real(function.points), box.clip(np.real(function.points)))
 
@@ -75,7 +82,7 @@ def test_measures_the_noise_level(level):
         return links(point) + level * rng.normal(size=N - 1)
 
     box = Box.around(x, np.zeros(N), np.ones(N))
-    measured = measure_roughness(partial(map, noisy), x, noisy(x), box, None)
+    measured = measure_roughness(partial(map, noisy), x, noisy(x), x, box, None)
     assert level / 2 < np.median(measured.noise) < 2 * level
 
 
@@ -89,7 +96,7 @@ def test_jumps_count_as_noise_and_several_kinks_do_not(jump):
 
     x = np.ones(1)
     box = Box.around(x, np.full(1, -np.inf), np.full(1, np.inf))
-    (noise,) = measure_roughness(partial(map, rough), x, rough(x), box, None).noise
+    (noise,) = measure_roughness(partial(map, rough), x, rough(x), x, box, None).noise
     assert jump / 10 <= noise <= 2 * jump + 1e-12
 
 
@@ -99,8 +106,38 @@ def test_an_exact_value_does_not_shorten_the_step_that_a_noisy_one_shares():
     def both(x):
         return np.array([x[0] ** 2, 3 * x[0] + 1e-4 * rng.uniform(-1, 1)])
 
-    differences = Differences("2-point", Box.around(x, np.full(1, -np.inf), np.full(1, np.inf)))
-    differences.allow_for(np.array([0.0, 1e-4]), np.array([2.0, 3.0]), np.array([False, True]))
-    for _ in range(3):
-        slopes = differences.jacobian(partial(map, both), x, both(x))
-        assert slopes[:, 0] == pytest.approx([2, 3], abs=0.02)
+    box = Box.around(x, np.full(1, -np.inf), np.full(1, np.inf))
+    noisy = first_calibration(box)._replace(relative_noise=1e-4 / 3, is_central=True)
+    slopes, _, curvature = Differences("2-point", box).estimate(
+        partial(map, both), x, both(x), noisy
+    )
+    longest = noisy.longest_steps(x, both(x), np.array([0.0, 1e-4]), np.abs(slopes), curvature)
+    finer = noisy._replace(longest=longest)
+    slopes = Differences("2-point", box).estimate(partial(map, both), x, both(x), finer).jacobian
+    assert slopes[:, 0] == pytest.approx([2, 3], abs=0.02)
+
+
+@pytest.mark.parametrize("scheme", ACCURACY)
+def test_a_derivative_is_the_same_every_time(scheme):
+    x = np.full(N, 7.0)
+    box = Box.around(x, np.full(N, -np.inf), np.full(N, np.inf))
+    differences, values = Differences(scheme, box), partial(map, lambda x: links(40 * x))
+    first, *later = (
+        differences.estimate(values, x, links(40 * x), first_calibration(box)) for _ in range(3)
+    )
+    for estimate in later:
+        assert_array_equal(estimate.jacobian, first.jacobian)
+
+
+@given(SEEDS, st.integers(0, 3))
+def test_dense_rows_of_a_hessian_cost_one_gradient_each(seed, dense):
+    rng, n = np.random.default_rng(seed), 60
+    matrix = np.diag(rng.normal(size=n)) + np.diag(rng.normal(size=n - 1), 1)
+    matrix[rng.choice(n, dense, replace=False)] = rng.normal(size=(dense, n))
+    matrix, x = matrix + matrix.T, np.ones(n)
+    box, gradient = Box.around(x, np.zeros(n), np.full(n, 2.0)), Recorder(matrix.dot)
+    pattern = from_scipy(sparse.csr_array(matrix)).pattern
+    differences = Differences("2-point", box, pattern, is_symmetric=True)
+    found = differences.estimate(partial(map, gradient), x, matrix @ x, first_calibration(box))
+    assert_allclose(to_dense(found.jacobian), matrix, atol=1e-5)
+    assert len(gradient.points) <= 3 + dense

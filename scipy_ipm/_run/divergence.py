@@ -5,20 +5,20 @@ import numpy as np
 from .._interior.iterate import Iterate
 from .._numbers import largest, largest_finite
 
-DIVERGENCE = 1e12  # Times the lengths at the start.
+DIVERGENCE = 1e12  # Times the typical scales at the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
-BEYOND_DATA = 1e3  # Times the largest limit, and the distance at which f would reach zero.
+BEYOND_DATA = 1e3  # Times the largest bound, and the distance at which f would reach zero.
 RUNNING = (
-    10.0  # TypicalScales that a variable must have come, if it is the objective that shows it.
+    10.0  # Typical scales that a variable must have come, if it is the objective that shows it.
 )
 
 
 class Divergence:
-    """Distances are in the units of the start, since later ones grow with the variables."""
+    """Distances are scaled as at the start, since later factors grow with the variables."""
 
     def __init__(self, first: Iterate) -> None:
         self._problem, self._start = first.problem, first.point
-        # One variable's length may have been misjudged, so x must outgrow that of every variable.
+        # One variable's scale may have been misjudged, so x must outgrow that of every variable.
         self._longest = largest(first.problem.scaling.user_variables(first.problem.scales.least))
         self._unit = max(first.problem.scaling.of_objective, 1.0)
 

@@ -7,32 +7,29 @@ import numpy as np
 
 from .._interior.iterate import Iterate, StepKind
 from .._interior.regularisation import NEARLY_FEASIBLE
-from .._interior.tolerances import AT_REST, STALLED_TOLERANCE, relative_error
+from .._interior.tolerances import AT_REST, relative_error
 from .._interior.workspace import Workspace
-from .._numbers import largest
-from .._problem.roughness import is_diagnosed_near
+from .._numbers import ROUNDING_MARGIN, largest
 from .monitor import Monitor
 
-TINY_STEP = 1e-13  # Relative to each variable's length.
+TINY_STEP = 1e-13  # Relative to each typical scale.
 UNSEEN_STEP = 1e-6  # The same for a step that changes no value in its last digit.
-UNRESOLVED_STEP = 100.0  # In forward-difference steps.
 TINY_STEPS = 2
 # Iterations in which the error does not halve:
 RESTING_STEPS = 3  # after which a point with a small error is judged as it is,
-KINK_PERIOD = 6  # from one look for a kink to the next,
-SUSPICIOUS = 40  # after which differenced functions are checked for roughness.
+KINK_PERIOD = 6  # from one look for a kink to the next.
 # Iterations in which nothing improves:
 PATIENCE_NEAR_SOLUTION = 8
 WANDERING = 12  # near a solution, with inexact derivatives,
 PATIENCE = 60  # and otherwise.
-OBJECTIVE_GAIN = 1e-4  # Of the objective's size: a fall that counts as progress,
-DESCENT_GAIN = 1e-12  # and the same for projected steps.
+OBJECTIVE_FALL = 1e-4  # Of the objective's size: a fall that counts as progress,
+DESCENT_FALL = 1e-12  # and the same for projected steps.
 LEVEL_WINDOW = 8  # Iterations in which noisy values stay level.
 JAM_WINDOW = 10  # Iterations in which the violation stays
 JAM_BAND = 0.9  # above this share of its largest.
 DIVERGING = 1e4  # The dual residual, times the slope.
 DIVERGING_STEPS = 14  # Fewer also occur on the way to a regular solution.
-OUTGROWN = 1e4  # A variable's length, in its unit.
+OUTGROWN = 1e4  # A typical scale, over its variable's scaling factor.
 REVIEW_PERIOD = 20
 
 
@@ -45,17 +42,13 @@ class Progress:
         self._since_error_fell = self._since_any_fell = self._tiny_steps = self._diverging_steps = 0
         self._values: deque[tuple[float, float]] = deque(maxlen=LEVEL_WINDOW)
         self._violations: deque[float] = deque(maxlen=JAM_WINDOW)
-        self.closest = monitor.latest
-        """The feasible iterate that came nearest to being stationary."""
-        self.closest_rank = (math.inf, math.inf)
 
     def record(self, before: Iterate, iterate: Iterate) -> bool:
         """Call it once for each step. Returns whether the steps have stalled."""
-        violation = self._monitor.violation if self._monitor.violation > STALLED_TOLERANCE else 0.0
-        rank = (iterate.primal_error if violation else 0.0, relative_error(iterate))
-        if rank < self.closest_rank:
-            self.closest, self.closest_rank = iterate, rank
-        error = max(rank[1], iterate.primal_error)
+        violation, error = (
+            self._monitor.violation,
+            max(relative_error(iterate), iterate.primal_error),
+        )
         if self._work.options.as_published and self._since_error_fell:
             violation = 0.0  # No restoration waits, so a jam may as well go on.
         self._count(iterate, error, bool(violation))
@@ -92,15 +85,8 @@ class Progress:
         stuck = self._since_error_fell
         return stuck > 0 and stuck % KINK_PERIOD == 0 and not self._is_exact
 
-    def suspects_roughness(self, iterate: Iterate) -> bool:
-        return (
-            self._since_error_fell == SUSPICIOUS
-            and iterate.problem.has_differences
-            and not is_diagnosed_near(iterate.problem.model, iterate.point.user)
-        )
-
-    def has_outgrown_units(self, iterate: Iterate) -> bool:
-        """Newton's step does not depend on them, but an approximate Hessian does."""
+    def has_outgrown_scaling(self, iterate: Iterate) -> bool:
+        """Newton's step does not depend on it, but an approximate Hessian does."""
         is_due = not self._is_exact and not self._monitor.nit % REVIEW_PERIOD
         return is_due and largest(iterate.problem.scales_at(iterate.point)) > OUTGROWN
 
@@ -121,9 +107,9 @@ class Progress:
             self._least_infeasibility, self._since_any_fell = point.infeasibility, 0
             self._least_objective = point.objective
         # Projected steps only go down, so slow progress there is still progress.
-        gain = DESCENT_GAIN if iterate.step_kind is StepKind.PROJECTED else OBJECTIVE_GAIN
+        fall = DESCENT_FALL if iterate.step_kind is StepKind.PROJECTED else OBJECTIVE_FALL
         size = min(abs(point.objective), self._work.tolerances.size(iterate))
-        if point.objective < self._least_objective - gain * size:
+        if point.objective < self._least_objective - fall * size:
             self._least_objective, self._since_any_fell = point.objective, 0
 
     def _is_level(self, iterate: Iterate) -> bool:
@@ -132,17 +118,21 @@ class Progress:
         recent.append((point.objective, point.infeasibility))
         if len(recent) < LEVEL_WINDOW:
             return False
-        of_objective, of_constraints = iterate.problem.noise(point)
+        noise = iterate.problem.lagrangian_noise(
+            point.user, iterate.problem.user_multipliers(iterate.y)
+        )
         objective, infeasibility = np.ptp(recent, axis=0)
         return bool(
-            objective <= of_objective + largest(iterate.y) * of_constraints
-            and infeasibility <= of_constraints
+            objective <= ROUNDING_MARGIN * noise
+            and infeasibility <= iterate.problem.noise(point)[1]
         )
 
 
 def _is_tiny(before: Iterate, iterate: Iterate) -> bool:
-    model, x = iterate.problem.model, iterate.point.user.x
+    problem, x = iterate.problem, iterate.point.user.x
     step = x - before.point.user.x
     is_unseen = np.array_equal(iterate.point.user.values(), before.point.user.values())
-    is_short = largest(step / model.box.scales_at(x)) <= (UNSEEN_STEP if is_unseen else TINY_STEP)
-    return is_short or model.is_below_resolution(step, UNRESOLVED_STEP)
+    is_short = largest(step / problem.calibration.scales.at(x)) <= (
+        UNSEEN_STEP if is_unseen else TINY_STEP
+    )
+    return is_short or problem.is_unresolved(before.point, iterate.point)

@@ -1,0 +1,115 @@
+"""What the functions show at one point: their slopes, and the curvature that probes find."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._differences.box import probe_step
+from .._differences.calibration import Calibration
+from .._linalg.matrices import is_finite, magnitudes
+from .._numbers import ROUNDING_MARGIN, Array, largest
+from .._problem.layout import Layout
+from .._problem.model import Model, Sample
+from .typical import INSIGNIFICANT, Slopes
+
+PROBE = 1e-4  # The step that shows the curvature, relative to the scales.
+NOISY_PROBE = 1e-2
+VERY_LONG, LONG_PROBE = 1e4, 1e-6  # Such a scale may be far beyond any feature.
+SHARP = 100.0  # Curvature, over what the slopes and the level suggest.
+FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
+GROWTH = 1e3  # From one probe of a variable to the next, and from an error to a visible change.
+
+
+class Probe(NamedTuple):
+    """What one step in no special direction showed."""
+
+    scales: Array
+    curvature: Array
+    """Of the objective and each of the user's constraints, over those scales."""
+    is_sharp: bool = False
+    """Some function bends far more over those scales than its slopes and its level suggest."""
+    has_sound_slopes: bool = True
+    """False if differenced derivatives failed to predict it."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The sample is differentiated. All is in the user's units."""
+
+    model: Model
+    layout: Layout
+    sample: Sample
+    calibration: Calibration
+
+    def slopes(self) -> Slopes:
+        layout, sample, objective = self.layout, self.sample, self.model.objective
+        constr, (lower, upper) = sample.constr[layout.constraints], layout.constr_bounds
+        room, curvature = np.minimum(constr - lower, upper - constr), np.zeros(layout.n)
+        if callable(objective.hessian):
+            if not objective.keeps_hessian_at(sample.x):
+                self.model.return_to(sample)
+            hessian = objective.given_hessian(sample.x, np.ones(1), keep=True).matrix
+            if hessian is not None:
+                curvature = np.abs(layout.free_part(hessian.diagonal()))
+                curvature[~(curvature < np.inf)] = 0.0
+        gradient = np.abs(layout.free_part(sample.gradient))
+        jacobian = magnitudes(layout.stack(sample.jacobians))
+        value = max(abs(sample.fun) - ROUNDING_MARGIN * self.calibration.noise.item(0), 0.0)
+        return Slopes(value, gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
+
+    def probe(self, scales: Array) -> Probe:
+        model, sample, free = self.model, self.sample, self.layout.free
+        share = LONG_PROBE if largest(scales) > VERY_LONG else PROBE
+        share = NOISY_PROBE if self.calibration.is_noisy else share
+        radius = np.zeros(len(sample.x))
+        radius[free] = share * scales
+        if model.has_given_steps:  # A step that the user gave tells of noise.
+            radius[free] = np.maximum(radius, 4 * sample.estimates[0].steps)[free]
+        step = probe_step(sample.x, radius, model.box, model.interior)
+        if step is None or not largest(step):
+            return Probe(scales, np.zeros(1 + len(sample.constr)))
+        whole, is_sound = model.miss(sample, step), True
+        terms = model.linear_change(sample, step, cancels=False)
+        is_differenced = model.stencils and not model.has_given_steps
+        if is_differenced and np.count_nonzero(np.abs(whole) > INSIGNIFICANT * terms):
+            # Curvature gives a quarter of the miss at half the step, and a wrong slope a half.
+            of_slope = np.abs(4 * model.miss(sample, step / 2) - whole)
+            is_sound = not (of_slope > INSIGNIFICANT * (terms + 50 * np.abs(whole))).any()
+        relative = step[free] / scales
+        curvature = np.abs(whole) * (2 / relative.dot(relative))
+        room = np.minimum(sample.constr - model.constr_lower, model.constr_upper - sample.constr)
+        levels = np.abs(np.concatenate(([sample.fun / 10], room)))
+        is_sharp = not (curvature <= SHARP * (terms / share + levels)).all()
+        return Probe(scales, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)
+
+    def respond(self, j: int, guess: float) -> tuple[Array, Array]:
+        """Each constraint's and the objective's slope and curvature, from ever longer steps."""
+        model, sample, column = self.model, self.sample, self.layout.free[j]
+        order, unit = np.append(self.layout.constraints + 1, 0), np.zeros(len(sample.x))
+        unit[column] = 1.0
+        values, errors = (
+            sample.values()[order],
+            (model.rounding(sample) + self.calibration.noise)[order],
+        )
+        slope, bend = model.linear_change(sample, unit)[order], np.zeros(len(values))
+        shorter = max((estimate.steps[column] for estimate in sample.estimates), default=np.inf)
+        is_zero = abs(sample.x[column]) < INSIGNIFICANT * guess
+        size = guess * FIRST_PROBES[0 if is_zero else 1 if guess > 1 else 2]
+        while True:
+            step = 0.999 * model.box.fitted(sample.x, size * unit)
+            if (there := model.probe(sample.x + step)) is None or not is_finite(there.values()):
+                break
+            change, taken = there.values()[order] - values, step[column]
+            turn = np.abs(change - slope * taken)
+            visible = errors * max(GROWTH, ROUNDING_MARGIN * abs(taken) / shorter)
+            bend = 2 * turn * (turn > visible + np.abs(change) / GROWTH**2) / taken**2
+            if bend.any():
+                slope = slope * (np.abs(slope * taken) > turn / GROWTH)
+                break
+            slope, shorter = change * (np.abs(change) > GROWTH * errors) / taken, abs(taken)
+            furthest = (INSIGNIFICANT if slope.any() else 1.0) * max(guess, 1.0) / 20
+            if size >= furthest or shorter < size / 2:
+                break
+            size *= GROWTH
+        return np.abs(slope), bend

@@ -1,0 +1,277 @@
+"""The stopping test: one function from an iterate to a certificate. It changes nothing.
+
+`docs/stopping.md` gives its formulas. No guessed scale decides it: a predicted reduction has no
+units but the objective's, and whatever is judged scaled must also hold in the user's units.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._curvature.probes import Measurement
+from .._interior.iterate import Iterate
+from .._interior.tolerances import COARSE_SLOPE, Level, relative_error, stationarity
+from .._interior.workspace import Workspace
+from .._linalg.factorization import Factorization
+from .._linalg.krylov import generic_direction
+from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
+from .quadratic_model import QuadraticModel
+
+STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may yet bring within it.
+SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
+PREDICTED = (
+    0.1  # The share of a measured reduction that may be left after the steps that it led to.
+)
+ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
+LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
+ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
+EXPLAINED = 100.0  # Times a gradient's error.
+SOUND_MULTIPLIERS = 1e3  # Times the slope. Far larger ones cancel any gradient in their errors.
+SLIGHTLY_NEGATIVE = (
+    0.01  # Of the run's curvature. Short of the end, a flat direction shows as much.
+)
+LONGEST_STEP = 0.3  # Along one measured direction, relative to the typical scales.
+LEAST_UPDATE = (1e-8, 1e-2)  # Of the run's curvature: the range of a floor under its update.
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What was measured at an iterate, and what follows from it. All is scaled."""
+
+    model: QuadraticModel
+    level: Level
+    curvature: Measurement
+    decrement: float
+    """The reduction that Newton's step predicts, with the measured curvature."""
+    gradient_error: Array
+    """What differences leave in the Lagrangian's gradient."""
+    hidden: float
+    """The reduction that this error may hide."""
+    descent: Array | None = None
+    """A step that the probes' slopes, and not the gradient, predict a reduction for."""
+    update: Array | None = None
+    """For the quasi-Newton matrix: factors on its curvature along the measured directions."""
+    is_reusable: bool = False
+    """Whether that update leaves out nothing, so that the next steps are Newton's."""
+    measured_by: "Certificate | None" = None
+    """An earlier one, whose measurement still stands."""
+
+    @property
+    def reduction(self) -> float:
+        """All that is predicted to be left."""
+        return self.decrement + float(self.model.active.complementarity.sum())
+
+    @property
+    def is_minimum(self) -> bool:
+        """Unless negative curvature leads down."""
+        model, unseen = self.model, ROUNDING_MARGIN * self.model.noise
+        iterate, problem, tolerances = model.iterate, model.problem, model.work.tolerances
+        allowed = tolerances.allowed(iterate, self.level)
+        if largest(model.active.complementarity) > max(allowed.complementarity, unseen):
+            return False
+        fall = min(tolerances.fall(iterate), abs(iterate.point.user.fun))
+        seen = problem.scaling.objective(max(problem.calibration.variation, fall))
+        if problem.is_noisy and 0 < LOST * seen < max(unseen, self.hidden):
+            return False
+        if self.level is Level.TIGHT:
+            is_small = self.decrement <= max(allowed.decrement, min(self.hidden, unseen))
+            return is_small and self._meets_gtol()
+        if problem.model.has_given_steps:  # The user's own step sets the accuracy.
+            unseen = max(unseen, ERROR_MARGIN * self.hidden)
+        if self.decrement > max(allowed.decrement, unseen):
+            return False
+        residual, error = stationarity(iterate), self.gradient_error + self._rounding()
+        if tolerances.ftol or tolerances.is_small(iterate, residual + error, ERROR_MARGIN):
+            return True
+        # The gradient cannot be made small, so errors must account for all that is left.
+        if self.decrement > max(ROUNDED * model.size, unseen):
+            return False
+        if problem.is_noisy or problem.model.has_given_steps:
+            return True
+        slope, error = max(1.0, iterate.point.slope), error + largest(self.gradient_error)
+        is_sound = (
+            largest(error) <= COARSE_SLOPE * slope
+            or largest(iterate.y) <= SOUND_MULTIPLIERS * slope
+        )
+        unexplained = np.maximum(residual - EXPLAINED * error, 0.0)
+        return is_sound and tolerances.is_small(iterate, unexplained, ERROR_MARGIN)
+
+    @property
+    def needs_finer_differences(self) -> bool:
+        """Whether their error would show in the answer."""
+        iterate, tolerances = self.model.iterate, self.model.work.tolerances
+        is_small = tolerances.ftol or tolerances.is_small(
+            iterate, self.gradient_error, ERROR_MARGIN
+        )
+        return not is_small or self.hidden > max(
+            tolerances.allowed(iterate).decrement, self.model.noise
+        )
+
+    def _meets_gtol(self) -> bool:
+        """As far as differences show, and unless `ftol` rules."""
+        iterate, problem, tolerances = (
+            self.model.iterate,
+            self.model.problem,
+            self.model.work.tolerances,
+        )
+        if tolerances.ftol or not problem.has_differences:
+            return bool(tolerances.ftol) or tolerances.meets_gtol(iterate)
+        return (
+            relative_error(iterate) <= max(COARSE_SLOPE, tolerances.gtol)
+            and tolerances.is_small(iterate, stationarity(iterate))
+            and (
+                problem.is_noisy or tolerances.is_small(iterate, self.gradient_error, ERROR_MARGIN)
+            )
+        )
+
+    def _rounding(self) -> Array:
+        """Of the Lagrangian's gradient: from adding its terms, and from rounding x."""
+        model, point, n = self.model, self.model.iterate.point, self.model.problem.n
+        terms = np.abs(point.gradient[:n]) + np.abs(model.iterate.y) @ abs(point.jacobian)
+        x, matrix = np.abs(point.w[:n]), model.hessian.matrix
+        is_exact = model.work.curvature.is_exact
+        return EPS * (
+            terms + (abs(matrix) @ x if is_exact and matrix is not None else model.diagonal * x)
+        )
+
+
+def certify(
+    iterate: Iterate,
+    work: Workspace,
+    level: Level,
+    before: Iterate | None = None,
+    earlier: Certificate | None = None,
+) -> Certificate | None:
+    """None if the iterate is plainly no minimum, so that nothing was measured.
+
+    `before` is the iterate from which a step led here, and `earlier` the last certificate. Raises
+    `RoughError` if the curvature cannot be measured.
+    """
+    problem, tolerances = iterate.problem, work.tolerances
+    if not tolerances.is_feasible(problem, iterate.point, level):
+        return None
+    model = QuadraticModel(iterate, work, work.test_solver, _nearby_factors(before, iterate, work))
+    decrement, complementarity = tolerances.allowed(iterate, level)
+    if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
+        decrement *= math.inf if problem.has_differences else STALLED_MARGIN
+        complementarity *= STALLED_MARGIN
+    unseen = ROUNDING_MARGIN * model.noise
+    if largest(model.active.complementarity) > max(complementarity, unseen):
+        return None
+    if model.decrement > max(decrement, unseen):
+        return None
+    return _reused(model, level, earlier) or _measured(model, level)
+
+
+class RoughError(Exception):
+    """The functions are undefined or not smooth around a point."""
+
+
+def _measured(model: QuadraticModel, level: Level) -> Certificate:
+    if (found := model.measure()) is None:
+        raise RoughError
+    iterate, n, directions = model.iterate, model.problem.n, found.directions
+    error, hidden = _difference_error(model, found)
+    if not len(directions):
+        decrement = model.decrement if model.is_exactly_convex else 0.0
+        return Certificate(model, level, found, decrement, error, hidden, is_reusable=True)
+    least = np.maximum(found.errors, (directions**2).dot(model.flat)) + 1e-300
+    slopes, curvatures = directions.dot(model.residual), np.maximum(np.abs(found.curvatures), least)
+    better, descent = slopes, None
+    if found.slopes is not None:  # Central differences show the error of the gradient.
+        miss = directions[:, :n].dot(iterate.gradient[:n]) - found.slopes
+        own, probed = ((each**2).dot(1 / curvatures) / 2 for each in (slopes, slopes - miss))
+        unseen = max(
+            ROUNDING_MARGIN * model.noise, model.work.tolerances.allowed(iterate).decrement
+        )
+        if not model.problem.is_forward and own <= unseen < probed / 4:
+            # Probes reach further, so a third derivative can feign a slope. Only a trial can tell.
+            descent, miss = ((miss - slopes) / curvatures).dot(directions), 0 * miss
+        is_curved = found.curvatures > ROUNDING_MARGIN * found.errors
+        better, hidden = slopes - miss, hidden + float((miss**2 / curvatures).dot(is_curved)) / 2
+        error = np.maximum(error, np.abs(model.hessian @ miss.dot(directions)[:n]))
+    certificate = Certificate(
+        model, level, found, float((better**2 / curvatures).sum()) / 2, error, hidden, descent
+    )
+    if (
+        model.work.options.as_published
+        or (found.curvatures + found.errors).min() < -SLIGHTLY_NEGATIVE
+    ):
+        return certificate
+    # A nearly flat direction would send the next step far away, so it is updated only in part.
+    # The error in the multipliers is one in the curvature too.
+    lengths = np.abs(slopes) * np.abs(directions / model.scales)[:, :n].max(axis=1)
+    floor = np.clip(
+        relative_error(iterate) / LEAST_UPDATE[1] * bool(model.problem.m), *LEAST_UPDATE
+    )
+    update = np.maximum(curvatures, np.clip(lengths / LONGEST_STEP, floor, 1.0))
+    missed = float((slopes**2).dot(1 / curvatures - 1 / update)) / 2
+    is_whole = missed <= model.work.tolerances.allowed(iterate).decrement
+    return replace(
+        certificate, update=update, is_reusable=is_whole and model.work.curvature.is_dense
+    )
+
+
+def _difference_error(model: QuadraticModel, found: Measurement) -> tuple[Array, float]:
+    """The error to expect where the probes have not shown it, and the reduction that it hides."""
+    problem, n, is_fixed = model.problem, model.problem.n, model.is_fixed[: model.problem.n]
+    is_probed = found.slopes is not None
+    if not problem.has_differences or (is_probed and len(found.directions) == n):
+        return np.zeros(n), 0.0
+    steps = problem.steps(model.iterate.point.user)
+    error = model.noise / steps + problem.is_forward * model.diagonal * steps / 2
+    # A bound whose multiplier is in doubt may not be active at all.
+    doubt = np.maximum(error - np.abs(model.iterate.gradient[:n]), 0.0) * is_fixed
+    hidden = float((doubt**2 / (model.diagonal + model.flat[:n])).sum()) / 2
+    if not is_probed:
+        gradient = np.concatenate((error * generic_direction(n), np.zeros(problem.slacks)))
+        hidden += float(gradient.dot(model.solve(gradient))) / 2
+    return np.where(is_fixed, doubt, error), hidden
+
+
+def _reused(model: QuadraticModel, level: Level, earlier: Certificate | None) -> Certificate | None:
+    """With an earlier measurement, if that predicted the way here."""
+    if earlier is None:
+        return None
+    earlier = earlier.measured_by or earlier
+    then, now, decrement = earlier.model.iterate, model.iterate, model.decrement
+    is_refined = then.problem.is_forward and not now.problem.is_forward
+    is_same = then.problem.calibration is now.problem.calibration
+    if (
+        then.problem.scaling is not now.problem.scaling
+        or (earlier.model.is_fixed & ~model.is_fixed).any()
+    ):
+        return None
+    if is_same and then.point is now.point:
+        decrement = max(decrement, earlier.decrement)
+    else:
+        planned = max(earlier.reduction, earlier.hidden)
+        reduced = abs(float(earlier.model.residual.dot(now.point.w - then.point.w)))
+        is_predicted = PREDICTED * reduced <= planned and decrement <= max(
+            PREDICTED * planned, model.noise
+        )
+        is_near = _distance(then, now) < SAME_CURVATURE
+        if not (earlier.is_reusable and is_predicted and is_near and (is_same or is_refined)):
+            return None
+    error, hidden = earlier.gradient_error * is_same, earlier.hidden * is_same
+    return Certificate(
+        model, level, earlier.curvature, max(decrement, hidden), error, hidden, measured_by=earlier
+    )
+
+
+def _nearby_factors(
+    before: Iterate | None, iterate: Iterate, work: Workspace
+) -> Factorization | None:
+    """Those of the last step, if it was short and they showed a given Hessian to be convex."""
+    last, curvature = work.solver.latest, work.curvature
+    if before is None or last is None or not curvature.is_exact:
+        return None
+    is_convex = not (last.shift or last.excess_negative or curvature.latest.operator)
+    is_near = work.tolerances.is_near(before) and _distance(before, iterate) < SAME_CURVATURE
+    return last if last.matrix.hessian is curvature.latest and is_convex and is_near else None
+
+
+def _distance(first: Iterate, second: Iterate) -> float:
+    x = second.point.user.x
+    return largest((x - first.point.user.x) / second.problem.calibration.scales.at(x))
