@@ -48,7 +48,6 @@ class LagrangianHessian:
         self._approximation = None
         if self._missing:
             self._approximation = choose_approximation(self._n, bool(self._given), options)
-        self._assembler: Assembler | None = None
         self._previous: Point | None = None
         self.latest = Hessian()
         self.corrections = 0
@@ -265,10 +264,12 @@ class LagrangianHessian:
             )
         if len(matrices) == 1 and matrices[0] is not None and self._n == self._full_n:
             return matrices[0]
-        if self._assembler is None:
+        if "hessian" not in (assemblers := self._model.assemblers):
             place = positions(free, self._full_n)
-            self._assembler = Assembler((self._n,) * 2, [placement(place, place)] * len(matrices))
-        return self._assembler(matrices)
+            assemblers["hessian"] = Assembler(
+                (self._n,) * 2, [placement(place, place)] * len(matrices)
+            )
+        return assemblers["hessian"](matrices)
 
 
 def _apply(

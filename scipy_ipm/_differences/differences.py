@@ -57,11 +57,13 @@ class Differences:
     def use_pattern(self, pattern: Pattern) -> None:
         """Group the columns that one evaluation can difference together."""
         self.pattern, self._rows = pattern, pattern.rows()
-        self._source: Array | slice = slice(None)
-        if self.is_symmetric:
-            colours, self._source = symmetric_colours(pattern, self._check_budget)
-        else:
-            colours = colour_columns(pattern, self._check_budget)
+        if self.is_symmetric not in pattern.colourings:
+            pattern.colourings[self.is_symmetric] = (
+                symmetric_colours(pattern, self._check_budget)
+                if self.is_symmetric
+                else (colour_columns(pattern, self._check_budget), slice(None))
+            )
+        colours, self._source = pattern.colourings[self.is_symmetric]
         colours = np.where(self.box.lower < self.box.upper, colours, -1)
         count = colours.max(initial=-1) + 1
         pairs = zip(members(colours, count), members(colours[pattern.columns], count), strict=True)

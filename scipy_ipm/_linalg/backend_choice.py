@@ -1,5 +1,7 @@
 """Which back-end factors a KKT matrix: LAPACK if small or dense, else qdldl, else feral."""
 
+from typing import TypeAlias
+
 from .backends import Backend, Lapack
 from .condensed import Condensed
 from .matrices import Matrix, count_entries
@@ -12,6 +14,9 @@ BACKENDS: dict[str, type[Lapack | Qdldl | Feral]] = {
     "feral": Feral,
 }
 
+# Back-ends that earlier runs have left, with their analyses, by their variables and rows.
+Spares: TypeAlias = dict[tuple[int, int], list[Qdldl]]
+
 ALWAYS_DENSE_SIZE = 110
 DENSE_FRACTION = 0.2
 MANY_ROWS = 4  # Inequalities for each variable and equality, from which they are condensed.
@@ -21,8 +26,8 @@ FIRST_PIVOTING_PERIOD = 4  # Matrices given to feral before qdldl is tried again
 class BackendChoice:
     """`name` is the option `linear_solver`. Only "auto" ever changes its back-end."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, spares: Spares | None = None) -> None:
+        self._name, self._spares = name, spares
         self._backend: Backend | None = None
         self._reserve: Backend | None = None
         self._pivoting_left, self._pivoting_period = 0, FIRST_PIVOTING_PERIOD
@@ -64,7 +69,10 @@ class BackendChoice:
 
     def release(self) -> None:
         for backend in (self._backend, self._reserve):
-            if isinstance(backend, Qdldl | Feral):
+            if isinstance(backend, Qdldl) and self._spares is not None:
+                backend.regularise(WEAK_REGULARISATION)
+                self._spares.setdefault(backend.counts, []).append(backend)
+            elif isinstance(backend, Qdldl | Feral):
                 backend.release()
 
     def _is_automatic_qdldl(self) -> bool:
@@ -92,7 +100,8 @@ class BackendChoice:
             name = "lapack" if is_small or _is_dense(hessian, jacobian) else "qdldl"
         if name == "lapack" and not is_small:
             require_memory(n + rows, n + rows, "linear_solver='lapack'", "Choose a sparse one.")
-        return BACKENDS[name](n, rows)
+        spares = self._spares.get((n, rows)) if self._spares and name == "qdldl" else None
+        return spares.pop() if spares else BACKENDS[name](n, rows)
 
 
 def _is_dense(hessian: Matrix | None, jacobian: Matrix) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._numbers import Array
-from .backend_choice import BackendChoice
+from .backend_choice import BackendChoice, Spares
 from .backends import Backend
 from .factorization import Factorization, Solution
 from .inertia_correction import (
@@ -26,6 +26,8 @@ class Tally:
     factorizations: int = 0
     cg_iterations: int = 0
     backends: list[BackendChoice] = field(default_factory=list)
+    spares: Spares | None = None
+    """Given by a series of runs on one problem, which then analyses its patterns only once."""
 
     def release(self) -> None:
         """Free the factors in this thread, whatever may still refer to the run."""
@@ -45,7 +47,8 @@ class LinearSolver:
 
     def __init__(self, backend: str, tally: Tally) -> None:
         self.tally = tally
-        self._choice, self._correct_inertia = BackendChoice(backend), InertiaCorrection()
+        self._choice = BackendChoice(backend, tally.spares)
+        self._correct_inertia = InertiaCorrection()
         tally.backends.append(self._choice)
         self._loaded: tuple[KKTMatrix, Backend] | None = None
         self.latest: Factorization | None = None

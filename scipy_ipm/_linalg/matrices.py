@@ -19,6 +19,8 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, int], indptr: Array, columns: Array) -> None:
         self.shape, self.indptr, self.columns = shape, indptr, columns
+        self.colourings: dict[bool, tuple[Array, Array | slice]] = {}
+        """Those that differences have found for it, by whether they rely on symmetry."""
 
     @classmethod
     def from_keys(cls, shape: tuple[int, int], keys: Array) -> "Pattern":

@@ -152,11 +152,11 @@ class Qdldl(_SparseBackend):
 
     def __init__(self, variables: int, rows: int) -> None:
         super().__init__(variables, rows)
-        self._counts = variables, rows
+        self.counts = variables, rows
         self.regularise(WEAK_REGULARISATION)
 
     def regularise(self, shifts: tuple[float, float]) -> None:
-        self.regularisation, self._static_shift = shifts, np.repeat(shifts, self._counts)
+        self.regularisation, self._static_shift = shifts, np.repeat(shifts, self.counts)
 
     def factor(self, diagonal: Array) -> Factors | None:
         self._set_diagonal(diagonal + self._static_shift)

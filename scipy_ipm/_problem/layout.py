@@ -32,7 +32,7 @@ class Layout:
             model.blocks,
         )
         self._has_fixed = self.n < len(self._fixed_x)
-        self._assembler: Assembler | None = None
+        self._assemblers = model.assemblers
 
     def free_part(self, values: Array) -> Array:
         """Of one value for each of the user's variables. It may be the array itself."""
@@ -62,10 +62,10 @@ class Layout:
                 self.constraints, 0
             )
             return stacked.take(self.free, 1) if self._has_fixed else stacked
-        if self._assembler is None:
+        if "jacobian" not in self._assemblers:
             row_of = positions(self.constraints, self._user_constraints)
             column_of = positions(self.free, len(self._fixed_x))
-            self._assembler = Assembler(
+            self._assemblers["jacobian"] = Assembler(
                 (self.m, self.n), [placement(row_of[block], column_of) for block in self._blocks]
             )
-        return self._assembler(blocks)
+        return self._assemblers["jacobian"](blocks)

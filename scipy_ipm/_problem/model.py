@@ -10,6 +10,7 @@ import numpy as np
 from .._differences.box import Box, Interior, probe_step
 from .._differences.calibration import Calibration
 from .._differences.differences import Differences, Estimate
+from .._linalg.assembly import Assembler
 from .._linalg.matrices import Matrix, entries, magnitudes, to_dense, with_entries
 from .._numbers import EPS, Array, largest
 from .budget import Budget
@@ -88,6 +89,8 @@ class Model:
         self._calls_derivatives = not all(f.is_linear for f in self._given)
         self.has_undefined_derivative = False
         """Whether a given one has been NaN or infinite where the values were finite."""
+        self.assemblers: dict[str, Assembler] = {}
+        """They serve any model with the same free variables and the same kinds of constraint."""
         self.latest: Sample | None = None
         self.lowest = Sample(box.start, np.inf, NO_CONSTRAINTS)
         """Of all the points evaluated that violate no constraint at all."""
