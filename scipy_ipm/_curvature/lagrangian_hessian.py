@@ -218,7 +218,7 @@ class LagrangianHessian:
         interior = self._model.interior if is_objective else None
         # The noise of the values says nothing of that of a given gradient.
         calibration = Calibration(problem.calibration.scales, ONE[:0])
-        return _differenced(gradients, source, point.user.x, gradient, calibration, interior)
+        return differenced_hessian(gradients, source, point.user.x, gradient, calibration, interior)
 
     def _sum(
         self,
@@ -293,16 +293,17 @@ def _dense_sum(matrices: Iterable[Matrix | None]) -> Array | None:
     return total
 
 
-def _differenced(
+def differenced_hessian(
     gradients: Evaluate,
     differences: Differences,
     x: Array,
     gradient: Array,
     calibration: Calibration,
     interior: Interior | None,
+    largest_formed: int = LARGEST_FORMED_OPERATOR,
 ) -> Hessian:
     """A Hessian from differences of gradients: a matrix if small or patterned, else products."""
-    if len(x) > LARGEST_FORMED_OPERATOR and differences.pattern is None:
+    if len(x) > largest_formed and differences.pattern is None:
         return Hessian(operator=partial(differences.along, gradients, x, gradient, calibration))
     matrix = differences.estimate(gradients, x, gradient, calibration, interior).jacobian
     if isinstance(matrix, np.ndarray):
