@@ -1,4 +1,4 @@
-"""The inverse of the Lagrangian's Hessian along the active limits."""
+"""The inverse of the Lagrangian's Hessian along the active set."""
 
 from collections.abc import Callable, Mapping
 from contextvars import copy_context
@@ -32,15 +32,16 @@ def covariance(
 ) -> Array:
     """The covariance of constrained estimates, if `fun` is a negative log-likelihood.
 
-    It is the inverse of the Lagrangian's Hessian along the active limits, and is zero along what
-    those fix. Derivatives that are not given are measured at the solution.
+    It is the inverse of the Lagrangian's Hessian along the active constraints, and is zero
+    along what those fix. Derivatives that are not given are measured at the solution.
 
     Parameters
     ----------
     result : OptimizeResult
         A success of `minimize`.
     fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
-        As they were for `minimize`. Nothing is solved again.
+        As they were for `minimize`. Nothing is solved again. The options `maxfun` and `max_time`
+        limit this call.
 
     Returns
     -------
@@ -51,14 +52,18 @@ def covariance(
     ------
     ValueError
         If `result` is a failure, or does not solve this problem.
+    RuntimeError
+        If `maxfun` or `max_time` is reached.
 
     Warns
     -----
     OptimizeWarning
-        Naming the limits that are weakly active or dependent, or the variables of a flat direction.
+        Naming the constraints and bounds that are weakly active, dependent or within a standard
+        error of being released, or the variables of a flat direction.
 
     See Also
     --------
+    intervals : Confidence intervals that hold on a bound too.
     sensitivity : How the solution moves with parameters.
 
     Examples
@@ -83,9 +88,10 @@ def covariance(
 
 
 def _inverse(solution: Solution) -> Array:
-    n = len(solution.forces)
+    n = len(solution.slopes)
     no_gaps = np.zeros(len(solution.spans) - n)
     inverse = np.array([solution.system.displace(-unit, no_gaps)[0] for unit in np.eye(n)])
-    # Rounding may leave a variance just below zero, where the rows fix a variable.
+    # Rounding may leave a variance just below zero, where the constraints fix a variable.
     np.fill_diagonal(inverse, np.abs(inverse.diagonal()))
+    solution.doubt_loose_inequalities()
     return (inverse + inverse.T) / 2

@@ -1,136 +1,162 @@
 """First and second derivatives at a point: those that are given, and central differences."""
 
+import copy
 from collections.abc import Callable
 from functools import reduce
+from hashlib import blake2b
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._curvature.lagrangian_hessian import differenced_hessian
+from .._differences.differences import Differences
+from .._linalg.hessian import Hessian
+from .._linalg.matrices import Matrix, Pattern, SparseMatrix, entries, from_scipy, with_entries
 from .._numbers import Array, largest
 from .._problem.function import Function
 from .._problem.model import Model
-from .columns import Columns, as_sparse, marks
-from .extrapolation import UndefinedError
+from .steps import SHRINK, UndefinedError, fixed_steps, shrunk
+
+MOST_REMEMBERED = 10**7  # Numbers.
+ENTRY_OVERHEAD = 30  # Of a dict's entry, in numbers.
 
 
-class Derivatives(NamedTuple):
-    jacobian: Any
-    """Sparse. The objective's gradient is its first row."""
-    hessian: Any
-    """Of the Lagrangian: sparse, or an operator."""
+def as_sparse(matrix: Any) -> Any:
+    if isinstance(matrix, SparseMatrix):
+        return matrix.to_scipy()
+    return sparse.csr_array(matrix)
+
+
+def _without_nan(differenced: Matrix) -> Matrix:
+    """Differences leave it for a fixed variable. They are scaled back too."""
+    return with_entries(differenced, np.nan_to_num(entries(differenced)) / SHRINK)
 
 
 def values_at(model: Model, x: Array) -> Array:
-    """The objective, then the rows. Every call of the user's functions starts here."""
+    """The objective, then the constraints. Every call of the user's functions starts here."""
     is_outside = np.count_nonzero((x < model.box.lower) | (x > model.box.upper))
-    if is_outside or not model.is_inside(x):
+    if is_outside or (sample := model.probe(x)) is None:
         raise UndefinedError
-    values = model.evaluate(x).values()
-    if not largest(values) < np.inf:
+    if not largest(values := sample.values()) < np.inf:
         raise UndefinedError
     return values
 
 
 class Lagrangian:
-    """`weights` are 1 and the rows' multipliers. It serves any model of the shape of this one.
+    """`weights` are 1 and the constraints' multipliers.
 
-    Differences reach one step from their point for a Jacobian, and two for a Hessian.
+    Differences reach two steps from their point for a Jacobian, and four for a Hessian.
     """
 
-    def __init__(self, model: Model, weights: Array, is_formed: bool) -> None:
-        self._weights, self._is_formed = weights, is_formed
+    def __init__(self, model: Model, weights: Array) -> None:
+        self.model, self.weights = model, weights
+        self._remembered: dict[bytes, Array] = {}
+        differenced = [f for f in model.functions if f.differences is not None]
+        self._rows = np.r_[(slice(0), *map(model.positions, differenced))].astype(int)
         patterns = [f.differences.pattern for f in model.functions if f.differences is not None]
-        known = [marks(pattern) for pattern in patterns if pattern is not None]
-        is_sparse = known and len(known) == len(patterns)
-        self._first = Columns(sparse.vstack(known, format="csr") if is_sparse else None)
-        patterns = [getattr(f.hessian, "pattern", None) for f in _without_hessian(model)]
-        known = [marks(pattern) for pattern in patterns if pattern is not None]
-        is_sparse = known and len(known) == len(patterns)
-        self._second = Columns(reduce(add, known)) if is_sparse else None
-        self.is_exact = not patterns and not model.stencils
+        self._first = Differences("3-point", model.box, _joined(patterns, sparse.vstack))
+        self._missing = [f for f in model.functions if not f.is_linear and not callable(f.hessian)]
+        pattern = _joined([getattr(f.hessian, "pattern", None) for f in self._missing], sum)
+        self._second = Differences("3-point", model.box, pattern, is_symmetric=pattern is not None)
+        self.is_exact = not self._missing and not differenced
+        self.is_dense = bool(differenced) and self._first.pattern is None
+        """Whether a gradient costs two calls for each variable."""
 
-    def jacobian(self, model: Model, x: Array, steps: Array) -> Any:
-        blocks = self._jacobians(model, model.functions, x, steps)
+    def of(self, model: Model) -> "Lagrangian":
+        """For the gradient of another model of the same shape."""
+        other = copy.copy(self)
+        other.model, other._remembered, other._first = model, {}, copy.copy(self._first)
+        other._first.box = model.box
+        return other
+
+    def values(self, x: Array) -> Array:
+        """Differences of differences come to most points twice, and only one call is made."""
+        key = blake2b(x.tobytes(), digest_size=16).digest()
+        if (values := self._remembered.get(key)) is None:
+            values = values_at(self.model, x)
+            if len(self._remembered) * (len(values) + ENTRY_OVERHEAD) < MOST_REMEMBERED:
+                self._remembered[key] = values
+        return values
+
+    def jacobian(self, x: Array, steps: Array) -> Any:
+        """Sparse, with the objective's gradient as its first row."""
+        blocks = self._jacobians(self.model.functions, x, steps)
         return sparse.vstack([as_sparse(block) for block in blocks], format="csr")
 
-    def gradient(self, model: Model, functions: list[Function], x: Array, steps: Array) -> Array:
-        """Of these functions' part."""
-        blocks = zip(functions, self._jacobians(model, functions, x, steps), strict=True)
-        return reduce(add, (self._weights[model.positions(f)] @ block for f, block in blocks))
+    def gradient(self, x: Array, steps: Array, functions: list[Function] | None = None) -> Array:
+        """Of these functions' part, or of the whole."""
+        model, functions = self.model, functions or self.model.functions
+        blocks = zip(functions, self._jacobians(functions, x, steps), strict=True)
+        total = reduce(add, (self.weights[model.positions(f)] @ block for f, block in blocks))
+        total = np.where(np.isnan(total) & (model.box.lower == model.box.upper), 0.0, total)
+        if not largest(total) < np.inf:
+            raise UndefinedError
+        return total
 
-    def derivatives(self, model: Model, x: Array, steps: Array) -> Derivatives:
-        parts, n = [sparse.csr_array((len(x), len(x)))], len(x)
+    def hessian(self, x: Array, steps: Array, largest_formed: int) -> Any:
+        """Sparse. With more variables, products and differences with no pattern stay operators."""
+        model, n = self.model, len(x)
+        parts = [sparse.csr_array((n, n))]
         for function in model.functions:
             if callable(function.hessian):
                 values_at(model, x)
-                given = function.given_hessian(x, self._weights[model.positions(function)])
-                if given.matrix is not None:
-                    parts.append(as_sparse(given.matrix))
-                else:
-                    parts.append(self._whole(_called_at(model, x, given.__matmul__), np.ones(n)))
-        if missing := _without_hessian(model):
-
-            def gradient(x: Array) -> Array:
-                return self.gradient(model, missing, x, steps)
-
-            parts.append(self._whole(_central(gradient, x, steps), steps, self._second))
+                given = function.given_hessian(x, self.weights[model.positions(function)])
+                parts.append(self._given(given, x, n <= largest_formed))
+        if self._missing:
+            gradients = shrunk(lambda x: self.gradient(x, steps, self._missing))
+            found = differenced_hessian(
+                gradients,
+                self._second,
+                x,
+                next(gradients([x])),
+                fixed_steps(steps),
+                None,
+                largest_formed,
+            )
+            is_free = model.box.lower < model.box.upper
+            parts.append(
+                LinearOperator((n, n), lambda v: found @ (v * is_free) / SHRINK, dtype=float)
+                if found.matrix is None
+                else as_sparse(_without_nan(found.matrix))
+            )
         if not all(map(sparse.issparse, parts)):
             parts = list(map(aslinearoperator, parts))
-        return Derivatives(self.jacobian(model, x, steps), reduce(add, parts))
+        return reduce(add, parts)
 
-    def _whole(
-        self, product: Callable[[Array], Array], steps: Array, columns: Columns | None = None
-    ) -> Any:
-        n = len(steps)
-        if columns is None and not self._is_formed:
-            return LinearOperator((n, n), product, dtype=float)
-        matrix = (columns or Columns()).matrix(product, n, steps)
-        return ((matrix + matrix.T) / 2).tocsr()
+    def _given(self, hessian: Hessian, x: Array, is_formed: bool) -> Any:
+        if hessian.matrix is not None:
+            return as_sparse(hessian.matrix)
 
-    def _jacobians(
-        self, model: Model, functions: list[Function], x: Array, steps: Array
-    ) -> list[Any]:
-        values_at(model, x)
-        found: dict[Function, Any] = {
-            f: f.given_jacobian(x) for f in functions if f.differences is None
-        }
-        if len(found) < len(functions):
-            differenced = [f for f in model.functions if f.differences is not None]
-            rows = np.r_[tuple(map(model.positions, differenced))]
-            product = _central(lambda x: values_at(model, x)[rows], x, steps)
-            rest = self._first.matrix(product, len(rows), steps)
-            for function in differenced:
-                found[function], rest = rest[: function.size], rest[function.size :]
+        def product(vector: Array) -> Array:
+            values_at(self.model, x)  # It may come long after, and the objective is still first.
+            return hessian @ vector
+
+        if not is_formed:
+            return LinearOperator((len(x),) * 2, product, dtype=float)
+        matrix = np.array([product(unit) for unit in np.eye(len(x))])
+        return as_sparse((matrix + matrix.T) / 2)
+
+    def _jacobians(self, functions: list[Function], x: Array, steps: Array) -> list[Any]:
+        found: dict[Function, Any] = {}
+        if given := [f for f in functions if f.differences is None]:
+            values_at(self.model, x)
+            found = {f: f.given_jacobian(x) for f in given}
+        if len(given) < len(functions):
+            values = shrunk(lambda x: self.values(x)[self._rows])
+            rest: Any = self._first.estimate(values, x, next(values([x])), fixed_steps(steps))[0]
+            rest = _without_nan(rest) if self.is_dense else as_sparse(_without_nan(rest))
+            for function in self.model.functions:
+                if function.differences is not None:
+                    found[function], rest = rest[: function.size], rest[function.size :]
         return [found[function] for function in functions]
 
 
-def _without_hessian(model: Model) -> list[Function]:
-    return [f for f in model.functions if not f.is_linear and not callable(f.hessian)]
-
-
-def _central(
-    function: Callable[[Array], Array], x: Array, steps: Array
-) -> Callable[[Array], Array]:
-    """Gives the derivative in a direction, from points no further away than the steps."""
-    units = np.where(steps > 0, steps, np.inf)
-
-    def product(direction: Array) -> Array:
-        size = largest(direction / units) or 1.0
-        return (function(x + direction / size) - function(x - direction / size)) * (size / 2)
-
-    return product
-
-
-def _called_at(
-    model: Model, x: Array, product: Callable[[Array], Array]
-) -> Callable[[Array], Array]:
-    """A product may be taken long after its Hessian, and the objective must still come first."""
-
-    def in_order(vector: Array) -> Array:
-        values_at(model, x)
-        return product(vector)
-
-    return in_order
+def _joined(patterns: list[Pattern | None], join: Callable[[list[Any]], Any]) -> Pattern | None:
+    """None unless all are known."""
+    known = [SparseMatrix(p, np.ones(len(p.columns))).to_scipy() for p in patterns if p is not None]
+    if not known or len(known) < len(patterns):
+        return None
+    return from_scipy(join(known).tocsr().sorted_indices()).pattern

@@ -5,21 +5,21 @@ and a variable that a parameter fixes needs no derivative of its own.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._differences.box import Box
 from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._numbers import Array, largest
-from .._problem.model import Model
 from .._problem.scaling import power_of_two
-from .extrapolation import GOOD, POOR, SHARES, STENCIL, STEP, Fit, UndefinedError, best_fit
-from .lagrangian import values_at
+from .lagrangian import Lagrangian
 from .reading import Problem
-from .solution import Solution, limits_of
+from .solution import Solution, bounds_of
+from .steps import POOR, STEP, StepSearch, UndefinedError
 
-CARRIED = 0.1  # Of its length: a variable this near to a bound moves with it.
+CARRIED = 0.1  # Of its typical scale: a variable this near to a bound moves with it.
 MOST_CHANGE = 0.1  # In any condition, relative to its own unit.
 TINY = 2.0**-36  # Of a parameter.
 LONGEST_FROM_ZERO = 1e12  # A parameter of zero gives no hint of its unit.
@@ -28,10 +28,10 @@ LONGEST_FROM_ZERO = 1e12  # A parameter of zero gives no hint of its unit.
 class Effect(NamedTuple):
     """The derivatives with respect to one parameter, before the solution responds."""
 
-    force: Array
+    gradient: Array
     """Of the Lagrangian's gradient."""
     gaps: Array
-    """Of each row, less its limit."""
+    """Of each constraint, less its bound."""
     carried: Array
     """Of x."""
     value: float
@@ -41,81 +41,78 @@ class Effect(NamedTuple):
 class Parameters:
     def __init__(self, read: Callable[[Array], Problem], p: Array, solution: Solution) -> None:
         self._read, self._p, self._solution = read, p, solution
-        self._around = around = solution.around
-        model, x, n = around.model, around.x, len(around.x)
-        self._bounds = solution.nearer(limits_of(model))[-n:]
+        self._measured = measured = solution.measured
+        model, x, n = measured.model, measured.x, len(measured.x)
+        self._bounds = solution.nearer(bounds_of(model))[-n:]
         room = np.minimum(x - model.box.lower, model.box.upper - x)
-        self._is_carried = solution.is_active[-n:] | (room < CARRIED * around.lengths)
-        self._shift = around.inwards(around.steps) * bool(model.stencils or model.has_keep_feasible)
-        value = largest(solution.forces * around.lengths)
-        self._units = np.concatenate((solution.forces, solution.spans, [value]))
-        self._centres = {
-            share: self._conditions(model, x + share * self._shift, share, np.zeros(n))
-            for share in SHARES
-        }
+        self._is_carried = solution.is_active[-n:] | (room < CARRIED * measured.scales)
+        value = largest(solution.slopes * measured.scales)
+        self._units = np.concatenate((solution.slopes, solution.spans, [value]))
+        self._centre = self._conditions(measured.lagrangian, x, np.zeros(n))
 
     def effect(self, i: int) -> Effect:
-        size, n = abs(self._p.item(i)), len(self._around.x)
-        modest, longest = (size / 2, max(size, 1.0)) if size else (LONGEST_FROM_ZERO,) * 2
-
-        def search(first: float) -> Fit:
-            return best_fit(partial(self._line, i), first, modest, longest, 1.0, MOST_CHANGE)
-
-        usual = power_of_two(np.array([STEP * (size or 1.0)])).item()
-        fit = search(first := usual / self._steepness(i))
-        # Noise too makes a tiny step look steep.
-        is_safe = fit.error > POOR or fit.change * usual / fit.step < MOST_CHANGE
-        if first < usual and fit.error > GOOD and is_safe:
-            fit = min(fit, search(usual), key=lambda fit: fit.error)
-        if fit.slope is None:
-            raise ValueError(f"problem must be defined on both sides of p[{i}], but is not finite")
-        if fit.error > POOR and not fit.changes_nothing:
+        p, n = self._p[i : i + 1], len(self._measured.x)
+        size, unbounded = np.abs(p), np.full(1, np.inf)
+        modest, longest = (
+            (size / 2, np.maximum(size, 1.0)) if size else (LONGEST_FROM_ZERO + p,) * 2
+        )
+        moved = cache(partial(self._moved, i))
+        search = StepSearch(
+            lambda p: moved(p.item()), p, Box.around(p, -unbounded, unbounded), 1.0, MOST_CHANGE
+        )
+        found = search.best(power_of_two(np.array([self._first_step(i)])), modest, longest)
+        if found.errors.item() == np.inf:
+            raise ValueError(
+                f"problem must be defined on both sides of p[{i}], but is not finite or jumps"
+            )
+        if found.errors.item() > POOR and not found.is_constant.item():
             self._solution.doubts.append(
                 f"The problem is not smooth in p[{i}], or too noisy for differences. "
                 "The derivatives with respect to it are not accurate"
             )
-        force, gaps, carried, value = np.split(fit.slope * self._units, [n, -n - 1, -1])
-        return Effect(force, gaps, carried, value.item())
+        slopes = found.slopes[:, 0] * self._units
+        gradient, gaps, carried, value = np.split(slopes, [n, -n - 1, -1])
+        return Effect(gradient, gaps, carried, value.item())
 
-    def _steepness(self, i: int) -> float:
-        """By how much the usual step is too long, as it is for a p with a far zero."""
+    def _first_step(self, i: int) -> float:
+        """Shorter than usual if the problem is steep in it, as it is in a p with a far zero."""
         size = abs(self._p.item(i)) or 1.0
         try:
-            change = largest(self._moved(i, TINY * size, 1.0) - self._centres[1.0])
+            change = largest(self._moved(i, self._p.item(i) + TINY * size) - self._centre)
         except UndefinedError:
             change = 0.0
-        return power_of_two(np.array([max(change / TINY, 1.0)])).item()
+        return STEP * size / max(change / TINY, 1.0)
 
-    def _line(self, i: int, step: float) -> list[Array]:
-        return [
-            self._moved(i, side * share * step, share) if side else self._centres[share]
-            for share, side in STENCIL
-        ]
-
-    def _moved(self, i: int, step: float, share: float) -> Array:
-        p, x, n = self._p.copy(), self._around.x, len(self._around.x)
-        p[i] += step
+    def _moved(self, i: int, value: float) -> Array:
+        if value == self._p[i]:
+            return self._centre
+        p, x, n = self._p.copy(), self._measured.x, len(self._measured.x)
+        p[i] = value
         problem, changed = self._read(p), f"problem must keep its shape as p[{i}] changes"
         if len(problem.given.x0) != n:
             raise ValueError(f"{changed}, but its number of variables does not")
         lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
         bounds = np.where(self._solution.is_upper[-n:], upper, lower)
         carried = np.where(self._is_carried, bounds - self._bounds, 0.0)
-        x = x + share * self._shift + carried
+        x = x + carried
         inner = np.clip(x, np.nextafter(lower, upper), np.nextafter(upper, lower))
         is_rounding = np.abs(inner - x) <= 4 * np.spacing(np.abs(x) + np.abs(self._bounds))
-        if not is_rounding.all() or (model := problem.model(inner)) is None:
+        if not is_rounding.all() or (model := problem.model(inner + self._measured.shift)) is None:
             raise UndefinedError
-        if model.blocks != self._around.model.blocks:
-            raise ValueError(f"{changed}, but its number of rows does not")
-        return self._conditions(model, inner, share, carried)
+        if model.blocks != self._measured.model.blocks:
+            raise ValueError(f"{changed}, but its number of constraints does not")
+        return self._conditions(self._measured.lagrangian.of(model), inner, carried)
 
-    def _conditions(self, model: Model, x: Array, share: float, carried: Array) -> Array:
+    def _conditions(self, lagrangian: Lagrangian, x: Array, carried: Array) -> Array:
         """The parts of an `Effect` in one vector, each entry in its own unit."""
-        around, solution, n = self._around, self._solution, len(x)
-        values = values_at(model, x)
-        gradient = around.lagrangian.gradient(model, model.functions, x, share * around.steps)
-        gaps = values[1:] - solution.nearer(limits_of(model))[:-n]
-        gaps, weights = gaps * solution.is_active[:-n], around.weights[1:]
-        parts = (gradient, gaps, carried, [values[0] + weights @ gaps])
-        return np.concatenate(parts) / self._units
+        measured, solution, n = self._measured, self._solution, len(x)
+        bounds = solution.nearer(bounds_of(lagrangian.model))[:-n]
+
+        def at(x: Array, steps: Array) -> Array:
+            values = lagrangian.values(x)
+            gradient = lagrangian.gradient(x, steps)
+            gaps = (values[1:] - bounds) * solution.is_active[:-n]
+            value = values[0] + measured.weights[1:] @ gaps
+            return np.concatenate((gradient, gaps, carried, [value]))
+
+        return np.asarray(measured.at_centre(at, x) / self._units)

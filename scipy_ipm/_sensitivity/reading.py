@@ -10,11 +10,14 @@ from .._autodiff.arguments import with_autodiff
 from .._interface.arguments import Arguments, Translation
 from .._interface.bounds import read_start
 from .._interface.constraints import listed
+from .._interface.messages import BY_CAUSE
 from .._interface.options import InterfaceOptions, read_options
 from .._numbers import Array
 from .._options import Options
 from .._problem.budget import Budget
+from .._problem.function import Function
 from .._problem.model import Model
+from .._problem.roughness import Cause
 
 FIELDS = {"x", "fun", "v", "slacks", "lagrangian_grad", "has_bounds", "success"}
 KEYWORDS = {*Arguments._fields, "method", "tol", "callback", "options"}
@@ -23,8 +26,24 @@ KEYWORDS = {*Arguments._fields, "method", "tol", "callback", "options"}
 def mismatch(reason: str) -> ValueError:
     return ValueError(
         f"result does not solve this problem: {reason}. "
-        "Pass the functions, data and limits with which it was solved"
+        "Pass the functions, data, bounds and constraints with which it was solved"
     )
+
+
+class SharedBudget(Budget):
+    """For several models in turn, each of which counts its own calls."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._earlier = 0
+        self._objective: Function | None = None
+
+    def follow(self, objective: Function) -> None:
+        self._earlier += 0 if self._objective is None else self._objective.nfev
+        self._objective = objective
+
+    def exhausted(self, nit: int, nfev: int) -> str:
+        return super().exhausted(nit, self._earlier + nfev)
 
 
 class Problem(NamedTuple):
@@ -34,9 +53,10 @@ class Problem(NamedTuple):
     extra: InterfaceOptions
     linear_solver: str
     context: Context
+    budget: SharedBudget
 
     @classmethod
-    def read(cls, keywords: Any, context: Context) -> "Problem":
+    def read(cls, keywords: Any, context: Context, budget: SharedBudget | None = None) -> "Problem":
         if not isinstance(keywords, Mapping) or not {"fun", "x0"} <= keywords.keys():
             raise TypeError(
                 "problem must return the keywords of minimize, as a dict with 'fun' and 'x0', "
@@ -47,18 +67,24 @@ class Problem(NamedTuple):
         options, extra = read_options(keywords.get("options"), keywords.get("tol"))
         given = Arguments(*map({"args": (), **keywords}.get, Arguments._fields))
         given = given._replace(x0=read_start(given.x0), constraints=listed(given.constraints))
-        return cls(with_autodiff(given, extra), extra, options.linear_solver, context)
+        budget = budget or SharedBudget(options)
+        given = with_autodiff(given, extra, budget.seconds_left)
+        return cls(given, extra, options.linear_solver, context, budget)
 
     def model(self, x0: Array, is_exact: bool = True) -> Model | None:
-        """None if x0 is outside the kept rows. Unless `is_exact`, it is first moved off bounds."""
+        """None if x0 violates `keep_feasible`. Unless `is_exact`, it is first moved off bounds."""
         given = self.given._replace(x0=x0)
-        translation = Translation(given, self.extra, self.context, Budget(Options()))
+        translation = Translation(given, self.extra, self.context, self.budget)
         translation.move_start(x0 if is_exact else translation.x)
-        return translation.model() if translation.keep_feasible_alone() is None else None
+        if translation.keep_feasible_alone() is not None:
+            return None
+        model = translation.model()
+        self.budget.follow(model.objective)
+        return model
 
 
 class Record(NamedTuple):
-    """What a result says. `v` and `slacks` have one entry for each row, then for each variable."""
+    """What a result says. `v` and `slacks` hold the constraints, then the variables."""
 
     x: Array
     fun: float
@@ -66,7 +92,10 @@ class Record(NamedTuple):
     v: Array
     slacks: Array
     sizes: list[int]
-    """The number of rows in each constraint."""
+    """The number of components of each constraint."""
+    scales: Array | None
+    """The typical scales. Results of releases before 0.4 have none."""
+    is_on_kink: bool
 
     @classmethod
     def read(cls, result: Any) -> "Record":
@@ -83,13 +112,15 @@ class Record(NamedTuple):
             slacks.append(np.full(len(x), np.inf))
         return cls(
             x,
-            float(result["fun"]),
+            float(result.get("cost", result["fun"])),
             np.nan_to_num(result["lagrangian_grad"]),
             np.nan_to_num(np.concatenate(v)),
             np.concatenate(slacks),
             [len(block) for block in v[:-1]],
+            result.get("x_scale"),
+            result.get("message") == BY_CAUSE[True, Cause.KINK],
         )
 
-    def require_rows_of(self, model: Model) -> None:
+    def require_constraints_of(self, model: Model) -> None:
         if (sizes := [constraint.size for constraint in model.constraints]) != self.sizes:
-            raise mismatch(f"it has constraints of {self.sizes} rows, not {sizes}")
+            raise mismatch(f"it has constraints of sizes {self.sizes}, not {sizes}")

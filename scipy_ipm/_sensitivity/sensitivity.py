@@ -14,7 +14,7 @@ from .._interface.functions import as_numbers
 from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .parameters import Parameters
-from .reading import Problem
+from .reading import Problem, SharedBudget
 from .solution import Solution, answered
 
 
@@ -38,7 +38,7 @@ def sensitivity(
         A success of ``minimize(**problem(p))``.
     problem : callable
         Takes a vector of parameters, and returns the keywords of `minimize` as a dict. A parameter
-        may stand anywhere: in the objective, a row, a limit or a bound. It is called at `p` and
+        may stand anywhere: in the objective, a constraint or a bound. It is called at `p` and
         at values on both sides of it, and nothing is solved again.
     p : array_like, shape (k,)
         The parameters. A single number counts as a vector of one.
@@ -47,19 +47,21 @@ def sensitivity(
     -------
     object
         With the derivatives ``x``, of shape (n, k), ``fun``, of shape (k,), and ``v``, which has
-        an array of k columns for each block of ``result.v``. They hold for as long as the same
-        limits stay active.
+        an array of k columns for each block of ``result.v``. They hold for as long as the active
+        set stays the same.
 
     Raises
     ------
     ValueError
         If `result` is a failure, or does not solve ``problem(p)``.
+    RuntimeError
+        If the option `maxfun` or `max_time` is reached.
 
     Warns
     -----
     OptimizeWarning
-        Naming the limits that are weakly active or dependent, the variables of a flat direction,
-        or a parameter in which the problem is not smooth.
+        Naming the constraints and bounds that are weakly active or dependent, the variables of a
+        flat direction, or a parameter in which the problem is not smooth.
 
     See Also
     --------
@@ -81,21 +83,20 @@ def sensitivity(
     if values.ndim != 1 or not values.size or not is_finite(values):
         raise ValueError(f"p must be a vector of one or more finite numbers, not {p!r:.80}")
 
-    def read(p: Array) -> Problem:
-        return Problem.read(context.copy().run(problem, p.copy()), context)
+    def read(p: Array, budget: SharedBudget | None = None) -> Problem:
+        return Problem.read(context.copy().run(problem, p.copy()), context, budget)
 
-    return answered(result, read(values), partial(_derivatives, read, values), is_formed=False)
+    first = read(values)
+    question = partial(_derivatives, partial(read, budget=first.budget), values)
+    return answered(result, first, question, is_formed=False)
 
 
 def _derivatives(read: Callable[[Array], Problem], p: Array, solution: Solution) -> Sensitivity:
-    parameters, model, n = (
-        Parameters(read, p, solution),
-        solution.around.model,
-        len(solution.forces),
-    )
+    parameters, model = Parameters(read, p, solution), solution.measured.model
+    n = len(solution.slopes)
     effects = [parameters.effect(i) for i in range(len(p))]
     has_bounds = read(p).given.bounds is not None  # The last call leaves any shared state at p.
-    responses = [solution.system.respond(effect.force, effect.gaps) for effect in effects]
+    responses = [solution.system.respond(effect.gradient, effect.gaps) for effect in effects]
     dx, dv = map(np.column_stack, zip(*responses, strict=True))
     if model.stencils:  # As in a result, no difference can be taken in a fixed variable.
         dv[-n:][model.box.lower == model.box.upper] = np.nan

@@ -1,10 +1,10 @@
-"""A result checked against its problem: which limits are active, and what is in doubt.
+"""A result checked against its problem: its active set, and what is in doubt.
 
-Rows and bounds are treated alike, as limits. Arrays over them hold the rows, then the variables.
+Constraints and bounds are treated alike. Arrays over them hold the constraints, then the variables.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,120 +12,132 @@ from scipy import sparse
 from scipy.optimize import OptimizeWarning
 
 from .._interface.functions import UserStop
+from .._interior.active_set import is_active
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
 from .._linalg.matrices import is_finite
 from .._numbers import EPS, Array, largest, length
+from .._problem.budget import LimitError
 from .._problem.model import Model
-from .extrapolation import UndefinedError
+from .derivatives import Measured
 from .reading import Problem, Record, mismatch
-from .surroundings import Surroundings
-from .system import System
+from .steps import UndefinedError
+from .system import Derivatives, System
 
 Answer = TypeVar("Answer")
 
-LEAST_SHARE = 1e-6  # Of the largest change in the objective over a length, for any variable's.
+LEAST_SHARE = 1e-6  # Of the largest change in the objective over a scale, for any variable's.
 SAME = 1e-7  # Relative differences: from the values that the result records,
 STATIONARY = 1e-3  # and from its gradient, which may have come from coarse differences.
-NEAR = 1e-2  # A limit that is further away than this is not taken for active at first.
+NEAR = 1e-2  # A bound that is further away than this is not taken for active at first.
 WEAK = 1e-11  # A relative multiplier or distance that counts as none,
 VANISHED = 1e-2  # as does one that a Newton step leaves this share of.
-REVISIONS = 10  # Of the active limits.
+REVISIONS = 10  # Of the active set.
 MOST_NAMED = 8
+LOOSE = (
+    "The bounds of {} are active, but within a standard error of being released. The errors assume "
+    "that they stay active, and so are too small: `scipy_ipm.intervals` allows for this"
+)
 
 
 class Solution:
     """`doubts` holds a sentence for each reason to distrust what `system` answers."""
 
     def __init__(self, problem: Problem, record: Record, is_formed: bool, tally: Tally) -> None:
-        self.around = around = Surroundings(problem, record, is_formed)
+        self.measured = measured = Measured(problem, record, is_formed)
         self.doubts: list[str] = []
-        (jacobian, hessian), lengths, n = around.derivatives, around.lengths, len(record.x)
+        (jacobian, hessian), scales, n = measured.derivatives, measured.scales, len(record.x)
         self._normals = sparse.vstack((jacobian[1:], sparse.eye_array(n)), format="csr")
         self._gradient = jacobian[[0]].toarray()[0]
-        self._values = np.concatenate((around.values[1:], record.x))
-        self._limits = limits_of(around.model)
-        self._is_fixed = self._limits[0] == self._limits[1]
+        self._values = np.concatenate((measured.values[1:], record.x))
+        self._bounds = bounds_of(measured.model)
+        self._is_fixed = self._bounds[0] == self._bounds[1]
         if sparse.issparse(hessian):
-            bends = abs(hessian) @ (lengths * ~self._is_fixed[-n:])
+            bends = abs(hessian) @ (scales * ~self._is_fixed[-n:])
         else:
-            probe = lengths * generic_direction(n) * ~self._is_fixed[-n:]
-            bends = length(hessian @ probe * lengths) / np.sqrt(n) / lengths
-        shares = (np.abs(around.weights) @ abs(jacobian) + bends) * lengths * ~self._is_fixed[-n:]
+            probe = scales * generic_direction(n) * ~self._is_fixed[-n:]
+            bends = length(hessian @ probe * scales) / np.sqrt(n) / scales
+        shares = (np.abs(measured.weights) @ abs(jacobian) + bends) * scales * ~self._is_fixed[-n:]
         if not is_finite(shares):
             raise UndefinedError
         shares = np.maximum(shares, LEAST_SHARE * largest(shares) or 1.0)
-        self.forces = shares / lengths
+        self.slopes = shares / scales
         """The size of the terms in each entry of the Lagrangian's gradient."""
-        spans = abs(self._normals) @ lengths
+        spans = abs(self._normals) @ scales
         self.spans = np.where(spans > 0, spans, 1.0)
-        """How much each row or variable changes over the lengths."""
+        """How much each constraint or variable changes over the scales."""
         self._prices = np.maximum((self._normals != 0) @ shares, shares.min()) / self.spans
-        self._blur = EPS * np.abs(record.x) / lengths  # The relative error in x and its gradient.
-        for error in around.errors:
-            self._blur += np.abs(around.weights) @ abs(error.jacobian) / self.forces
+        self._blur = EPS * np.abs(record.x) / scales  # The relative error in x and its gradient.
+        self._blur += np.abs(measured.weights) @ abs(measured.jacobian_error) / self.slopes
         self.is_upper = self._nearer_is_upper(self._values, record.v)
         self._require_solved(record)
-        self._find_active_limits(record.v, problem.linear_solver, tally)
+        self._v = record.v
+        self._find_active_set(record.v, problem.linear_solver, tally)
+        if record.is_on_kink:
+            self.doubts.append(
+                "The result lies on a kink, where a function is not smooth and has no second "
+                "derivatives. Write terms such as `abs` and `max` as constraints"
+            )
 
-    def names(self, marks: Array) -> str:
-        """Of the marked rows and variables. If there is a mark for each variable only, of those."""
-        blocks, m = self.around.model.blocks, len(self._values) - len(self.forces)
-        found = np.flatnonzero(marks) + len(self._values) - len(marks)
+    def doubt_loose_inequalities(self) -> None:
+        """If the objective is a negative log-likelihood, as it is for `covariance`.
 
-        def name(i: int) -> str:
-            for k, block in enumerate(blocks):
-                if i < block.stop:
-                    return f"constraints[{k}] row {i - block.start}"
-            return f"x[{i - m}]"
-
-        rest = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
-        return ", ".join(map(name, found[:MOST_NAMED])) + rest
+        Releasing an inequality lowers it by v² / (2 |dv/db|), where b is the bound. A half is one
+        standard error.
+        """
+        n, is_loose = len(self.slopes), np.zeros(len(self._v), dtype=bool)
+        for i in np.flatnonzero(self._is_sound_inequality):
+            shift = np.zeros(len(self._v))
+            shift[i] = 1.0
+            dv = self._response(np.zeros(n), shift)[1]
+            is_loose[i] = self._v[i] ** 2 < abs(dv[i])
+        self._doubt(is_loose, LOOSE)
 
     def _nearer_is_upper(self, values: Array, v: Array) -> Array:
-        lower, upper = self._limits
+        lower, upper = self._bounds
         return np.where(self._is_fixed, v > 0, upper - values < values - lower)
 
     def _distances(self, values: Array) -> Array:
-        """From the nearer limit, and negative beyond it."""
-        return np.minimum(values - self._limits[0], self._limits[1] - values)
+        """From the nearer bound, and negative beyond it."""
+        return np.minimum(values - self._bounds[0], self._bounds[1] - values)
 
     def _require_solved(self, record: Record) -> None:
         """The conditions must hold as well as the result says that they did."""
-        fun, n = self.around.values.item(0), len(record.x)
-        allowed = SAME * (abs(fun) + SAME * largest(self.forces * self.around.lengths))
+        fun, n = self.measured.values.item(0), len(record.x)
+        allowed = SAME * (abs(fun) + SAME * largest(self.slopes * self.measured.scales))
         if abs(fun - record.fun) > allowed:
             raise mismatch(f"fun is {fun:.10g} at its x, and not {record.fun:.10g}")
         distances, allowed_gap = self._distances(self._values), SAME * self.spans
         is_broken = distances < np.minimum(record.slacks, 0.0) - allowed_gap
         if is_broken.any():
-            raise mismatch(f"it breaks the limits of {self.names(is_broken)}")
-        is_pushed = np.abs(record.v) > STATIONARY * self._prices
+            raise mismatch(f"it violates the bounds of {self._names(is_broken)}")
+        has_multiplier = np.abs(record.v) > STATIONARY * self._prices
         is_turned = (self.is_upper != (record.v > 0)) & (record.slacks < NEAR * self.spans)
-        is_loose = is_pushed & (is_turned | (distances > np.abs(record.slacks) + allowed_gap))
+        is_loose = has_multiplier & (is_turned | (distances > np.abs(record.slacks) + allowed_gap))
         if is_loose.any():
-            raise mismatch(f"it rests on other limits of {self.names(is_loose)}")
+            raise mismatch(f"it rests on other bounds of {self._names(is_loose)}")
         residual = np.abs(self._gradient + record.v @ self._normals) * ~self._is_fixed[-n:]
-        is_sloped = residual > 2 * np.abs(record.residual) + (STATIONARY + self._blur) * self.forces
-        if is_sloped.any():
-            raise mismatch(f"the objective can still be lowered through {self.names(is_sloped)}")
+        is_sloped = residual > 2 * np.abs(record.residual) + (STATIONARY + self._blur) * self.slopes
+        if is_sloped.any() and not record.is_on_kink:
+            raise mismatch(f"the objective can still be lowered through {self._names(is_sloped)}")
 
-    def _find_active_limits(self, v: Array, backend: str, tally: Tally) -> None:
-        """A first guess, which a Newton step onto the limits confirms or corrects."""
-        around, n = self.around, len(self.forces)
-        stiffness, distances = self.forces / around.lengths, self._distances(self._values)
-        is_pressed = distances / self.spans < np.minimum(np.abs(v) / self._prices, NEAR)
-        self.is_active = self._is_fixed | is_pressed | (distances <= SAME * self.spans)
-        least = WEAK + abs(self._normals) @ (self._blur * around.lengths) / self.spans
+    def _find_active_set(self, v: Array, backend: str, tally: Tally) -> None:
+        """The solver's own rule gives a guess, which a Newton step confirms or corrects."""
+        measured, n = self.measured, len(self.slopes)
+        curvature, distances = self.slopes / measured.scales, self._distances(self._values)
+        weights = np.clip(np.abs(v) / self._prices, SAME, NEAR)
+        self.is_active = self._is_fixed | is_active(weights, distances / self.spans, 1.0)
+        least = WEAK + abs(self._normals) @ (self._blur * measured.scales) / self.spans
+        known_error = Derivatives(measured.jacobian_error, sparse.csr_array((n, n)))
         for revision in range(REVISIONS + 1):
             tally.release()
             solver = LinearSolver(backend, tally)  # Each serves matrices of one size.
-            self.system = System(around.derivatives, self.is_active, stiffness, solver)
-            is_flat, is_dependent = self.system.open_parts(around.errors)
+            self.system = System(measured.derivatives, self.is_active, curvature, solver)
+            is_flat, is_dependent = self.system.open_parts(known_error)
             is_singular = is_flat.any() or is_dependent.any()
             dx, dv = (np.zeros(n), 0 * v) if is_singular else self._newton_step(v)
             values = self._values + self._normals @ dx
-            # What keeps each limit as it is: its multiplier if active, and otherwise its distance.
+            # What keeps each bound as it is: its multiplier if active, and otherwise its distance.
             signs = np.where(self.is_upper, 1.0, -1.0)
             before = np.where(self.is_active, signs * v / self._prices, distances / self.spans)
             margins = np.where(
@@ -140,18 +152,19 @@ class Solution:
                 break
             self.is_active = self.is_active ^ is_wrong
             self.is_upper = np.where(is_wrong, self._nearer_is_upper(values, v), self.is_upper)
-        # A curvature that is about to vanish, as that of x**4, changes over the step that is left.
-        is_visible = around.lagrangian.is_exact or (np.abs(dx) > VANISHED * around.steps).any()
-        if not is_singular and is_visible and (change := around.change_over(dx)) is not None:
-            is_flat, is_dependent = self.system.open_parts([*around.errors, change])
+        if not is_singular:
+            is_flat, is_dependent = self.system.open_parts(measured.errors(dx))
+        is_doubted = is_weak | is_wrong | is_dependent | is_flat.any()
+        self._is_sound_inequality = self.is_active & ~self._is_fixed & ~is_doubted
         self._doubt(
             (is_weak | is_wrong) & ~is_dependent,
-            "The limits of {} are weakly active: they are reached, but bear no force. "
-            "The answer differs on their two sides, and holds on one at most",
+            "The bounds of {} are weakly active: they are reached, but their multipliers are zero. "
+            "The answer differs on their two sides, and holds on one at most. For error bars, use "
+            "`scipy_ipm.intervals`",
         )
         self._doubt(
             is_dependent,
-            "The active limits of {} are dependent. Their multipliers are not unique, and a "
+            "The active bounds of {} are dependent. Their multipliers are not unique, and a "
             "change that moves them apart has no derivative. Remove those that are redundant",
         )
         self._doubt(
@@ -161,23 +174,46 @@ class Solution:
         )
 
     def _newton_step(self, v: Array) -> tuple[Array, Array]:
-        n, hessian = len(self.forces), self.around.derivatives.hessian
-        gaps = np.where(self.is_active, self._values - self.nearer(self._limits), 0.0)
-        onto, active = -gaps[-n:], v * self.is_active
-        force = self._gradient + active @ self._normals + hessian @ onto
-        dx, dv = self.system.respond(force, (gaps + self._normals @ onto)[:-n])
-        return dx + onto, active + dv - v
+        gaps = np.where(self.is_active, self._values - self.nearer(self._bounds), 0.0)
+        active = v * self.is_active
+        dx, dv = self._response(self._gradient + active @ self._normals, gaps)
+        return dx, active + dv - v
 
-    def nearer(self, limits: Array) -> Array:
-        """Of each pair of limits, the one on the side where the solution is, or else 0."""
-        return np.nan_to_num(np.where(self.is_upper, limits[1], limits[0]), posinf=0, neginf=0)
+    def _response(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
+        """As the system's, with gaps for the variables too."""
+        n = len(gradient)
+        onto = -gaps[-n:]
+        gradient = gradient + self.measured.derivatives.hessian @ onto
+        dx, dv = self.system.respond(gradient, (gaps + self._normals @ onto)[:-n])
+        return dx + onto, dv
+
+    def nearer(self, bounds: Array) -> Array:
+        """Of each pair of bounds, the one on the side where the solution is, or else 0."""
+        return np.nan_to_num(np.where(self.is_upper, bounds[1], bounds[0]), posinf=0, neginf=0)
+
+    def _names(self, marks: Array) -> str:
+        """The marks may be those of the variables alone."""
+        is_whole = len(marks) == len(self._values)
+        return names(marks, [c.size for c in self.measured.model.constraints] if is_whole else ())
 
     def _doubt(self, marks: Array, sentence: str) -> None:
         if marks.any():
-            self.doubts.append(sentence.format(self.names(marks)))
+            self.doubts.append(sentence.format(self._names(marks)))
 
 
-def limits_of(model: Model) -> Array:
+def names(marks: Array, sizes: Sequence[int] = ()) -> str:
+    """Of the marked components of constraints that have these sizes, and then of variables."""
+    found, ends = np.flatnonzero(marks), np.cumsum([0, *sizes])
+
+    def name(i: int) -> str:
+        k = int(np.searchsorted(ends, i, side="right")) - 1
+        return f"constraints[{k}] row {i - ends[k]}" if k < len(sizes) else f"x[{i - ends[k]}]"
+
+    rest = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+    return ", ".join(map(name, found[:MOST_NAMED])) + rest
+
+
+def bounds_of(model: Model) -> Array:
     """The lower ones and the upper ones, as two rows."""
     return np.hstack(((model.constr_lower, model.constr_upper), (model.box.lower, model.box.upper)))
 
@@ -191,11 +227,16 @@ def answered(
         with np.errstate(all="ignore"):
             solution = Solution(problem, record, is_formed, tally)
             answer = question(solution)
-            solution.around.model.end_at(record.x, None)
+            solution.measured.model.end_at(record.x, None)
     except (UndefinedError, FactorizationError):
         raise ValueError(
             "The functions or their derivatives are not finite at result.x, or right beside it. "
             "Give bounds that keep x where they are defined"
+        ) from None
+    except LimitError as error:
+        raise RuntimeError(
+            f"The limit `{error}` was reached before the derivatives at the solution were known. "
+            "Raise it, or give derivatives: with values alone they take about 2 n² calls"
         ) from None
     except UserStop as carrier:
         stop = carrier.args[0]

@@ -1,7 +1,9 @@
-"""The KKT equations of the active limits, in units in which their entries are near 1."""
+"""The KKT equations of the active set, scaled so that their entries are near 1.
 
-from collections.abc import Sequence
-from typing import Any
+It needs nothing but matrices, so it serves wherever the derivatives come from.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +14,6 @@ from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import FactorizationError, LinearSolver
 from .._linalg.matrices import from_scipy, row_sizes
 from .._numbers import Array, largest
-from .lagrangian import Derivatives
 
 REGULARISATION = 1e-14  # So that a singular matrix has factors too. Refinement removes it.
 REFINEMENTS = 5
@@ -22,16 +23,26 @@ DOUBTFUL = 1e-2  # The share of a vector that survives one of those.
 INVOLVED = 1e-2  # Of the largest entry in what survives.
 
 
+class Derivatives(NamedTuple):
+    jacobian: Any
+    """Sparse. The objective's gradient is its first row."""
+    hessian: Any
+    """Of the Lagrangian: sparse, or an operator."""
+
+
 class System:
-    """`is_active` marks rows, then variables. `stiffness` is each variable's rough curvature."""
+    """Factored once. `is_active` marks the constraints, then the variables at a bound.
+
+    `curvature` is each variable's, roughly, and positive.
+    """
 
     def __init__(
-        self, derivatives: Derivatives, is_active: Array, stiffness: Array, solver: LinearSolver
+        self, derivatives: Derivatives, is_active: Array, curvature: Array, solver: LinearSolver
     ) -> None:
-        self._derivatives, self._solver, n = derivatives, solver, len(stiffness)
-        self._is_held = is_active[-n:]
-        self._rows, self._free = np.flatnonzero(is_active[:-n]), np.flatnonzero(~self._is_held)
-        self._scale = stiffness**-0.5
+        self._derivatives, self._solver, n = derivatives, solver, len(curvature)
+        self._is_at_bound = is_active[-n:]
+        self._rows, self._free = np.flatnonzero(is_active[:-n]), np.flatnonzero(~self._is_at_bound)
+        self._scale = curvature**-0.5
         normals = derivatives.jacobian[1 + self._rows] * self._scale
         sizes = row_sizes(from_scipy(normals))
         self._row_scale = 1 / np.where(sizes > 0, sizes, 1.0)
@@ -45,29 +56,29 @@ class System:
             raise FactorizationError
         self._factors = factors
 
-    def respond(self, force: Array, gaps: Array) -> tuple[Array, Array]:
-        """The changes in x and in all multipliers that undo these in the gradient and the rows."""
-        dx, dv = self.displace(force, gaps)
-        rest = force + self._derivatives.hessian @ dx + dv @ self._derivatives.jacobian[1:]
-        return dx, np.concatenate((dv, np.where(self._is_held, -rest, 0.0)))
+    def respond(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
+        """The changes in x and in all multipliers that undo these in the gradient and gaps."""
+        dx, dv = self.displace(gradient, gaps)
+        rest = gradient + self._derivatives.hessian @ dx + dv @ self._derivatives.jacobian[1:]
+        return dx, np.concatenate((dv, np.where(self._is_at_bound, -rest, 0.0)))
 
-    def displace(self, force: Array, gaps: Array) -> tuple[Array, Array]:
+    def displace(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
         """The same without the multipliers of the bounds."""
         free, rows = self._free, self._rows
-        rhs = -np.concatenate(((force * self._scale)[free], gaps[rows] * self._row_scale))
+        rhs = -np.concatenate(((gradient * self._scale)[free], gaps[rows] * self._row_scale))
         solution, residual = np.zeros(len(rhs)), rhs
         for _ in range(REFINEMENTS):
             if largest(residual) <= SETTLED * largest(rhs):
                 break
             solution += self._solve(residual)
             residual = rhs - self._times(self._blocks, solution)
-        dx, dv = np.zeros(len(force)), np.zeros(len(gaps))
+        dx, dv = np.zeros(len(gradient)), np.zeros(len(gaps))
         dx[free] = solution[: len(free)] * self._scale[free]
         dv[rows] = solution[len(free) :] * self._row_scale
         return dx, dv
 
-    def open_parts(self, errors: Sequence[Derivatives]) -> tuple[Array, Array]:
-        """Marks of the variables in flat directions, and of the active limits that are dependent.
+    def open_parts(self, *errors: Derivatives) -> tuple[Array, Array]:
+        """Marks of the variables in flat directions, and of dependent constraints and bounds.
 
         A vector is multiplied by the matrix, less its errors, and solved for again. What does not
         come back lies where the matrix is singular, or no larger than those errors.
@@ -86,8 +97,8 @@ class System:
                 return is_flat, is_dependent
             vector /= size if count % 2 else 1.0
         is_flat[free], is_dependent[rows] = np.split(np.abs(vector) > INVOLVED, [len(free)])
-        forces = vector[len(free) :] * self._row_scale @ self._derivatives.jacobian[1 + rows]
-        is_dependent[-n:] = self._is_held & (np.abs(forces) * self._scale > INVOLVED)
+        normal = vector[len(free) :] * self._row_scale @ self._derivatives.jacobian[1 + rows]
+        is_dependent[-n:] = self._is_at_bound & (np.abs(normal) * self._scale > INVOLVED)
         return is_flat, is_dependent
 
     def _scaled(self, derivatives: Derivatives) -> tuple[Hessian, Any]:

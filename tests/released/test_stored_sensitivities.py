@@ -19,6 +19,7 @@ COVARIANCES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*within a standard error")  # As the sparse one's are.
 @pytest.mark.parametrize("name", COVARIANCES)
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 def test_stored_results(path, name):

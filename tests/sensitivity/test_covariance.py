@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from problems import ball, nearest
+from problems import Recorder, ball, nearest
 from scipy_ipm import covariance, minimize
 
 
@@ -83,6 +83,44 @@ def test_many_variables_with_products_alone():
         hessp=lambda x, d: weights * d,
     )
     assert_allclose(found, np.diag(1 / weights), atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [8, 20])
+def test_values_alone_take_at_most_four_calls_an_entry(n):
+    fun = Recorder(lambda x: np.cosh(x - 1).sum() + x.sum() ** 2)
+    result = minimize(fun, np.zeros(n))
+    fun.points.clear()
+    found = covariance(result, fun, np.zeros(n))
+    assert len(fun.points) <= 4 * n**2
+    assert_allclose(np.linalg.inv(found), np.diag(np.cosh(result.x - 1)) + 2, atol=1e-5)
+
+
+@pytest.mark.parametrize(("limit", "value"), [("maxfun", 100), ("max_time", 0)])
+def test_it_keeps_to_the_limits(limit, value):
+    fun = Recorder(lambda x: np.cosh(x - 1).sum())
+    result = minimize(fun, np.zeros(20))
+    fun.points.clear()
+    with pytest.raises(RuntimeError, match=limit):
+        covariance(result, fun, np.zeros(20), options={limit: value})
+    assert len(fun.points) <= value + 1
+
+
+@pytest.mark.parametrize(
+    "inequality",
+    [{"bounds": [(0, None), (None, None)]}, {"constraints": LinearConstraint([3, 0], 0)}],
+)
+def test_an_inequality_within_a_standard_error_of_release(inequality):
+    """Released, x[0] has a standard error of 2. With x[1] fixed, it would have one of 0.1."""
+
+    def fit(estimate):
+        return inequality | {
+            "fun": lambda x: ((x[0] - estimate) / 2) ** 2 / 2 + 50 * (x[0] - x[1]) ** 2,
+            "x0": [1, 1],
+        }
+
+    with pytest.warns(OptimizeWarning, match="within a standard error.*intervals"):
+        covariance_of(**fit(-1.8))
+    assert_allclose(covariance_of(**fit(-2.2)), np.diag([0, 0.01]), atol=1e-7)
 
 
 def test_derivatives_from_jax():

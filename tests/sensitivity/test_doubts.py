@@ -25,11 +25,13 @@ BASE = nearest([1, 2]) | {"bounds": Bounds(-5, [5, 1]), "constraints": LinearCon
 OTHERS = {
     "fun is": nearest([1, 2.001]),
     "2 variables, not 3": nearest([1, 2, 3]) | {"bounds": None, "constraints": ()},
-    "rows": {"constraints": ()},
+    "constraints of sizes": {"constraints": ()},
     r"x\[1\] is outside": {"bounds": Bounds(-5, [5, 0.9])},
-    r"other limits of x\[1\]": {"bounds": Bounds(-5, [5, 1.1])},
-    r"breaks the limits of constraints\[0\] row 0": {"constraints": LinearConstraint([1, 1], 3.1)},
-    r"other limits of constraints\[0\] row 0": {"constraints": LinearConstraint([1, 1], ub=3)},
+    r"other bounds of x\[1\]": {"bounds": Bounds(-5, [5, 1.1])},
+    r"violates the bounds of constraints\[0\] row 0": {
+        "constraints": LinearConstraint([1, 1], 3.1)
+    },
+    r"other bounds of constraints\[0\] row 0": {"constraints": LinearConstraint([1, 1], ub=3)},
     "lowered": {"constraints": LinearConstraint([2, -1], 3)},
     "not finite": {"fun": lambda x: np.nan},
 }
@@ -49,8 +51,8 @@ def test_a_failure_and_a_result_of_scipy(ask):
 
 
 DOUBTS = {
-    r"limits of x\[1\] are weakly": nearest([1, 0], [3, 3]) | {"bounds": Bounds(0, 9)},
-    r"limits of constraints\[0\] row 1 are weakly": nearest([1, 2])
+    r"bounds of x\[1\] are weakly": nearest([1, 0], [3, 3]) | {"bounds": Bounds(0, 9)},
+    r"bounds of constraints\[0\] row 1 are weakly": nearest([1, 2])
     | {"constraints": LinearConstraint([[1, 0], [1, 1]], ub=[7, 3])},
     r"of constraints\[0\] row 0, constraints\[0\] row 2 are dependent": nearest([1, 2, 3])
     | {"constraints": LinearConstraint([[1, 1, 0], [0, 1, 1], [2, 2, 0]], [1, 0, 2], [1, 0, 2])},
@@ -98,6 +100,30 @@ def test_a_repeated_row_of_a_sparse_problem_is_named_and_leaves_x_right():
     with pytest.warns(OptimizeWarning, match=r"row 7, constraints\[0\] row 1000 are dependent"):
         slopes = sensitivity(minimize(**problem([1, 2])), problem, [1, 2])
     assert_allclose(slopes.x, np.repeat([[0, 1], [1, 0]], n // 2, axis=0), atol=1e-7)
+
+
+def test_a_valley_that_only_the_gradient_left_curves(ask):
+    seen = np.random.default_rng(1).normal(6, 1, 50)
+    problem = {"fun": lambda x: np.sum((seen - x[0] * x[1]) ** 2), "x0": [1.0, 2.0]}
+    with pytest.warns(OptimizeWarning, match="flat"):
+        ask(minimize(**problem), problem)
+
+
+def test_a_result_on_a_kink(ask):
+    problem = {"fun": lambda x: np.sum((x - [0.2, 3]) ** 2) + np.abs(x).sum(), "x0": [1.0, 1.0]}
+    with pytest.warns(OptimizeWarning) as caught:
+        ask(minimize(**problem), problem)
+    assert any("lies on a kink" in str(warning.message) for warning in caught)
+
+
+def test_maxfun_counts_the_calls_of_every_parameter():
+    def problem(p):
+        return nearest([p.sum()]) | {"options": {"maxfun": 50}}
+
+    result = minimize(**problem(np.ones(2)))
+    assert_allclose(sensitivity(result, problem, np.ones(2)).x, 1)
+    with pytest.raises(RuntimeError, match="maxfun"):
+        sensitivity(result, problem, np.full(32, 1 / 16))
 
 
 def test_a_kink_in_a_parameter():

@@ -1,0 +1,182 @@
+"""The derivatives at a solution, with their errors and the typical scales that they show."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from .._differences.box import Interior, TypicalScales
+from .._differences.calibration import RESOLVED
+from .._interface.bounds import INFINITE_BOUND, read_bounds
+from .._numbers import EPS, Array, largest
+from .._problem.model import Model
+from .._problem.scaling import power_of_two
+from .._problem.sparsity import detect_patterns, grow_patterns
+from .lagrangian import Lagrangian, as_sparse, values_at
+from .reading import Problem, Record, mismatch
+from .steps import RATIO, STEP, StepSearch, UndefinedError, extrapolated
+from .system import Derivatives
+
+LARGEST_FORMED = 200  # Variables. Above it a Hessian may be an operator, and steps are not tried.
+MARGIN = 5.0  # Steps between a centre of differences and a `keep_feasible` constraint.
+WIDEST = 1 / 16  # Of the distance between a variable's bounds, for its step.
+PROJECTIONS = 200
+RETREATS = 6
+
+
+class Measured:
+    """With `is_formed`, the Hessian is a matrix at any size.
+
+    `steps` are the longer of the two lengths that were compared, and the shorter give the answer.
+    """
+
+    def __init__(self, problem: Problem, record: Record, is_formed: bool) -> None:
+        self.x = x = record.x
+        self.model = model = _model_with_patterns(problem, record)
+        self.weights = np.append(1.0, record.v[: len(model.constr_lower)])
+        self.lagrangian = lagrangian = Lagrangian(model, self.weights)
+        self.values, box = lagrangian.values(x), model.box
+        known = (
+            box.guess if record.scales is None else TypicalScales.around(box.start, record.scales)
+        )
+        self.scales = np.maximum(known.at(x), RATIO**2 * RESOLVED * EPS / STEP * np.abs(x))
+        widest = np.where(box.lower < box.upper, WIDEST * (box.upper - box.lower), np.inf)
+        self.steps = power_of_two(np.minimum(STEP * self.scales, widest))
+        self._keep_feasible = np.flatnonzero(model.keep_feasible)
+        self._normals = self._keep_feasible_normals()
+        if lagrangian.is_dense or (not lagrangian.is_exact and len(x) <= LARGEST_FORMED):
+            self._choose_steps(widest)
+        if self._inwards(self.steps).any():  # The extrapolation has an error of its own.
+            self.steps /= RATIO
+        for _ in range(RETREATS):
+            try:
+                self._differentiate(len(x) if is_formed else LARGEST_FORMED)
+                return
+            except UndefinedError:
+                self.steps = self.steps / RATIO**2
+        raise UndefinedError
+
+    def at_centre(
+        self, derivative: Callable[[Array, Array], Any], x: Array, is_coarse: bool = False
+    ) -> Any:
+        """Beside a `keep_feasible` constraint, it is extrapolated from two points further in."""
+        steps, shift = (
+            (self.steps, RATIO * self.shift) if is_coarse else (self.steps / RATIO, self.shift)
+        )
+        if not shift.any():
+            return derivative(x, steps)
+        return derivative(x + shift, steps) * 2 - derivative(x + 2 * shift, steps)
+
+    def errors(self, step: Array) -> Derivatives:
+        """What the derivatives differ by a step away, with the longer difference steps.
+
+        The step is the one that is left to the exact solution. A curvature that is about to
+        vanish, as that of x**4, or that only the gradient left lends a valley, changes over it.
+        """
+        lagrangian, x = self.lagrangian, self.model.box.clip(self.x + step)
+        try:
+            hessian = self.at_centre(
+                partial(lagrangian.hessian, largest_formed=0), x, is_coarse=True
+            )
+            jacobian = self.jacobian_error
+            if not self.model.has_linear_constraints:
+                there = self.at_centre(lagrangian.jacobian, x)
+                jacobian = jacobian + self.derivatives.jacobian - there
+        except UndefinedError:
+            if not step.any():
+                raise
+            return self.errors(0 * step)
+        known = self.derivatives.hessian
+        if not (sparse.issparse(hessian) and sparse.issparse(known)):
+            hessian, known = map(aslinearoperator, (hessian, known))
+        return Derivatives(jacobian, known - hessian)
+
+    def _choose_steps(self, widest: Array) -> None:
+        """The run's typical scales are rough, and second differences need better."""
+        x, model, weights = self.x, self.model, self.weights
+
+        def parts(x: Array) -> Array:
+            """Of the Lagrangian. Their slopes cancel, so they are not added."""
+            values = self.lagrangian.values(x)
+            return np.array([values[0], weights[1:].dot(values[1:])])
+
+        centre = x + self._inwards(self.steps)
+        modest = np.minimum(self.scales / 8, widest)
+        longest = np.minimum(max(largest(x), largest(self.scales), 1.0), widest)
+        search = StepSearch(parts, centre, model.box, bend=1 / STEP)
+        self.steps = search.best(self.steps, modest, longest).steps
+        self.scales[model.free] = self.steps[model.free] / STEP
+
+    def _differentiate(self, largest_formed: int) -> None:
+        lagrangian, x = self.lagrangian, self.x
+        self.shift = self._inwards(self.steps / RATIO)
+        of_hessian = partial(lagrangian.hessian, largest_formed=largest_formed)
+        if lagrangian.is_exact:
+            jacobian, hessian = lagrangian.jacobian(x, self.steps), of_hessian(x, self.steps)
+        else:
+            jacobian, hessian = (self.at_centre(f, x) for f in (lagrangian.jacobian, of_hessian))
+        self.jacobian_error = jacobian * 0.0
+        if self.model.stencils:
+            coarse = self.at_centre(lagrangian.jacobian, x, is_coarse=True)
+            jacobian, self.jacobian_error = extrapolated(coarse, jacobian)
+        self.derivatives = Derivatives(jacobian, hessian)
+
+    def _keep_feasible_normals(self) -> Any:
+        model, n = self.model, len(self.x)
+        if not model.has_keep_feasible:
+            return sparse.csr_array((0, n))
+        model.interior = Interior(model.is_inside, model.box.start)
+        calibration = model.first_calibration()._replace(scales=TypicalScales(self.scales, self.x))
+        model.differentiate(sample := model.evaluate(self.x), calibration)
+        blocks = [as_sparse(jacobian) for jacobian in sample.jacobians]
+        normals = sparse.vstack(blocks, format="csr")[self._keep_feasible]
+        normals.data = np.nan_to_num(normals.data)
+        return normals
+
+    def _inwards(self, steps: Array) -> Array:
+        """A shift that leaves room for these steps within the `keep_feasible` constraints."""
+        model, x, normals, chosen = self.model, self.x, self._normals, self._keep_feasible
+        shift = np.zeros(len(x))
+        if not chosen.size:
+            return shift
+        least, most = (model.box.lower - x) / RATIO**2, (model.box.upper - x) / RATIO**2
+        values, margin = self.values[1:][chosen], MARGIN * (abs(normals) @ steps)
+        lower = model.constr_lower[chosen] - values + margin
+        upper = model.constr_upper[chosen] - values - margin
+        metric = self.scales**2 * (least < most)
+        # Dividing by this, constraints that share variables cannot together overshoot.
+        overlap = abs(normals) @ (metric * (abs(normals).T @ (1 / (margin + 1e-150)))) * margin
+        for _ in range(PROJECTIONS):
+            change = normals @ shift
+            missing = np.clip(change, lower, upper) - change
+            if (np.abs(missing) <= margin / (2 * MARGIN)).all():
+                break
+            pull = np.divide(missing, overlap, out=np.zeros(len(chosen)), where=overlap > 0)
+            shift = np.clip(shift + metric * (pull @ normals), least, most)
+        return shift
+
+
+def _model_with_patterns(problem: Problem, record: Record) -> Model:
+    """With those that the option `detect_sparsity` finds, from the user's start and at x."""
+    x, x0 = record.x, problem.given.x0
+    if len(x) != len(x0):
+        raise mismatch(f"it has {len(x)} variables, not {len(x0)}")
+    lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
+    if (outside := np.flatnonzero((x < lower) | (x > upper))).size:
+        raise mismatch(f"x[{outside[0]}] is outside its bounds")
+    model = problem.model(x0, is_exact=False) or problem.model(x)
+    if model is None or not model.is_inside(x):
+        raise mismatch("x is outside the constraints that have keep_feasible")
+    record.require_constraints_of(model)
+    try:
+        values_at(model, x)
+    except UndefinedError:
+        raise mismatch("the functions are not finite at x") from None
+    if problem.extra.detect_sparsity:
+        model.find_constraints_reading_objective(model.box.start)
+        detect_patterns(model, model.box.start)
+        grow_patterns(model, x, of_hessians=True)
+    return model

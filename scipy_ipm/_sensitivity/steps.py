@@ -1,0 +1,144 @@
+"""Choosing the steps of central differences, by comparing them at two lengths.
+
+A run needs only a direction of descent, and takes its steps from the typical scales. Here the
+second derivatives are the answer, so each step is moved to where two lengths agree best.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._differences.box import Box, TypicalScales
+from .._differences.calibration import RESOLVED, Calibration
+from .._differences.differences import Differences, Estimate
+from .._numbers import EPS, ROUNDING_MARGIN, Array
+
+STEP = 2.0**-9  # Of a typical scale. Steps are powers of two, so that x plus a step is exact.
+RATIO = 4.0  # Of a step to the shorter one with which it is compared, and to the next one tried.
+BLIND_RATIO = RATIO**4  # From a step that changed nothing.
+MOST_TRIALS = 24  # In each direction.
+GOOD = 1e-6  # Relative errors: one that ends the search,
+POOR = 1e-3  # one that is worth a step beyond the modest one,
+USELESS = 0.1  # and one that says nothing about which step is the better.
+# `Differences` takes a large change on one side for a domain boundary. Here a boundary raises
+# `UndefinedError`, so values are multiplied by this power of two, and no change is large.
+SHRINK = 2.0**-200
+
+
+class UndefinedError(Exception):
+    """The functions are not finite at a point, or may not be called there."""
+
+
+def fixed_steps(steps: Array) -> Calibration:
+    """The calibration under which central differences take these steps at every point."""
+    return Calibration(TypicalScales(steps / EPS, 0 * steps), np.zeros(0), longest=steps)
+
+
+def shrunk(function: Callable[[Array], Array]) -> Callable[[Iterable[Array]], Iterator[Array]]:
+    return lambda points: (SHRINK * function(x) for x in points)
+
+
+def extrapolated(coarse: Any, fine: Any) -> tuple[Any, Any]:
+    """Richardson's limit of central differences, and what it added, which bounds its error."""
+    correction = (fine - coarse) * (1 / (RATIO**2 - 1))
+    return fine + correction, correction
+
+
+class Comparison(NamedTuple):
+    """For each variable, of its step with a shorter one."""
+
+    steps: Array
+    slopes: Array
+    """Extrapolated, with a row for each value."""
+    errors: Array
+    """Relative to the change over the step. Infinite where a value was undefined."""
+    is_rounding: Array
+    """Whether rounding explains the error, so that no shorter step would do better."""
+    is_constant: Array
+
+
+class StepSearch:
+    """For the values of `function` around x. It should remember them, as points come up again.
+
+    `bend` weights the second differences beside the first. A step that changes a value by more
+    than `most_change` is too long, since a kink would be lost beside that.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        x: Array,
+        box: Box,
+        bend: float,
+        most_change: float = np.inf,
+    ) -> None:
+        self._function, self._x, self._bend, self._most_change = function, x, bend, most_change
+        self._differences, self._value = Differences("3-point", box), function(x)
+        self._is_undefined = np.zeros(len(x), dtype=bool)
+
+    def best(self, first: Array, modest: Array, longest: Array) -> Comparison:
+        """Shorter steps are tried first. Only a poor error is worth one beyond `modest`."""
+        best = trial = start = self._compare(first)
+        shortest, is_open = RATIO**2 * RESOLVED * EPS * np.abs(self._x), start.errors > GOOD
+        for _ in range(MOST_TRIALS):
+            is_open &= ~trial.is_rounding & (trial.steps > shortest)
+            if not is_open.any():
+                break
+            trial = self._compare(np.where(is_open, trial.steps / RATIO, best.steps))
+            is_better = is_open & (trial.errors < best.errors)
+            best = _chosen(is_better, trial, best)
+            is_open &= (best.errors > GOOD) & (is_better | (best.errors > USELESS))
+        trial, is_open = start, best.errors > np.where(best.steps < first, POOR, GOOD)
+        for _ in range(MOST_TRIALS):
+            steps = trial.steps * np.where(trial.is_constant, BLIND_RATIO, RATIO)
+            is_open &= (trial.errors < np.inf) & (
+                steps <= np.where(best.errors < POOR, modest, longest)
+            )
+            if not is_open.any():
+                break
+            trial = self._compare(np.where(is_open, steps, best.steps))
+            is_better = is_open & (trial.errors < best.errors)
+            best = _chosen(is_better, trial, best)
+            is_open &= (best.errors > GOOD) & (is_better | (best.errors > USELESS))
+        return best
+
+    def _compare(self, steps: Array) -> Comparison:
+        self._is_undefined[:] = False
+        (slopes, bends), (fine_slopes, fine_bends) = map(self._estimate, (steps, steps / RATIO))
+        weight = self._bend * steps**2
+
+        def change(slopes: Array, bends: Array, weight: Array) -> Array:
+            return np.asarray((np.abs(slopes) * steps + np.abs(bends) * weight).max(axis=0))
+
+        size = change(fine_slopes, fine_bends, weight)
+        miss = change(slopes - fine_slopes, bends - fine_bends, weight)
+        terms = np.abs(self._value)[:, None] + np.abs(fine_slopes * self._x)
+        rounding = EPS * terms.max(axis=0) * RATIO**2 * self._bend
+        is_constant = ~self._is_undefined & (size <= ROUNDING_MARGIN * rounding)
+        errors = np.where(is_constant, 1.0, (miss + rounding) / size)
+        is_long = self._is_undefined | ~(change(slopes, bends, steps**2) <= self._most_change)
+        is_rounding = ~is_long & (miss <= ROUNDING_MARGIN * rounding)
+        slopes = extrapolated(slopes, fine_slopes)[0]
+        return Comparison(
+            steps, slopes, np.where(is_long, np.inf, errors), is_rounding, is_constant
+        )
+
+    def _estimate(self, steps: Array) -> tuple[Array, Array]:
+        found: Estimate = self._differences.estimate(
+            shrunk(self._defined), self._x, SHRINK * self._value, fixed_steps(steps)
+        )
+        assert isinstance(found.jacobian, np.ndarray)
+        bends = 0 * found.jacobian if found.curvature is None else found.curvature
+        return np.nan_to_num(found.jacobian) / SHRINK, np.nan_to_num(bends) / SHRINK
+
+    def _defined(self, x: Array) -> Array:
+        try:
+            return self._function(x)
+        except UndefinedError:
+            self._is_undefined |= x != self._x
+            return self._value
+
+
+def _chosen(marks: Array, marked: Comparison, other: Comparison) -> Comparison:
+    return Comparison(*(np.where(marks, a, b) for a, b in zip(marked, other, strict=True)))
