@@ -5,9 +5,11 @@ import numpy as np
 from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._problem.point import Point
+from .._problem.roughness import diagnose
 from .._problem.slack_form import SlackProblem
 from .probes import LagrangianProbe, by_values
 
+PASSES = 4
 LEAST_EIGENVALUE = 1e-14  # Relative to the largest, once the diagonal is scaled to 1.
 
 
@@ -28,9 +30,17 @@ def measure_hessian(
         root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         steps = np.diag(1 / root)
         if problem.has_differences:
-            if (found := by_values(lagrangian, steps)) is None:
-                return None
-            images = found.directions * root**2
+            for count in range(PASSES):  # Each along the directions that the last one found.
+                if (found := by_values(lagrangian, steps)) is None:
+                    return None
+                if found.is_resolved or not found.curvatures.all():
+                    break
+                if not count:  # Terms that cancel, as they then do, leave more than rounding.
+                    noisy = diagnose(model, point.user, problem.calibration, is_brief=True)
+                    problem = problem.recalibrated(noisy.calibration)
+                    lagrangian = LagrangianProbe(problem, point, no_multipliers, none_active, size)
+                steps = found.directions / np.sqrt(np.abs(found.curvatures))[:, None]
+            images = np.linalg.inv(found.directions).T
             hessian = images.T * found.curvatures @ images
         else:
             products = [lagrangian.product(step) for step in steps]

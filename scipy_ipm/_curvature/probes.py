@@ -19,6 +19,7 @@ ABOVE_NOISE = 100.0  # The least rise at which a probe aims.
 MISSED = 300.0  # A rise this far from the one aimed at is probed again,
 TRIES = 5  # this many times at most.
 RELATIVE_ERROR = 1e-5
+ALIKE = 100 * RELATIVE_ERROR
 UNSEEN = 0.03  # The part of a generic direction in which negative curvature may yet hide.
 
 
@@ -37,6 +38,11 @@ class Measurement(NamedTuple):
     @classmethod
     def of_nothing(cls, width: int) -> "Measurement":
         return cls(np.zeros((0, width)), np.zeros(0), np.zeros(0), np.zeros(0), True)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the curvatures are so alike that errors in the largest spare the least."""
+        return bool((self.curvatures > ALIKE * largest(self.curvatures)).all())
 
     def negative_curvature(self) -> tuple[Array, float] | None:
         """A direction, and the curvature along it. Flat is not negative."""

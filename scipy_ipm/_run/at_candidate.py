@@ -83,7 +83,7 @@ def succeed(run: RunState, iterate: Iterate, detail: str = "") -> Outcome:
     found, to_user = certificate.curvature, problem.scaling.user_objective
     check = "measured" if found.is_complete else "probed"
     check = "none" if detail else "exact" if certificate.model.is_exactly_convex else check
-    is_whole = not problem.m and len(found.curvatures) == problem.n
+    is_whole = not problem.m and len(found.curvatures) == problem.n and found.is_resolved
     is_fresh = to_user((certificate.measured_by or certificate).reduction) <= SAME_HESSIAN
     hessian = partial(_hessian, found) if is_whole and is_fresh else None
     status = (

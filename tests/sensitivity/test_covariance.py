@@ -132,3 +132,15 @@ def test_derivatives_from_jax():
         options={"autodiff": "jax"},
     )
     assert_allclose(found, 0.25, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_kinds_of_standard_error_of_a_parabola_in_the_calendar_year(seed):
+    """The Hessian's least eigenvalue is far below the error of one pass of differences."""
+    design = np.vander(np.arange(2000, 2025.0), 3)
+    seen = np.sqrt(np.arange(25)) + np.random.default_rng(seed).normal(size=25)
+    errors = np.linalg.norm(np.linalg.inv(np.linalg.qr(design)[1]), axis=1)
+    fit = {"fun": lambda b: np.sum((design @ b - seen) ** 2) / 2, "x0": np.zeros(3)}
+    result = minimize(**fit)
+    assert_allclose(np.sqrt(covariance(result, **fit).diagonal()), errors, rtol=1e-3)
+    assert_allclose(np.sqrt(result.hess_inv.todense().diagonal()), errors, rtol=0.2)
