@@ -10,6 +10,7 @@ from .box import TypicalScales
 LARGEST_RELATIVE_NOISE = 1e-4  # Central steps are then a twentieth of the typical scales.
 RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
 SHORTEST_STEP = 1e-10  # Of the typical scale.
+EXTRAPOLATED = 4.0  # Times the central step, once its truncation is cancelled.
 BEND_WIDTH = 10.0  # Times the distance over which curvature doubles a value.
 
 
@@ -28,8 +29,8 @@ class Calibration(NamedTuple):
     """The largest error of a differenced value, over its change across the typical scales."""
     variation: float = np.inf
     """That change for the objective, once it has been measured."""
-    is_central: bool = False
-    """Whether central differences have replaced forward ones."""
+    order: int = 1
+    """The least for the truncation error: 1 is forward, 2 central and 4 extrapolated."""
     longest: Array | float = np.inf
     """For each variable, the longest central step that its curvature allows."""
 
@@ -38,8 +39,12 @@ class Calibration(NamedTuple):
         scales, size = self.scales.at(x), np.abs(x)
         # Far from zero, rounding x is itself noise.
         noise = np.maximum(min(self.relative_noise, EPS) * size / scales, self.relative_noise)
-        steps = np.minimum(noise, LARGEST_RELATIVE_NOISE) ** (1 / (order + 1)) * scales
-        return np.maximum(np.minimum(steps, self.longest), RESOLVED * EPS * size)
+        steps = (
+            np.minimum(noise, LARGEST_RELATIVE_NOISE) ** (1 / 2 if order == 1 else 1 / 3) * scales
+        )
+        if order > 1:
+            steps = np.minimum(steps, self.longest) * (EXTRAPOLATED if order > 2 else 1.0)
+        return np.maximum(steps, RESOLVED * EPS * size)
 
     def longest_steps(
         self, x: Array, values: Array, errors: Array, slopes: Array, curvature: Array

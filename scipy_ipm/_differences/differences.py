@@ -72,7 +72,7 @@ class Differences:
 
     def order(self, calibration: Calibration) -> int:
         """Of the truncation error."""
-        return 1 if self.scheme == "2-point" and not calibration.is_central else 2
+        return max(calibration.order, 1 if self.scheme == "2-point" else 2)
 
     def steps(self, x: Array, calibration: Calibration) -> Array:
         if self._given_absolute is not None:
@@ -102,11 +102,14 @@ class Differences:
             slopes, curvature = self._slopes(
                 evaluate, x, value, self._targets(x, steps, order), True
             )
+            if order > 2:  # Richardson's rule.
+                halves = [(x + target) / 2 for target in self._targets(x, steps, order)]
+                slopes = (4 * self._slopes(evaluate, x, value, halves)[0] - slopes) / 3
             return Estimate(self._arrange(slopes), steps, curvature)
         base, targets = self._stay_inside(x, steps, order, interior)
         slopes, curvature = self._slopes(evaluate, base, value if base is x else None, targets)
         further = self.box.clip(2 * base - x)
-        if order == 2 and base is not x and interior.contains(further):
+        if order > 1 and base is not x and interior.contains(further):
             # The retreat costs first-order accuracy. Extrapolating back to x restores the second.
             further, targets = self._stay_inside(further, steps, order, interior)
             beyond = self._slopes(evaluate, further, None, targets)[0]

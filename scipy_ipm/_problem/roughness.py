@@ -54,26 +54,39 @@ def diagnose(
     if calibration.is_noisy and not is_brief and not (found.noise > NOISY * rounding).any():
         found = look(False, known)
     variation = found.variation
-    if calibration.is_central or not model.stencils:  # The line may miss the variables that matter.
+    if calibration.order > 1 or not model.stencils:  # The line may miss the variables that matter.
         variation = np.fmax(variation, model.linear_change(sample, scales, cancels=False) / len(x))
     cause = Cause.NOISE if (found.noise > NEW_NOISE * known).any() else Cause.NONE
     if found.has_boundary or found.has_kink.any():
         cause = Cause.BOUNDARY if found.has_boundary else Cause.KINK
         return Diagnosis(x, sample.fun, cause, calibration)
-    is_differenced = np.zeros(len(known), dtype=bool)
-    for function in model.functions:
-        is_differenced[model.positions(function)] = function.differences is not None
-    shares = (rounding + found.noise) / variation
-    relative_noise = shares.max(initial=EPS, where=is_differenced & (variation > 0))
+    calibration = _for_errors(model, calibration, rounding + found.noise, variation)
     calibration = calibration._replace(
         noise=found.noise,
         is_noisy=bool((found.noise > NOISY * rounding + SAME_VALUE * EPS * variation).any()),
-        relative_noise=relative_noise,
         variation=variation.item(0),
-        is_central=calibration.is_central or relative_noise > FORWARD_NOISE,
         longest=np.inf if cause is Cause.NOISE else calibration.longest,
     )
     return Diagnosis(x, sample.fun, cause, calibration)
+
+
+def for_rounding(model: Model, sample: Sample, calibration: Calibration) -> Calibration:
+    """With steps that a large value's rounding does not swallow, if it changes by at least 1."""
+    terms = model.linear_change(sample, calibration.scales.at(sample.x), cancels=False)
+    return _for_errors(model, calibration, EPS * np.abs(sample.values()), np.fmax(terms, 1.0))
+
+
+def _for_errors(
+    model: Model, calibration: Calibration, errors: Array, variation: Array
+) -> Calibration:
+    """The differenced values share each step, so the noisiest sets it."""
+    is_differenced = np.zeros(len(errors), dtype=bool)
+    for function in model.functions:
+        is_differenced[model.positions(function)] = function.differences is not None
+    share = (errors / variation).max(initial=EPS, where=is_differenced & (variation > 0))
+    return calibration._replace(
+        relative_noise=share, order=max(calibration.order, 2 if share > FORWARD_NOISE else 1)
+    )
 
 
 def finer_differences(
@@ -88,7 +101,7 @@ def finer_differences(
     for stencil, (jacobian, _, curvature) in zip(model.stencils, sample.estimates, strict=True):
         if stencil.differences.order(calibration) == 1:
             return calibration._replace(
-                is_central=True, relative_noise=max(calibration.relative_noise, EPS)
+                order=2, relative_noise=max(calibration.relative_noise, EPS)
             )
         if curvature is not None and not stencil.differences.has_given_steps:
             values, own = model.values_of(stencil, sample), model.part_for(stencil, errors)

@@ -24,7 +24,7 @@ from .steps import same_steps_from, steps_from
 
 # The most in one method's run:
 DIAGNOSES, REFINEMENTS, RESTARTS, RESCALINGS, BUNDLES = 20, 10, 10, 5, 3
-SAME_STEPS = 3.0  # Difference steps within this factor show the same gradient.
+SAME_STEPS = 2.0  # Difference steps within this factor show the same gradient.
 FAR_TOO_LONG = 30.0  # Central steps that prove this much too long are taken again at once.
 KINK_NOISE = 1e-19  # It gives forward steps so short that they seldom cross a kink.
 DRIFT = 300.0  # Scaling factors that are this far from those that the point shows are replaced.
@@ -39,6 +39,13 @@ HAND_OVER_STEPS = 200  # With no better point, after which a method gives way to
 def refine_differences(run: RunState, iterate: Iterate) -> Next:
     problem = iterate.problem
     finer = finer_differences(problem.model, iterate.point.user, problem.calibration, SAME_STEPS)
+    if (
+        finer is None
+        and problem.calibration.order < 4
+        and problem.has_differences
+        and not problem.model.has_given_steps
+    ):
+        finer = problem.calibration._replace(order=4)
     if finer is None or not run.may_use("refine", REFINEMENTS):
         return None
     return _resume(run, iterate, finer)
@@ -62,9 +69,9 @@ def diagnose(run: RunState, iterate: Iterate, sample: Sample | None = None) -> N
         return _pass_kink(run, iterate)
     if found.cause is Cause.NOISE and problem.has_differences:
         run.work.curvature.restart()  # Curvature from noisy differences is wrong.
-    if found.cause is Cause.NOISE or new.relative_noise > SAME_STEPS**2 * old.relative_noise:
+    if found.cause is Cause.NOISE or new.relative_noise > 10 * old.relative_noise:
         return _resume(run, iterate, new)
-    is_quieter = old.is_noisy and (old.noise > SAME_STEPS * new.noise).any()
+    is_quieter = old.is_noisy and (old.noise > 3 * new.noise).any()
     return _resume(run, iterate, new) if is_quieter else None
 
 
@@ -101,9 +108,7 @@ def _pass_kink(run: RunState, iterate: Iterate) -> Next:
     if not is_within_reach(iterate) or not run.may_use("bundle", BUNDLES):
         return None
     if not problem.is_noisy:
-        short = problem.calibration._replace(
-            relative_noise=KINK_NOISE, is_central=False, longest=np.inf
-        )
+        short = problem.calibration._replace(relative_noise=KINK_NOISE, order=1)
         problem = problem.recalibrated(short)
     bundle = Bundle(problem, iterate.point, options.ftol or options.gtol)
     for iterate in bundle.steps():

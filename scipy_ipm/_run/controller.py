@@ -28,7 +28,7 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
         at_candidate.succeed,
     ),
     Event.INACCURATE: (at_stall.refine_differences,),
-    Event.ROUGH: (at_stall.diagnose,),
+    Event.ROUGH: (at_stall.diagnose, at_stall.refine_differences),
     Event.KINK: (at_stall.look_for_kink,),
     Event.OUTGROWN: (at_stall.restore_if_run_away, at_stall.rescale),
     Event.DIVERGING: (at_stall.call_unbounded,),

@@ -130,9 +130,8 @@ def _examine(
         if level is not Level.TIGHT or not _should_step_inside(run, iterate):
             yield Event.MINIMUM, iterate
     elif found.needs_finer_differences:
-        if found.hidden > DISTORTED * found.model.size:
-            yield Event.ROUGH, iterate
-        yield Event.INACCURATE, iterate
+        is_distorted = found.hidden > DISTORTED * found.model.size
+        yield Event.ROUGH if is_distorted else Event.INACCURATE, iterate
 
 
 def _should_step_inside(run: RunState, iterate: Iterate) -> bool:

@@ -16,7 +16,7 @@ from .._problem.function import NotFiniteError
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
 from .._problem.point import Point
-from .._problem.roughness import diagnose
+from .._problem.roughness import diagnose, for_rounding
 from .._problem.scaling import power_of_two
 from .._problem.slack_form import SlackProblem
 from .factors import choose_scaling
@@ -48,6 +48,8 @@ def scale_at_start(model: Model, x: Array, earlier: Array | None = None) -> Init
     if earlier is not None:
         calibration = calibration._replace(scales=TypicalScales.around(x, earlier))
     survey = Survey(model, layout, _first_sample(model, x, calibration), calibration)
+    if model.stencils:
+        survey = _recalibrated(survey, for_rounding(model, survey.sample, calibration))
     guess = layout.free_part(calibration.scales.at(survey.sample.x) if earlier is None else earlier)
     is_warm = earlier is not None
     slopes, factors, probe, is_sharp = survey.slopes(), variable_factors(guess), None, False
@@ -56,10 +58,13 @@ def scale_at_start(model: Model, x: Array, earlier: Array | None = None) -> Init
         probe = survey.probe(factors)
         is_sharp = (is_long and probe.is_sharp) or not probe.has_sound_slopes
         if not probe.has_sound_slopes:  # Scales that are fitted to noise would be wrong too.
-            calibration = diagnose(model, survey.sample, calibration, is_brief=True).calibration
-            if (better := _recalibrated(survey, calibration)).sample is not survey.sample:
-                survey, slopes, probe = better, better.slopes(), None
-                is_sharp = not calibration.is_noisy
+            calibration = diagnose(
+                model, survey.sample, survey.calibration, is_brief=True
+            ).calibration
+            better = _recalibrated(survey, calibration)
+            if better.sample is not survey.sample:
+                slopes, probe, is_sharp = better.slopes(), None, not calibration.is_noisy
+            survey = better
     if is_warm or (box.has_given_scales and not is_sharp):
         return _scaled(survey, slopes, factors if is_warm else power_of_two(guess), probe)
     is_zero = layout.free_part(box.start == 0) & (not box.has_given_scales)
@@ -92,7 +97,7 @@ def _with_scales(survey: Survey, scales: Array) -> tuple[Survey, Array]:
     calibration = old._replace(scales=TypicalScales.around(x, least))
     if not old.is_noisy and largest(least / old.scales.at(x)) > MISFIT:
         # Rounding was large only beside the change over scales that were too short.
-        calibration = calibration._replace(relative_noise=EPS, is_central=False)
+        calibration = calibration._replace(relative_noise=EPS, order=1)
     return _recalibrated(survey, calibration), factors
 
 

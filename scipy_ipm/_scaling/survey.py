@@ -7,7 +7,14 @@ import numpy as np
 
 from .._differences.box import probe_step
 from .._differences.calibration import Calibration
-from .._linalg.matrices import is_finite, magnitudes
+from .._linalg.matrices import (
+    entries,
+    is_finite,
+    magnitudes,
+    scale_columns,
+    scale_rows,
+    with_entries,
+)
 from .._numbers import ROUNDING_MARGIN, Array, largest
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
@@ -55,8 +62,25 @@ class Survey:
                 curvature[~(curvature < np.inf)] = 0.0
         gradient = np.abs(layout.free_part(sample.gradient))
         jacobian = magnitudes(layout.stack(sample.jacobians))
-        value = max(abs(sample.fun) - ROUNDING_MARGIN * self.calibration.noise.item(0), 0.0)
-        return Slopes(value, gradient, curvature, jacobian, np.abs(room), np.maximum(-room, 0.0))
+        value, to_bound = abs(sample.fun), np.abs(room)
+        if sample.estimates:  # What is lost in its error tells nothing.
+            errors, steps = (
+                ROUNDING_MARGIN * self._errors(),
+                layout.free_part(sample.estimates[0].steps),
+            )
+            gradient, value = (
+                gradient * (gradient * steps > errors[-1]),
+                max(value - errors[-1], 0.0),
+            )
+            changes = scale_rows(scale_columns(jacobian, steps), 1 / errors[:-1])
+            jacobian = with_entries(jacobian, entries(jacobian) * (entries(changes) > 1))
+            to_bound *= to_bound > errors[:-1]
+        return Slopes(value, gradient, curvature, jacobian, to_bound, to_bound * (room < 0))
+
+    def _errors(self) -> Array:
+        """Of each of our constraints, and then of the objective."""
+        errors = self.model.rounding(self.sample) + self.calibration.noise
+        return errors[np.append(self.layout.constraints + 1, 0)]
 
     def probe(self, scales: Array) -> Probe:
         model, sample, free = self.model, self.sample, self.layout.free
@@ -88,12 +112,10 @@ class Survey:
         model, sample, column = self.model, self.sample, self.layout.free[j]
         order, unit = np.append(self.layout.constraints + 1, 0), np.zeros(len(sample.x))
         unit[column] = 1.0
-        values, errors = (
-            sample.values()[order],
-            (model.rounding(sample) + self.calibration.noise)[order],
-        )
+        values, errors = sample.values()[order], self._errors()
         slope, bend = model.linear_change(sample, unit)[order], np.zeros(len(values))
         shorter = max((estimate.steps[column] for estimate in sample.estimates), default=np.inf)
+        nearby = shorter if sample.estimates else 0.0
         is_zero = abs(sample.x[column]) < INSIGNIFICANT * guess
         size = guess * FIRST_PROBES[0 if is_zero else 1 if guess > 1 else 2]
         while True:
@@ -105,7 +127,10 @@ class Survey:
             visible = errors * max(GROWTH, ROUNDING_MARGIN * abs(taken) / shorter)
             bend = 2 * turn * (turn > visible + np.abs(change) / GROWTH**2) / taken**2
             if bend.any():
-                slope = slope * (np.abs(slope * taken) > turn / GROWTH)
+                # Curvature alone gives a difference, or a start just off zero, this much slope.
+                slope = slope * (
+                    np.abs(slope) > bend * (nearby + 2 * is_zero * abs(sample.x[column]))
+                )
                 break
             slope, shorter = change * (np.abs(change) > GROWTH * errors) / taken, abs(taken)
             furthest = (INSIGNIFICANT if slope.any() else 1.0) * max(guess, 1.0) / 20

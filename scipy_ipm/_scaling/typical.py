@@ -1,10 +1,10 @@
 """Each variable's typical scale: the distance over which the functions change and bend.
 
-The rule. The guess is |x0|, or 1 for a start of zero. A guess far above the distance over which
-curvature doubles some function is only a distance from a far zero, and is cut to that. A guess that
-rests on nothing is fitted, so that each function's terms are alike, and like its own level. Such
-are a start of zero where 1 is implausible, and a start so small that it changes no function, as
-one beside a bound does. A scale that comes out near the user's unit is taken as 1.
+The rule. The guess is |x0|, or 1 for a start of zero, and it stands unless the functions refute it.
+A start so small that it changes no function, as one beside a bound, is lengthened to where it does.
+A guess far above the distance over which curvature doubles some function is only a distance from a
+far zero, and is cut to that. A start of zero where 1 is implausible, and a large start, are fitted
+so that each function's terms are alike. A scale that comes out near the user's unit is taken as 1.
 """
 
 import math
@@ -26,7 +26,7 @@ NEAR_UNIT = 50.0  # A measured scale within this factor of 1 is taken as 1.
 OUTLIER = 100.0  # A scale this far from the others keeps a scaling factor of its own.
 WIDEST_FIT = 1e12  # Either side of the guess.
 MOST_PROBED = 200  # Variables.
-BOUND_WEIGHT, OBJECTIVE_WEIGHT, GUESS_WEIGHT = 3.0, 0.3, 1e-3  # In the fit.
+BOUND_WEIGHT, OBJECTIVE_WEIGHT, START_WEIGHT, ZERO_WEIGHT = 3.0, 0.3, 0.1, 1e-3  # In the fit.
 
 # The slope and the curvature of each constraint and then the objective, in one variable.
 Response: TypeAlias = Callable[[int, float], tuple[Array, Array]]
@@ -58,31 +58,37 @@ def typical_scales(
     is_sharp: bool,
 ) -> Array:
     """`is_sharp` says that some function bends far more over the guess than its slopes suggest."""
-    is_short, is_long = guess < 1 / ALIKE, is_sharp & (guess > ALIKE)
-    if not is_long.any() and not (is_zero | is_short).any() and not _is_out_of_reach(slopes, guess):
+    is_short, is_long = guess < 1 / ALIKE, guess > OUTLIER
+    is_far = _is_out_of_reach(slopes, guess)
+    if not (is_far or is_sharp or (is_zero | is_short | is_long).any()):
         return guess
-    shares = _shares(slopes, guess)
-    if _is_out_of_reach(slopes, guess):
+    shares, width = _shares(slopes, guess), bounds[1] - bounds[0]
+    if is_far:
         is_zero = is_zero | (guess == 1)
     elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero, shares):
         is_zero = np.zeros_like(is_zero)
-    is_short &= ~is_zero & (shares < INSIGNIFICANT)
-    if not (is_zero | is_short | is_long).any():
+    is_short &= ~is_zero & (shares < INSIGNIFICANT) & (width > ALIKE * guess)
+    is_probed = is_zero | is_short | ((guess > ALIKE) & (is_sharp | (shares == 0)))
+    if not (is_probed | is_long).any():
         return guess
-    terms, widths = _probed_terms(slopes, respond, guess, is_zero | is_short | is_long)
-    guess = np.where(is_long & (guess > TOO_LONG * widths), _near_unit(widths), guess)
-    if not (is_open := is_zero | is_short).any():
+    terms, widths = _probed_terms(slopes, respond, guess, is_probed)
+    is_cut = (guess > ALIKE) & (guess > TOO_LONG * widths)
+    matters = np.clip(_near_unit(np.fmin(widths, guess / shares)), guess, np.minimum(width, 1.0))
+    guess = np.where(is_cut, _near_unit(widths), np.where(is_short, matters, guess))
+    if not (is_open := is_zero | (is_long & ~is_cut)).any():
         return guess
-    every, width, extent = np.arange(len(guess)), bounds[1] - bounds[0], np.abs(bounds)
-    extent = is_open * np.where(width < np.inf, width, np.where(extent < np.inf, extent, 0).max(0))
-    terms.append(Terms(-1, every, 1 / extent, weight=BOUND_WEIGHT))
-    terms.append(Terms(-1, every, 1 / guess, weight=np.where(is_open, GUESS_WEIGHT, 1.0)))
-    fit = equilibrate(terms, np.where(extent > 0, extent, guess), is_open, ~is_open | (extent > 0))
-    # A start that is not zero does say something, so its scale only moves towards the user's unit.
-    least, most = np.where(
-        is_zero, np.outer((1 / WIDEST_FIT, WIDEST_FIT), guess), (guess, 0 * guess + 1)
-    )
-    return np.where(is_open, np.minimum(np.clip(_near_unit(fit), least, most), width), guess)
+    every, extent = np.arange(len(guess)), np.abs(bounds)
+    extent = is_zero * np.where(width < np.inf, width, np.where(extent < np.inf, extent, 0).max(0))
+    weights = np.where(is_zero, ZERO_WEIGHT, np.where(is_open, START_WEIGHT, 1.0))
+    terms += [
+        Terms(-1, every, 1 / extent, weight=BOUND_WEIGHT),
+        Terms(-1, every, 1 / guess, weight=weights),
+    ]
+    first = np.where(extent > 0, extent, guess)
+    fit = _near_unit(equilibrate(terms, first, is_open, ~is_zero | (extent > 0)))
+    # A large start does say something, so it gives way only to a fit that is far below it.
+    guess = np.where(is_open & (fit < guess / OUTLIER), np.maximum(fit, 1.0), guess)
+    return np.where(is_zero, np.minimum(np.clip(fit, 1 / WIDEST_FIT, WIDEST_FIT), width), guess)
 
 
 def shortened(scales: Array, slopes: Slopes, respond: Response) -> Array:
@@ -158,6 +164,7 @@ def _probed_terms(
         widths[j] = doubling[doubling > 0].min(initial=np.inf)
     # With curvature known, a slope tells how far the objective can fall, and not a scale.
     level = max(slopes.value, np.max(gradient**2 / curvature, initial=0.0, where=curvature > 0))
+    level = max(level, largest(gradient * np.minimum(guess, 1.0) * ~is_probed))
     every = np.arange(len(guess))
     terms += [
         Terms(m, every, gradient * (curvature == 0), weight=OBJECTIVE_WEIGHT),

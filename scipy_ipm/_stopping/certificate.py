@@ -72,15 +72,15 @@ class Certificate:
             return False
         fall = min(tolerances.fall(iterate), abs(iterate.point.user.fun))
         seen = problem.scaling.objective(max(problem.calibration.variation, fall))
-        if problem.is_noisy and 0 < LOST * seen < max(unseen, self.hidden):
+        seen = seen if problem.is_noisy else tolerances.variation(iterate)
+        if 0 < LOST * seen < max(unseen, self.hidden * problem.is_noisy):
             return False
-        if self.level is Level.TIGHT:
-            is_small = self.decrement <= max(allowed.decrement, min(self.hidden, unseen))
-            return is_small and self._meets_gtol()
-        if problem.model.has_given_steps:  # The user's own step sets the accuracy.
-            unseen = max(unseen, ERROR_MARGIN * self.hidden)
+        if problem.model.has_given_steps and self.level is not Level.TIGHT:
+            unseen = max(unseen, ERROR_MARGIN * self.hidden)  # The user's step sets the accuracy.
         if self.decrement > max(allowed.decrement, unseen):
             return False
+        if self.level is Level.TIGHT:
+            return self._meets_gtol()
         residual, error = stationarity(iterate), self.gradient_error + self._rounding()
         if tolerances.ftol or tolerances.is_small(iterate, residual + error, ERROR_MARGIN):
             return True
@@ -252,7 +252,9 @@ def _reused(model: QuadraticModel, level: Level, earlier: Certificate | None) ->
             PREDICTED * planned, model.noise
         )
         is_near = _distance(then, now) < SAME_CURVATURE
-        if not (earlier.is_reusable and is_predicted and is_near and (is_same or is_refined)):
+        if level is Level.STALLED or not (
+            earlier.is_reusable and is_predicted and is_near and (is_same or is_refined)
+        ):
             return None
     error, hidden = earlier.gradient_error * is_same, earlier.hidden * is_same
     return Certificate(

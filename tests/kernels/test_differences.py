@@ -107,7 +107,7 @@ def test_an_exact_value_does_not_shorten_the_step_that_a_noisy_one_shares():
         return np.array([x[0] ** 2, 3 * x[0] + 1e-4 * rng.uniform(-1, 1)])
 
     box = Box.around(x, np.full(1, -np.inf), np.full(1, np.inf))
-    noisy = first_calibration(box)._replace(relative_noise=1e-4 / 3, is_central=True)
+    noisy = first_calibration(box)._replace(relative_noise=1e-4 / 3, order=2)
     slopes, _, curvature = Differences("2-point", box).estimate(
         partial(map, both), x, both(x), noisy
     )
