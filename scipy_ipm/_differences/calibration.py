@@ -8,6 +8,9 @@ from .._numbers import EPS, Array
 from .box import TypicalScales
 
 LARGEST_RELATIVE_NOISE = 1e-4  # Central steps are then a twentieth of the typical scales.
+SIMULATION_NOISE = (
+    1e-14  # Relative, and assumed until it is measured. A linear solve leaves as much.
+)
 RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
 SHORTEST_STEP = 1e-10  # Of the typical scale.
 EXTRAPOLATED = 4.0  # Times the central step, once its truncation is cancelled.
@@ -47,17 +50,19 @@ class Calibration(NamedTuple):
         return np.maximum(steps, RESOLVED * EPS * size)
 
     def longest_steps(
-        self, x: Array, values: Array, errors: Array, slopes: Array, curvature: Array
+        self, x: Array, room: Array, values: Array, errors: Array, slopes: Array, curvature: Array
     ) -> Array:
         """The same balance for central steps, from measured curvature: Gill et al. (1983).
 
-        `slopes` and `curvature` are magnitudes, with a row for each value.
+        `slopes` and `curvature` are magnitudes, with a row for each value. `room` is the distance
+        to the nearer bound, where a function may be singular.
         """
         scales = self.scales.at(x)
         variation = np.fmax.reduce(slopes * scales, axis=1, keepdims=True)
         # The values share each step, so an exact one must not shorten it for a noisy one.
         noise = np.maximum(errors[:, None], self.relative_noise * variation)
         doubling = np.sqrt((np.abs(values)[:, None] + variation) / curvature)
-        third_derivative = curvature / np.minimum(scales, BEND_WIDTH * doubling)
+        width = np.fmin(doubling, np.fmax(room, slopes / curvature))
+        third_derivative = curvature / np.fmin(scales, BEND_WIDTH * width)
         steps = np.fmin.reduce(np.cbrt(3 * noise / third_derivative), axis=0, initial=np.inf)
         return np.maximum(steps, SHORTEST_STEP * self.scales.modest(x))

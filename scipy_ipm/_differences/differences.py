@@ -26,6 +26,7 @@ def is_jump(change: Array, value: Array) -> Array:
 
 class Estimate(NamedTuple):
     jacobian: Matrix
+    x: Array
     steps: Array
     """The size of each variable's step."""
     curvature: Array | None = None
@@ -94,10 +95,10 @@ class Differences:
         steps, order = self.steps(x, calibration), self.order(calibration)
         if not self._free.size:
             shape = (len(value), 0) if self.pattern is None else len(self._rows)
-            return Estimate(self._arrange(np.full(shape, np.nan)), steps)
+            return Estimate(self._arrange(np.full(shape, np.nan)), x, steps)
         if self.scheme == "cs":
             moved = self._evaluate(evaluate, x.astype(complex), [x + 1j * steps])[0]
-            return Estimate(self._arrange(moved.imag / self._by_entry(steps)), steps)
+            return Estimate(self._arrange(moved.imag / self._by_entry(steps)), x, steps)
         if interior is None:
             slopes, curvature = self._slopes(
                 evaluate, x, value, self._targets(x, steps, order), True
@@ -105,7 +106,7 @@ class Differences:
             if order > 2:  # Richardson's rule.
                 halves = [(x + target) / 2 for target in self._targets(x, steps, order)]
                 slopes = (4 * self._slopes(evaluate, x, value, halves)[0] - slopes) / 3
-            return Estimate(self._arrange(slopes), steps, curvature)
+            return Estimate(self._arrange(slopes), x, steps, curvature)
         base, targets = self._stay_inside(x, steps, order, interior)
         slopes, curvature = self._slopes(evaluate, base, value if base is x else None, targets)
         further = self.box.clip(2 * base - x)
@@ -114,7 +115,7 @@ class Differences:
             further, targets = self._stay_inside(further, steps, order, interior)
             beyond = self._slopes(evaluate, further, None, targets)[0]
             slopes += (slopes - beyond) * (length(base - x) / (length(further - base) or np.inf))
-        return Estimate(self._arrange(slopes), steps, curvature)
+        return Estimate(self._arrange(slopes), x, steps, curvature)
 
     def _slopes(
         self,

@@ -89,6 +89,7 @@ def measure_roughness(
         count, earlier_count = int(np.count_nonzero(points[-1] - x)), count
         is_noise = ~repeats & is_level & ~is_smooth & (is_erratic | (count >= earlier_count))
         turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
+        turns &= offsets is OFFSETS
         has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
         noise = np.where(is_noise & ~has_kink, np.maximum(noise, misfit), noise)
         seen = np.maximum(is_sloped * slope / spacing, is_fitted * bend / spacing**2)
@@ -167,7 +168,8 @@ def _line(
     x: Array, radius: Array, box: Box, interior: Interior | None
 ) -> tuple[Array, list[Array]] | None:
     """Through x if there is room on both sides, and otherwise from it."""
-    has_room = np.minimum(x - box.lower, box.upper - x) > radius
+    # Closer to a bound, a logarithm that is singular there would pass for a kink.
+    has_room = np.minimum(x - box.lower, box.upper - x) > LEVEL * radius
     both_ways = has_room * radius * box.generic_direction()
     for offsets, step in (
         (OFFSETS, both_ways),

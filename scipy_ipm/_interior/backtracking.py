@@ -30,6 +30,7 @@ def backtrack(
     point_at: Callable[[float], Point | None],
     accepts: Callable[[Trial[S], float], bool],
     *,
+    origin: Point | None = None,
     longest: float = 1.0,
     trials: int = TRIALS,
     corrections: Callable[[Trial[S]], Iterable[Trial[S]]] = lambda _: (),
@@ -46,10 +47,10 @@ def backtrack(
             length *= UNDEFINED_CUT
             continue
         trial = Trial(point, step, length)
-        if accepts(trial, length) and problem.differentiate(point):
+        if accepts(trial, length) and problem.differentiate(point, origin):
             return trial
         for corrected in corrections(trial) if length == longest else ():
-            if accepts(corrected, length) and problem.differentiate(corrected.point):
+            if accepts(corrected, length) and problem.differentiate(corrected.point, origin):
                 return corrected
         length *= cut(trial)
     return None

@@ -146,6 +146,7 @@ class Newton:
             lambda trial, length: (
                 not trial.point.is_far_worse_than(start) and accepts(trial, length)
             ),
+            origin=self.iterate.point,
             longest=longest,
             trials=trials,
             corrections=lambda trial: self._corrections(trial, mu),

@@ -227,6 +227,7 @@ def _search(step: SQPStep) -> Point | None:
         dw,
         lambda length: problem.evaluate(start.w + length * dw, reset_slacks),
         accepts,
+        origin=start,
         trials=TRIALS,
         corrections=corrections,
         cut=lambda trial: parabolic_cut(trial.length * slope, rise(trial)),

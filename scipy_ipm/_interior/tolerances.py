@@ -29,6 +29,8 @@ DEGENERATE_DISTANCE = 1e-5  # To a constraint whose slope vanishes where it hold
 
 
 class Level(Enum):
+    CLOSE = auto()
+    """The end is near enough to measure curvature, so that Newton's steps replace slow ones."""
     TIGHT = auto()
     RESTING = auto()
     """A few steps have failed to reduce a small error."""
@@ -61,8 +63,8 @@ class Tolerances:
         self._variation = problem.scaling.of_objective / inflation**2
 
     def variation(self, iterate: Iterate) -> float:
-        """The objective's change over the typical scales, scaled. It is no less than its size."""
-        return max(iterate.problem.scaling.objective(self._variation), self.size(iterate))
+        """The objective's change over the typical scales, or since the start if more. Scaled."""
+        return iterate.problem.scaling.objective(max(self.fall(iterate), self._variation))
 
     def fall(self, iterate: Iterate) -> float:
         """Since the start, in the user's units."""

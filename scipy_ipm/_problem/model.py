@@ -8,7 +8,7 @@ from weakref import proxy
 import numpy as np
 
 from .._differences.box import Box, Interior, probe_step
-from .._differences.calibration import Calibration
+from .._differences.calibration import SIMULATION_NOISE, Calibration
 from .._differences.differences import Differences, Estimate
 from .._linalg.assembly import Assembler
 from .._linalg.matrices import Matrix, entries, magnitudes, to_dense, with_entries
@@ -18,6 +18,7 @@ from .function import Function
 from .stencil import Mapper, Stencil
 
 BESIDE = 1e-6  # Of the typical scales.
+SAME_POINT = 5.0  # In forward steps.
 NO_CONSTRAINTS = np.zeros(0)
 
 
@@ -126,7 +127,9 @@ class Model:
         return x
 
     def first_calibration(self) -> Calibration:
-        return Calibration(self.box.guess, np.zeros(1 + len(self.constr_lower)))
+        return Calibration(
+            self.box.guess, np.zeros(1 + len(self.constr_lower)), relative_noise=SIMULATION_NOISE
+        )
 
     def evaluate(self, x: Array) -> Sample:
         """The caller makes sure that x is inside the `keep_feasible` constraints."""
@@ -166,17 +169,24 @@ class Model:
         if is_away and self.is_inside(x):
             self.evaluate(x.copy())
 
-    def differentiate(self, sample: Sample, calibration: Calibration) -> None:
-        """Given derivatives come before differences, which take the program to other points."""
+    def differentiate(
+        self, sample: Sample, calibration: Calibration, near: Sample | None = None
+    ) -> None:
+        """Given derivatives come before differences, which take the program to other points.
+
+        Forward differences from `near` serve again if they would change only by their error.
+        """
         if self._calls_derivatives:
             self.return_to(sample)
         found = {function: function.given_jacobian(sample.x) for function in self._given}
         sample.estimates, sample.rounding = [], None
-        for stencil in self.stencils:
-            interior = self.interior if stencil.functions[0] is self.objective else None
-            estimate = stencil.estimate(
-                sample.x, self.values_of(stencil, sample), calibration, interior
-            )
+        for k, stencil in enumerate(self.stencils):
+            estimate = near.estimates[k] if near else None
+            if estimate is None or largest((sample.x - estimate.x) / estimate.steps) > SAME_POINT:
+                interior = self.interior if stencil.functions[0] is self.objective else None
+                estimate = stencil.estimate(
+                    sample.x, self.values_of(stencil, sample), calibration, interior
+                )
             sample.estimates.append(estimate)
             found.update(zip(stencil.functions, stencil.split(estimate.jacobian), strict=True))
         sample.gradient = to_dense(found[self.objective])[0]

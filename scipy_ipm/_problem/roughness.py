@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._differences.calibration import Calibration
+from .._differences.calibration import SIMULATION_NOISE, Calibration
 from .._differences.noise import measure_roughness
 from .._linalg.matrices import to_dense
 from .._numbers import EPS, Array, largest
@@ -83,7 +83,9 @@ def _for_errors(
     is_differenced = np.zeros(len(errors), dtype=bool)
     for function in model.functions:
         is_differenced[model.positions(function)] = function.differences is not None
-    share = (errors / variation).max(initial=EPS, where=is_differenced & (variation > 0))
+    share = (errors / variation).max(
+        initial=SIMULATION_NOISE, where=is_differenced & (variation > 0)
+    )
     return calibration._replace(
         relative_noise=share, order=max(calibration.order, 2 if share > FORWARD_NOISE else 1)
     )
@@ -97,15 +99,17 @@ def finer_differences(
     None unless some step would change by more than `factor`.
     """
     x, errors = sample.x, model.rounding(sample) + calibration.noise
-    longest = np.full(len(x), np.inf)
-    for stencil, (jacobian, _, curvature) in zip(model.stencils, sample.estimates, strict=True):
+    longest, room = np.full(len(x), np.inf), np.minimum(x - model.box.lower, model.box.upper - x)
+    for stencil, (jacobian, _, _, curvature) in zip(model.stencils, sample.estimates, strict=True):
         if stencil.differences.order(calibration) == 1:
             return calibration._replace(
-                order=2, relative_noise=max(calibration.relative_noise, EPS)
+                order=2, relative_noise=max(calibration.relative_noise, SIMULATION_NOISE)
             )
         if curvature is not None and not stencil.differences.has_given_steps:
             values, own = model.values_of(stencil, sample), model.part_for(stencil, errors)
-            steps = calibration.longest_steps(x, values, own, np.abs(to_dense(jacobian)), curvature)
+            steps = calibration.longest_steps(
+                x, room, values, own, np.abs(to_dense(jacobian)), curvature
+            )
             longest = np.minimum(longest, steps)
     finer = calibration._replace(longest=longest)
     change = largest(np.log(finer.steps(x, 2) / calibration.steps(x, 2)))

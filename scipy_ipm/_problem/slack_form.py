@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._differences.box import TypicalScales
-from .._differences.calibration import Calibration
+from .._differences.calibration import SIMULATION_NOISE, Calibration
 from .._linalg.matrices import Matrix, is_finite, row_sizes, scale_columns
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, length
 from .layout import Layout
@@ -36,6 +36,7 @@ class SlackProblem:
         self.keep_feasible = layout.keep_feasible
         self.has_linear_constraints = model.has_linear_constraints
         self.has_differences = any(s.differences.scheme != "cs" for s in model.stencils)
+        self._rounding = ROUNDING_MARGIN * SIMULATION_NOISE if self.has_differences else EPS
         self.ceiling = self.funnel = math.inf
         self._use(calibration)
         self.scales = TypicalScales(*map(self.variables, calibration.scales))
@@ -134,9 +135,12 @@ class SlackProblem:
         is_within = sample.fun <= self.ceiling and point.infeasibility <= widest
         return point if is_defined and is_within else None
 
-    def differentiate(self, point: Point) -> bool:
-        """Add first derivatives to the point. False if they are not finite."""
-        self.model.differentiate(point.user, self.calibration)
+    def differentiate(self, point: Point, origin: Point | None = None) -> bool:
+        """Add first derivatives to a point a step from `origin`. False if they are not finite."""
+        may_reuse = self.m and self.is_forward and not self.model.has_given_steps
+        self.model.differentiate(
+            point.user, self.calibration, origin.user if origin and may_reuse else None
+        )
         is_defined = self._convert_derivatives(point)
         self.model.has_undefined_derivative |= not (is_defined or self.has_differences)
         return is_defined
@@ -224,8 +228,8 @@ class SlackProblem:
 
     def noise(self, point: Point) -> tuple[float, float]:
         """The changes in the objective and in the infeasibility that may be only error."""
-        objective = EPS * abs(point.objective) + self._noise[0]
-        infeasibility = EPS * length(point.w) + self._noise[1]
+        objective = self._rounding * abs(point.objective) + self._noise[0]
+        infeasibility = self._rounding * length(point.w) + self._noise[1]
         return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
 
     def is_within_noise(self, point: Point) -> bool:

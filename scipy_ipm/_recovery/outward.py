@@ -86,17 +86,17 @@ def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tupl
     """Each with the length up to which a level objective is no reason to stop."""
     problem, point, n = model.problem, model.iterate.point, model.problem.n
     slight, scales = SLIGHT * model.work.tolerances.variation(model.iterate), model.scales[:n]
-    diagonal = model.diagonal
-    if len(found.curvatures):
-        least = found.directions[0], abs(found.curvatures[0])
-        images = np.array([model.hessian @ step[:n] for step in found.directions])
+    diagonal, steps = model.diagonal, found.directions
+    if len(steps):
+        images = np.array([model.hessian @ step[:n] for step in steps])
         diagonal = np.abs(diagonal + (found.curvatures - 1).dot(images * images))
-    else:  # By one step of inverse iteration.
-        gradient = np.append(generic_direction(n), np.zeros(problem.slacks)) / model.scales
-        least = (step := model.solve(gradient)), float(step.dot(gradient))
-    # Steps creep up to an inflection from its convex side, so the way down lies just ahead.
-    for direction, curvature in (least, (model.step, 2 * model.decrement)):
-        if curvature < slight * _length(model, direction) ** 2:
+    # One step of inverse iteration finds a flat direction. Newton's step is another, since steps
+    # creep up to an inflection from its convex side, and the way down then lies just ahead.
+    generic = np.append(generic_direction(n), np.zeros(problem.slacks)) / model.scales
+    for gradient in (generic, model.residual):
+        weights = steps.dot(gradient) / (np.abs(found.curvatures) + found.errors + 1e-300)
+        direction = weights.dot(steps) if len(steps) else model.solve(gradient)
+        if direction.dot(gradient) < slight * _length(model, direction) ** 2:
             yield direction, FIRST_STEPS[1]
     changes = (np.abs(point.gradient[:n]) + np.minimum(diagonal, model.diagonal) * scales) * scales
     is_flat = changes <= ROUNDING_MARGIN * _significant(model)

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import TypeAlias
 
 from .._interior.iterate import Iterate, StepKind
-from .._interior.tolerances import Level
+from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import largest
 from .._recovery.restoration import onto_constraints
@@ -15,6 +15,7 @@ from .progress import Progress
 from .state import RunState, Steps
 
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
+CLOSE_ERROR = 0.1
 DISTORTED = 1e-6  # Of the objective's size. Differences of a smooth function hide less.
 
 
@@ -54,8 +55,8 @@ def events(run: RunState, steps: Steps) -> Events:
                 run.monitor.record(iterate)
                 if (yield from _after_step(run, progress, before, iterate)):
                     break
-            elif run.work.tolerances.may_be_optimal(iterate, None):
-                yield from _examine(run, iterate, Level.TIGHT)
+            else:
+                yield from _if_promising(run, iterate, None)
             run.monitor.require_budget()
             before = iterate
     yield from _after_stall(run, iterate)
@@ -66,8 +67,7 @@ def _after_step(
 ) -> Generator[tuple[Event, Iterate], None, bool]:
     """Returns whether the steps have stalled."""
     has_stalled = progress.record(before, iterate)
-    if run.work.tolerances.may_be_optimal(iterate, before):
-        yield from _examine(run, iterate, Level.TIGHT, before)
+    yield from _if_promising(run, iterate, before)
     is_diverging = run.divergence.is_far_out(iterate)
     if is_diverging and iterate.point.user.fun < before.point.user.fun:
         yield Event.DIVERGING, iterate
@@ -102,6 +102,20 @@ def _after_stall(run: RunState, iterate: Iterate) -> Events:
             candidate = iterate if is_feasible else onto_constraints(iterate, run.work)
             yield from _examine(run, candidate, Level.STALLED)
     yield Event.STILL_STALLED, iterate
+
+
+def _if_promising(run: RunState, iterate: Iterate, before: Iterate | None) -> Events:
+    """Cheap tests spare most iterates a model."""
+    work = run.work
+    if work.tolerances.may_be_optimal(iterate, before):
+        yield from _examine(run, iterate, Level.TIGHT, before)
+    if run.certificate is None and work.curvature.is_dense and run.is_assisted:
+        is_settled = iterate.step_kind is StepKind.ACTIVE_SET or (before and not len(iterate.z))
+        if (
+            is_settled
+            and max(relative_error(iterate) if before else 0.0, iterate.primal_error) <= CLOSE_ERROR
+        ):
+            yield from _examine(run, iterate, Level.CLOSE)
 
 
 def _examine(

@@ -9,9 +9,9 @@ from weakref import proxy
 import numpy as np
 
 from .._differences.box import Interior, TypicalScales, probe_step, push_inside
-from .._differences.calibration import Calibration
+from .._differences.calibration import SIMULATION_NOISE, Calibration
 from .._linalg.matrices import is_finite
-from .._numbers import EPS, Array, largest
+from .._numbers import Array, largest
 from .._problem.function import NotFiniteError
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
@@ -97,7 +97,7 @@ def _with_scales(survey: Survey, scales: Array) -> tuple[Survey, Array]:
     calibration = old._replace(scales=TypicalScales.around(x, least))
     if not old.is_noisy and largest(least / old.scales.at(x)) > MISFIT:
         # Rounding was large only beside the change over scales that were too short.
-        calibration = calibration._replace(relative_noise=EPS, order=1)
+        calibration = calibration._replace(relative_noise=SIMULATION_NOISE, order=1)
     return _recalibrated(survey, calibration), factors
 
 

@@ -19,6 +19,7 @@ from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
 from .quadratic_model import QuadraticModel
 
 STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may yet bring within it.
+CLOSE_STEP = 2e-3  # Of the typical scales.
 SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
 PREDICTED = (
     0.1  # The share of a measured reduction that may be left after the steps that it led to.
@@ -68,7 +69,9 @@ class Certificate:
         model, unseen = self.model, ROUNDING_MARGIN * self.model.noise
         iterate, problem, tolerances = model.iterate, model.problem, model.work.tolerances
         allowed = tolerances.allowed(iterate, self.level)
-        if largest(model.active.complementarity) > max(allowed.complementarity, unseen):
+        if self.level is Level.CLOSE or largest(model.active.complementarity) > max(
+            allowed.complementarity, unseen
+        ):
             return False
         fall = min(tolerances.fall(iterate), abs(iterate.point.user.fun))
         seen = problem.scaling.objective(max(problem.calibration.variation, fall))
@@ -149,9 +152,15 @@ def certify(
     `RoughError` if the curvature cannot be measured.
     """
     problem, tolerances = iterate.problem, work.tolerances
-    if not tolerances.is_feasible(problem, iterate.point, level):
+    if level is not Level.CLOSE and not tolerances.is_feasible(problem, iterate.point, level):
         return None
     model = QuadraticModel(iterate, work, work.test_solver, _nearby_factors(before, iterate, work))
+    if (
+        level is Level.CLOSE
+    ):  # While complementarity outweighs the decrement, the active set may change.
+        is_close = largest((model.step / model.scales)[: problem.n]) <= CLOSE_STEP
+        is_settled = largest(model.active.complementarity) <= model.decrement
+        return _measured(model, level) if is_close and is_settled else None
     decrement, complementarity = tolerances.allowed(iterate, level)
     if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
         decrement *= math.inf if problem.has_differences else STALLED_MARGIN

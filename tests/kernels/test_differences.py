@@ -108,10 +108,12 @@ def test_an_exact_value_does_not_shorten_the_step_that_a_noisy_one_shares():
 
     box = Box.around(x, np.full(1, -np.inf), np.full(1, np.inf))
     noisy = first_calibration(box)._replace(relative_noise=1e-4 / 3, order=2)
-    slopes, _, curvature = Differences("2-point", box).estimate(
+    slopes, _, _, curvature = Differences("2-point", box).estimate(
         partial(map, both), x, both(x), noisy
     )
-    longest = noisy.longest_steps(x, both(x), np.array([0.0, 1e-4]), np.abs(slopes), curvature)
+    longest = noisy.longest_steps(
+        x, np.full(1, np.inf), both(x), np.array([0.0, 1e-4]), np.abs(slopes), curvature
+    )
     finer = noisy._replace(longest=longest)
     slopes = Differences("2-point", box).estimate(partial(map, both), x, both(x), finer).jacobian
     assert slopes[:, 0] == pytest.approx([2, 3], abs=0.02)
