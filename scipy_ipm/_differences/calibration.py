@@ -9,7 +9,7 @@ from .box import TypicalScales
 
 LARGEST_RELATIVE_NOISE = 1e-4  # Central steps are then a twentieth of the typical scales.
 SIMULATION_NOISE = (
-    1e-14  # Relative, and assumed until it is measured. A linear solve leaves as much.
+    2.5e-15  # Relative, and assumed until it is measured. A linear solve leaves as much.
 )
 RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
 SHORTEST_STEP = 1e-10  # Of the typical scale.

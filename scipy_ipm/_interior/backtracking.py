@@ -52,6 +52,8 @@ def backtrack(
         for corrected in corrections(trial) if length == longest else ():
             if accepts(corrected, length) and problem.differentiate(corrected.point, origin):
                 return corrected
+        if origin and length < longest and problem.is_unresolved(origin, point):
+            break
         length *= cut(trial)
     return None
 

@@ -29,8 +29,6 @@ DEGENERATE_DISTANCE = 1e-5  # To a constraint whose slope vanishes where it hold
 
 
 class Level(Enum):
-    CLOSE = auto()
-    """The end is near enough to measure curvature, so that Newton's steps replace slow ones."""
     TIGHT = auto()
     RESTING = auto()
     """A few steps have failed to reduce a small error."""

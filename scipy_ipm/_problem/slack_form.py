@@ -36,7 +36,7 @@ class SlackProblem:
         self.keep_feasible = layout.keep_feasible
         self.has_linear_constraints = model.has_linear_constraints
         self.has_differences = any(s.differences.scheme != "cs" for s in model.stencils)
-        self._rounding = ROUNDING_MARGIN * SIMULATION_NOISE if self.has_differences else EPS
+        self._rounding = UNRESOLVED * SIMULATION_NOISE if self.has_differences else EPS
         self.ceiling = self.funnel = math.inf
         self._use(calibration)
         self.scales = TypicalScales(*map(self.variables, calibration.scales))
@@ -205,7 +205,7 @@ class SlackProblem:
         """Whether forward differences are too coarse to tell one point from the other."""
         if not self.is_forward:
             return False
-        return largest((after.user.x - before.user.x) / after.user.estimates[0].steps) < UNRESOLVED
+        return largest((after.user.x - before.user.x) / before.user.estimates[0].steps) < UNRESOLVED
 
     def errors(self, sample: Sample) -> Array:
         """In each of the sample's values, unscaled: rounding, and the noise that was measured."""

@@ -14,9 +14,9 @@ from .._stopping.quadratic_model import QuadraticModel
 
 ROUNDS = 3  # Each fixes the weakly active bounds that blocked the last.
 SIGNIFICANT = 1e-6  # A fall in the objective, relative to its size.
-SLIGHT = (
-    1e-3  # Curvature, relative to the objective's variation. Higher derivatives may matter more.
-)
+# Curvature, relative to the objective's variation, below which higher derivatives may matter more:
+SLIGHT, SLIGHT_AHEAD = 1e-4, 1e-2  # in any direction, and in that of Newton's step.
+CONSTRAINT_SHARE = 1e-3
 GROUPS = 4  # With more flat variables than this, several move together.
 # Lengths, relative to the typical scales:
 FIRST_STEPS = (1e-4, 1 / 9)  # The range of the first one.
@@ -85,7 +85,7 @@ def _significant(model: QuadraticModel) -> float:
 def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tuple[Array, float]]:
     """Each with the length up to which a level objective is no reason to stop."""
     problem, point, n = model.problem, model.iterate.point, model.problem.n
-    slight, scales = SLIGHT * model.work.tolerances.variation(model.iterate), model.scales[:n]
+    variation, scales = model.work.tolerances.variation(model.iterate), model.scales[:n]
     diagonal, steps = model.diagonal, found.directions
     if len(steps):
         images = np.array([model.hessian @ step[:n] for step in steps])
@@ -93,16 +93,17 @@ def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tupl
     # One step of inverse iteration finds a flat direction. Newton's step is another, since steps
     # creep up to an inflection from its convex side, and the way down then lies just ahead.
     generic = np.append(generic_direction(n), np.zeros(problem.slacks)) / model.scales
-    for gradient in (generic, model.residual):
+    for gradient, slight in ((generic, SLIGHT), (model.residual, SLIGHT_AHEAD)):
         weights = steps.dot(gradient) / (np.abs(found.curvatures) + found.errors + 1e-300)
         direction = weights.dot(steps) if len(steps) else model.solve(gradient)
-        if direction.dot(gradient) < slight * _length(model, direction) ** 2:
+        length = _length(model, direction)
+        if direction.dot(gradient / length) < slight * variation * length:
             yield direction, FIRST_STEPS[1]
     changes = (np.abs(point.gradient[:n]) + np.minimum(diagonal, model.diagonal) * scales) * scales
     is_flat = changes <= ROUNDING_MARGIN * _significant(model)
     if problem.m and is_flat.any():  # One that moves a constraint is free to rest anywhere.
         jacobian = magnitudes(point.jacobian)
-        is_flat &= (1 / (jacobian @ scales + 1e-300)) @ jacobian * scales <= SLIGHT
+        is_flat &= (1 / (jacobian @ scales + 1e-300)) @ jacobian * scales <= CONSTRAINT_SHARE
     flat = np.flatnonzero(is_flat)
     for group in np.array_split(flat, min(len(flat), GROUPS)) if flat.size else ():
         direction = np.zeros(len(point.w))

@@ -50,7 +50,11 @@ def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
 
 def leave_plateau(run: RunState, iterate: Iterate) -> Next:
     found = run.candidate
-    if (lower := outward.leave_plateau(found.model, found.curvature, found.descent)) is None:
+    # An earlier measurement is in the run's Hessian by now, with what the steps have shown since.
+    curvature = (
+        Measurement.of_nothing(len(iterate.point.w)) if found.measured_by else found.curvature
+    )
+    if (lower := outward.leave_plateau(found.model, curvature, found.descent)) is None:
         return None
     run.work.curvature.restart()
     return _go_on(run, _start_at(lower, iterate), StepKind.NEWTON)
@@ -115,6 +119,6 @@ def _start_at(lower: Point, candidate: Iterate) -> Iterate:
 
 def _go_on(run: RunState, start: Iterate, kind: str) -> Steps:
     """The way to it counts as a step."""
-    start.step_kind = kind
+    start.step_kind, run.certificate = kind, None
     run.monitor.record(start)
     return steps_from(run, start)

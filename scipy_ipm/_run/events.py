@@ -15,7 +15,7 @@ from .progress import Progress
 from .state import RunState, Steps
 
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
-CLOSE_ERROR = 0.1
+CLOSE_ERROR = 0.1  # From here on the model is asked whether the end is close.
 DISTORTED = 1e-6  # Of the objective's size. Differences of a smooth function hide less.
 
 
@@ -87,12 +87,10 @@ def _after_step(
 
 def _after_stall(run: RunState, iterate: Iterate) -> Events:
     """The point may do as it is, or may once the functions' errors are known."""
-    problem, best = iterate.problem, run.monitor.best
+    problem = iterate.problem
     level = Level.RESTING if iterate.step_kind is StepKind.ACTIVE_SET else Level.STALLED
-    is_comparable = best.problem is problem and not best.is_restoring
-    for candidate in dict.fromkeys((best if is_comparable else iterate, iterate)):
-        if run.work.tolerances.is_at_rest(candidate):
-            yield from _examine(run, candidate, level)
+    if run.work.tolerances.is_at_rest(iterate):
+        yield from _examine(run, iterate, level)
     run.monitor.require_budget()
     yield Event.STALLED, iterate
     is_seen = iterate.dual_error <= LOST_GRADIENT * max(1.0, iterate.point.slope)
@@ -107,23 +105,27 @@ def _after_stall(run: RunState, iterate: Iterate) -> Events:
 def _if_promising(run: RunState, iterate: Iterate, before: Iterate | None) -> Events:
     """Cheap tests spare most iterates a model."""
     work = run.work
-    if work.tolerances.may_be_optimal(iterate, before):
-        yield from _examine(run, iterate, Level.TIGHT, before)
-    if run.certificate is None and work.curvature.is_dense and run.is_assisted:
-        is_settled = iterate.step_kind is StepKind.ACTIVE_SET or (before and not len(iterate.z))
-        if (
-            is_settled
-            and max(relative_error(iterate) if before else 0.0, iterate.primal_error) <= CLOSE_ERROR
-        ):
-            yield from _examine(run, iterate, Level.CLOSE)
+    may_be_early = run.certificate is None and work.curvature.is_dense and run.is_assisted
+    if may_be_early:
+        is_sqp = iterate.step_kind is StepKind.ACTIVE_SET
+        error = relative_error(iterate) if before or not is_sqp else 0.0
+        may_be_early = (is_sqp or not len(iterate.z)) and max(
+            error, iterate.primal_error
+        ) <= CLOSE_ERROR
+    if may_be_early or work.tolerances.may_be_optimal(iterate, before):
+        yield from _examine(run, iterate, Level.TIGHT, before, may_be_early)
 
 
 def _examine(
-    run: RunState, iterate: Iterate, level: Level, before: Iterate | None = None
+    run: RunState,
+    iterate: Iterate,
+    level: Level,
+    before: Iterate | None = None,
+    may_be_early: bool = False,
 ) -> Events:
     """Apply the stopping test, and pass on to the run what it has measured."""
     try:
-        found = certify(iterate, run.work, level, before, run.certificate)
+        found = certify(iterate, run.work, level, before, run.certificate, may_be_early)
     except FactorizationError:
         return
     except RoughError:
@@ -138,9 +140,11 @@ def _examine(
     run.certificate = found
     if found.update is not None:
         run.work.curvature.correct(found.curvature.directions[:, : iterate.problem.n], found.update)
-    if found.measured_by is None and found.curvature.negative_curvature():
+    is_minimum = found.is_minimum
+    # Short of the end, a curved valley shows negative curvature too.
+    if found.curvature.negative_curvature() and (is_minimum or not found.is_early):
         yield Event.SADDLE, iterate
-    if found.is_minimum:
+    if is_minimum:
         if level is not Level.TIGHT or not _should_step_inside(run, iterate):
             yield Event.MINIMUM, iterate
     elif found.needs_finer_differences:

@@ -38,7 +38,7 @@ def choose_scaling(
     )
     objective = 1.0
     if 0 < slope < math.inf and not OBJECTIVE_SLOPES[0] <= slope <= OBJECTIVE_SLOPES[1]:
-        objective = power_of_two(np.array(slope / NEW_SLOPE)).item()
+        objective = 2.0 ** max(round(math.log2(slope) - math.log2(NEW_SLOPE)), -300)
     return Scaling(objective, _constraint_factors(constr), factors), curvature / objective
 
 

@@ -55,6 +55,8 @@ class Certificate:
     """For the quasi-Newton matrix: factors on its curvature along the measured directions."""
     is_reusable: bool = False
     """Whether that update leaves out nothing, so that the next steps are Newton's."""
+    is_early: bool = False
+    is_feasible: bool = True
     measured_by: "Certificate | None" = None
     """An earlier one, whose measurement still stands."""
 
@@ -69,13 +71,13 @@ class Certificate:
         model, unseen = self.model, ROUNDING_MARGIN * self.model.noise
         iterate, problem, tolerances = model.iterate, model.problem, model.work.tolerances
         allowed = tolerances.allowed(iterate, self.level)
-        if self.level is Level.CLOSE or largest(model.active.complementarity) > max(
+        if not self.is_feasible or largest(model.active.complementarity) > max(
             allowed.complementarity, unseen
         ):
             return False
         fall = min(tolerances.fall(iterate), abs(iterate.point.user.fun))
         seen = problem.scaling.objective(max(problem.calibration.variation, fall))
-        seen = seen if problem.is_noisy else tolerances.variation(iterate)
+        seen = seen if problem.is_noisy else model.size
         if 0 < LOST * seen < max(unseen, self.hidden * problem.is_noisy):
             return False
         if problem.model.has_given_steps and self.level is not Level.TIGHT:
@@ -145,32 +147,38 @@ def certify(
     level: Level,
     before: Iterate | None = None,
     earlier: Certificate | None = None,
+    may_be_early: bool = False,
 ) -> Certificate | None:
     """None if the iterate is plainly no minimum, so that nothing was measured.
 
-    `before` is the iterate from which a step led here, and `earlier` the last certificate. Raises
-    `RoughError` if the curvature cannot be measured.
+    `before` is the iterate from which a step led here, and `earlier` the last certificate. With
+    `may_be_early`, curvature is measured once the end is close, so that Newton's steps can replace
+    several slow ones. Raises `RoughError` if it cannot be measured.
     """
     problem, tolerances = iterate.problem, work.tolerances
-    if level is not Level.CLOSE and not tolerances.is_feasible(problem, iterate.point, level):
+    is_feasible = tolerances.is_feasible(problem, iterate.point, level)
+    if not (is_feasible or may_be_early):
         return None
     model = QuadraticModel(iterate, work, work.test_solver, _nearby_factors(before, iterate, work))
-    if (
-        level is Level.CLOSE
-    ):  # While complementarity outweighs the decrement, the active set may change.
-        is_close = largest((model.step / model.scales)[: problem.n]) <= CLOSE_STEP
-        is_settled = largest(model.active.complementarity) <= model.decrement
-        return _measured(model, level) if is_close and is_settled else None
     decrement, complementarity = tolerances.allowed(iterate, level)
     if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
         decrement *= math.inf if problem.has_differences else STALLED_MARGIN
         complementarity *= STALLED_MARGIN
-    unseen = ROUNDING_MARGIN * model.noise
-    if largest(model.active.complementarity) > max(complementarity, unseen):
-        return None
-    if model.decrement > max(decrement, unseen):
-        return None
-    return _reused(model, level, earlier) or _measured(model, level)
+    unseen, worst = ROUNDING_MARGIN * model.noise, largest(model.active.complementarity)
+    if (
+        is_feasible
+        and worst <= max(complementarity, unseen)
+        and model.decrement <= max(decrement, unseen)
+    ):
+        return _reused(model, level, earlier) or _measured(model, level)
+    # While complementarity outweighs the decrement, the active set may yet change.
+    if (
+        may_be_early
+        and worst <= model.decrement
+        and largest((model.step / model.scales)[: problem.n]) <= CLOSE_STEP
+    ):
+        return replace(_measured(model, level), is_early=True, is_feasible=is_feasible)
+    return None
 
 
 class RoughError(Exception):
