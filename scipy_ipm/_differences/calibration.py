@@ -42,11 +42,9 @@ class Calibration(NamedTuple):
         scales, size = self.scales.at(x), np.abs(x)
         # Far from zero, rounding x is itself noise.
         noise = np.maximum(min(self.relative_noise, EPS) * size / scales, self.relative_noise)
-        steps = (
-            np.minimum(noise, LARGEST_RELATIVE_NOISE) ** (1 / 2 if order == 1 else 1 / 3) * scales
-        )
+        steps = np.minimum(noise, LARGEST_RELATIVE_NOISE) ** (1 / (order + 1)) * scales
         if order > 1:
-            steps = np.minimum(steps, self.longest) * (EXTRAPOLATED if order > 2 else 1.0)
+            steps = np.minimum(steps, self.longest * (EXTRAPOLATED if order > 2 else 1.0))
         return np.maximum(steps, RESOLVED * EPS * size)
 
     def longest_steps(

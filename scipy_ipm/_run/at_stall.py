@@ -12,7 +12,7 @@ from .._methods.projected import with_bound_multipliers
 from .._numbers import largest
 from .._problem import roughness
 from .._problem.model import Sample
-from .._problem.roughness import Cause, finer_differences
+from .._problem.roughness import Cause, finer_differences, has_noise
 from .._recovery.bundle import Bundle, crossed_kink, is_within_reach
 from .._recovery.restoration import restore
 from .._scaling.initial import scale_at
@@ -71,7 +71,9 @@ def diagnose(run: RunState, iterate: Iterate, sample: Sample | None = None) -> N
         run.work.curvature.restart()  # Curvature from noisy differences is wrong.
     if found.cause is Cause.NOISE or new.relative_noise > 10 * old.relative_noise:
         return _resume(run, iterate, new)
-    is_quieter = old.is_noisy and (old.noise > 3 * new.noise).any()
+    is_quieter = (
+        has_noise(problem.model, iterate.point.user, old) and (old.noise > 3 * new.noise).any()
+    )
     return _resume(run, iterate, new) if is_quieter else None
 
 
@@ -145,6 +147,7 @@ def rescale(run: RunState, iterate: Iterate) -> Next:
     else:
         first = start.restart(problem, start.recentred(problem, point), work)
     work.curvature.restart(curvature, problem.scaling)
+    run.diagnosis = None
     return steps_from(run, first)
 
 

@@ -9,6 +9,7 @@ from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import largest
+from .._problem.roughness import has_noise
 from .._recovery.restoration import onto_constraints
 from .._stopping.certificate import RoughError, certify
 from .progress import Progress
@@ -16,7 +17,6 @@ from .state import RunState, Steps
 
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
 CLOSE_ERROR = 0.1  # From here on the model is asked whether the end is close.
-DISTORTED = 1e-6  # Of the objective's size. Differences of a smooth function hide less.
 
 
 class Event(Enum):
@@ -133,7 +133,9 @@ def _examine(
         return
     if found is None:
         return
-    if iterate.problem.is_noisy and not run.is_diagnosed(iterate):
+    if has_noise(
+        iterate.problem.model, iterate.point.user, iterate.problem.calibration
+    ) and not run.is_diagnosed(iterate):
         yield Event.ROUGH, iterate
         if not run.is_diagnosed(iterate):
             return
@@ -148,8 +150,7 @@ def _examine(
         if level is not Level.TIGHT or not _should_step_inside(run, iterate):
             yield Event.MINIMUM, iterate
     elif found.needs_finer_differences:
-        is_distorted = found.hidden > DISTORTED * found.model.size
-        yield Event.ROUGH if is_distorted else Event.INACCURATE, iterate
+        yield Event.ROUGH if found.is_distorted else Event.INACCURATE, iterate
 
 
 def _should_step_inside(run: RunState, iterate: Iterate) -> bool:

@@ -25,6 +25,7 @@ PREDICTED = (
     0.1  # The share of a measured reduction that may be left after the steps that it led to.
 )
 ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
+DISTORTED = 1e-6  # Of the objective's variation.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
 EXPLAINED = 100.0  # Times a gradient's error.
@@ -101,6 +102,11 @@ class Certificate:
         )
         unexplained = np.maximum(residual - EXPLAINED * error, 0.0)
         return is_sound and tolerances.is_small(iterate, unexplained, ERROR_MARGIN)
+
+    @property
+    def is_distorted(self) -> bool:
+        """Whether the differences hide more than those of a smooth function would."""
+        return self.hidden > DISTORTED * self.model.work.tolerances.variation(self.model.iterate)
 
     @property
     def needs_finer_differences(self) -> bool:
@@ -253,7 +259,7 @@ def _reused(model: QuadraticModel, level: Level, earlier: Certificate | None) ->
         return None
     earlier = earlier.measured_by or earlier
     then, now, decrement = earlier.model.iterate, model.iterate, model.decrement
-    is_refined = then.problem.is_forward and not now.problem.is_forward
+    is_refined = then.problem.is_forward and not (now.problem.is_forward or earlier.is_distorted)
     is_same = then.problem.calibration is now.problem.calibration
     if (
         then.problem.scaling is not now.problem.scaling
