@@ -39,7 +39,6 @@ DEVICES: dict[str, dict[str, Any]] = {
     "Mehrotra's correctors": {"_interior.correctors.CORRECTORS": 0},
     "Gondzio's correctors": {"_interior.correctors.CENTRINGS": 0},
     "Second-order corrections": {"_interior.newton.Newton.corrections": 0},
-    "Soft rows": {"_interior.regularisation.COLLAPSED": 0.0},
     "Raising μ": {"_interior.barrier.BLOCKED_STEP": 0.0},
     "Resetting slacks": {"_interior.newton.Newton.resetting_share": float("inf")},
     "Active-set steps": {

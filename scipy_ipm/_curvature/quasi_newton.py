@@ -65,7 +65,9 @@ class DenseBFGS(Dense):
         if may_shrink and curvature < expected:
             factor = max(curvature / expected, LEAST_SIZING)
             matrix, image, expected = factor * matrix, factor * image, factor * expected
-        change, curvature = _damped(change, curvature, image, expected)
+        if curvature < POWELL_DAMPING * expected:  # This keeps the matrix positive definite.
+            weight = (1 - POWELL_DAMPING) * expected / (expected - curvature)
+            change, curvature = weight * change + (1 - weight) * image, POWELL_DAMPING * expected
         gained, lost = change[:, None] * (change / curvature), image[:, None] * (image / expected)
         self.matrix = matrix + gained - lost
 
@@ -158,17 +160,17 @@ class LimitedBFGS:
         return steps / self._form.identity, changes
 
     def update(self, step: Array, change: Array) -> None:
+        """The multiple of I is the curvature along the step, and a negative one is reflected.
+
+        Damping or skipping such a pair would keep B stiff, so that the steps stay short.
+        """
         step, change = step / length(step), change / length(step)
-        image = self.hessian() @ step
-        expected, curvature = float(step @ image), float(step @ change)
-        if not 0 < expected < np.inf:
-            self.restart(1.0)
-            return
         old_size, old_basis, _ = self._form
-        stored = len(old_basis) // 2
-        if stored or curvature <= 0:
-            change, curvature = _damped(change, curvature, image, expected)
-        size = length(change)  # The geometric mean of the two usual choices, s'y/s's and y'y/s'y.
+        curvature, stored = float(step @ change), len(old_basis) // 2
+        if not LEAST_COSINE * length(change) < (size := abs(curvature)) < np.inf:
+            self.restart(POWELL_DAMPING * old_size or 1.0)
+            return
+        change = change + (size - curvature) * step
         oldest = max(0, stored + 1 - self._pairs)
         kept_steps, kept_changes = old_basis[oldest:stored], old_basis[stored + oldest :]
         basis = np.vstack((kept_steps, step * old_size, kept_changes, change))
@@ -179,14 +181,6 @@ class LimitedBFGS:
         middle[:k, :k], middle[:k, k:] = top[:, :k], np.tril(top[:, k:], -1)
         middle[k:, :k], middle[k:, k:] = middle[:k, k:].T, -np.diag(top[:, k:].diagonal())
         self._form = LowRank(size, basis, middle)
-
-
-def _damped(change: Array, curvature: float, image: Array, expected: float) -> tuple[Array, float]:
-    """Powell's damping, which keeps the approximation positive definite."""
-    if curvature >= POWELL_DAMPING * expected:
-        return change, curvature
-    weight = (1 - POWELL_DAMPING) * expected / (expected - curvature)
-    return weight * change + (1 - weight) * image, POWELL_DAMPING * expected
 
 
 def choose_approximation(n: int, is_partial: bool, options: Options) -> Approximation:

@@ -1,7 +1,6 @@
 """Choosing the barrier parameter μ afresh at each iteration, with a monotone safety net."""
 
 from collections import deque
-from collections.abc import Callable
 
 from .._numbers import largest
 from .correctors import SHORT_STEP, Predictor, centred_step
@@ -15,13 +14,6 @@ BLOCKED_STEP, INFEASIBLE = 0.3, 1e-7  # that is this short, with at least this v
 REMEMBERED_ERRORS = 4
 PROGRESS = 0.9999
 SUBPROBLEM_TOLERANCE = 10.0  # Times μ.
-
-
-def centrality_rule(iterate: Iterate) -> float:
-    """LOQO's μ: the further the least product d z lies below their mean, the more centring."""
-    gap = iterate.gap
-    xi = max(iterate.products.item(iterate.products.argmin()) / (gap or 1.0), 1e-3)
-    return 0.1 * min(0.05 * (1 - xi) / xi, 2.0) ** 3 * gap
 
 
 class Barrier:
@@ -44,9 +36,7 @@ class Barrier:
     def tolerance(self) -> float:
         return self._tolerance * self.mu
 
-    def choose(
-        self, newton: Newton, least: Callable[[Iterate], float] | None = None
-    ) -> Step | None:
+    def choose(self, newton: Newton) -> Step | None:
         """Set μ for this iteration, and return the corrected step towards it if there is one."""
         iterate, errors = newton.iterate, self._errors
         self._smallest = self._tolerances.smallest_mu(iterate)
@@ -61,7 +51,7 @@ class Barrier:
             is_blocked = len(iterate.z) and iterate.room < SHORT_STEP
             return centred_step(newton, self.mu) if is_blocked else None
         predictor = Predictor(newton)
-        self._set(max(predictor.mu(), least(iterate) if least else 0.0))
+        self._set(predictor.mu())
         return predictor.corrected(self.mu)
 
     def fix(self, iterate: Iterate, mu: float) -> None:

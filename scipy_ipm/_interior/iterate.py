@@ -9,6 +9,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 LEAST_FRACTION = 0.99
+NEARLY_FEASIBLE = 1e-4
 CENTRALITY_LIMIT = 1e10  # No d z may be further than this factor from μ.
 
 
@@ -27,7 +28,7 @@ class StepKind:
 
 
 class Iterate:
-    """A differentiated point with multipliers y for the rows and z > 0 for the bounds.
+    """A differentiated point with multipliers y for the constraints and z > 0 for the bounds.
 
     The Lagrangian is f + y' (c - s) - z' d, where d holds the distances to the bounds.
     """
@@ -40,7 +41,6 @@ class Iterate:
     cg_stop = 0
     room = 1.0
     """The length that the bounds allowed the step that led here."""
-    is_regularised = False
     is_saddle = False
     """The method knows of negative curvature here, so that this is no place to stop."""
 

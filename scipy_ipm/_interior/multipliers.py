@@ -1,4 +1,4 @@
-"""Least-squares multipliers for the rows, to start from."""
+"""Least-squares multipliers for the constraints, to start from."""
 
 import numpy as np
 

@@ -13,22 +13,27 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .backtracking import HALF, TRIALS, UNDEFINED_CUT, Trial, backtrack
 from .iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
-from .regularisation import dual_diagonal, note_step, regularisation
 from .trial_points import trial_point
+
+# A residual below this share of the mean of d z, and below this size, is left as it is. Where the
+# constraints hold a variable on its bound, d is their residual, and z = μ / d would be unbounded.
+IGNORED_SHARE, LARGEST_IGNORED = 1e-4, 1e-8
+
+
+def dual_diagonal(problem: SlackProblem, delta: float) -> Array:
+    """δ for each constraint, but 0 for those with `keep_feasible`, which must hold."""
+    diagonal = np.full(problem.m, delta)
+    diagonal[problem.keep_feasible] = 0.0
+    return diagonal
 
 
 def newton_matrix(
-    iterate: Iterate,
-    hessian: Hessian,
-    dual: Array | float | None = None,
-    proximal: Array | None = None,
+    iterate: Iterate, hessian: Hessian, dual: Array | float = 0.0, proximal: Array | None = None
 ) -> KKTMatrix:
-    """The linearised rows read A Δw - D Δy = -residual, where D is `dual`.
+    """The linearised constraints read A Δw - D Δy = -residual, where D is `dual`.
 
     The z are eliminated, which adds Σ to the Hessian. `proximal` is added with it.
     """
-    if dual is None:
-        dual = dual_diagonal(iterate, regularisation(iterate))
     sigma = iterate.problem.bounds.total(iterate.z / iterate.point.distance)
     if proximal is not None:
         sigma += proximal
@@ -38,7 +43,7 @@ def newton_matrix(
 class Newton:
     """Steps from one iterate, given its factored matrix. `residual` is the point's by default."""
 
-    corrections = 2
+    corrections, ignored_share = 2, IGNORED_SHARE
     resetting_share = 0.25
     """Trials with at least this share of the longest step reset inactive slacks."""
 
@@ -52,10 +57,13 @@ class Newton:
         self.problem, self.iterate, self.solver = iterate.problem, iterate, solver
         self.factorization, self.hessian = factorization, factorization.matrix.hessian
         self.sigma = factorization.matrix.sigma
-        self._bottom = -(iterate.point.residual if residual is None else residual)
+        self.damping = iterate.problem.bounds.damping
+        residual = iterate.point.residual if residual is None else residual
+        ignored = min(self.ignored_share * iterate.gap, LARGEST_IGNORED)
+        self._bottom = np.minimum(np.maximum(residual, -ignored), ignored) - residual
         self._stiffness = iterate.z / iterate.point.distance
         self._is_checked = False
-        """One solve shows whether the rows are dependent."""
+        """One solve shows whether the constraints are dependent."""
 
     @classmethod
     def shifted(
@@ -85,13 +93,13 @@ class Newton:
         residual: Array | None = None,
         refined: bool = True,
     ) -> Step:
-        """The step that aims at d z = μ - `correction`, and removes `residual` from the rows."""
+        """The step that aims at d z = μ - `correction`, and removes `residual`."""
         iterate, bounds = self.iterate, self.problem.bounds
         bottom = self._bottom if residual is None else -residual
         if not mu or not bounds.count:
             return self.complete(*self.solve(-iterate.gradient, bottom, refined), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
-        top = bounds.adjoint(target - mu * bounds.damping) - iterate.gradient
+        top = bounds.adjoint(target - mu * self.damping) - iterate.gradient
         return self.complete(*self.solve(top, bottom, refined), target - iterate.z)
 
     def complete(self, dw: Array, dy: Array, dz_at_rest: Array | float = 0.0) -> Step:
@@ -112,14 +120,25 @@ class Newton:
     def longest(self, step: Step, mu: float) -> float:
         return to_boundary(self.iterate.point.distance, step.distance, self.fraction(mu))
 
-    def dual_lengths(self, step: Step, length: float, mu: float) -> tuple[float, float]:
-        """For y and for z. They take their own longest step."""
-        own = to_boundary(self.iterate.z, step.z, self.fraction(mu))
-        return max(length, own), own
+    def z_length(self, step: Step, length: float, mu: float) -> float:
+        """The bounds' multipliers take their own longest step."""
+        return to_boundary(self.iterate.z, step.z, self.fraction(mu))
 
-    def note_step(self, following: Iterate, step: Step) -> None:
-        """So that the rows are soft if the step collapsed."""
-        note_step(self.iterate, following, self.longest(step, following.mu))
+    def y_length(self, trial: Trial[Step], z: Array, z_length: float) -> float:
+        """After a short step, the length up to 1 that leaves the least dual residual.
+
+        A full step would give y the size that belongs to a point that was not reached.
+        """
+        point, change = trial.point, trial.step.y
+        if trial.length == z_length == 1 or not len(change):
+            return 1.0
+        left = point.gradient + point.adjoint(self.iterate.y) - self.problem.bounds.adjoint(z)
+        image = point.adjoint(change)
+        return float(min(max(0.0, -left.dot(image) / (image.dot(image) or 1.0)), 1.0))
+
+    def refuses(self, point: Point) -> bool:
+        """Whatever the method's own test would say of this trial point."""
+        return point.is_far_worse_than(self.iterate.point)
 
     def search(
         self,
@@ -136,17 +155,15 @@ class Newton:
             return trial_point(problem, w, self.correct_residual, resets)
 
         def cut(trial: Trial[Step]) -> float:
-            is_hopeless = trial.length < longest and trial.point.is_far_worse_than(start)
+            is_hopeless = trial.length < longest and self.refuses(trial.point)
             return UNDEFINED_CUT if is_hopeless else HALF
 
         return backtrack(
             problem,
             step,
             point_at,
-            lambda trial, length: (
-                not trial.point.is_far_worse_than(start) and accepts(trial, length)
-            ),
-            origin=self.iterate.point,
+            lambda trial, length: not self.refuses(trial.point) and accepts(trial, length),
+            origin=start,
             longest=longest,
             trials=trials,
             corrections=lambda trial: self._corrections(trial, mu),
@@ -177,25 +194,23 @@ class Newton:
 
 
 class PlainNewton(Newton):
-    """As in the papers: no correction of a trial point, and no soft rows."""
+    """As in the papers: no correction of a trial point, and one length for y and z."""
 
-    corrections, resetting_share = 0, np.inf
+    corrections, ignored_share, resetting_share = 0, 0.0, np.inf
 
-    def note_step(self, following: Iterate, step: Step) -> None:
-        pass
+    def y_length(self, trial: Trial[Step], z: Array, z_length: float) -> float:
+        return z_length
 
 
 def advance(newton: Newton, trial: Trial[Step], mu: float) -> Iterate:
     """The iterate at an accepted trial point."""
     point, step, length, kind = trial
-    problem, iterate, z = newton.problem, newton.iterate, newton.iterate.z
-    y_length, z_length = newton.dual_lengths(step, length, mu)
+    z, z_length = newton.iterate.z, newton.z_length(step, length, mu)
     if len(z):
         z = near_centre(z + scaled(z_length, step.z), point, mu)
-    y = iterate.y + scaled(y_length, step.y) if problem.m else iterate.y
-    following = Iterate(problem, point, y, z, mu)
-    newton.note_step(following, step)
-    following.step_kind = kind
+    y = newton.iterate.y + scaled(newton.y_length(trial, z, z_length), step.y)
+    following = Iterate(newton.problem, point, y, z, mu)
+    following.step_kind, following.room = kind, newton.longest(step, mu)
     return following
 
 

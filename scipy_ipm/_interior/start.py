@@ -14,12 +14,12 @@ from .iterate import Iterate
 from .multipliers import least_squares_multipliers
 from .workspace import Workspace
 
-ON_BOUND = 1e-6  # Relative to the variable's size.
-SAME_SLOPE = 10.0  # If a push changes the slopes by less than this factor, the units stay.
+ON_BOUND = 1e-6  # Of the variable's typical scale.
+SAME_SLOPE = 10.0  # If a push changes the slopes by less than this factor, the scaling stays.
 FIRST_MULTIPLIER = 10.0  # Times μ.
 LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
 LARGEST_FIRST_MULTIPLIER = 1e3
-LARGEST_FIT = 1000  # Variables and rows.
+LARGEST_FIT = 1000  # Variables and constraints.
 FUNNEL = 1e4  # Times the first violation: the most that the run may reach.
 RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
@@ -53,7 +53,7 @@ def with_funnel(problem: SlackProblem, point: Point, options: Options) -> SlackP
 
 def _off_bounds(problem: SlackProblem, point: Point) -> Point:
     bounds, n = problem.bounds, problem.n
-    if not bounds.count or point.distance.min() > ON_BOUND * max(largest(point.w), 1.0):
+    if not bounds.count:
         return point
     x, scales = point.w[:n], np.maximum(problem.scales_at(point), 1.0)
     lower, upper = bounds.lower[:n], bounds.upper[:n]
@@ -66,7 +66,7 @@ def _off_bounds(problem: SlackProblem, point: Point) -> Point:
 
 
 def _has_same_slopes(before: Point, after: Point) -> bool:
-    """On a bound, derivatives often vanish or blow up, and so give the wrong units."""
+    """On a bound, derivatives often vanish or blow up, and so give the wrong scaling."""
     if not before.slope / SAME_SLOPE <= after.slope <= SAME_SLOPE * before.slope:
         return False
     if after.jacobian is before.jacobian:
@@ -97,7 +97,7 @@ def _with_constraint_multipliers(
 
 
 def recentred(problem: SlackProblem, point: Point, perturbation: float = 0.0) -> Point:
-    """Off the bounds that the point has jammed against, with each slack at its row's value."""
+    """Off the bounds that jam the point, with each slack at its constraint's value."""
     w, n = problem.unadjusted(point.user), problem.n
     if perturbation:
         w[:n] += perturbation * problem.scales_at(point) * generic_direction(n)

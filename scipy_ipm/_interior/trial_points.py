@@ -12,7 +12,7 @@ from .._numbers import Array, largest
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
-INACTIVE_SHARE = 0.1  # A row is well inside if it keeps this share of its slack's distance.
+INACTIVE_SHARE = 0.1  # Of its slack's distance: a constraint that keeps this much is inactive.
 KEPT_SHARE = 0.25
 KEPT_CORRECTIONS = 4
 
@@ -28,9 +28,9 @@ def trial_point(
 ) -> Point | None:
     """The point at w, with its slacks adjusted. None where it cannot be evaluated.
 
-    A slack moves to its row's value where that lowers both the barrier and the residual: (6.35)
-    of the feasible paper. With `reset_inactive` it does so too where the row is well inside its
-    limits, at a small cost in the barrier, so that an inactive row's curvature cuts no step.
+    A slack moves to its constraint's value where that lowers both the barrier and the residual:
+    (6.35) of the feasible paper. With `reset_inactive` it does so too for an inactive constraint,
+    at a small cost in the barrier, so that the curvature of that constraint cuts no step.
     """
     inside = _keeping_feasible(problem, w, correct_residual) if problem.keep_feasible.size else w
     if inside is None:
@@ -51,7 +51,7 @@ def _adjust_slacks(
 
 
 def _keeping_feasible(problem: SlackProblem, w: Array, correct: ResidualCorrection) -> Array | None:
-    """Correct w for the kept rows' curvature, until they are about as far inside as planned.
+    """Correct w for the curvature of `keep_feasible` constraints, until they hold as planned.
 
     Otherwise steps end at a curved boundary, and from there can only creep along it.
     """

@@ -14,7 +14,7 @@ LARGEST_SHIFT = 1e30
 SHIFT_DECAY = 3.0
 SHIFT_GROWTH = 4.0
 FAST_SHIFT_GROWTH = 10.0  # With no earlier shift to go by.
-DUAL_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while rows seem dependent.
+DUAL_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while constraints seem dependent.
 DUAL_SHIFT_PERIOD = 8  # Matrices that get the first of those without a trial.
 COSTLY_SIZE = 100  # Variables, above which a factorisation that will probably fail is skipped.
 
@@ -25,13 +25,14 @@ Factor: TypeAlias = Callable[[KKTMatrix, float, float], Factorization | None]
 def factor_full_rank(
     factor: Factor, matrix: KKTMatrix, shift: float, dual_shift: float
 ) -> Factorization | None:
-    """Raise the dual shift while too few eigenvalues are negative, as with dependent rows."""
+    """Raise the dual shift while K is singular or has too few negative eigenvalues.
+
+    Both come from dependent constraints, and a small shift can be lost in rounding.
+    """
     found = factor(matrix, shift, dual_shift)
     for larger in DUAL_SHIFTS if matrix.rows else ():
         if (found is None or found.excess_negative < 0) and larger > dual_shift:
             found = factor(matrix, shift, larger)
-        if found is None:  # Singular even so, which is the Hessian's doing.
-            break
     return found
 
 

@@ -35,9 +35,6 @@ class Tally:
             self.backends.pop().release()
 
 
-MASKING_SHIFT = 1e-5  # Under smaller shifts of H, a zero pivot is common and soon passes.
-
-
 class FactorizationError(Exception):
     """No shift makes a matrix fit to solve with, so there is no step."""
 
@@ -108,14 +105,6 @@ class LinearSolver:
         diagonal = matrix.diagonal(shift, dual_shift)
         factors = self._loaded[1].factor(diagonal)
         if (factors is None or factors.negative != matrix.rows) and self._choice.strengthen():
-            return self._factor(matrix, shift, dual_shift)
-        is_masking = dual_shift and shift >= MASKING_SHIFT
-        if factors is None and is_masking and self._choice.can_start_pivoting:
-            # Without pivoting, dependent rows cancel to a zero that a shift of H would only mask.
-            self._loaded = (
-                matrix,
-                self._choice.start_pivoting(matrix.hessian.matrix, matrix.jacobian),
-            )
             return self._factor(matrix, shift, dual_shift)
         if factors is None:
             return None

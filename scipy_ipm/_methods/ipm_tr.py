@@ -250,7 +250,6 @@ class TrustRegion:
         dz, alpha = box_step(iterate.z, step.z, point.distance, mu)
         y, z = iterate.y + alpha * step.y, near_centre(iterate.z + alpha * dz, point, mu)
         following = Iterate(self._problem, point, y, z, mu)
-        newton.note_step(following, step)
         following.radius, following.step_kind = self.radius, StepKind.TRUST_REGION
         return following
 

@@ -5,20 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._interior.backtracking import TRIALS, Trial
-from .._interior.barrier import Barrier, centrality_rule
+from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind
 from .._interior.newton import Newton, PlainNewton, advance, barrier_gradient
 from .._interior.workspace import Workspace
+from .._numbers import ARMIJO, EPS
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 PENALTY_DECAY = 0.3  # From one search to the next, or an early large β would cut every step.
-ARMIJO = 1e-8
-NEARLY_FEASIBLE, RUNAWAY = 1e-4, 1e4  # Times the first violation: θ_min and θ_max of the filter.
-THETA_POWER, SLOPE_POWER = 1.1, 2.3  # Of its switching condition.
-FILTER_MARGIN = 1e-5
-SHORTEST_INFEASIBLE_STEP = 1e-6
 PUBLISHED_FRACTION = 0.95
 LEAST_CENTRING = 0.01  # With one or two bounds, the rule alone can give μ = 0.
 JAMMED_BELOW = 1e-4  # Section 5.
@@ -26,7 +22,7 @@ JAMMED_RATE = 1e4
 
 
 def loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
-    barrier, search = Barrier(iterate, work), LineSearch(iterate, work.options)
+    barrier, search = Barrier(iterate, work), LineSearch(work.options)
     following: Iterate | None = iterate
     while following is not None:
         yield (iterate := following)
@@ -40,19 +36,24 @@ class LoqoNewton(PlainNewton):
         return PUBLISHED_FRACTION
 
     def longest(self, step: Step, mu: float) -> float:
-        return min(super().longest(step, mu), super().dual_lengths(step, 0.0, mu)[1])
+        return min(super().longest(step, mu), super().z_length(step, 0.0, mu))
 
-    def dual_lengths(self, step: Step, length: float, mu: float) -> tuple[float, float]:
-        return length, length
+    def z_length(self, step: Step, length: float, mu: float) -> float:
+        return length
+
+
+def centrality_rule(iterate: Iterate) -> float:
+    """LOQO's μ: the further the least product d z lies below their mean, the more centring."""
+    xi = max(iterate.products.min(initial=iterate.gap) / (iterate.gap or 1.0), EPS)
+    return float(max(0.1 * min(0.05 * (1 - xi) / xi, 2.0) ** 3, LEAST_CENTRING) * iterate.gap)
 
 
 def published_loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     """Sections 2 and 5, with LOQO's own rule for μ and the merit function alone."""
-    barrier, search = Barrier(iterate, work), LineSearch(iterate, work.options, 1.0)
+    barrier, search = Barrier(iterate, work), LineSearch(work.options, 1.0)
     while True:
         yield iterate
-        mu = max(centrality_rule(iterate), LEAST_CENTRING * iterate.gap) if len(iterate.z) else 0.0
-        barrier.fix(iterate, mu)
+        barrier.fix(iterate, centrality_rule(iterate))
         newton = LoqoNewton.shifted(iterate, work.hessian(iterate), work.solver)
         if newton is None or not (trial := search.along(newton, newton.step(barrier.mu), barrier)):
             return
@@ -66,8 +67,7 @@ def take_step(
     newton = Newton.shifted(iterate, work.hessian(iterate), work.solver)  # (7), with H + λI
     if newton is None:
         return None
-    # Mehrotra's probe trusts the model, so where that had to be shifted LOQO's rule has a say.
-    corrected = barrier.choose(newton, centrality_rule if newton.factorization.shift else None)
+    corrected = barrier.choose(newton)
     trial = corrected and search.along(newton, corrected, barrier, trials=1)
     trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
     if trial is None and barrier.is_free:
@@ -101,10 +101,8 @@ def shift_slacks(problem: SlackProblem, before: Point, trial: Trial[Step]) -> Tr
 class LineSearch:
     """While μ is free, LOQO's later filter of one entry. While it is held, the merit function."""
 
-    def __init__(self, start: Iterate, options: Options, decay: float = PENALTY_DECAY) -> None:
+    def __init__(self, options: Options, decay: float = PENALTY_DECAY) -> None:
         self.beta, self._decay = options.initial_constr_penalty or 0.0, decay
-        size = max(1.0, start.point.infeasibility)
-        self._nearly_feasible, self._max_infeasibility = NEARLY_FEASIBLE * size, RUNAWAY * size
 
     def along(
         self, newton: Newton, step: Step, barrier: Barrier, trials: int = TRIALS
@@ -113,35 +111,17 @@ class LineSearch:
         slope = float(barrier_gradient(problem, point, mu).dot(step.w))
         theta, (noise, theta_noise) = point.infeasibility, problem.noise(point)
         self.beta *= self._decay
-        rate = theta * theta  # At which θ² / 2 falls. Soft rows leave a part of the residual.
-        if newton.iterate.is_regularised:
-            rate = -float(point.residual.dot(point.residual_change(step.w)))
-        if theta > theta_noise and 2 * slope >= self.beta * rate and rate > 0:
+        rate = theta * theta  # At which θ² / 2 falls.
+        if rate > theta_noise * theta_noise and 2 * slope >= self.beta * rate:
             self.beta = 10 * slope / rate  # Makes the step lead down the merit function.
 
         def accepts(trial: Trial[Step], alpha: float) -> bool:
-            if alpha < shortest:
-                return False
             rise = trial.point.barrier_objective(mu) - point.barrier_objective(mu) - noise
             new_theta = max(trial.point.infeasibility - theta_noise, 0.0)
-            if barrier.is_free:
-                accepted = self._passes_filter(theta, new_theta, rise, slope, alpha)
-            else:
-                rise += self.beta / 2 * (new_theta - theta) * (new_theta + theta)
-                accepted = rise <= ARMIJO * alpha * (slope - self.beta * rate)
-            return accepted and new_theta <= self._max_infeasibility
+            if barrier.is_free:  # Either measure must fall by a share of what the step predicts.
+                is_closer = theta > theta_noise and new_theta < (1 - ARMIJO * alpha) * theta
+                return is_closer or rise <= ARMIJO * alpha * min(slope, 0.0)
+            rise += self.beta / 2 * (new_theta - theta) * (new_theta + theta)
+            return rise <= ARMIJO * alpha * (slope - self.beta * rate)
 
-        shortest = 0.0
-        if theta > self._nearly_feasible:  # Restoration will do better than a very short step.
-            shortest = min(SHORTEST_INFEASIBLE_STEP / 2, newton.longest(step, mu))
         return newton.search(step, mu, accepts, trials)
-
-    def _passes_filter(
-        self, theta: float, new_theta: float, rise: float, slope: float, alpha: float
-    ) -> bool:
-        # Wächter and Biegler's switching condition, as a root so that it cannot overflow.
-        ratio = (alpha / (theta**THETA_POWER + 1e-300)) ** (1 / SLOPE_POWER)
-        promises_descent = slope < 0 and ratio * -slope > 1
-        if promises_descent and theta <= self._nearly_feasible:
-            return rise <= ARMIJO * alpha * slope
-        return new_theta < (1 - FILTER_MARGIN) * theta or rise <= -ARMIJO * theta

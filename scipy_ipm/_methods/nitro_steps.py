@@ -79,7 +79,7 @@ class Region:
 
 
 def cauchy_direction(region: Region) -> Array:
-    """Steepest descent for the residual, (3.23); with kept rows, (5.30) of the feasible paper."""
+    """Steepest descent, (3.23); with `keep_feasible`, (5.30) of the feasible paper."""
     point, kept = region.point, region.problem.keep_feasible
     steepest = -point.adjoint(point.residual) / region.metric
     if not kept.size:

@@ -8,8 +8,7 @@ import numpy as np
 from .._interior.backtracking import TRIALS, Trial
 from .._interior.barrier import Barrier
 from .._interior.iterate import Iterate, Step, StepKind, near_centre
-from .._interior.newton import Newton, PlainNewton, newton_matrix
-from .._interior.regularisation import dual_diagonal, note_step, regularisation
+from .._interior.newton import Newton, PlainNewton, dual_diagonal, newton_matrix
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
@@ -83,9 +82,9 @@ class Merit:
     """Section 3.3: negative curvature is needed only near a stationary point."""
 
     def __init__(self, start: Iterate, options: Options) -> None:
-        self._problem, self._iterate, self.estimate = start.problem, start, start.y
+        self._problem, self.estimate = start.problem, start.y
         self.penalty_mu = self._softest = 1 / (options.initial_constr_penalty or FIRST_PENALTY)
-        self._was_cut_by_residual, self._room = False, 1.0
+        self._was_cut_by_residual = False
 
     def shift_to(self, before: Iterate, iterate: Iterate) -> None:
         """The outer iteration: new estimates, and a penalty that neither cuts steps nor lags."""
@@ -101,12 +100,10 @@ class Merit:
         least = max(min(self._softest, LEAST_PENALTY_SHARE * iterate.mu), PENALTY_MU_RANGE[0])
         self.penalty_mu = min(max(self.penalty_mu, least), PENALTY_MU_RANGE[1])
         self.estimate = iterate.y
-        note_step(before, iterate, self._room)
-        self.penalty_mu = max(self.penalty_mu, regularisation(iterate))
 
-    def dual_diagonal(self) -> Array | float:
-        """D of (2.11). A kept row has no residual to penalise."""
-        return dual_diagonal(self._iterate, self.penalty_mu)
+    def dual_diagonal(self) -> Array:
+        """D of (2.11)."""
+        return dual_diagonal(self._problem, self.penalty_mu)
 
     def misfit(self, point: Point, y: Array) -> Array:
         """D (π - y), where π of (2.1) is the multiplier that the penalty implies."""
@@ -124,11 +121,11 @@ class Merit:
         """The gradient (3.2a) times a step."""
         point, z, bounds = iterate.point, iterate.z, self._problem.bounds
         misfit, central = self.misfit(point, iterate.y), mu / point.distance
-        by_row = self.estimate + (point.residual + PROXIMITY * misfit) / self.penalty_mu
+        by_constraint = self.estimate + (point.residual + PROXIMITY * misfit) / self.penalty_mu
         by_distance = mu * bounds.damping - central + PROXIMITY * (z - central)
         return float(
             point.gradient.dot(step.w)
-            + by_row.dot(point.residual_change(step.w))
+            + by_constraint.dot(point.residual_change(step.w))
             + by_distance.dot(step.distance)
             + PROXIMITY * ((point.distance - mu / z).dot(step.z) - misfit.dot(step.y))
         )
@@ -137,8 +134,8 @@ class Merit:
         self, newton: Newton, step: Step, length: float, mu: float
     ) -> list[tuple[float, float]]:
         """The multipliers' own longest step if M allows it; otherwise the paper's common one."""
-        own = newton.dual_lengths(step, length, mu)
-        common = (length, min(length, own[1]))
+        z_length = newton.z_length(step, length, mu)
+        own, common = (max(length, z_length), z_length), (length, min(length, z_length))
         return [own] if own == common else [own, common]
 
     def search(
@@ -179,14 +176,14 @@ class Merit:
 
         if (trial := newton.search(step, mu, accepts, trials)) is None:
             return None
-        self._room = longest
         following = Iterate(problem, trial.point, y, z, mu)
         following.step_kind = StepKind.NEGATIVE_CURVATURE if curvature_step else trial.kind
+        following.room = longest
         return following
 
 
 class PublishedMerit(Merit):
-    """With unshifted rows, and one length for all the variables."""
+    """With unshifted constraints, and one length for all the variables."""
 
     equations, curvature_below = PlainNewton, math.inf
 
@@ -200,7 +197,7 @@ class PublishedMerit(Merit):
         return super().dual_lengths(newton, step, length, mu)[-1:]
 
     def is_minimised(self, iterate: Iterate, mu: float) -> bool:
-        misfit = iterate.point.residual - dual_diagonal(iterate, mu) * iterate.y
+        misfit = iterate.point.residual - dual_diagonal(self._problem, mu) * iterate.y
         error = max(iterate.dual_error, largest(misfit), largest(iterate.products - mu))
         return error <= mu
 

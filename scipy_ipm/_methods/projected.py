@@ -24,7 +24,7 @@ TOUCHING = 1e-9
 
 
 def with_bound_multipliers(problem: SlackProblem, point: Point) -> Iterate:
-    """The iterate in which each bound that the point touches bears the gradient against it."""
+    """The iterate in which the multiplier of each active bound balances the gradient."""
     bounds = problem.bounds
     z = np.maximum(bounds.change(point.gradient), 0.0) * (point.distance <= TOUCHING)
     iterate = Iterate(problem, point, point.residual, z, 0.0)

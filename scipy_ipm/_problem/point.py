@@ -12,8 +12,8 @@ DAMPING_DISTANCE = 1e5
 SMALL_MATRIX = 2000  # Entries.
 MAX_INFEASIBILITY_GROWTH = 10.0  # In one step.
 MAX_OBJECTIVE_GROWTH = 100.0
-LEAP = 1.0
-LEAP_GAIN = 0.1
+LONG_STEP = 1.0
+LEAST_FALL = 0.1
 
 
 class Bounds:
@@ -24,15 +24,15 @@ class Bounds:
 
     def __init__(self, lower: Array, upper: Array, start: Array) -> None:
         self.lower, self.upper, self._variables = lower, upper, len(lower)
-        limits = np.concatenate((lower, upper))
-        finite = np.isfinite(limits).nonzero()[0]
-        self.index, self.value = finite % max(len(lower), 1), limits[finite]
+        values = np.concatenate((lower, upper))
+        finite = np.isfinite(values).nonzero()[0]
+        self.index, self.value = finite % max(len(lower), 1), values[finite]
         self.sign = np.where(finite < len(lower), 1.0, -1.0)
         self.count = len(finite)
         self.gap = np.maximum(np.spacing(np.abs(self.value)), CLOSEST)
         """How close a variable can get."""
-        limits[finite] += self.sign * self.gap
-        self._inner_lower, self._inner_upper = limits[: len(lower)], limits[len(lower) :]
+        values[finite] += self.sign * self.gap
+        self._inner_lower, self._inner_upper = values[: len(lower)], values[len(lower) :]
         self._normals = self._touches = None
         if self.count * self._variables <= SMALL_MATRIX:  # One product then beats any indexing.
             self._touches = (self.index[:, None] == np.arange(self._variables)).astype(float)
@@ -55,7 +55,7 @@ class Bounds:
         return np.bincount(self.index, values, self._variables)
 
     def adjoint(self, multipliers: Array) -> Array:
-        """For each variable, the net push of its bounds."""
+        """For each variable, the signed sum of its bounds' multipliers."""
         if self._normals is not None:
             return multipliers.dot(self._normals)
         return np.bincount(self.index, self.sign * multipliers, self._variables)
@@ -71,7 +71,7 @@ class Bounds:
 
 
 class Point:
-    """Values at w, in our units. Derivatives are added once it is taken."""
+    """Values at w, scaled. Derivatives are added once it is taken."""
 
     __slots__ = (
         "barrier",
@@ -89,7 +89,7 @@ class Point:
     w: Array
     objective: float
     residual: Array
-    """c(x) - s for the inequality rows, which come first, then c(x) - b for the equalities."""
+    """c(x) - s for the inequalities, which come first, then c(x) - b for the equalities."""
     infeasibility: float
     """The Euclidean norm of the residual."""
     distance: Array
@@ -114,17 +114,17 @@ class Point:
             return True
         if rise > MAX_OBJECTIVE_GROWTH * max(1.0, abs(origin.objective)):
             return True
-        # A leap that gains far less than the slope promised may have crossed the valley.
+        # A long step that falls far short of its slope may have crossed the valley.
         step = self.w - origin.w
-        promised = origin.gradient.dot(step)
+        predicted = origin.gradient.dot(step)
         if (
-            promised >= 0
-            or rise <= LEAP_GAIN * promised
+            predicted >= 0
+            or rise <= LEAST_FALL * predicted
             or self.infeasibility < origin.infeasibility / 2
         ):
             return False
         scales = self.scales.at(origin.w[: len(self.scales.least)])
-        return largest(step[: len(scales)] / np.maximum(scales, 1.0)) > LEAP
+        return largest(step[: len(scales)] / np.maximum(scales, 1.0)) > LONG_STEP
 
     def residual_change(self, dw: Array) -> Array:
         """A Δw, where A = [J, -I] is the Jacobian of the residual."""
@@ -139,6 +139,8 @@ class Point:
 
     def adjoint(self, y: Array) -> Array:
         """A' y."""
-        force = y.dot(self.jacobian) if isinstance(self.jacobian, np.ndarray) else y @ self.jacobian
-        slacks = len(self.w) - len(force)
-        return np.concatenate((force, -y[:slacks])) if slacks else force
+        product = (
+            y.dot(self.jacobian) if isinstance(self.jacobian, np.ndarray) else y @ self.jacobian
+        )
+        slacks = len(self.w) - len(product)
+        return np.concatenate((product, -y[:slacks])) if slacks else product

@@ -1,50 +1,53 @@
 """Feasibility restoration: minimise the norm of the residual inside the bounds.
 
 A Levenberg-Marquardt barrier method on the KKT system that the methods use. With ρ the current
-norm and y = residual / ρ, the rows of Newton's equations read A Δw - ρ Δy = 0.
+norm and y = residual / ρ, the constraints of Newton's equations read A Δw - ρ Δy = 0.
+
+The barrier is the sum of d / d₀ - log d, where d₀ is the first distance, or the first norm if that
+is more. So it is a proximal term too, and a small violation is mended by a small move.
 """
 
-import math
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 
 import numpy as np
 
-from .._interior.backtracking import Trial, backtrack
-from .._interior.iterate import Iterate, Step, StepKind, near_centre, to_boundary
-from .._interior.newton import Newton, barrier_gradient, newton_matrix
-from .._interior.regularisation import NEARLY_FEASIBLE
+from .._interior.backtracking import Trial
+from .._interior.iterate import NEARLY_FEASIBLE, Iterate, Step, StepKind, near_centre
+from .._interior.newton import Newton, dual_diagonal, newton_matrix
 from .._interior.start import recentred
-from .._interior.trial_points import trial_point
 from .._interior.workspace import Workspace
 from .._linalg.hessian import Hessian
 from .._linalg.linear_solver import FactorizationError
-from .._numbers import ARMIJO, Array
+from .._linalg.matrices import magnitudes
+from .._numbers import ARMIJO, Array, largest
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 BARRIER_SHARE = 0.1  # Of the norm, spread over all the bounds.
-NOISY_BARRIER_SHARE = 1e-7  # A violation that may be only noise is no reason to move to the centre.
-FIRST_DAMPING = 1e-4
-SMALLEST_DAMPING = 1e-12
-TO_BOUNDARY = 0.99
-STATIONARY = 1e-8  # Predicted fall in the norm, relative to the norm.
-STAGNATION_STEPS = 20
-STAGNATION_GAIN = 1e-4
+FIRST_DAMPING, SMALLEST_DAMPING = 1e-4, 1e-12
+FACTOR = 10.0  # By which μ and the damping fall.
+FLAT = 1e-8  # The predicted fall in the norm, relative to the norm.
+STAGNATION_STEPS, STAGNATION_FALL = 20, 1e-4
+STATIONARY = 1e-3  # The norm's gradient, relative to its terms or to the norm.
 PERTURBATION = 1e-2
 
 
-def restore(problem: SlackProblem, point: Point, work: Workspace) -> Iterator[Iterate]:
-    """Yield ever more feasible iterates. Ends by itself only at a point of least violation."""
+def restore(problem: SlackProblem, point: Point, work: Workspace) -> Generator[Iterate, None, bool]:
+    """Yield ever more feasible iterates. Returns whether the norm is stationary at the last."""
     first = yield from _descend(problem, point, work)
     # Symmetry can hold every step on a saddle of the norm, where the gradients vanish.
-    second = yield from _descend(problem, recentred(problem, first.point, PERTURBATION), work)
-    if first.point.infeasibility < (1 - STAGNATION_GAIN) * second.point.infeasibility:
-        yield first
+    last = yield from _descend(problem, recentred(problem, first.point, PERTURBATION), work)
+    if first.point.infeasibility < (1 - STAGNATION_FALL) * last.point.infeasibility:
+        yield (last := first)
+    point, scales = last.point, problem.all_scales(last.point)
+    terms = (np.abs(last.y) @ magnitudes(point.jacobian)) * scales[: problem.n]
+    gradient = last.gradient - problem.bounds.adjoint(last.z)
+    return largest(gradient * scales) <= STATIONARY * max(largest(terms), point.infeasibility)
 
 
 def onto_constraints(iterate: Iterate, work: Workspace) -> Iterate:
-    """Errors in the gradient keep a run moving along curved rows, and so just off them."""
+    """Errors in the gradient keep a run moving along curved constraints, and so just off them."""
     problem, point = iterate.problem, iterate.point
     if iterate.primal_error > NEARLY_FEASIBLE:
         return iterate
@@ -56,40 +59,61 @@ def onto_constraints(iterate: Iterate, work: Workspace) -> Iterate:
     return iterate if moved is None else Iterate(problem, moved, iterate.y, iterate.z, iterate.mu)
 
 
+class Restoring(Newton):
+    """Steps that lower the norm plus μ times the barrier. The objective plays no part."""
+
+    def refuses(self, point: Point) -> bool:
+        return False
+
+    def slope(self, step: Step, mu: float) -> float:
+        barrier = (self.damping - 1 / self.iterate.point.distance).dot(step.distance)
+        return float(self.iterate.gradient.dot(step.w) + mu * barrier)
+
+    def along(self, step: Step, mu: float) -> Trial[Step] | None:
+        start, slope = self.iterate.point, self.slope(step, mu)
+
+        def accepts(trial: Trial[Step], length: float) -> bool:
+            after, before = trial.point.distance, start.distance
+            barrier = self.damping.dot(after - before) - np.log(after / before).sum()
+            change = trial.point.infeasibility - start.infeasibility + mu * barrier
+            return bool(change <= ARMIJO * length * slope)
+
+        return self.search(step, mu, accepts)
+
+
 def _descend(
     problem: SlackProblem, point: Point, work: Workspace
 ) -> Generator[Iterate, None, Iterate]:
     count, damping = max(problem.bounds.count, 1), FIRST_DAMPING
-    may_be_noise = problem.is_noisy and point.infeasibility <= problem.noise(point)[1]
-    share = NOISY_BARRIER_SHARE if may_be_noise else BARRIER_SHARE
-    mu = share * max(point.infeasibility, 1e-30) / count
+    mu = BARRIER_SHARE * point.infeasibility / count
+    centre = np.maximum(point.distance, point.infeasibility)
     iterate = _iterate(problem, point, mu / point.distance, mu, np.zeros(problem.m))
-    norms: deque[float] = deque(maxlen=STAGNATION_STEPS)
+    norms: deque[float] = deque([np.inf], STAGNATION_STEPS)
     while True:
         yield iterate
         norms.append(norm := iterate.point.infeasibility)
-        is_stagnant = len(norms) == STAGNATION_STEPS and min(norms) > (1 - STAGNATION_GAIN) * max(
-            norms
-        )
-        newton = None if is_stagnant or not norm else _factor(iterate, work, damping)
-        if newton is None:
+        if not norm or min(norms) > (1 - STAGNATION_FALL) * max(norms):
             return iterate
         try:
-            step, slope = _step(newton, mu)
-            while -slope < count * mu > STATIONARY * norm:  # Only the barrier is holding it back.
-                mu /= 10
-                step, slope = _step(newton, mu)
-            is_flat = not -slope > STATIONARY * norm
-            if is_flat and damping <= SMALLEST_DAMPING:
-                return iterate
-            reached, cut = _search(newton, step, slope, mu)
+            newton = _factor(iterate, work, damping)
+            newton.damping = 1 / centre
+            step = newton.step(mu)
+            while -newton.slope(step, mu) < count * mu > FLAT * norm:  # The barrier holds it back.
+                mu /= FACTOR
+                step = newton.step(mu)
+            is_flat = not -newton.slope(step, mu) > FLAT * norm
+            trial = None if is_flat and damping <= SMALLEST_DAMPING else newton.along(step, mu)
         except FactorizationError:
             return iterate
-        if reached is None or (is_flat and cut > 1):
+        if trial is None:
             return iterate
-        damping = max(damping / 10, SMALLEST_DAMPING) if cut == 1 else damping * min(2 * cut, 1e3)
-        mu = min(mu, BARRIER_SHARE * reached.infeasibility / count) or mu
-        z = iterate.z + to_boundary(iterate.z, step.z, TO_BOUNDARY) * step.z
+        reached, step, length, _ = trial
+        cut = newton.longest(step, mu) / length
+        if is_flat and cut > 1:
+            return iterate
+        damping = max(damping / FACTOR, SMALLEST_DAMPING) if cut == 1 else damping * 2 * cut
+        mu = min(mu, BARRIER_SHARE * reached.infeasibility / count)
+        z = iterate.z + newton.z_length(step, length, mu) * step.z
         iterate = _iterate(problem, reached, near_centre(z, reached, mu), mu, iterate.y + step.y)
 
 
@@ -97,47 +121,20 @@ def _iterate(problem: SlackProblem, point: Point, z: Array, mu: float, newton_y:
     y = point.residual / (point.infeasibility or 1.0)
     y[problem.keep_feasible] = newton_y[problem.keep_feasible]
     iterate = Iterate(problem, point, y, z, mu)
-    iterate.gradient, iterate.step_kind = (
-        point.adjoint(y),
-        StepKind.RESTORATION,
-    )  # Without the objective.
+    iterate.gradient, iterate.step_kind = point.adjoint(y), StepKind.RESTORATION
     return iterate
 
 
-def _factor(iterate: Iterate, work: Workspace, damping: float) -> Newton | None:
-    """With the rows' curvature where the result is convex, otherwise by Gauss-Newton."""
-    problem, point, n = iterate.problem, iterate.point, iterate.problem.n
-    dual = np.full(problem.m, point.infeasibility)
-    dual[problem.keep_feasible] = 0.0
-    proximal = np.zeros(len(point.w))
-    proximal[:n] = damping / np.maximum(1.0, problem.scales_at(point)) ** 2
-    hessian, solver = work.curvature.of_constraints(problem, point, iterate.y), work.solver
-    factorization = None
+def _factor(iterate: Iterate, work: Workspace, damping: float) -> Restoring:
+    """With the constraints' curvature where the result is convex, otherwise by Gauss-Newton."""
+    problem, point, solver = iterate.problem, iterate.point, work.solver
+    dual, proximal = dual_diagonal(problem, point.infeasibility), np.zeros(len(point.w))
+    proximal[: problem.n] = damping / np.maximum(1.0, problem.scales_at(point)) ** 2
+    hessian, factorization = work.curvature.of_constraints(problem, point, iterate.y), None
     if hessian.matrix is not None:
         factorization = solver.factor_if_convex(newton_matrix(iterate, hessian, dual, proximal))
     if factorization is None:
         factorization = solver.factor_shifted(newton_matrix(iterate, Hessian(), dual, proximal))
-    return None if factorization is None else Newton(iterate, solver, factorization)
-
-
-def _step(newton: Newton, mu: float) -> tuple[Step, float]:
-    problem, iterate = newton.problem, newton.iterate
-    step = newton.step(mu, residual=np.zeros(problem.m))
-    barrier = barrier_gradient(problem, iterate.point, mu) - iterate.point.gradient
-    return step, float((iterate.gradient + barrier).dot(step.w))
-
-
-def _search(newton: Newton, step: Step, slope: float, mu: float) -> tuple[Point | None, float]:
-    """The point reached, and by what factor the longest step had to be cut."""
-    problem, point = newton.problem, newton.iterate.point
-    longest = to_boundary(point.distance, step.distance, TO_BOUNDARY)
-
-    def point_at(length: float) -> Point | None:
-        return trial_point(problem, point.w + length * step.w, newton.correct_residual)
-
-    def accepts(trial: Trial[Step], length: float) -> bool:
-        change = trial.point.infeasibility - point.infeasibility
-        return change + mu * (trial.point.barrier - point.barrier) <= ARMIJO * length * slope
-
-    trial = backtrack(problem, step, point_at, accepts, longest=longest)
-    return (trial.point, longest / trial.length) if trial else (None, math.inf)
+    if factorization is None:
+        raise FactorizationError
+    return Restoring(iterate, solver, factorization, np.zeros(problem.m))

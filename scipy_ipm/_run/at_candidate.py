@@ -44,7 +44,7 @@ def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
     beside = outward.off_the_constraints(run.candidate.model, negative[0])
     if beside is None or not run.may_use("beside", 2):
         return None
-    start = restart(problem, recentred(problem, beside), run.work)
+    start = restart(problem, recentred(problem, beside, outward.FIRST_STEPS[1]), run.work)
     return _go_on(run, start, StepKind.NEGATIVE_CURVATURE)
 
 

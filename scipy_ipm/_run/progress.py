@@ -5,8 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from .._interior.iterate import Iterate, StepKind
-from .._interior.regularisation import NEARLY_FEASIBLE
+from .._interior.iterate import NEARLY_FEASIBLE, Iterate, StepKind
 from .._interior.tolerances import AT_REST, relative_error
 from .._interior.workspace import Workspace
 from .._numbers import ROUNDING_MARGIN, largest

@@ -64,8 +64,10 @@ def _first_sqp_step(run: RunState, iterate: Iterate) -> SQPStep | None:
     if error > entry or not len(iterate.z) or iterate.is_saddle or not run.is_assisted:
         return None
     is_large = iterate.problem.n + iterate.problem.m > COSTLY_SIZE
-    if curvature.latest.operator or (
-        curvature.is_exact and (is_large or not has_weak_bound(iterate))
+    if (
+        curvature.latest.operator
+        or curvature.latest.low_rank
+        or (curvature.is_exact and (is_large or not has_weak_bound(iterate)))
     ):
         return None
     run.sqp_error = RETRY * error

@@ -70,6 +70,13 @@ def test_a_dense_row_and_a_dependent_one(solve):
     assert_solved(solve(**keywords, hess=lambda u: hessian, constraints=total), x)
 
 
+def test_dependent_constraints_do_not_shift_the_hessian():
+    """The least dual shift is lost in rounding here, and a shift of H would slow every step."""
+    keywords, hessian, x = springs(20_000)
+    total = LinearConstraint(np.ones((2, len(x))), x.sum(), x.sum())
+    assert minimize(**keywords, hess=lambda u: hessian, constraints=total).nit < 12
+
+
 @pytest.mark.parametrize("backend", ["auto", "feral"])
 def test_patterns_that_change_between_calls(solve, backend):
     """From a start at zero, SciPy stores no entry for 2 x or for a zero multiplier."""

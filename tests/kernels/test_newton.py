@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from problems import first_iterate, planted, residual_jacobian
 from scipy_ipm._interior.iterate import to_boundary
-from scipy_ipm._interior.newton import Newton, barrier_gradient
+from scipy_ipm._interior.newton import LARGEST_IGNORED, Newton, barrier_gradient
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -26,7 +26,7 @@ def test_step_solves_the_full_linearised_conditions(seed):
     force = (iterate.y + step.y) @ rows - (iterate.z + step.z - mu * bounds.damping) @ normals
     atol = 1e-8 * max(1.0, np.abs(step.y).max(initial=0))
     assert_allclose(point.gradient + hessian @ step.w + force, 0, atol=atol)
-    assert_allclose(point.residual + rows @ step.w, 0, atol=atol)
+    assert_allclose(point.residual + rows @ step.w, 0, atol=atol + LARGEST_IGNORED)
     products = point.distance * (iterate.z + step.z) + iterate.z * (normals @ step.w)
     assert_allclose(products, mu, atol=atol)
 

@@ -55,9 +55,19 @@ def test_compact_form_equals_the_recursion_over_the_last_pairs(seed):
     hessian, steps = with_eigenvalues(rng, np.linspace(2, 3, N)), rng.normal(size=(7, N))
     for step in steps:
         approximation.update(step, hessian @ step)
-    matrix = np.eye(N) * np.linalg.norm(hessian @ steps[-1]) / np.linalg.norm(steps[-1])
+    matrix = np.eye(N) * (steps[-1] @ hessian @ steps[-1]) / (steps[-1] @ steps[-1])
     for s in steps[-3:]:
         y, image = hessian @ s, matrix @ s
         matrix = matrix + np.outer(y, y) / (y @ s) - np.outer(image, image) / (image @ s)
     assert_allclose(formed(approximation), matrix, atol=1e-9)
     assert approximation.hessian().low_rank.basis.shape == (6, N)
+
+
+@pytest.mark.parametrize("curvature", [-1e-6, 0.0])
+def test_limited_memory_softens_where_the_curvature_is_not_positive(curvature):
+    """Otherwise the steps would stay as short as the first multiple of I made them."""
+    approximation, step = LimitedBFGS(N, 3), np.ones(N)
+    for _ in range(8):
+        approximation.update(step, curvature * step)
+    eigenvalues = np.linalg.eigvalsh(formed(approximation))
+    assert 0 < eigenvalues[0] <= eigenvalues[-1] < 1e-5

@@ -1,13 +1,12 @@
 """The example of Wächter and Biegler, on which a plain interior method jams near x = -1."""
 
 from importlib import import_module
-from itertools import islice
 
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from problems import assert_solved, first_iterate, linear
+from problems import assert_solved, linear
 from scipy_ipm import minimize
 
 loqo_module = import_module("scipy_ipm._methods.loqo")
@@ -42,18 +41,11 @@ def test_reaches_the_solution(solve, form, x):
     assert_solved(solve(**form()), x)
 
 
-def bare_path():
-    """The method alone, with no restoration to rescue it."""
-    with np.errstate(all="ignore"):
-        iterates = loqo_module.loqo(*first_iterate(**with_inequalities()))
-        return [iterate.point.user.x[0] for iterate in islice(iterates, 40)]
-
-
-def test_soft_rows_free_the_jam_with_no_shift(monkeypatch):
-    monkeypatch.setattr(loqo_module, "shift_slacks", lambda problem, before, trial: trial)
-    assert bare_path()[-1] == pytest.approx(1, abs=1e-6)
-    monkeypatch.setattr("scipy_ipm._interior.regularisation.COLLAPSED", 0.0)
-    assert bare_path()[-1] == pytest.approx(-1, abs=0.05)
+def test_restoration_frees_the_jam():
+    result = minimize(**with_equalities(), method="loqo")
+    assert_solved(result, [1, 0, 0])
+    assert "restoration" in result.history["step_kind"]
+    assert result.nit < 30
 
 
 @pytest.mark.parametrize("start", [-2, -1.5, -5])
@@ -61,7 +53,7 @@ def test_as_published_it_jams_without_the_shift_and_not_with_it(monkeypatch, sta
     call = with_inequalities() | {
         "x0": [start],
         "method": "loqo",
-        "options": {"as_published": True},
+        "options": {"as_published": True, "maxiter": 32},
     }
     freed = minimize(**call)
     assert_solved(freed, [1])
