@@ -20,10 +20,9 @@ from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.scaling import Scaling
 from .._problem.slack_form import SlackProblem
-from .quasi_newton import Dense, InverseBFGS, LimitedBFGS, choose_approximation
+from .quasi_newton import Dense, InverseBFGS, choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
-LARGEST_PADDED = 2000  # Variables, with the fixed ones, for which a full matrix is returned.
 BESIDE = 1e-6  # Of the typical scales.
 ONE = np.ones(1)
 
@@ -32,8 +31,8 @@ class LagrangianHessian:
     """Parts are numbered as the constraints are, with the objective last."""
 
     def __init__(self, model: Model, options: Options, scaling: Scaling, first_size: float) -> None:
-        self._model, self._scaling, self.first_size = model, scaling, first_size
-        self._is_new = True
+        self._model, self.scaling, self.first_size = model, scaling, first_size
+        self.is_new = True
         self.inverse: InverseBFGS | None = None
         """The projected stage's approximation, if it ran."""
         self._functions = [*model.constraints, model.objective]
@@ -45,9 +44,9 @@ class LagrangianHessian:
         self._strategies = {k: s for k, s in sources.items() if isinstance(s, Strategy)}
         self.is_exact = not self._missing and not self._strategies
         self.has_no_hessian = not self._given
-        self._approximation = None
+        self.approximation = None
         if self._missing:
-            self._approximation = choose_approximation(self._n, bool(self._given), options)
+            self.approximation = choose_approximation(self._n, bool(self._given), options)
         self._previous: Point | None = None
         self.latest = Hessian()
         self.corrections = 0
@@ -57,20 +56,24 @@ class LagrangianHessian:
     def of_lagrangian(
         self, problem: SlackProblem, point: Point, y: Array, products_only: bool = False
     ) -> Hessian:
-        self.use_scaling(problem.scaling)
+        if problem.scaling is not self.scaling:
+            self.restart(
+                problem.scaling.objective(self.scaling.user_objective(self.first_size)),
+                problem.scaling,
+            )
         asked = self._asked
         if asked is not None and asked[0] is point and asked[1] is y:
             return self.latest
         multipliers = y[:0] if problem.has_linear_constraints else problem.user_multipliers(y)
-        if self._is_new and self._approximation is not None:
+        if self.is_new and self.approximation is not None:
             # The first step is then no longer than the typical scales.
-            self._approximation.restart(max(point.slope, self.first_size) or 1.0)
-        self._is_new, self.first_size = False, 0.0
+            self.approximation.restart(max(point.slope, self.first_size) or 1.0)
+        self.is_new, self.first_size = False, 0.0
         if not self.is_exact:
             self._update(problem, point, multipliers)
         hessian = self._sum(self._given, problem, point, multipliers)
-        if self._approximation is not None:
-            own = self._approximation.hessian()
+        if self.approximation is not None:
+            own = self.approximation.hessian()
             hessian.low_rank = own.low_rank
             if own.matrix is not None:
                 hessian.matrix = _dense_sum([hessian.matrix, own.matrix])
@@ -88,7 +91,6 @@ class LagrangianHessian:
 
     def of_constraints(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
         """Of y' c(x), as far as the user has given it as a matrix."""
-        self.use_scaling(problem.scaling)
         multipliers = problem.user_multipliers(y)
         exact = set(range(len(self._model.constraints))).difference(self._strategies)
         return Hessian(self._sum(exact, problem, point, multipliers).matrix)
@@ -101,77 +103,37 @@ class LagrangianHessian:
     @property
     def is_dense(self) -> bool:
         """Whether there is an approximation that can hold all that a measurement shows."""
-        return isinstance(self._approximation, Dense)
+        return isinstance(self.approximation, Dense)
 
     def correct(self, directions: Array, ratios: Array) -> None:
         """Along these conjugate directions the curvature is `ratios` times that of `latest`."""
         images = np.array([self.latest @ direction for direction in directions])
-        if isinstance(self._approximation, Dense):
+        if isinstance(self.approximation, Dense):
             expected = (images * directions).sum(axis=1)
             weights = np.where(expected > 0, (ratios - 1) / expected, 0.0)
-            self._approximation.resume(self._approximation.matrix + images.T * weights @ images)
-        elif self._approximation is not None and self.has_no_hessian and self.inverse is None:
+            self.approximation.resume(self.approximation.matrix + images.T * weights @ images)
+        elif self.approximation is not None and self.has_no_hessian and self.inverse is None:
             for direction, image, ratio in zip(directions, images, ratios, strict=True):
-                self._approximation.update(direction, ratio * image)
+                self.approximation.update(direction, ratio * image)
         self._asked, self.corrections = None, self.corrections + 1
 
     def forget_last_point(self) -> None:
         """Its gradient came from other difference steps, so a change from it is no curvature."""
         self._previous = None
 
-    def use_scaling(self, scaling: Scaling) -> None:
-        if scaling is self._scaling:
-            return
-        change, self._scaling, self._asked = scaling.over(self._scaling), scaling, None
-        self.first_size = change.objective(self.first_size)
-        if isinstance(self._approximation, Dense) and not self._is_new:
-            self._approximation.resume(to_dense(change.hessian(self._approximation.matrix)))
-        else:
-            self._is_new = True
-        self.latest = Hessian()
-
     def restart(self, size: float = 0.0, scaling: Scaling | None = None) -> None:
-        """Discard the approximation's updates."""
-        self.use_scaling(scaling or self._scaling)
-        self.first_size = size
+        """Discard the approximation's updates. `size` is an estimate of the curvature, if any."""
+        self.first_size, self.scaling = size, scaling or self.scaling
         self._previous = self._asked = None
-        self._is_new = True
-
-    def dense_approximation(self) -> Array | None:
-        """The dense approximation, if there is one, in the user's variables and units."""
-        if not isinstance(self._approximation, Dense):
-            return None
-        if self._full_n > max(self._n, LARGEST_PADDED):
-            return None
-        full = np.zeros((self._full_n, self._full_n))
-        matrix = self._scaling.user_hessian(self._approximation.matrix)
-        full[np.ix_(self._model.free, self._model.free)] = matrix
-        return full
-
-    def pairs(self) -> Callable[[], tuple[Array, Array] | Array]:
-        """Gives the run's approximation, in the user's units: a matrix, or steps and changes."""
-        scaling, approximation, n = self._scaling, self._approximation, self._n
-        if isinstance(approximation, Dense) and not self._is_new:
-            return partial(scaling.user_hessian, approximation.matrix)
-        source = (
-            approximation
-            if isinstance(approximation, LimitedBFGS) and not self._is_new
-            else self.inverse
-        )
-
-        def pairs() -> tuple[Array, Array]:
-            steps, changes = np.zeros((2, 0, n)) if source is None else source.pairs()
-            return scaling.user_variables(steps), scaling.user_gradient(changes)
-
-        return pairs
+        self.is_new = True
 
     def resume(self, matrix: Array) -> None:
-        if isinstance(self._approximation, Dense):
+        if isinstance(self.approximation, Dense):
             free = self._model.free
-            self._approximation.resume(
-                to_dense(self._scaling.hessian(matrix.take(free, 0).take(free, 1)))
+            self.approximation.resume(
+                to_dense(self.scaling.hessian(matrix.take(free, 0).take(free, 1)))
             )
-            self._is_new = False
+            self.is_new = False
 
     def _update(self, problem: SlackProblem, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""
@@ -186,10 +148,10 @@ class LagrangianHessian:
         change = partial(self._change, before=previous, after=point, multipliers=multipliers)
         for k, strategy in self._strategies.items():
             strategy.update(step, np.nan_to_num(change(k)))
-        if self._approximation is not None:
-            free, scaling = self._model.free, self._scaling
+        if self.approximation is not None:
+            free, scaling = self._model.free, self.scaling
             total = reduce(np.add, map(change, self._missing))
-            self._approximation.update(scaling.variables(step[free]), scaling.gradient(total[free]))
+            self.approximation.update(scaling.variables(step[free]), scaling.gradient(total[free]))
 
     def _change(self, k: int, before: Point, after: Point, multipliers: Array) -> Array:
         if k == len(after.user.jacobians):
@@ -238,7 +200,7 @@ class LagrangianHessian:
                 operators.append(part.operator)
         total = self._add_matrices(matrices)
         if total is not None:
-            total = self._scaling.hessian(total)
+            total = problem.scaling.hessian(total)
         if total is not None and not is_finite(total):
             # It may be undefined at this point alone, as that of a power is at zero.
             step = BESIDE * problem.all_scales(point) * np.abs(generic_direction(len(point.w)))
@@ -250,7 +212,7 @@ class LagrangianHessian:
         return Hessian(
             total,
             None,
-            partial(_apply, operators, self._model, self._scaling) if operators else None,
+            partial(_apply, operators, self._model, problem.scaling) if operators else None,
         )
 
     def _add_matrices(self, matrices: list[Matrix | None]) -> Matrix | None:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from .._curvature.at_solution import conjugate_pairs, measure_hessian
 from .._interior.workspace import Workspace
 from .._linalg.matrices import is_finite, to_dense
 from .._numbers import ROUNDING_MARGIN, Array
@@ -18,6 +17,7 @@ from .._problem.model import Sample
 from .._problem.slack_form import SlackProblem
 from .._status import Status
 from .._stopping.outcome import Outcome
+from .hessian_at_solution import conjugate_pairs, measure_hessian, run_approximation, whole_hessian
 
 Pairs: TypeAlias = tuple[Array, Array]
 
@@ -112,8 +112,10 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
     problem, point, curvature = outcome.iterate.problem, outcome.iterate.point, work.curvature
     model, sample, scaling = problem.model, point.user, problem.scaling
     n, size, latest = len(sample.x), work.tolerances.size(outcome.iterate), curvature.latest
-    whole = outcome.evidence.hessian if outcome.evidence else None
-    approximation = curvature.pairs()
+    whole = outcome.evidence.measurement if outcome.evidence else None
+    if whole is not None and (problem.m or len(whole.curvatures) < problem.n):
+        whole = None
+    approximation = run_approximation(curvature, problem.n)
 
     def spread(pairs: Pairs) -> Pairs:
         is_fixed = model.box.lower == model.box.upper
@@ -126,7 +128,7 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
         return steps, changes
 
     def estimate() -> Pairs:
-        known = approximation() if whole is None else scaling.user_hessian(whole())
+        known = approximation() if whole is None else scaling.user_hessian(whole_hessian(whole))
         if isinstance(known, tuple) and latest.matrix is not None and problem.n <= LARGEST_MEASURED:
             known = scaling.user_hessian(to_dense(latest.matrix))
         if isinstance(known, np.ndarray):

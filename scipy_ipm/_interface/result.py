@@ -23,6 +23,7 @@ from .._status import SUCCESSES, Status
 from .._stopping.outcome import Evidence, Outcome
 from .bounds import read_start
 from .conflicts import describe_conflicts, find_conflicts
+from .hessian_at_solution import dense_approximation
 from .inverse_hessian import InverseHessian, inverse_hessian
 from .messages import BY_CAUSE, MESSAGES
 
@@ -81,7 +82,7 @@ class Results:
 
     def final(self, outcome: Outcome, monitor: Monitor, work: Workspace) -> OptimizeResult:
         result = self.state(outcome.iterate, monitor)
-        result.hess_approx = work.curvature.dense_approximation()
+        result.hess_approx = dense_approximation(work.curvature, self.model)
         result.x_scale = outcome.iterate.problem.calibration.scales.least.copy()
         result.last_x, result.last_v = result.x.copy(), None
         if outcome.status in (Status.LIMIT_REACHED, Status.CALLBACK) and monitor.history:

@@ -75,13 +75,10 @@ class Scaling:
             self.of_variables,
         )
 
-    def over(self, other: "Scaling") -> "Scaling":
-        """These units as measured in the other, which then plays the part of the user's."""
-        return Scaling(
-            self.of_objective / other.of_objective,
-            self.of_constraints / other.of_constraints,
-            self.of_variables / other.of_variables,
-        )
+    def distance(self, other: "Scaling") -> float:
+        """The logarithm of the largest ratio between a factor and the other's."""
+        ratios = self.of_constraints / other.of_constraints, self.of_variables / other.of_variables
+        return largest(np.log(np.concatenate(([self.of_objective / other.of_objective], *ratios))))
 
 
 def power_of_two(values: Array) -> Array:

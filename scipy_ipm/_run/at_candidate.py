@@ -1,9 +1,6 @@
 """The remedies at a point that the stopping test has certified. A success must get past them."""
 
 import math
-from functools import partial
-
-import numpy as np
 
 from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate, StepKind
@@ -11,7 +8,7 @@ from .._interior.sqp import sqp_step_from_start
 from .._interior.start import RESTART_BARRIER, recentred, restart
 from .._interior.warm_start import lifted
 from .._methods.projected import with_bound_multipliers
-from .._numbers import ROUNDING_MARGIN, Array, largest
+from .._numbers import ROUNDING_MARGIN, largest
 from .._problem.point import Point
 from .._problem.roughness import Cause
 from .._recovery import outward
@@ -87,21 +84,17 @@ def succeed(run: RunState, iterate: Iterate, detail: str = "") -> Outcome:
     found, to_user = certificate.curvature, problem.scaling.user_objective
     check = "measured" if found.is_complete else "probed"
     check = "none" if detail else "exact" if certificate.model.is_exactly_convex else check
-    is_whole = not problem.m and len(found.curvatures) == problem.n and found.is_resolved
     is_fresh = to_user((certificate.measured_by or certificate).reduction) <= SAME_HESSIAN
-    hessian = partial(_hessian, found) if is_whole and is_fresh else None
     status = (
         Status.CONVERGED if run.work.tolerances.meets_gtol(iterate) else Status.PRECISION_REACHED
     )
     detail = detail or (Cause.NOISE if problem.is_noisy else "")
     return Outcome(
-        status, iterate, detail, Evidence(to_user(certificate.reduction), check, hessian)
+        status,
+        iterate,
+        detail,
+        Evidence(to_user(certificate.reduction), check, found if is_fresh else None),
     )
-
-
-def _hessian(found: Measurement) -> Array:
-    images = np.linalg.inv(found.directions).T
-    return images.T * found.curvatures @ images
 
 
 def _barrier(lower: Point, candidate: Iterate) -> float:

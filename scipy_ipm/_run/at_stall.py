@@ -2,14 +2,11 @@
 
 import math
 
-import numpy as np
-
 from .._differences.calibration import Calibration
 from .._interior import start
 from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import Level
 from .._methods.projected import with_bound_multipliers
-from .._numbers import largest
 from .._problem import roughness
 from .._problem.model import Sample
 from .._problem.roughness import Cause, finer_differences, has_noise
@@ -134,9 +131,7 @@ def rescale(run: RunState, iterate: Iterate) -> Next:
         return None
     old, work = iterate.problem, run.work
     problem, point, curvature = scale_at(old, iterate.point.user, keeps_scales=False)
-    change = problem.scaling.over(old.scaling)
-    factors = np.concatenate(([change.of_objective], change.of_constraints, change.of_variables))
-    if largest(np.log(factors)) < math.log(DRIFT):
+    if problem.scaling.distance(old.scaling) < math.log(DRIFT):
         return None
     problem = start.with_funnel(problem.below(old.ceiling), point, work.options)
     if iterate.point.infeasibility:  # New scaling gives no more room.

@@ -70,7 +70,7 @@ def typical_scales(
         is_zero = is_zero | (guess == 1)
     elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero, shares):
         is_zero = np.zeros_like(is_zero)
-    is_short &= ~is_zero & (shares < INSIGNIFICANT) & (width > ALIKE * guess)
+    is_short &= ~is_zero & (shares < 1 / NEAR_UNIT) & (width > ALIKE * guess)
     is_probed = is_zero | is_short | ((guess > ALIKE) & (is_sharp | (shares == 0)))
     if not (is_probed | is_long).any():
         return guess

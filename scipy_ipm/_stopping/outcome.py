@@ -1,10 +1,9 @@
 """How a run ends."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate
-from .._numbers import Array
 from .._status import Status
 
 DEGENERATE, SADDLE, INFEASIBLE = "degenerate", "saddle", "infeasible"
@@ -17,8 +16,8 @@ class Evidence(NamedTuple):
     reduction: float
     """What is predicted to be left, in the user's units."""
     curvature: str
-    hessian: Callable[[], Array] | None = None
-    """Gives the whole scaled Hessian, if it is known."""
+    measurement: Measurement | None = None
+    """Of the curvature, if it was made at the point or very near."""
 
 
 class Outcome(NamedTuple):

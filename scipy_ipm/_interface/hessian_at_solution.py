@@ -1,16 +1,52 @@
-"""The objective's whole Hessian at a solution, as conjugate steps and changes in the gradient."""
+"""The Hessian for the result's `hess_inv` and `hess_approx`: the run's own, or a measured one."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .._curvature.lagrangian_hessian import LagrangianHessian
+from .._curvature.probes import LagrangianProbe, Measurement, by_values
+from .._curvature.quasi_newton import Dense, LimitedBFGS
 from .._linalg.matrices import is_finite
 from .._numbers import Array
+from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.roughness import diagnose
 from .._problem.slack_form import SlackProblem
-from .probes import LagrangianProbe, by_values
 
 PASSES = 4
+LARGEST_PADDED = 2000  # Variables, with the fixed ones, for which a full matrix is returned.
 LEAST_EIGENVALUE = 1e-14  # Relative to the largest, once the diagonal is scaled to 1.
+
+
+def dense_approximation(curvature: LagrangianHessian, model: Model) -> Array | None:
+    """The run's, if it has one, in the user's variables and units."""
+    n, approximation = len(model.box.lower), curvature.approximation
+    if not isinstance(approximation, Dense) or n > max(len(model.free), LARGEST_PADDED):
+        return None
+    matrix = curvature.scaling.user_hessian(approximation.matrix)
+    if n == len(model.free):
+        return matrix
+    full = np.zeros((n, n))
+    full[np.ix_(model.free, model.free)] = matrix
+    return full
+
+
+def run_approximation(
+    curvature: LagrangianHessian, n: int
+) -> Callable[[], tuple[Array, Array] | Array]:
+    """Gives it in the user's units: a matrix, or steps and changes in the gradient."""
+    scaling, updated = curvature.scaling, None if curvature.is_new else curvature.approximation
+    if isinstance(updated, Dense):
+        return partial(scaling.user_hessian, updated.matrix)
+    source = updated if isinstance(updated, LimitedBFGS) else curvature.inverse
+
+    def pairs() -> tuple[Array, Array]:
+        steps, changes = np.zeros((2, 0, n)) if source is None else source.pairs()
+        return scaling.user_variables(steps), scaling.user_gradient(changes)
+
+    return pairs
 
 
 def measure_hessian(
@@ -33,6 +69,7 @@ def measure_hessian(
             for count in range(PASSES):  # Each along the directions that the last one found.
                 if (found := by_values(lagrangian, steps)) is None:
                     return None
+                hessian = whole_hessian(found)
                 if found.is_resolved or not found.curvatures.all():
                     break
                 if not count:  # Terms that cancel, as they then do, leave more than rounding.
@@ -40,14 +77,18 @@ def measure_hessian(
                     problem = problem.recalibrated(noisy.calibration)
                     lagrangian = LagrangianProbe(problem, point, no_multipliers, none_active, size)
                 steps = found.directions / np.sqrt(np.abs(found.curvatures))[:, None]
-            images = np.linalg.inv(found.directions).T
-            hessian = images.T * found.curvatures @ images
         else:
             products = [lagrangian.product(step) for step in steps]
             if any(product is None for product in products):
                 return None
             hessian = np.array(products) * root[:, None]
     return np.asarray(hessian) if is_finite(hessian) else None
+
+
+def whole_hessian(found: Measurement) -> Array:
+    """From a measurement along as many directions as there are variables."""
+    images = np.linalg.inv(found.directions).T
+    return images.T * found.curvatures @ images
 
 
 def conjugate_pairs(hessian: Array) -> tuple[Array, Array]:
