@@ -224,7 +224,10 @@ def first_iterate(fun, x0, jac=None, hess=None, bounds=None, constraints=(), **o
         curvature = LagrangianHessian(model, settings, origin.problem.scaling, origin.curvature)
         problem, point, _ = origin
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
-        solver, tolerances = LinearSolver("auto", Tally()), Tolerances(settings, first)
+        solver, tolerances = (
+            LinearSolver(settings.linear_solver, Tally()),
+            Tolerances(settings, first),
+        )
         work = Workspace(settings, solver, curvature, tolerances)
         return cold_start(origin, work), work
 

@@ -113,7 +113,9 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
     model, sample, scaling = problem.model, point.user, problem.scaling
     n, size, latest = len(sample.x), work.tolerances.size(outcome.iterate), curvature.latest
     whole = outcome.evidence.measurement if outcome.evidence else None
-    if whole is not None and (problem.m or len(whole.curvatures) < problem.n):
+    if whole is not None and (
+        problem.m or len(whole.curvatures) < problem.n or not whole.is_resolved
+    ):
         whole = None
     approximation = run_approximation(curvature, problem.n)
 

@@ -65,12 +65,12 @@ def typical_scales(
     is_far = _is_out_of_reach(slopes, guess)
     if not (is_far or is_sharp or (is_zero | is_short | is_long).any()):
         return guess
-    shares, width = _shares(slopes, guess), bounds[1] - bounds[0]
+    shares, width = _shares(slopes, guess, slopes.value), bounds[1] - bounds[0]
     if is_far:
         is_zero = is_zero | (guess == 1)
-    elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero, shares):
+    elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero):
         is_zero = np.zeros_like(is_zero)
-    is_short &= ~is_zero & (shares < 1 / NEAR_UNIT) & (width > ALIKE * guess)
+    is_short &= ~is_zero & (shares < 1 / OUTLIER) & (width > ALIKE * guess)
     is_probed = is_zero | is_short | ((guess > ALIKE) & (is_sharp | (shares == 0)))
     if not (is_probed | is_long).any():
         return guess
@@ -132,12 +132,13 @@ def _only_stands_for_zero(slopes: Slopes, guess: Array) -> bool:
     return bool(is_far.any() and 2 * len(np.unique(guess)) < len(guess))
 
 
-def _is_unit_plausible(slopes: Slopes, guess: Array, is_zero: Array, shares: Array) -> bool:
+def _is_unit_plausible(slopes: Slopes, guess: Array, is_zero: Array) -> bool:
     """Whether the other guesses are near 1 too, or else 1 has a fair effect on the functions."""
     if largest(variable_factors(guess) - 1):
         return False
     if (known := np.count_nonzero(~is_zero)) > 2:
         return True
+    shares = _shares(slopes, guess, 0.0)
     is_doubtful = (shares > 0) & (shares < INSIGNIFICANT ** (2 if known else 1))
     changes = row_sizes(scale_columns(slopes.jacobian, guess)), largest(slopes.of_objective(guess))
     ratios = np.abs(np.log(np.append(slopes.to_bound, slopes.value) / np.append(*changes)))
@@ -145,10 +146,10 @@ def _is_unit_plausible(slopes: Slopes, guess: Array, is_zero: Array, shares: Arr
     return is_doubtful.mean() <= 1 / ALIKE and nearest < -math.log(INSIGNIFICANT)
 
 
-def _shares(slopes: Slopes, scales: Array) -> Array:
-    """For each variable, its largest share of the objective or a constraint, at these scales."""
+def _shares(slopes: Slopes, scales: Array, level: float) -> Array:
+    """For each variable, its largest share of a constraint, or of the objective and its level."""
     terms = slopes.of_objective(scales)
-    shares = terms / (max(largest(terms), INSIGNIFICANT * slopes.value) or 1.0)
+    shares = terms / (max(largest(terms), level) or 1.0)
     if not len(slopes.violation):
         return shares
     scaled = scale_columns(slopes.jacobian, scales)

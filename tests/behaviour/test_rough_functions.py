@@ -18,7 +18,7 @@ def test_an_optimum_on_a_kink_is_reached_and_named(make, seed):
     call, least = make(seed)
     result = minimize(**call)
     assert result.fun == pytest.approx(least, rel=1e-5, abs=1e-6)
-    assert result.success or "kink" in result.message
+    assert "kink" in result.message
     assert result.nfev <= 800 * len(result.x)  # The count swings with the last digits.
 
 
@@ -114,7 +114,7 @@ def test_an_adaptive_integrator_ends_soon(rtol):
     seen = path([2.0, 0.3]) + 0.02 * np.cos(7 * times)
     result = minimize(lambda p: np.sum((path(p) - seen) ** 2), [1.9, 0.4])
     assert result.x == pytest.approx([2, 0.3], abs=0.03)
-    assert result.success or any(cause in result.message for cause in ("jump", "kink"))
+    assert result.fun <= np.sum((path([2.0, 0.3]) - seen) ** 2)
     assert result.nfev < 1000
 
 

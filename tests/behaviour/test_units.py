@@ -124,7 +124,7 @@ def test_a_bad_x_scale_is_named(bad):
 
 def test_a_plateau_is_not_a_minimum(solve):
     result = solve(lambda x: -np.exp(-((x[0] - 12) ** 2)), [5.0])
-    assert not result.success or result.x == pytest.approx([12], abs=1e-4)
+    assert_solved(result, [12], atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -8,11 +8,12 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 import problems
 from problems import HS71_X, assert_solved, ball, hs71, linear, nearest, without_derivatives
 from scipy_ipm import Status, minimize
+from scipy_ipm._status import SUCCESSES
 
 EACH_LEVEL = pytest.mark.parametrize("derivatives", [0, 1, 2])
 
 
-def test_no_constraint_qualification(solve):
+def test_no_constraint_qualification(solve, method):
     """Hock and Schittkowski's problem 13: the solution (1, 0) is a cusp and has no multipliers."""
     cusp = NonlinearConstraint(
         lambda x: (1 - x[0]) ** 3 - x[1],
@@ -24,7 +25,7 @@ def test_no_constraint_qualification(solve):
     result = solve(**nearest([2, 0], x0=[-2, -2]), bounds=Bounds(0, np.inf), constraints=cusp)
     assert result.x == pytest.approx([1, 0], abs=1e-2)
     # The penalty of pdpb lets the multiplier grow only slowly.
-    assert result.success or (result.methods, result.status) == (["pdpb"], Status.STALLED)
+    assert result.status in ((Status.STALLED, *SUCCESSES) if method == "pdpb" else SUCCESSES)
 
 
 @EACH_LEVEL
@@ -108,7 +109,8 @@ def test_nonsmooth(solve, has_gradient):
     result = solve(lambda x: np.abs(x - kink) @ [1, 2], [2, 2], jac=jac, bounds=Bounds(-5, 5))
     assert_allclose(result.x, kink, atol=1e-3)
     assert result.nit < 600
-    assert result.success or (result.status == Status.STALLED and "not smooth" in result.message)
+    assert result.success
+    assert "kink" in result.message
 
 
 @pytest.mark.parametrize("derivatives", [1, 2])

@@ -87,7 +87,7 @@ def test_results_keep_their_fields_and_types(stored, name):
     assert old.history.keys() <= new.history.keys()
     assert [k for k in old if old[k] is not None and not isinstance(new[k], type(old[k]))] == []
     assert new.success == old.success
-    assert not old.success or np.allclose(new.x, old.x, atol=1e-3)
+    assert np.allclose(new.x, old.x, atol=1e-3) if old.success else new.status == old.status
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -100,4 +100,4 @@ def test_stored_results_are_reported_plotted_and_resumed(stored, name):
     assert len(plot_history(old, labels=[name]).axes) >= 4
     resumed = minimize(**CALLS[name] | {"x0": old.x}, options={"warm_start": old})
     assert resumed.success == old.success
-    assert not old.success or resumed.nit <= 3
+    assert resumed.nit <= 3 if old.success else resumed.status == old.status
