@@ -133,7 +133,7 @@ class Differences:
         has_jump = not largest(changes.ravel()) < JUMP and is_jump(changes, centre).any()
         if len(targets) == 1:
             if has_jump and may_turn and not self.has_given_steps:
-                behind = self.box.clip(2 * x - targets[0])
+                behind = (x + self.box.clip(2 * x - targets[0])) / 2  # Never on a bound.
                 back = self._evaluate(evaluate, x, [behind])[0] - centre
                 first = _within_domain(first, first, back / self._by_entry(behind - x))
             return first, None

@@ -132,9 +132,13 @@ class Survey:
                     np.abs(slope) > bend * (nearby + 2 * is_zero * abs(sample.x[column]))
                 )
                 break
-            slope, shorter = change * (np.abs(change) > GROWTH * errors) / taken, abs(taken)
-            furthest = (INSIGNIFICANT if slope.any() else 1.0) * max(guess, 1.0) / 20
+            slope, shorter = change / taken, abs(taken)
+            furthest = (
+                (INSIGNIFICANT if (np.abs(change) > GROWTH * errors).any() else 1.0)
+                * max(guess, 1.0)
+                / 20
+            )
             if size >= furthest or shorter < size / 2:
                 break
             size *= GROWTH
-        return np.abs(slope), bend
+        return np.abs(slope) * (np.abs(slope) * shorter > ROUNDING_MARGIN * errors), bend
