@@ -41,6 +41,8 @@ class Iterate:
     cg_stop = 0
     room = 1.0
     """The length that the bounds allowed the step that led here."""
+    planned_step = np.inf
+    """The length of the SQP step from here, relative to the typical scales."""
     is_saddle = False
     """The method knows of negative curvature here, so that this is no place to stop."""
 

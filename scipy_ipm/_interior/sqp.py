@@ -46,8 +46,6 @@ class SQPStep(NamedTuple):
     dw: Array
     active: Array
     factorization: Factorization
-    length: float
-    """Of the step, relative to the typical scales."""
     corrections: int
     """Those that the quasi-Newton matrix had had."""
 
@@ -118,9 +116,9 @@ def sqp_step(
         z = np.maximum(active * exact, 1e-3 * mu / np.maximum(point.distance, 1.0))
     estimate = Iterate(problem, point, y, z, mu)
     estimate.step_kind = StepKind.ACTIVE_SET
-    length = _length(dw, iterate)
+    estimate.planned_step = length = _length(dw, iterate)
     return (
-        SQPStep(estimate, dw, active, factorization, length, work.curvature.corrections)
+        SQPStep(estimate, dw, active, factorization, work.curvature.corrections)
         if length < np.inf
         else None
     )
@@ -154,11 +152,11 @@ def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPS
         if problem.n > SMALL_SIZE and (matrix := work.hessian(start).matrix) is not None:
             plain = Hessian(matrix * 0.0)  # With its pattern, which is then analysed only once.
         first = sqp_step(start, work, active, 0, plain, max(point.slope, 1.0), limit)
-        if first is None or first.length > 4 * longest:
+        if first is None or first.iterate.planned_step > 4 * longest:
             return None
         start, active = first.iterate, first.active
     step = sqp_step(start, work, active, longest=limit)
-    return step if step is not None and step.length <= longest else None
+    return step if step is not None and step.iterate.planned_step <= longest else None
 
 
 def sqp_steps(first: SQPStep, work: Workspace) -> Iterator[Iterate]:

@@ -1,4 +1,4 @@
-"""Which of the user's variables and rows the slack form keeps, and in what order."""
+"""Which of the user's variables and constraints the slack form keeps, and in what order."""
 
 import numpy as np
 
@@ -10,16 +10,16 @@ from .model import Model
 
 
 class Layout:
-    """Fixed variables and rows without limits are left out. Inequalities precede equalities."""
+    """Fixed variables and unbounded constraints are left out. Inequalities come first."""
 
     def __init__(self, model: Model) -> None:
         is_equality = model.constr_lower == model.constr_upper
-        is_limited = np.isfinite(model.constr_lower) | np.isfinite(model.constr_upper)
-        inequalities = (is_limited & ~is_equality).nonzero()[0]
+        is_bounded = np.isfinite(model.constr_lower) | np.isfinite(model.constr_upper)
+        inequalities = (is_bounded & ~is_equality).nonzero()[0]
         self.free = model.free
         """The user's variable behind each of ours."""
         self.constraints = np.concatenate((inequalities, is_equality.nonzero()[0]))
-        """The user's row behind each of ours."""
+        """The user's constraint behind each of ours."""
         self.n, self.slacks, self.m = len(self.free), len(inequalities), len(self.constraints)
         self.constr_bounds = (
             model.constr_lower[self.constraints],
@@ -28,7 +28,7 @@ class Layout:
         self.keep_feasible = model.keep_feasible[inequalities].nonzero()[0]
         self._fixed_x, self._user_constraints, self._blocks = (
             model.box.lower,
-            len(is_limited),
+            len(is_bounded),
             model.blocks,
         )
         self._has_fixed = self.n < len(self._fixed_x)
@@ -46,7 +46,7 @@ class Layout:
         return x
 
     def by_user_constraint(self, values: Array) -> Array:
-        """One value for each of our rows, spread over the user's with zeros for the rest."""
+        """One value for each of our constraints, spread over the user's with zeros between."""
         spread = np.zeros(self._user_constraints)
         spread[self.constraints] = values
         return spread

@@ -70,11 +70,6 @@ def diagnose(
     return Diagnosis(x, sample.fun, cause, calibration)
 
 
-def has_noise(model: Model, sample: Sample, calibration: Calibration) -> bool:
-    """Whether the noise that was measured, wherever that was, is well above the rounding here."""
-    return bool((calibration.noise > NOISY * model.rounding(sample)).any())
-
-
 def for_rounding(model: Model, sample: Sample, calibration: Calibration) -> Calibration:
     """With steps that a large value's rounding does not swallow, if it changes by at least 1."""
     terms = model.linear_change(sample, calibration.scales.at(sample.x), cancels=False)

@@ -18,6 +18,7 @@ from .layout import Layout
 from .model import Model, Sample
 from .point import Bounds, Point
 from .rank import without_false_rank
+from .roughness import NOISY
 from .scaling import Scaling
 
 UNSEEN_VIOLATION = 0.3  # Of the constraints' noise.
@@ -210,6 +211,10 @@ class SlackProblem:
     def errors(self, sample: Sample) -> Array:
         """In each of the sample's values, unscaled: rounding, and the noise that was measured."""
         return self.model.rounding(sample) + self.calibration.noise
+
+    def has_noise_at(self, point: Point) -> bool:
+        """Whether the noise that was measured, wherever that was, is far above rounding here."""
+        return bool((self.calibration.noise > NOISY * self.model.rounding(point.user)).any())
 
     def _constraint_errors(self, point: Point) -> Array:
         return self.scaling.constraints(self.errors(point.user)[1:][self.layout.constraints])

@@ -203,9 +203,9 @@ def _trial(model: QuadraticModel, direction: Array, length: float) -> tuple[Poin
             if violation > before / 2:
                 break
             w, before = point.w + model.solve(zeros, -point.residual), violation
-        elif (kept := problem.keep_feasible).size:  # Twice the miss, so as to land inside.
+        elif (inside := problem.keep_feasible).size:  # Twice the miss, so as to land inside.
             miss, values = np.zeros(problem.m), problem.keep_feasible_values(problem.bounds.clip(w))
-            miss[kept] = 2 * (values - w[problem.n + kept])
+            miss[inside] = 2 * (values - w[problem.n + inside])
             w = w + model.solve(zeros, -miss)
         else:
             break

@@ -9,7 +9,7 @@ from .._interior.tolerances import Level
 from .._methods.projected import with_bound_multipliers
 from .._problem import roughness
 from .._problem.model import Sample
-from .._problem.roughness import Cause, finer_differences, has_noise
+from .._problem.roughness import Cause, finer_differences
 from .._recovery.bundle import Bundle, crossed_kink, is_within_reach
 from .._recovery.restoration import restore
 from .._scaling.initial import scale_at
@@ -68,9 +68,7 @@ def diagnose(run: RunState, iterate: Iterate, sample: Sample | None = None) -> N
         run.work.curvature.restart()  # Curvature from noisy differences is wrong.
     if found.cause is Cause.NOISE or new.relative_noise > 10 * old.relative_noise:
         return _resume(run, iterate, new)
-    is_quieter = (
-        has_noise(problem.model, iterate.point.user, old) and (old.noise > 3 * new.noise).any()
-    )
+    is_quieter = problem.has_noise_at(iterate.point) and (old.noise > 3 * new.noise).any()
     return _resume(run, iterate, new) if is_quieter else None
 
 

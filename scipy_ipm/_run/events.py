@@ -9,9 +9,8 @@ from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import largest
-from .._problem.roughness import has_noise
 from .._recovery.restoration import onto_constraints
-from .._stopping.certificate import RoughError, certify
+from .._stopping.certificate import CLOSE_STEP, SAME_CURVATURE, RoughError, certify, distance
 from .progress import Progress
 from .state import RunState, Steps
 
@@ -105,15 +104,23 @@ def _after_stall(run: RunState, iterate: Iterate) -> Events:
 def _if_promising(run: RunState, iterate: Iterate, before: Iterate | None) -> Events:
     """Cheap tests spare most iterates a model."""
     work = run.work
-    may_be_early = run.certificate is None and work.curvature.is_dense and run.is_assisted
-    if may_be_early:
-        is_sqp = iterate.step_kind is StepKind.ACTIVE_SET
-        error = relative_error(iterate) if before or not is_sqp else 0.0
-        may_be_early = (is_sqp or not len(iterate.z)) and max(
-            error, iterate.primal_error
-        ) <= CLOSE_ERROR
+    may_be_early = (
+        run.certificate is None
+        and work.curvature.is_dense
+        and run.is_assisted
+        and _seems_close(iterate, before)
+    )
     if may_be_early or work.tolerances.may_be_optimal(iterate, before):
         yield from _examine(run, iterate, Level.TIGHT, before, may_be_early)
+
+
+def _seems_close(iterate: Iterate, before: Iterate | None) -> bool:
+    """Whether the active set has settled, and the next step is expected to be short."""
+    if iterate.step_kind is StepKind.ACTIVE_SET:
+        return iterate.planned_step <= CLOSE_STEP
+    if len(iterate.z) or max(relative_error(iterate), iterate.primal_error) > CLOSE_ERROR:
+        return False
+    return before is None or distance(before, iterate) <= SAME_CURVATURE
 
 
 def _examine(
@@ -133,9 +140,7 @@ def _examine(
         return
     if found is None:
         return
-    if has_noise(
-        iterate.problem.model, iterate.point.user, iterate.problem.calibration
-    ) and not run.is_diagnosed(iterate):
+    if iterate.problem.has_noise_at(iterate.point) and not run.is_diagnosed(iterate):
         yield Event.ROUGH, iterate
         if not run.is_diagnosed(iterate):
             return

@@ -72,4 +72,4 @@ def _first_sqp_step(run: RunState, iterate: Iterate) -> SQPStep | None:
         return None
     run.sqp_error = RETRY * error
     step = sqp_step(iterate, run.work)
-    return step if step is not None and step.length <= ENTRY_STEP else None
+    return step if step is not None and step.iterate.planned_step <= ENTRY_STEP else None

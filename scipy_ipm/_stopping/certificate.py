@@ -274,7 +274,7 @@ def _reused(model: QuadraticModel, level: Level, earlier: Certificate | None) ->
         is_predicted = PREDICTED * reduced <= planned and decrement <= max(
             PREDICTED * planned, model.noise
         )
-        is_near = _distance(then, now) < SAME_CURVATURE
+        is_near = distance(then, now) < SAME_CURVATURE
         if level is Level.STALLED or not (
             earlier.is_reusable and is_predicted and is_near and (is_same or is_refined)
         ):
@@ -293,10 +293,11 @@ def _nearby_factors(
     if before is None or last is None or not curvature.is_exact:
         return None
     is_convex = not (last.shift or last.excess_negative or curvature.latest.operator)
-    is_near = work.tolerances.is_near(before) and _distance(before, iterate) < SAME_CURVATURE
+    is_near = work.tolerances.is_near(before) and distance(before, iterate) < SAME_CURVATURE
     return last if last.matrix.hessian is curvature.latest and is_convex and is_near else None
 
 
-def _distance(first: Iterate, second: Iterate) -> float:
+def distance(first: Iterate, second: Iterate) -> float:
+    """Relative to the typical scales."""
     x = second.point.user.x
     return largest((x - first.point.user.x) / second.problem.calibration.scales.at(x))
