@@ -5,6 +5,7 @@ from ._diagnostics.plots import plot_history
 from ._diagnostics.report import report
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
 from ._multistart.multistart import multistart
+from ._parametric.solver import Solver
 from ._sensitivity.covariance import covariance
 from ._sensitivity.sensitivity import sensitivity
 from ._status import Status
@@ -12,6 +13,7 @@ from ._status import Status
 __version__ = "0.3.0"
 
 __all__ = [
+    "Solver",
     "Status",
     "check_derivatives",
     "covariance",

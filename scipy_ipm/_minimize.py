@@ -6,11 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ._autodiff.arguments import with_autodiff
 from ._interface.arguments import Arguments
-from ._interface.options import InterfaceOptions, read_options
+from ._interface.options import read_options
 from ._methods import METHODS
-from ._options import Options
 from ._scipy import ORIGINALS
 from ._solve import solve
 
@@ -93,7 +91,7 @@ def minimize(
     name = method_name(method)
     if name is None or (isinstance(name, str) and name in METHODS):
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
-        return _solve(name, given, callback, *read_options(options, tol))
+        return solve(name, given, callback, *read_options(options, tol))
     if callable(method) or name in [known.lower() for known in SCIPY_METHODS]:
         return ORIGINALS["minimize"](
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
@@ -102,12 +100,6 @@ def minimize(
         f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, "
         f"or from SciPy's: {', '.join(SCIPY_METHODS)}"
     )
-
-
-def _solve(
-    name: str | None, given: Arguments, callback: Any, options: Options, extra: InterfaceOptions
-) -> OptimizeResult:
-    return solve(name, with_autodiff(given, extra, options.max_time), callback, options, extra)
 
 
 def method_name(method: Any) -> Any:
@@ -140,7 +132,7 @@ class CustomMethod:
         **options: Any,
     ) -> OptimizeResult:
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
-        return _solve(self.name, given, callback, *read_options(options, None))
+        return solve(self.name, given, callback, *read_options(options, None))
 
     def lower(self) -> str:
         """`shgo` calls this on its method, and passes bounds and constraints for this answer."""

@@ -20,6 +20,8 @@ from ._interface.messages import INTERRUPTED, RESULT_NOTE
 from ._interface.on_bounds import move_onto_bounds
 from ._interface.options import InterfaceOptions
 from ._interface.result import Results, unread
+from ._interface.structure import Structure
+from ._interface.tracers import TracedError, is_caused_by_tracing
 from ._interface.warm_start import read_warm_start
 from ._interior.iterate import Iterate
 from ._linalg.linear_solver import Tally
@@ -32,12 +34,24 @@ from ._run.monitor import Monitor
 from ._run.sequence import MethodSequence, move_inside
 from ._status import Status
 from ._stopping.outcome import Outcome
+from ._workers.processes import KeptProcesses
 from ._workers.stencils import stencil_mapper
 from ._workers.workers import worker_map
 
 UNCONSTRAINED_MAXITER = 15000
 MAXITER_PER_VARIABLE = 200
 BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
+
+
+class Kept:
+    """What one solve of a problem leaves for the next. It serves one solve at a time."""
+
+    def __init__(self) -> None:
+        self.structure, self.processes = Structure(), KeptProcesses()
+
+    def forget(self) -> None:
+        """All but the workers."""
+        self.structure = Structure()
 
 
 def solve(
@@ -47,21 +61,28 @@ def solve(
     options: Options,
     extra: InterfaceOptions,
     on_bounds: bool = False,
+    kept: Kept | None = None,
 ) -> OptimizeResult:
     """With `on_bounds`, a variable that ends at a bound is put exactly on it."""
     if options.as_published and (method is None or extra.warm_start is not None):
         raise ValueError("option 'as_published' needs a named method, and no 'warm_start'")
-    call = _Call(method, with_autodiff(given, extra), callback, options, extra, on_bounds)
+    given = with_autodiff(given, extra, options.max_time)
+    structure, processes = (kept.structure, kept.processes) if kept else (None, None)
+    call = _Call(method, given, callback, options, extra, on_bounds, structure)
     stop = None
     try:
         # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
         with (
-            worker_map(extra.workers, "option 'workers'", call.budget) as spread,
+            worker_map(extra.workers, "option 'workers'", call.budget, processes) as spread,
             np.errstate(all="ignore"),
         ):
             result = call.solve(stencil_mapper(spread, call.budget), INFINITE_BOUND)
     except UserStop as carrier:
         stop = carrier.args[0]
+    except (TypeError, IndexError) as error:
+        if is_caused_by_tracing(error):
+            raise TracedError("a value that the functions use") from error
+        raise
     finally:
         call.close()
     if stop is not None:
@@ -83,13 +104,10 @@ class _Call:
         options: Options,
         extra: InterfaceOptions,
         on_bounds: bool,
+        structure: Structure | None,
     ) -> None:
-        self._method, self._options, self._extra, self._on_bounds = (
-            method,
-            options,
-            extra,
-            on_bounds,
-        )
+        self._method, self._options, self._extra = method, options, extra
+        self._on_bounds, self._structure = on_bounds, structure
         self._given = given._replace(constraints=listed(given.constraints))
         if method is None and not self._given.constraints:  # SciPy would have allowed as many.
             limit = max(
@@ -97,7 +115,10 @@ class _Call:
                 MAXITER_PER_VARIABLE * len(read_start(given.x0)) * (given.bounds is None),
             )
             self._options = options = replace(options, default_maxiter=limit)
-        self.budget, self._tally = Budget(options), Tally()
+        self.budget, self._tally = (
+            Budget(options),
+            Tally(spares=structure.spares if structure else None),
+        )
         self._context: Context = copy_context()
         self._callback = None if callback is None else Callback(callback)
         self._bar = IterationBar() if extra.progress else None
@@ -110,7 +131,12 @@ class _Call:
     def solve(self, mapper: Mapper, infinite_bound: float) -> OptimizeResult:
         try:
             translation = Translation(
-                self._given, self._extra, self._context, self.budget, infinite_bound
+                self._given,
+                self._extra,
+                self._context,
+                self.budget,
+                infinite_bound,
+                self._structure,
             )
             failure = self._get_inside(translation)
             model = translation.model(mapper)
@@ -122,7 +148,11 @@ class _Call:
         )
         if failure is not None:
             return self._results.unstarted(translation.x, self._method, *failure)
+        if self._structure is not None:
+            self._structure.lend(model)
         result = self._run(translation)
+        if self._structure is not None:
+            self._structure.take_back(model)
         if result.success and translation.violates_dropped_bound(result.x, result.constr):
             self._given = self._given._replace(bounds=translation.bounds)
             return self.solve(mapper, math.inf)

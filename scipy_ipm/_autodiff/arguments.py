@@ -2,8 +2,6 @@
 
 import copy
 import math
-import time
-import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -33,31 +31,38 @@ def with_autodiff(
     """
     if options.autodiff is None:
         return given
-    call = Call(uuid.uuid4().hex, time.time() + max_time)
-    constraints = [
+    return differentiated(given, Call(max_time))[0]
+
+
+def differentiated(given: Arguments, call: Call) -> tuple[Arguments, list[Differentiated | None]]:
+    """With it come JAX's forms of the objective and of each constraint that is a function."""
+    pairs = [
         _constraint(item, f"constraints[{k}].fun", call)
         for k, item in enumerate(listed(given.constraints))
     ]
-    return _objective(given, call)._replace(constraints=constraints)
+    given, objective = _objective(given, call)
+    constraints = [constraint for constraint, _ in pairs]
+    return given._replace(constraints=constraints), [objective, *(exact for _, exact in pairs)]
 
 
-def _objective(given: Arguments, call: Call) -> Arguments:
+def _objective(given: Arguments, call: Call) -> tuple[Arguments, Differentiated | None]:
     fun, jac, hess = given.fun, given.jac, given.hess
     if not callable(fun):
-        return given
+        return given, None
     if _is_split_by_scipy(fun, jac):
         fun, jac = fun.fun, True
     args = given.arg_tuple
     needs_jac = jac is not True and not callable(jac)
     needs_hess = (hess is None and given.hessp is None) or (needs_jac and _is_scheme(hess))
     exact = Differentiated(Source(call, "fun", fun, args, returns_gradient=jac is True))
-    return given._replace(
+    given = given._replace(
         fun=exact.value if needs_jac or needs_hess else _in_double(fun, args, "fun"),
         args=(),
         jac=exact.gradient if needs_jac else _in_double(jac, args, "jac"),
         hess=exact.hessian if needs_hess else _in_double(hess, args, "hess"),
         hessp=_in_double(given.hessp, args, "hessp"),
     )
+    return given, exact
 
 
 def _is_split_by_scipy(fun: Any, jac: Any) -> bool:
@@ -66,25 +71,25 @@ def _is_split_by_scipy(fun: Any, jac: Any) -> bool:
     return is_scipys and getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
 
 
-def _constraint(given: Any, name: str, call: Call) -> Any:
+def _constraint(given: Any, name: str, call: Call) -> tuple[Any, Differentiated | None]:
     if isinstance(given, NonlinearConstraint) and callable(given.fun):
         constraint, args = copy.copy(given), ()
-    elif _is_sound_dict(given):  # A dict has no place for a Hessian.
+    elif is_sound_dict(given):  # A dict has no place for a Hessian.
         upper, args = UPPER_BOUNDS[given["type"].lower()], tuple(given.get("args", ()))
         constraint = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
     else:
-        return given
+        return given, None
     fun, jac, hess = constraint.fun, constraint.jac, constraint.hess
     needs_jac = jac is None or _is_scheme(jac)
     needs_hess = hess is None or is_default_bfgs(hess) or (needs_jac and _is_scheme(hess))
     exact = Differentiated(Source(call, name, fun, args))
     constraint.fun = exact.value if needs_jac or needs_hess else _in_double(fun, args, name)
     constraint.jac = exact.jacobian if needs_jac else _in_double(jac, args, name)
-    constraint.hess = exact.hessian if needs_hess else _in_double(hess, (), name)
-    return constraint
+    constraint.hess = exact.weighted_hessian if needs_hess else _in_double(hess, (), name)
+    return constraint, exact
 
 
-def _is_sound_dict(given: Any) -> bool:
+def is_sound_dict(given: Any) -> bool:
     return (
         isinstance(given, Mapping)
         and isinstance(given.get("type"), str)

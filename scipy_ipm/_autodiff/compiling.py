@@ -11,7 +11,8 @@ import numpy as np
 
 from .._numbers import EPS, Array
 from .._problem.budget import LimitError
-from .rewriting import has_callback, with_absorbing_zeros
+from .rewriting import has_branch, has_callback, with_absorbing_zeros
+from .source import Call
 
 BATCH = 32  # Products taken at once. Each holds its own copy of every intermediate value.
 NEARBY = EPS**0.5  # Relative to x. Rounding does not undo a step of this size.
@@ -30,11 +31,11 @@ class Compiler(NamedTuple):
     name: str
     values: Callable[..., Any]
     input_count: int
-    deadline: float
+    call: Call
 
     def require_time(self) -> None:
         """A compilation cannot be interrupted, so none may start late."""
-        if time.time() >= self.deadline:
+        if time.time() >= self.call.deadline:
             raise LimitError("max_time")
 
     def compiled(self, forms: Sequence[Callable[..., Any]], sample: Sequence[Any]) -> "Compiled":
@@ -59,6 +60,10 @@ class Compiled:
     def __init__(self, compiler: Compiler, form: Callable[..., Any], sample: Sequence[Any]) -> None:
         self._plain = jax.jit(form).lower(*sample).compile()
         self._repair = cache(lambda: _repair(compiler, form, sample))
+        if compiler.call.is_repeated:  # A compilation must not hold up a later solve.
+            inputs = sample[: compiler.input_count]
+            if has_branch(jax.make_jaxpr(compiler.values)(*inputs)):
+                self._repair()
 
     def plain(self, *point: Any) -> Array:
         """As JAX gives it."""

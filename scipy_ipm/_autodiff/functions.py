@@ -13,7 +13,10 @@ CACHED_CALLS = 2  # The calls whose compiled functions a worker keeps.
 
 
 class Differentiated:
-    """A function and its derivatives, each compiled when it is first wanted."""
+    """A function and its derivatives, each compiled when it is first wanted.
+
+    Those of a `Solver` take `p` last, and it is traced as x is.
+    """
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -21,19 +24,38 @@ class Differentiated:
         self._compiled: dict[str, Callable[..., Any]] = {}
         self._lock = threading.Lock()  # Threads that run several starts share one compilation.
 
-    def value(self, x: Array) -> Any:
-        return self._evaluate("value", (x,))
+    def value(self, x: Array, *p: Any) -> Any:
+        return self._evaluate("value", (x, *p))
 
-    def gradient(self, x: Array) -> Any:
-        return self._evaluate("gradient", (x,))
+    def gradient(self, x: Array, *p: Any) -> Any:
+        return self._evaluate("gradient", (x, *p))
 
-    def jacobian(self, x: Array) -> Any:
-        return self._evaluate("jacobian", (x,))
+    def jacobian(self, x: Array, *p: Any) -> Any:
+        return self._evaluate("jacobian", (x, *p))
 
-    def hessian(self, x: Array, multipliers: Array = UNIT_MULTIPLIER) -> Any:
-        return self._evaluate("hessian", (x,), multipliers)
+    def hessian(self, x: Array, *p: Any) -> Any:
+        return self._evaluate("hessian", (x, *p), UNIT_MULTIPLIER)
 
-    def _evaluate(self, part: str, inputs: tuple[Any, ...], *multipliers: Array) -> Any:
+    def weighted_hessian(self, x: Array, multipliers: Array, *p: Any) -> Any:
+        return self._evaluate("hessian", (x, *p), multipliers)
+
+    def parameter_product(self, x: Array, p: Any, multipliers: Array, change: Array) -> Array:
+        """What a change in the real entries of p does to the weighted gradient, then the values."""
+        return self._evaluate("parameter_product", (x, p), multipliers, change)
+
+    def parameter_adjoint(self, x: Array, p: Any, multipliers: Array, weights: Array) -> Array:
+        """The transpose of `parameter_product`."""
+        return self._evaluate("parameter_adjoint", (x, p), multipliers, weights)
+
+    def can_be_traced(self, x: Array, p: Any) -> bool:
+        """One that came with all its derivatives need not be."""
+        try:
+            self._evaluate("value", (x, p))
+        except Exception:
+            return False
+        return True
+
+    def _evaluate(self, part: str, inputs: tuple[Any, ...], *vectors: Array) -> Any:
         """`inputs` are the traced arguments of the user's function, with x first."""
         jax = imported("jax", self._source.name)
         is_mixed = not jax.config.jax_enable_x64
@@ -44,8 +66,8 @@ class Differentiated:
 
                     self._traced = Traced(self._source, inputs, is_mixed)
                 if part not in self._compiled:
-                    self._compiled[part] = getattr(self._traced, part)(*inputs, *multipliers)
-            return self._compiled[part](*inputs, *multipliers)
+                    self._compiled[part] = getattr(self._traced, part)(*inputs, *vectors)
+            return self._compiled[part](*inputs, *vectors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._source,)

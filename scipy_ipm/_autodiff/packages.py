@@ -6,12 +6,12 @@ from types import ModuleType
 INSTALL = "pip install 'scipy-ipm[jax]'"
 
 
-def imported(package: str, name: str) -> ModuleType:
+def imported(package: str, name: str, feature: str = "option 'autodiff'") -> ModuleType:
     """`name` is that of the user's function that needs it."""
     try:
         return import_module(package)
     except Exception as error:  # A mismatch of versions can raise anything.
-        needs = f"option 'autodiff' needs the package {package} for {name}"
+        needs = f"{feature} needs the package {package} for {name}"
         if isinstance(error, ModuleNotFoundError) and error.name == package:
             raise ModuleNotFoundError(f"{needs}: {INSTALL}", name=package) from error
         raise ImportError(

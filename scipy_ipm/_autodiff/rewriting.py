@@ -1,11 +1,13 @@
 """Rewriting the jaxpr of a function, with those of the functions and loops that it calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+
+BRANCHES = {"select_n", "max", "min", "clamp", "cond", "reduce_max", "reduce_min"}
 
 
 def unshared(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -22,14 +24,27 @@ def with_absorbing_zeros(function: Callable[..., Any]) -> Callable[..., Any]:
     return _rewritten(function, _absorbing)
 
 
-def has_callback(item: Any) -> bool:
-    """Whether running a jaxpr, or any of a tuple of them, calls Python code of the user's."""
-    if type(item) is tuple:
-        return any(map(has_callback, item))
+def has_callback(trace: Any) -> bool:
+    """Whether running a jaxpr calls Python code of the user's."""
+    return any("callback" in equation.primitive.name for equation in _equations(trace))
+
+
+def has_branch(trace: Any) -> bool:
+    """Whether a jaxpr chooses between real numbers."""
     return any(
-        "callback" in equation.primitive.name or has_callback(tuple(equation.params.values()))
-        for equation in getattr(item, "eqns", ())
+        equation.primitive.name in BRANCHES
+        and any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.outvars)
+        for equation in _equations(trace)
     )
+
+
+def _equations(item: Any) -> Iterator[Any]:
+    """Those of a jaxpr or of a tuple of them, and of all that they call."""
+    for part in item if type(item) is tuple else ():
+        yield from _equations(part)
+    for equation in getattr(item, "eqns", ()):
+        yield equation
+        yield from _equations(tuple(equation.params.values()))
 
 
 def _rewritten(function: Callable[..., Any], rule: Callable[[Any], Any]) -> Callable[..., Any]:

@@ -1,23 +1,29 @@
 """A user's function as it is given. This can be pickled, and needs no JAX until it is called."""
 
+import math
+import time
+import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._numbers import Array
 from .packages import imported
 
 UNIT_MULTIPLIER = np.ones(1)  # The objective's, in the Lagrangian.
 
 
-class Call(NamedTuple):
-    """One call of ours. Both fields keep their meaning in a worker."""
+class Call:
+    """One call of ours, or all those of a `Solver`. Its fields keep their meaning in a worker."""
 
-    key: str
-    deadline: float
-    """As `time.time` gives it. No derivative starts to compile after it."""
+    def __init__(self, max_time: float = math.inf, is_repeated: bool = False) -> None:
+        self.key, self.is_repeated = uuid.uuid4().hex, is_repeated
+        self.allow(max_time)
+
+    def allow(self, seconds: float) -> None:
+        """No derivative starts to compile more than this many seconds from now."""
+        self.deadline = time.time() + seconds
 
 
 class Source(NamedTuple):
@@ -37,7 +43,7 @@ class InDouble(NamedTuple):
     args: tuple[Any, ...]
     name: str
 
-    def __call__(self, *arrays: Array) -> Any:
+    def __call__(self, *arrays: Any) -> Any:
         with imported("jax", self.name).enable_x64(True):  # This holds for one thread alone.
             value = self.function(*arrays, *self.args)
         if isinstance(value, LinearOperator):  # Its products are taken later.

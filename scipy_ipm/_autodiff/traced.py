@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._interface.tracers import TracedError, is_caused_by_tracing
 from .compiling import Compiler, NotDifferentiableError
 from .matrices import ALWAYS_DENSE, derivative
+from .parameters import parameter_forms
 from .recording import recorded
 from .source import UNIT_MULTIPLIER, Source
 
@@ -44,13 +46,15 @@ class Traced:
         try:
             self._function = recorded(function, inputs, is_mixed)
         except Exception as error:
+            if is_caused_by_tracing(error):
+                raise TracedError(source.name) from error
             if is_mixed and _traces_in_single(function, inputs):
                 raise self._refusal("trace", error, ONLY_IN_SINGLE) from error
             if _fails_untraced(function, inputs, error):
                 raise
             raise self._refusal("trace", error, CANNOT_TRACE) from error
         self._values = partial(_flattened, self._function, source.returns_gradient)
-        self._compiler = Compiler(source.name, self._values, len(inputs), source.call.deadline)
+        self._compiler = Compiler(source.name, self._values, len(inputs), source.call)
 
     def value(self, *inputs: Any) -> Callable[..., Any]:
         """In the shape that the user returns, so that it is checked as any value is.
@@ -75,6 +79,18 @@ class Traced:
         with self._explained("Hessian"):
             gradient = self._lagrangian_gradient(*sample)
             return derivative(self._compiler, gradient, sample, len(sample[0]), is_hessian=True)
+
+    def parameter_product(self, *sample: Any) -> Callable[..., Any]:
+        """Of x, p, the multipliers and a change in p: see `parameter_forms`."""
+        with self._explained("derivative in p"):
+            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self._values)
+            return self._compiler.compiled(forms.product, sample)
+
+    def parameter_adjoint(self, *sample: Any) -> Callable[..., Any]:
+        """The transpose of `parameter_product`."""
+        with self._explained("derivative in p"):
+            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self._values)
+            return self._compiler.compiled(forms.adjoint, sample)
 
     def _lagrangian_gradient(self, *sample: Any) -> Callable[..., Any]:
         """Of this function's term. A `while_loop` needs forward mode, at n times the cost."""

@@ -22,6 +22,7 @@ from .constraints import Constraint, has_keep_feasible, listed, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
 from .options import InterfaceOptions
+from .structure import Structure
 
 DENSE_JACOBIAN_REMEDY = (
     "Set the option `detect_sparsity`, or pass a sparse `jac` or `finite_diff_jac_sparsity`."
@@ -61,7 +62,9 @@ class Translation:
         context: Context,
         budget: Budget,
         infinite_bound: float = INFINITE_BOUND,
+        structure: Structure | None = None,
     ) -> None:
+        structure = structure or Structure()
         x0 = read_start(given.x0)
         n = len(x0)
         lower, upper, self._given_bounds = read_bounds(given.bounds, x0, infinite_bound)
@@ -74,9 +77,8 @@ class Translation:
         names_scheme = isinstance(given.jac, str) and given.jac in SCHEMES
         pattern = options.finite_diff_hess_sparsity
         if pattern is not None:
-            pattern = as_pattern(
-                pattern, "option 'finite_diff_hess_sparsity'", (n, n), symmetric=True
-            )
+            name = "option 'finite_diff_hess_sparsity'"
+            pattern = structure.once(name, as_pattern, pattern, name, (n, n), True)
         self._setting = Setting(
             self.x,
             box,
@@ -88,6 +90,7 @@ class Translation:
             None if names_scheme else read_steps(options.eps, n, "option 'eps'"),
             pattern,
             options.detect_sparsity,
+            structure,
         )
         self._objective, self._given = (
             _read_objective(given, self._setting),
@@ -176,12 +179,12 @@ def _read_objective(given: Arguments, setting: Setting) -> Function:
     if given.jac is True:
         both = ValueAndGradient(call)
         call = both.value
-        gradient = exact_jacobian(both.gradient, "the gradient from fun", shape, setting.budget)
+        gradient = exact_jacobian(both.gradient, "the gradient from fun", shape, setting)
     elif is_differenced:
         gradient = setting.differences(setting.scheme)
     else:
         jac = UserCall(given.jac, args, "jac", setting.context)
-        gradient = exact_jacobian(jac, "jac", shape, setting.budget)
+        gradient = exact_jacobian(jac, "jac", shape, setting)
     hessian: Any
     if given.hess is None and given.hessp is not None:
         hessp = UserCall(given.hessp, args, "hessp", setting.context)

@@ -1,13 +1,13 @@
 """Reading `x0`, `bounds`, and anything else that has one number for each variable or constraint."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds
 
 from .._linalg.matrices import is_finite
-from .._numbers import Array
+from .._numbers import Array, largest_finite
 from .functions import as_numbers
 
 INFINITE_BOUND = 1e19  # As in most modelling systems, a bound this large means none.
@@ -44,20 +44,31 @@ def read_steps(given: Any, n: int, name: str) -> Array | None:
     return steps
 
 
-def read_lb_ub(
-    lb: Any, ub: Any, start: Array, name: str, item: str, infinite_bound: float
-) -> tuple[Array, Array, Array]:
-    """The lower and upper bounds. With them come both as given, stacked.
+class GivenBounds(NamedTuple):
+    """Checked bounds, which hold for any start. Their arrays are shared, and never changed."""
 
-    A huge bound is none, unless the other bound or the value at the start is of its order.
-    """
-    size = len(start)
+    given: Array
+    """The lower and the upper as they were given, stacked."""
+    lower: Array
+    upper: Array
+    largest: float
+    """The size of the largest that is finite."""
+
+    def at(self, start: Array, infinite_bound: float) -> tuple[Array, Array]:
+        """A huge bound is none, unless the other or the value at the start is of its order."""
+        lower, upper = self.lower, self.upper
+        if self.largest < infinite_bound:
+            return lower, upper
+        lowest, highest = np.fmin(start, upper) / SAME_ORDER, np.fmax(start, lower) / SAME_ORDER
+        return (
+            np.where((lower <= -infinite_bound) & (lower < lowest), -np.inf, lower),
+            np.where((upper >= infinite_bound) & (upper > highest), np.inf, upper),
+        )
+
+
+def read_lb_ub(lb: Any, ub: Any, size: int, name: str, item: str) -> GivenBounds:
     given = np.array((broadcast(lb, size, f"{name}.lb"), broadcast(ub, size, f"{name}.ub")))
     lower, upper = np.fmax(given[0], -np.inf), np.fmin(given[1], np.inf)  # NaN too is no bound.
-    if np.count_nonzero((np.abs(given) >= infinite_bound) & np.isfinite(given)):
-        lowest, highest = np.fmin(start, upper) / SAME_ORDER, np.fmax(start, lower) / SAME_ORDER
-        lower[(lower <= -infinite_bound) & (lower < lowest)] = -np.inf
-        upper[(upper >= infinite_bound) & (upper > highest)] = np.inf
     impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if np.count_nonzero(impossible):
         k = impossible.argmax()
@@ -65,18 +76,27 @@ def read_lb_ub(
             f"{name}: no value of {item} {k} lies between its lower bound {lower[k]} "
             f"and its upper bound {upper[k]}"
         )
-    return lower, upper, given
+    return GivenBounds(given, lower, upper, largest_finite(given[np.isfinite(given)]))
+
+
+def check_bounds(bounds: Any, n: int) -> GivenBounds:
+    """Those of the variables, in any form that `minimize` takes, or already checked."""
+    if isinstance(bounds, GivenBounds):
+        return bounds
+    lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _from_pairs(bounds, n)
+    return read_lb_ub(lb, ub, n, "bounds", "variable")
 
 
 def read_bounds(bounds: Any, x0: Array, infinite_bound: float) -> tuple[Array, Array, Array]:
+    """The lower and upper bounds. With them come both as given, stacked."""
     if bounds is None:
         given = np.full((2, len(x0)), np.inf)
         given[0] = -np.inf
         return given[0], given[1], given
-    lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _from_pairs(bounds, len(x0))
-    lower, upper, given = read_lb_ub(lb, ub, x0, "bounds", "variable", infinite_bound)
+    checked = check_bounds(bounds, len(x0))
+    lower, upper = checked.at(x0, infinite_bound)
     no_interior = np.nextafter(lower, upper) == upper
-    return lower, np.where(no_interior, lower, upper), given
+    return lower, np.where(no_interior, lower, upper), checked.given
 
 
 def _from_pairs(bounds: Any, n: int) -> tuple[Any, Any]:

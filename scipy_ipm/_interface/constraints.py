@@ -8,11 +8,10 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from .._differences.differences import SCHEMES, Differences
-from .._linalg.matrices import is_finite
+from .._linalg.matrices import Matrix, is_finite
 from .._numbers import Array
 from .._problem.function import Function
-from .._problem.sparsity import undetected
-from .bounds import broadcast, read_lb_ub, read_steps
+from .bounds import GivenBounds, broadcast, read_lb_ub, read_steps
 from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
 from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
 
@@ -47,17 +46,21 @@ def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
     if isinstance(given, Mapping):
         return _from_dict(given, name, setting)
     if isinstance(given, LinearConstraint):
-        function = _linear(given.A, name, setting.n)
+        matrix = setting.structure.once(f"{name}.A", _read_matrix, given.A, name, setting.n)
+        function = Function(name, matrix.shape[0], matrix.dot, matrix)
     elif isinstance(given, NonlinearConstraint):
         function = _nonlinear(given, (), name, setting)
     else:
         raise TypeError(f"{name} must be {KINDS}, not {type(given).__name__}")
-    start = function.value(setting.x0)
-    lower, upper, as_given = read_lb_ub(
-        given.lb, given.ub, start, name, "row", setting.infinite_bound
-    )
-    keep = broadcast(given.keep_feasible, function.size, f"{name}.keep_feasible") != 0
-    return Constraint(function, lower, upper, keep & (lower < upper), as_given)
+    size = function.size
+    bounds, keep = setting.structure.once((name, size), _read_bounds, given, size, name)
+    lower, upper = bounds.at(function.value(setting.x0), setting.infinite_bound)
+    return Constraint(function, lower, upper, keep & (lower < upper), bounds.given)
+
+
+def _read_bounds(given: Any, size: int, name: str) -> tuple[GivenBounds, Array]:
+    bounds = read_lb_ub(given.lb, given.ub, size, name, "row")
+    return bounds, broadcast(given.keep_feasible, size, f"{name}.keep_feasible") != 0
 
 
 def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constraint:
@@ -93,7 +96,7 @@ class _DictConstraint(NamedTuple):
     finite_diff_jac_sparsity: None = None
 
 
-def _linear(given: Any, name: str, n: int) -> Function:
+def _read_matrix(given: Any, name: str, n: int) -> Matrix:
     if not sparse.issparse(given):
         given = np.atleast_2d(as_numbers(given, f"{name}.A"))
     rows = given.shape[0] if given.ndim == 2 else 1
@@ -102,7 +105,7 @@ def _linear(given: Any, name: str, n: int) -> Function:
     matrix = Matrices(f"{name}.A", (rows, n))(given)
     if not is_finite(matrix):
         raise ValueError(f"{name}.A must be finite")
-    return Function(name, rows, matrix.dot, matrix)
+    return matrix
 
 
 def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -> Function:
@@ -112,7 +115,7 @@ def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -
     jacobian: Any
     if callable(given.jac):
         call = UserCall(given.jac, args, f"{name}.jac", setting.context)
-        jacobian = exact_jacobian(call, call.name, shape, setting.budget)
+        jacobian = exact_jacobian(call, call.name, shape, setting)
     else:
         jacobian = _differences(given, shape, name, setting)
     hess = None if is_default_bfgs(given.hess) else given.hess
@@ -126,11 +129,10 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
     scheme = setting.scheme if given.jac is None else given.jac
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(f"{name}.jac must be a callable or one of {SCHEMES}, not {scheme!r:.80}")
-    pattern = undetected(shape) if setting.detects_sparsity else None
-    if given.finite_diff_jac_sparsity is not None:
-        pattern = as_pattern(
-            given.finite_diff_jac_sparsity, f"{name}.finite_diff_jac_sparsity", shape
-        )
+    pattern = setting.structure.detected(name, shape) if setting.detects_sparsity else None
+    if (marks := given.finite_diff_jac_sparsity) is not None:
+        label = f"{name}.finite_diff_jac_sparsity"
+        pattern = setting.structure.once((label, shape), as_pattern, marks, label, shape)
     own_step = read_steps(given.finite_diff_rel_step, setting.n, f"{name}.finite_diff_rel_step")
     if own_step is not None:
         return Differences(scheme, setting.box, pattern, own_step, None, setting.budget.require)

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from contextvars import Context
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from scipy.optimize import BFGS, HessianUpdateStrategy
@@ -18,6 +19,10 @@ from .._problem.budget import Budget
 from .._problem.function import SecondDerivative, Strategy
 from .._problem.sparsity import undetected
 from .functions import Matrices, UserCall, checked_product
+from .structure import Structure
+
+BFGS_SETTINGS = attrgetter("exception_strategy", "min_curvature", "init_scale")
+DEFAULT_BFGS = BFGS_SETTINGS(BFGS())
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,8 @@ class Setting:
     relative_step: Array | None
     absolute_step: Array | None
     hessian_pattern: Pattern | None
-    detects_sparsity: bool = False
+    detects_sparsity: bool
+    structure: Structure
     _shared: dict[str, Differences] = field(default_factory=dict)
 
     def differences(self, scheme: str) -> Differences:
@@ -44,6 +50,9 @@ class Setting:
                 scheme, self.box, None, self.relative_step, self.absolute_step
             )
         return self._shared[scheme]
+
+    def matrices(self, name: str, shape: tuple[int, int]) -> Matrices:
+        return self.structure.once((name, shape), Matrices, name, shape)
 
     @property
     def n(self) -> int:
@@ -73,18 +82,15 @@ def is_default_bfgs(hess: Any) -> bool:
     """`NonlinearConstraint` puts one of these where the user gave no Hessian."""
     if type(hess) is not BFGS:
         return False
-    default = BFGS()
-    return isinstance(hess.init_scale, str) and all(  # The scale may also be a number or a matrix.
-        getattr(hess, name) == getattr(default, name)
-        for name in ("exception_strategy", "min_curvature", "init_scale")
-    )
+    # The scale may also be a number or a matrix.
+    return isinstance(hess.init_scale, str) and BFGS_SETTINGS(hess) == DEFAULT_BFGS
 
 
 def exact_jacobian(
-    call: Callable[[Array], Any], name: str, shape: tuple[int, int], budget: Budget
+    call: Callable[[Array], Any], name: str, shape: tuple[int, int], setting: Setting
 ) -> Callable[[Array], Matrix]:
-    matrices = Matrices(name, shape)
-    return budget.timed(lambda x: matrices(call(x), x.dtype.kind == "c"))
+    matrices = setting.matrices(name, shape)
+    return setting.budget.timed(lambda x: matrices(call(x), x.dtype.kind == "c"))
 
 
 def read_hessian(
@@ -116,7 +122,8 @@ def read_hessian(
             f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, "
             f"not {hess!r:.80}"
         )
-    call, matrices = UserCall(hess, args or (), name, setting.context), Matrices(name, (n, n))
+    call = UserCall(hess, args or (), name, setting.context)
+    matrices = setting.matrices(name, (n, n))
 
     def given(x: Array, multipliers: Array) -> Hessian:
         hessian = matrices.hessian(call(x, multipliers) if args is None else call(x))

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix, from_scipy
 from .._numbers import Array
+from .tracers import TracedError, is_tracer
 
 FLOAT = np.dtype(float)
 ROUNDED_IMAGINARY = 1e-12  # Relative to the real part.
@@ -23,6 +24,8 @@ class NotNumbersError(ValueError, TypeError):
 
 def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
     """A new float array, or an error that says whose value it was. What is masked becomes NaN."""
+    if type(value) is np.ndarray and value.dtype is FLOAT:  # The usual case, made quick.
+        return np.array(value)
     is_sequence = isinstance(value, list | tuple)
     if isinstance(value, np.ma.MaskedArray):
         numbers = as_numbers(value.data, name, allow_complex)
@@ -41,6 +44,8 @@ def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
         if kind == "c" and not (np.abs(array.imag) > ROUNDED_IMAGINARY * np.abs(array.real)).any():
             return array.real.astype(float)
     except (TypeError, ValueError, OverflowError):
+        if is_tracer(value):
+            raise TracedError(name) from None
         if is_sequence:  # Scalars mixed with arrays of one element.
             return np.concatenate([as_numbers(item, name, allow_complex).ravel() for item in value])
     raise NotNumbersError(f"{name} must be real numbers, not {value!r:.80}")

@@ -5,8 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._interior.warm_start import WarmStart
+from .._linalg.matrices import is_finite
 from .._problem.model import Model
 from .functions import as_numbers
+
+
+class OtherProblemError(ValueError):
+    """The earlier result has other constraints."""
 
 
 def read_warm_start(earlier: Any, model: Model, x0: Any) -> WarmStart:
@@ -21,15 +26,20 @@ def read_warm_start(earlier: Any, model: Model, x0: Any) -> WarmStart:
     n, sizes = len(model.box.lower), [constraint.size for constraint in model.constraints]
     if np.size(x) != n:
         raise ValueError(f"{name} comes from a problem with {np.size(x)} variables, not {n}")
-    blocks = [np.nan_to_num(as_numbers(block, name).ravel()) for block in blocks]
+    blocks = [as_numbers(block, name).ravel() for block in blocks]
+    blocks = [block if is_finite(block) else np.nan_to_num(block) for block in blocks]
     has_bounds = earlier.get("has_bounds", len(blocks) > len(sizes))
     on_bounds = blocks.pop() if has_bounds and blocks else np.zeros(n)
     found = [len(block) for block in blocks]
     if found != sizes or len(on_bounds) != n:
-        raise ValueError(f"{name} has multipliers for constraints of sizes {found}, not {sizes}")
+        raise OtherProblemError(
+            f"{name} has multipliers for constraints of sizes {found}, not {sizes}"
+        )
     hessian = earlier.get("hess_approx")
-    hessian = as_numbers(hessian, name) if np.shape(hessian) == (n, n) else None
+    hessian = (
+        as_numbers(hessian, name) if hessian is not None and np.shape(hessian) == (n, n) else None
+    )
     scales = as_numbers(earlier.get("x_scale", ()), name)
-    is_sound = scales.shape == (n,) and ((scales > 0) & (scales < np.inf)).all()
+    is_sound = scales.shape == (n,) and is_finite(scales) and np.count_nonzero(scales > 0) == n
     multipliers = np.concatenate([np.zeros(0), *blocks])
     return WarmStart(multipliers, on_bounds, float(mu), hessian, scales if is_sound else None)

@@ -86,7 +86,7 @@ def multistart(
     lower, upper, given_bounds = read_bounds(bounds, first, INFINITE_BOUND)
     bounds = None if bounds is None else Bounds(*given_bounds)
     given = Arguments(fun, first, args, jac, hess, hessp, bounds, listed(constraints))
-    given = with_autodiff(given, extra)  # Here, so that the starts share what is compiled.
+    given = with_autodiff(given, extra, settings.max_time)  # So the starts share what is compiled.
     deadline, quiet = time.time() + settings.max_time, dataclasses.replace(extra, progress=False)
     task = _LocalSolve(name, given, callback, settings, quiet, deadline, np.geterr())
 

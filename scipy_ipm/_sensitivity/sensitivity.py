@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 from .._interface.functions import as_numbers
 from .._linalg.matrices import is_finite
 from .._numbers import Array
-from .parameters import Parameters
+from .parameters import Effect, Parameters
 from .reading import Problem, SharedBudget
 from .solution import Solution, answered
 
@@ -92,10 +92,14 @@ def sensitivity(
 
 
 def _derivatives(read: Callable[[Array], Problem], p: Array, solution: Solution) -> Sensitivity:
-    parameters, model = Parameters(read, p, solution), solution.measured.model
-    n = len(solution.slopes)
+    parameters = Parameters(read, p, solution)
     effects = [parameters.effect(i) for i in range(len(p))]
     has_bounds = read(p).given.bounds is not None  # The last call leaves any shared state at p.
+    return from_effects(solution, effects, has_bounds)
+
+
+def from_effects(solution: Solution, effects: list[Effect], has_bounds: bool) -> Sensitivity:
+    model, n = solution.measured.model, len(solution.slopes)
     responses = [solution.system.respond(effect.gradient, effect.gaps) for effect in effects]
     dx, dv = map(np.column_stack, zip(*responses, strict=True))
     if model.stencils:  # As in a result, no difference can be taken in a fixed variable.

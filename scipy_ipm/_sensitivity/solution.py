@@ -219,10 +219,14 @@ def bounds_of(model: Model) -> Array:
 
 
 def answered(
-    result: Any, problem: Problem, question: Callable[[Solution], Answer], is_formed: bool
+    result: Any,
+    problem: Problem,
+    question: Callable[[Solution], Answer],
+    is_formed: bool,
+    stacklevel: int = 3,
 ) -> Answer:
     """Put a question to a solution, and warn the caller's caller of every doubt."""
-    record, tally = Record.read(result), Tally()
+    record, tally = result if isinstance(result, Record) else Record.read(result), Tally()
     try:
         with np.errstate(all="ignore"):
             solution = Solution(problem, record, is_formed, tally)
@@ -242,7 +246,7 @@ def answered(
         stop = carrier.args[0]
     else:
         for doubt in solution.doubts:
-            warnings.warn(doubt, OptimizeWarning, stacklevel=3)
+            warnings.warn(doubt, OptimizeWarning, stacklevel=stacklevel)
         return answer
     finally:
         tally.release()

@@ -10,8 +10,9 @@ import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
+from multiprocessing.util import Finalize
 from typing import Any
 
 from .._problem.budget import Budget, LimitError
@@ -43,7 +44,7 @@ class Processes:
         cores = loky.cpu_count()
         self.count = cores if count == -1 else count
         self._threads = max(cores // self.count, 1)
-        self._budget, self._method = budget, "fork"
+        self.budget, self._method = budget, "fork"
         self.has_forks_in_reserve = self._needs_forks = False
         self._inherited: dict[str, Parcel] = {}
         self._workers: dict[Any, Any] = {}
@@ -93,6 +94,12 @@ class Processes:
                 process.join()
         self._workers, self._busy = {}, {}
 
+    def pause(self) -> None:
+        """Between two calls. Fresh workers stay, but a fork cannot be given other functions."""
+        if self._busy or self._method == "fork":
+            self.close()
+        self._inherited = {}
+
     def switch_to_forks(self, function: Callable[[Any], Any]) -> bool:
         """False if there are none in reserve, or if they would share a pipe that it holds."""
         if not self.has_forks_in_reserve or holds_channel(function):
@@ -103,7 +110,7 @@ class Processes:
 
     def _wait(self) -> list[Any]:
         """The pipes that have an answer, if any."""
-        seconds = LONGEST_WAIT if self._budget is None else self._budget.seconds_left
+        seconds = LONGEST_WAIT if self.budget is None else self.budget.seconds_left
         if seconds <= 0:
             raise LimitError("max_time")
         return wait(list(self._busy), min(seconds, LONGEST_WAIT))
@@ -140,6 +147,25 @@ class Processes:
             process.start()
         self._workers[ours] = process
         theirs.close()
+
+
+class KeptProcesses:
+    """A pool that serves one call after another. It ends with this object, or with the program."""
+
+    def __init__(self) -> None:
+        self._processes: Processes | None = None
+
+    @contextmanager
+    def lent(self, count: int, budget: Budget | None) -> Iterator[Processes]:
+        if self._processes is None:
+            self._processes = Processes(count)
+            # Unlike `weakref.finalize`, this surely runs before the exit waits for all children.
+            Finalize(self, self._processes.close, exitpriority=0)
+        self._processes.budget = budget
+        try:
+            yield self._processes
+        finally:
+            self._processes.pause()
 
 
 class _Terminated(BaseException):

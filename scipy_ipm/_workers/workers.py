@@ -9,7 +9,7 @@ from typing import Any
 from .._problem.budget import Budget
 from .agreement import CopyDiffersError
 from .parcels import Missing, Parcel
-from .processes import Processes
+from .processes import KeptProcesses, Processes
 from .remote_errors import Raised
 
 ASSUMED_COUNT = 2  # Of the workers behind a map of the user's.
@@ -111,8 +111,10 @@ def _resolved(answers: Iterable[Any]) -> Generator[Any, None, None]:
 
 
 @contextmanager
-def worker_map(workers: Any, name: str, budget: Budget | None = None) -> Iterator[Workers | None]:
-    """None means serial. Any pool that this opens is closed again, however the work ends."""
+def worker_map(
+    workers: Any, name: str, budget: Budget | None = None, kept: KeptProcesses | None = None
+) -> Iterator[Workers | None]:
+    """None means serial. Unless it is `kept`, a pool is closed again, however the work ends."""
     is_count = isinstance(workers, Integral) and (int(workers) == -1 or int(workers) > 0)
     if not (workers is None or is_count or callable(workers)):
         raise ValueError(
@@ -122,7 +124,8 @@ def worker_map(workers: Any, name: str, budget: Budget | None = None) -> Iterato
     if not is_count or workers == 1:
         yield Workers(workers) if callable(workers) else None
         return
-    with closing(Processes(int(workers), budget)) as processes:
+    count = int(workers)
+    with kept.lent(count, budget) if kept else closing(Processes(count, budget)) as processes:
         pool = Workers(processes.map, processes)
         try:
             yield pool

@@ -219,15 +219,16 @@ def masked_squares(x, data):
 
 @pytest.mark.parametrize(("terms", "n"), [(squares, N), (squares_by_loop, 2), (masked_squares, 2)])
 def test_args_are_released_without_the_garbage_collector(terms, n):
-    def differentiate(data):
-        constraint = {"type": "eq", "fun": lambda x, data: terms(x, data).sum(), "args": [data]}
-        given = Arguments(None, None, (), None, None, None, None, constraint)
-        exact = with_autodiff(given, InterfaceOptions(**JAX)).constraints[0]
-        exact.fun(np.zeros(n)), exact.jac(np.zeros(n)), exact.hess(np.zeros(n), np.ones(1))
+    def solve(data):
+        cap = {"type": "ineq", "fun": lambda x, data: n - terms(x, data).sum(), "args": [data]}
+        result = minimize(
+            lambda x, data: terms(x, data).sum(), np.zeros(n), (data,), constraints=cap, options=JAX
+        )
+        assert result.success
         return weakref.ref(data), weakref.ref(data.centre)
 
     gc.disable()
     try:
-        assert [reference() for reference in differentiate(Data(n))] == [None, None]
+        assert [reference() for reference in solve(Data(n))] == [None, None]
     finally:
         gc.enable()

@@ -9,6 +9,7 @@ from scipy import optimize, sparse
 from scipy.optimize import LinearConstraint, OptimizeResult, rosen, rosen_der
 
 from scipy_ipm import (
+    Solver,
     Status,
     check_derivatives,
     compat,
@@ -49,6 +50,12 @@ def patched(name, **keywords):
         return getattr(optimize, name)(*BOWL.values(), **keywords)
 
 
+def solved(*values):
+    """The solver, and its last result. The objective is defined for x < p."""
+    solver = Solver(lambda x, p: -x[0] - np.log(p - x[0]) if x[0] < p else np.nan, [0.0], 1.0)
+    return solver, [solver.solve(p) for p in values][-1]
+
+
 BY_STATUS = {
     Status.LIMIT_REACHED: {"fun": rosen, "x0": [-1, 1], "options": {"maxiter": 2}},
     Status.CONVERGED: BOXED | {"jac": lambda x: 2 * (x - 1), "hess": lambda x: 2 * np.eye(2)},
@@ -79,6 +86,10 @@ RESULTS = {
     ),
     "multistart with no success": lambda: multistart(**BOWL, constraints=APART, starts=2, rng=0),
     "multistart interrupted": lambda: carried_by_ctrl_c(multistart, starts=[3, 8]),
+    "Solver, warm": lambda: solved(10, 11)[1],
+    "Solver, cold after a failed warm start": lambda: solved(10, 3)[1],
+    "Solver, failed from both starts": lambda: solved(10, -1)[1],
+    "Solver's sensitivity": lambda: solved(10)[0].sensitivity(),
     "report": lambda: report(minimize(**BOXED)),
     "check": lambda: check_derivatives(rosen, [0.5, 2], jac=rosen_der),
     "failed check": lambda: check_derivatives(rosen, [0.5, 2], jac=lambda x: x),

@@ -77,6 +77,10 @@ def test_the_results_page_has_every_field_and_status():
 
 DOCUMENTED = [
     scipy_ipm.minimize,
+    scipy_ipm.Solver,
+    scipy_ipm.Solver.solve,
+    scipy_ipm.Solver.sensitivity,
+    scipy_ipm.Solver.solution,
     scipy_ipm.multistart,
     scipy_ipm.report,
     scipy_ipm.check_derivatives,
@@ -87,6 +91,8 @@ DOCUMENTED = [
 
 @pytest.mark.parametrize("function", [*DOCUMENTED, compat.minimize, compat.patch_scipy])
 def test_docstring_examples(function):
-    (examples,) = doctest.DocTestFinder().find(function)
+    if function is scipy_ipm.Solver.solution:
+        pytest.importorskip("jax")
+    (examples,) = doctest.DocTestFinder(recurse=False).find(function)
     outcome = doctest.DocTestRunner().run(examples)
     assert outcome.attempted > outcome.failed == 0

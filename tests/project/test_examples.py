@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-NEEDS = {"jax_derivatives": "jax", "dask_differences": "distributed"}
+NEEDS = {"jax_derivatives": "jax", "learning_a_parameter": "jax", "dask_differences": "distributed"}
 
 
 @pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)

@@ -1,0 +1,144 @@
+"""How a solution moves with `p`, by the implicit function theorem on its active set."""
+
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._autodiff.functions import Differentiated
+from .._interface.options import InterfaceOptions
+from .._linalg.matrices import is_finite
+from .._numbers import Array
+from .._options import Options
+from .._sensitivity.parameters import Effect
+from .._sensitivity.parameters import Parameters as Differenced
+from .._sensitivity.reading import Problem, Record, SharedBudget
+from .._sensitivity.sensitivity import Sensitivity, from_effects
+from .._sensitivity.solution import Solution, answered
+from .parameters import Parameters
+from .problem import ParametricProblem
+
+Answer = TypeVar("Answer")
+
+
+class Solved(NamedTuple):
+    """A success, with the leaves of the `p` and the bounds that it was found for."""
+
+    record: Record
+    leaves: list[Any]
+    bounds: Any
+
+
+class Linearisation(NamedTuple):
+    """The conditions at a solution, factored. Changes in p are over its real entries."""
+
+    solution: Solution
+    effect: Callable[[int], Effect]
+    """Of one entry of p."""
+    traced: "Traced | None"
+    size: int
+
+    def sensitivity(self, has_bounds: bool) -> Sensitivity:
+        return from_effects(self.solution, list(map(self.effect, range(self.size))), has_bounds)
+
+    def product(self, change: Array) -> Array:
+        """The change in x."""
+        if self.traced is not None:
+            gradient, gaps = self.traced.effect(change)[:2]
+        else:
+            moved = np.flatnonzero(change)
+            effects = list(map(self.effect, moved.tolist()))
+            gradient = change[moved] @ np.array([effect.gradient for effect in effects])
+            gaps = change[moved] @ np.array([effect.gaps for effect in effects])
+        return self.solution.system.displace(gradient, gaps)[0]
+
+    def adjoint(self, weights: Array) -> Array:
+        """The gradient in p of `weights @ x`. It takes one solve, since the system is symmetric."""
+        m = len(self.solution.measured.weights) - 1
+        dx, dv = self.solution.system.displace(weights, np.zeros(m))
+        if self.traced is not None:
+            return self.traced.adjoint(dx, dv)
+        return np.array([dx @ e.gradient + dv @ e.gaps for e in map(self.effect, range(self.size))])
+
+
+class Traced:
+    """The exact derivatives in p of the Lagrangian's gradient and of the constraints."""
+
+    def __init__(self, exact: list[Differentiated | None], p: Any, solution: Solution) -> None:
+        measured, n = solution.measured, len(solution.measured.x)
+        model = measured.model
+        self._x, self._p, self._is_free = measured.x, p, model.box.lower < model.box.upper
+        self._is_active = np.append(True, solution.is_active[:-n])
+        # What is left of an inactive constraint's multiplier is no part of the exact solution.
+        self._weights = measured.weights * self._is_active
+        self._functions = [
+            (function, model.positions(own))
+            for function, own in zip(exact, model.functions, strict=True)
+            if function is not None
+        ]
+
+    def effect(self, change: Array) -> Effect:
+        x, weights, n = self._x, self._weights, len(self._x)
+        gradient, values = np.zeros(n), np.zeros(len(weights))
+        for function, rows in self._functions:
+            both = function.parameter_product(x, self._p, weights[rows], change)
+            gradient, values[rows] = gradient + both[:n], both[n:]
+        values[~self._is_active] = 0.0
+        _require_finite(np.append(gradient[self._is_free], values))
+        return Effect(gradient, values[1:], np.zeros(n), float(weights @ values))
+
+    def adjoint(self, on_gradient: Array, on_constraints: Array) -> Array:
+        x, weights, on_values = self._x, self._weights, np.append(0.0, on_constraints)
+        parts = [
+            function.parameter_adjoint(
+                x, self._p, weights[rows], np.append(on_gradient, on_values[rows])
+            )
+            for function, rows in self._functions
+        ]
+        return _require_finite(np.sum(parts, axis=0))
+
+
+def _require_finite(derivative: Array) -> Array:
+    if not is_finite(derivative):
+        raise ValueError("The functions' derivatives in p are not finite at the solution")
+    return derivative
+
+
+class Derivatives(NamedTuple):
+    problem: ParametricProblem
+    parameters: Parameters
+    options: Options
+    extra: InterfaceOptions
+
+    def answer(self, solved: Solved, question: Callable[[Linearisation], Answer]) -> Answer:
+        """From one factorisation, which is freed again in this thread."""
+        parameters, leaves = self.parameters, solved.leaves
+        if not parameters.size:
+            raise ValueError("p holds no floats, and so there is nothing to differentiate by")
+        self.problem.call.allow(np.inf)
+        exact, vector = self.problem.traceable(), parameters.vector(leaves)
+        if exact is None and not is_finite(vector):
+            raise ValueError("p must be finite for differences. Set the option 'autodiff'")
+        context, budget = copy_context(), SharedBudget(self.options)
+        budget.lift()  # The limits are those of a solve.
+
+        def read(vector: Array) -> Problem:
+            given = self.problem.at(parameters.joined(parameters.with_vector(leaves, vector)))
+            given = given._replace(x0=solved.record.x, bounds=solved.bounds)
+            return Problem(given, self.extra, self.options.linear_solver, context, budget)
+
+        def linearised(solution: Solution) -> Answer:
+            if exact is None:
+                differenced = cache(Differenced(read, vector, solution).effect)
+                return question(Linearisation(solution, differenced, None, len(vector)))
+            traced = Traced(exact, parameters.joined(leaves), solution)
+            effect = partial(_of_entry, traced, len(vector))
+            return question(Linearisation(solution, effect, traced, len(vector)))
+
+        return answered(solved.record, read(vector), linearised, is_formed=False, stacklevel=4)
+
+
+def _of_entry(traced: Traced, size: int, i: int) -> Effect:
+    return traced.effect(np.eye(1, size, i)[0])

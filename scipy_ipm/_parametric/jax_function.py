@@ -1,0 +1,220 @@
+"""The minimiser as a function that JAX can compile, batch and differentiate.
+
+The solves run on the host: at once if their arguments are concrete, and otherwise as callbacks.
+Between a solve and its derivative JAX carries the whole solution, so no cache can go stale.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._numbers import Array
+from .._sensitivity.reading import Record
+from .derivatives import Derivatives, Linearisation, Solved
+from .parameters import Parameters
+
+WORD = np.dtype(np.uint32)  # Doubles travel as pairs of these, which JAX would never round.
+
+
+class Host(NamedTuple):
+    """What runs outside JAX. `real` are the real entries of p, and `whole` its other leaves."""
+
+    solve: Callable[[list[Any]], tuple[OptimizeResult, Any]]
+    derivatives: Derivatives
+    sample: list[Any]
+    bounds: Any
+    n: int
+    sizes: list[int]
+    """Of the constraints."""
+
+    @property
+    def packed_size(self) -> int:
+        """For x, the residual and the scales; the multipliers and the slacks; and two numbers."""
+        return 3 * self.n + 2 * (sum(self.sizes) + self.n) + 2
+
+    def minimise(self, may_raise: bool, real: Array, *whole: Array) -> tuple[Array, Array]:
+        """x and the packed solution, which are NaN after a failure."""
+        result, _ = self.solve(self._leaves(real, whole))
+        if not result.success:
+            if may_raise:
+                raise RuntimeError(f"The solve failed, so there is no solution: {result.message}")
+            return np.full(self.n, np.nan), np.full(self.packed_size, np.nan).view(WORD)
+        found = Record.read(result)
+        if found.sizes != self.sizes:
+            raise ValueError(f"The constraints must have sizes {self.sizes} for every p")
+        parts = (found.x, found.residual, result.x_scale, found.v, found.slacks)
+        return found.x, np.concatenate((*parts, [found.fun, found.is_on_kink])).view(WORD)
+
+    def respond(
+        self, weights: Array, change: Array, packed: Array, real: Array, *whole: Array
+    ) -> tuple[Array, Array]:
+        """With S as the Jacobian of x in p, this is S `change`, and `weights` S.
+
+        Leading axes are batches. Along one where the solution is the same, its factors are too.
+        """
+        at = (packed, real, *whole)
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in (weights, change, *at)))
+        solutions = np.broadcast_shapes(*(part.shape[:-1] for part in at))
+        number = np.broadcast_to(np.arange(np.prod(solutions, dtype=int)).reshape(solutions), shape)
+        weights, change = _spread(weights, shape), _spread(change, shape)
+        dx, dp = np.full(weights.shape, np.nan), np.full(change.shape, np.nan)
+
+        def fill(members: Array, at_solution: Linearisation) -> None:
+            for i in members:
+                dx[i] = _applied(at_solution.product, change[i], self.n)
+                dp[i] = _applied(at_solution.adjoint, weights[i], at_solution.size)
+
+        for k, (bits, p, *rest) in enumerate(
+            zip(*(_spread(a, solutions) for a in at), strict=True)
+        ):
+            if (record := self._unpacked(bits)) is not None:
+                solved = Solved(record, self._leaves(p, rest), self.bounds)
+                self.derivatives.answer(solved, partial(fill, np.flatnonzero(number == k)))
+        return dx.reshape(*shape, self.n), dp.reshape(*shape, change.shape[-1])
+
+    def _unpacked(self, bits: Array) -> Record | None:
+        n, rows = self.n, sum(self.sizes) + self.n
+        parts = np.split(np.array(bits).view(float), np.cumsum([n, n, n, rows, rows]))
+        x, residual, scales, v, slacks, (fun, is_on_kink) = parts
+        if np.isnan(fun):
+            return None
+        return Record(x, float(fun), residual, v, slacks, self.sizes, scales, bool(is_on_kink))
+
+    def _leaves(self, real: Array, whole: Sequence[Array]) -> list[Any]:
+        parameters, rest = self.derivatives.parameters, iter(whole)
+        leaves = parameters.with_vector(self.sample, real)
+        for k, leaf in enumerate(parameters.leaves):
+            if not leaf.is_real:
+                leaves[k] = leaf.read(next(rest).reshape(leaf.shape))
+        return leaves
+
+
+def _spread(vectors: Array, shape: tuple[int, ...]) -> Array:
+    """One row for each member of the batch."""
+    size = vectors.shape[-1]
+    return np.broadcast_to(vectors, (*shape, size)).reshape(np.prod(shape, dtype=int), size)
+
+
+def _applied(linear: Callable[[Array], Array], vector: Array, size: int) -> Array:
+    """A NaN from elsewhere in the user's program is passed on, as JAX's own rules pass it."""
+    if not np.isfinite(vector).all():
+        return np.full(size, np.nan)
+    return linear(vector.astype(float)) if vector.any() else np.zeros(size)
+
+
+def solution(host: Host, p: Any) -> jax.Array:
+    real, whole = _flattened(host.derivatives.parameters, p)
+    dtype = jnp.result_type(float)
+    if not _is_traced((real, whole)):
+        return jnp.asarray(_now(partial(host.minimise, True), real, *whole)[0], dtype)
+    return _minimiser(host, jnp.asarray(real), tuple(map(jnp.asarray, whole)))
+
+
+def _flattened(parameters: Parameters, p: Any) -> tuple[Any, list[Any]]:
+    """Concrete leaves stay in NumPy, and so in double precision."""
+    real: list[Any] = []
+    whole: list[Any] = []
+    for leaf, part in zip(parameters.leaves, parameters.split(p), strict=True):
+        if leaf.dtype is None:
+            raise TypeError(f"{leaf.name} must be an array of real numbers, for JAX to pass it on")
+        array = jnp.asarray(part) if _is_traced(part) else leaf.read(part)
+        leaf.require_shape(array.shape)
+        if jnp.iscomplexobj(array) or (
+            not leaf.is_real and jnp.issubdtype(array.dtype, jnp.inexact)
+        ):
+            raise TypeError(
+                f"{leaf.name} must hold values of type {leaf.dtype}, as when the solver was made, "
+                f"not {array.dtype}"
+            )
+        (real if leaf.is_real else whole).append(array.ravel())
+    join: Any = jnp.concatenate if _is_traced(real) else np.concatenate
+    return join([np.zeros(0), *real]), whole
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimiser(host: Host, real: Any, whole: tuple[Any, ...]) -> jax.Array:
+    return _solved(host, real, whole)[0]
+
+
+@_minimiser.defjvp
+def _minimiser_jvp(host: Host, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """JAX can transpose a callback only as the solver of a linear system.
+
+    So the Jacobian S is put into the symmetric map [0, S; S', 0], which is its own transpose.
+    """
+    real, whole = primals
+    real = _not_differentiated(real) if _is_traced(real) else real
+    x, packed = _solved(host, real, whole)
+
+    def respond(_: Any, both: Any) -> Any:
+        pair = both[: host.n], both[host.n :]
+        return jnp.concatenate(
+            _later(host.respond, pair, "expand_dims", *pair, packed, real, *whole)
+        )
+
+    # The system's own matrix would serve only for a second derivative.
+    both = jnp.concatenate((jnp.zeros_like(x), tangents[0]))
+    return x, jax.lax.custom_linear_solve(jnp.positive, both, respond, symmetric=True)[: host.n]
+
+
+@jax.custom_jvp
+def _not_differentiated(real: Any) -> Any:
+    return real
+
+
+@_not_differentiated.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("Solver.solution has first derivatives, but no higher ones")
+
+
+def _solved(host: Host, real: Any, whole: tuple[Any, ...]) -> tuple[Any, Any]:
+    if not _is_traced((real, whole)):
+        x, packed = _now(partial(host.minimise, True), real, *whole)
+        return jnp.asarray(x, real.dtype), jnp.asarray(packed)
+    like = (
+        jax.ShapeDtypeStruct((host.n,), real.dtype),
+        jax.ShapeDtypeStruct((2 * host.packed_size,), WORD),
+    )
+    return _later(partial(host.minimise, False), like, "sequential", real, *whole)
+
+
+def _now(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Outside any trace that is under way, which would otherwise take in the user's functions."""
+    with jax.core.eval_context():
+        return function(*map(np.asarray, arrays))
+
+
+def _later(function: Callable[..., Any], like: Any, batching: str, *arrays: Any) -> Any:
+    """A callback. It may run in a thread that has another precision, so doubles go as words."""
+    given, wanted = [a.dtype for a in arrays], [part.dtype for part in like]
+
+    def callback(*words: Any) -> list[Array]:
+        found = _now(function, *(np.array(w).view(t) for w, t in zip(words, given, strict=True)))
+        parts = [np.ascontiguousarray(a, t) for a, t in zip(found, wanted, strict=True)]
+        return [part.view(WORD) for part in parts]
+
+    shapes = [
+        jax.ShapeDtypeStruct((a.size * a.dtype.itemsize // WORD.itemsize,), WORD) for a in like
+    ]
+    words = jax.pure_callback(callback, shapes, *map(_as_words, arrays), vmap_method=batching)
+    return tuple(map(_from_words, words, wanted))
+
+
+def _as_words(vector: Any) -> Any:
+    if vector.dtype.itemsize <= WORD.itemsize:
+        return vector
+    return jax.lax.bitcast_convert_type(vector, WORD).ravel()
+
+
+def _from_words(words: Any, dtype: Any) -> Any:
+    is_double = dtype.itemsize > WORD.itemsize
+    return jax.lax.bitcast_convert_type(words.reshape(-1, 2) if is_double else words, dtype)
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,193 @@
+"""Reading `p`: an array, or dicts, lists and tuples of them, whose layout never changes."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._interface.functions import as_numbers
+from .._interface.tracers import TracedError, is_tracer
+from .._numbers import Array
+
+REAL = np.dtype(float)
+
+
+class Leaf(NamedTuple):
+    name: str
+    shape: Any
+    dtype: np.dtype[Any] | None
+    """None for an object that is no array. It is passed on as it is."""
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype is REAL
+
+    def read(self, value: Any) -> Any:
+        """A copy, in this leaf's type."""
+        if self.dtype is None:
+            self.require_shape(getattr(value, "shape", None))
+            return value
+        if is_tracer(value):
+            raise TracedError(self.name)
+        array = as_numbers(value, self.name) if self.is_real else self._whole(value)
+        self.require_shape(array.shape)
+        return array[()] if array.ndim == 0 else array
+
+    def require_shape(self, shape: Any) -> None:
+        if shape != self.shape:
+            raise ValueError(
+                f"{self.name} must have shape {self.shape}, as when the solver was made, "
+                f"not {shape}"
+            )
+
+    def _whole(self, value: Any) -> Array:
+        given = np.asarray(value)
+        with np.errstate(invalid="ignore"):
+            array = given.astype(self.dtype) if given.dtype.kind in "biuf" else None
+        if array is None or not np.array_equal(array, given):
+            raise ValueError(
+                f"{self.name} must hold values of type {self.dtype}, as when the solver was made, "
+                f"not {value!r:.80}. Make the solver with floats there, if it is to take them"
+            )
+        return array
+
+
+class Branch(NamedTuple):
+    name: str
+    kind: Any
+    """What two containers have in common if they hold the same things."""
+    build: Callable[[list[Any]], Any]
+    children: list["Branch | Leaf"]
+
+
+class Opened(NamedTuple):
+    kind: Any
+    build: Callable[[list[Any]], Any]
+    items: dict[str, Any]
+    """By the subscripts that name them."""
+
+
+class Parameters:
+    """The layout of the first `p`. With `is_traced`, it must hold nothing but arrays."""
+
+    def __init__(self, first: Any, is_traced: bool) -> None:
+        self.leaves: list[Leaf] = []
+        self._root = self._node(first, "p")
+        if is_traced and (other := next((x for x in self.leaves if x.dtype is None), None)):
+            raise TypeError(
+                f"{other.name} must be an array of real numbers, for the option 'autodiff'"
+            )
+        self.size = sum(int(np.prod(leaf.shape)) for leaf in self.leaves if leaf.is_real)
+        """The number of real entries."""
+
+    def split(self, p: Any) -> list[Any]:
+        """What stands in the place of each leaf."""
+        return list(_split(self._root, p))
+
+    def read(self, p: Any) -> list[Any]:
+        """Checked copies of the leaves."""
+        return [leaf.read(part) for leaf, part in zip(self.leaves, self.split(p), strict=True)]
+
+    def joined(self, values: Sequence[Any]) -> Any:
+        return _joined(self._root, iter(values))
+
+    def vector(self, values: Sequence[Any]) -> Array:
+        """The real entries, one leaf after another."""
+        real = [np.ravel(v) for leaf, v in zip(self.leaves, values, strict=True) if leaf.is_real]
+        return np.concatenate([np.zeros(0), *real])
+
+    def with_vector(self, values: Sequence[Any], vector: Array) -> list[Any]:
+        """The same leaves with other real entries."""
+        changed, start = list(values), 0
+        for k, leaf in enumerate(self.leaves):
+            if leaf.is_real:
+                stop = start + int(np.prod(leaf.shape))
+                changed[k], start = leaf.read(vector[start:stop].reshape(leaf.shape)), stop
+        return changed
+
+    def _node(self, value: Any, name: str) -> Branch | Leaf:
+        if not _is_array(value) and (opened := _opened(value)) is not None:
+            children = [self._node(item, name + key) for key, item in opened.items.items()]
+            return Branch(name, opened.kind, opened.build, children)
+        self.leaves.append(_leaf(value, name))
+        return self.leaves[-1]
+
+
+def _leaf(value: Any, name: str) -> Leaf:
+    if is_tracer(value):
+        raise TracedError(name)
+    if not _is_array(value):
+        return Leaf(name, getattr(value, "shape", None), None)
+    array = np.asarray(value)
+    # People write 1 for 1.0. Only a typed integer beside other things is likely to be an index.
+    is_index = array.dtype.kind in "iu" and hasattr(value, "dtype") and name != "p"
+    return Leaf(name, array.shape, array.dtype if is_index or array.dtype == bool else REAL)
+
+
+def _is_array(value: Any) -> bool:
+    """A real number, an array of them, or lists that NumPy reads as one."""
+    if type(value) in (list, tuple):
+        if not value or not all(
+            isinstance(v, Number | list | tuple) and _is_array(v) for v in value
+        ):
+            return False
+        return len(set(map(np.shape, value))) == 1
+    jax = sys.modules.get("jax")
+    if jax is not None and isinstance(value, jax.Array):
+        return value.dtype.kind != "c"
+    return isinstance(value, Number | np.generic | np.ndarray) and (
+        np.asarray(value).dtype.kind in "biuf"
+    )
+
+
+def _opened(value: Any) -> Opened | None:
+    """None if it is no container. The entries of a dict are in JAX's order, that of their keys."""
+    if value is None:
+        return Opened("None", lambda items: None, {})
+    if type(value) is dict:
+        order = list(value)
+        try:
+            keys = sorted(order)
+        except TypeError:
+            keys = sorted(order, key=repr)
+
+        def as_dict(items: list[Any]) -> Any:
+            return dict.fromkeys(order) | dict(zip(keys, items, strict=True))
+
+        return Opened(f"a dict with the keys {keys}", as_dict, {f"[{k!r}]": value[k] for k in keys})
+    if type(value) in (list, tuple):
+        items = {f"[{k}]": item for k, item in enumerate(value)}
+        return Opened(f"a sequence of {len(value)} items", type(value), items)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        named: Any = type(value)
+        items = {f".{field}": item for field, item in zip(named._fields, value, strict=True)}
+        return Opened(f"a {named.__name__} of {named._fields}", named._make, items)
+    if (jax := sys.modules.get("jax")) is not None:  # A class may be registered as a pytree.
+        pairs, structure = jax.tree.flatten_with_path(value, is_leaf=lambda part: part is not value)
+        if not jax.tree_util.treedef_is_leaf(structure):
+            items = {jax.tree_util.keystr(path): item for path, item in pairs}
+            return Opened(structure, structure.unflatten, items)
+    return None
+
+
+def _split(node: Branch | Leaf, value: Any) -> Iterator[Any]:
+    if isinstance(node, Leaf):
+        yield value
+        return
+    if isinstance(value, np.ndarray) and value.ndim:  # It may stand for a list of its rows.
+        value = list(value)
+    if (opened := _opened(value)) is None or opened.kind != node.kind:
+        found = f"{value!r:.80}" if opened is None else opened.kind
+        raise ValueError(
+            f"{node.name} must be {node.kind}, as when the solver was made, not {found}"
+        )
+    for child, item in zip(node.children, opened.items.values(), strict=True):
+        yield from _split(child, item)
+
+
+def _joined(node: Branch | Leaf, values: Iterator[Any]) -> Any:
+    if isinstance(node, Leaf):
+        return next(values)
+    return node.build([_joined(child, values) for child in node.children])

@@ -1,0 +1,129 @@
+"""The arguments of a `Solver`, from which those of `minimize` are made for each `p`."""
+
+import copy
+from collections.abc import Callable, Mapping
+from contextvars import copy_context
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from .._autodiff.arguments import differentiated, is_sound_dict
+from .._autodiff.functions import Differentiated
+from .._autodiff.source import Call
+from .._interface.arguments import Arguments, Translation
+from .._interface.bounds import check_bounds, read_start
+from .._interface.constraints import listed
+from .._interface.functions import as_numbers
+from .._interface.options import InterfaceOptions
+from .._options import Options
+from .._problem.budget import Budget
+
+
+class Followed(NamedTuple):
+    """A function with more arguments after those of each call."""
+
+    function: Callable[..., Any]
+    rest: tuple[Any, ...]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, *self.rest)
+
+
+class WithArgs(NamedTuple):
+    """A dict's function, which takes the dict's `args` between x and p."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any, p: Any) -> Any:
+        return self.function(x, *self.args, p)
+
+
+def copied(given: Arguments) -> Arguments:
+    """With arrays of our own, so that later changes to the user's objects have no effect."""
+    x0, bounds = read_start(given.x0), given.bounds
+    if bounds is not None:
+        bounds = check_bounds(bounds, len(x0))
+    constraints = list(map(_copied, listed(given.constraints)))
+    return given._replace(x0=x0, bounds=bounds, constraints=constraints)
+
+
+def _copied(given: Any) -> Any:
+    """Malformed input is passed on as it is, for the first solve to refuse."""
+    if isinstance(given, LinearConstraint):
+        return copy.deepcopy(given)
+    if isinstance(given, NonlinearConstraint):
+        own = copy.copy(given)
+        own.lb, own.ub = copy.deepcopy((given.lb, given.ub))
+        return own
+    if not is_sound_dict(given):
+        return given
+    if not (args := tuple(given.get("args", ()))):
+        return {**given, "args": ()}
+    functions = {k: WithArgs(given[k], args) for k in ("fun", "jac") if callable(given.get(k))}
+    return {**given, **functions, "args": ()}
+
+
+class ParametricProblem:
+    """Each function takes p last. With `autodiff`, they are compiled at once. `p` is a sample."""
+
+    def __init__(self, given: Arguments, p: Any, autodiff: str | None) -> None:
+        self.call, self._p, self._x = Call(is_repeated=True), p, given.x0
+        if given.bounds is not None:
+            self._x = np.clip(given.x0, given.bounds.lower, given.bounds.upper)
+        self._given, self._exact = given, None
+        self._sizes: list[int] | None = None
+        if autodiff is not None:
+            self._given, self._exact = differentiated(given, self.call)
+            self._compile(self._x, p)
+
+    def traceable(self) -> list[Differentiated | None] | None:
+        """JAX's form of the objective and of each constraint, if it can trace them all."""
+        if not all(f.can_be_traced(self._x, self._p) for f in self._exact or () if f is not None):
+            self._exact = None
+        return self._exact
+
+    def sizes(self, extra: InterfaceOptions) -> list[int]:
+        """Of the constraints, which must be called to tell."""
+        if self._sizes is None:
+            given, context = self.at(self._p), copy_context()
+            with np.errstate(all="ignore"):
+                model = Translation(given, extra, context, Budget(Options())).model()
+            self._sizes = [constraint.size for constraint in model.constraints]
+        return self._sizes
+
+    def at(self, p: Any) -> Arguments:
+        constraints = [_at(constraint, (p,)) for constraint in self._given.constraints]
+        return self._given._replace(args=(p,), constraints=constraints)
+
+    def _compile(self, x: Any, p: Any) -> None:
+        """All that a solve may need, whether or not the first one does."""
+        given = self._given
+        for function in (given.fun, given.jac, given.hess):
+            if _is_compiled(function):
+                function(x, p)
+        for constraint in given.constraints:
+            if _is_compiled(getattr(constraint, "fun", None)):
+                size = np.size(as_numbers(constraint.fun(x, p), "the value of a constraint"))
+                if _is_compiled(constraint.jac):
+                    constraint.jac(x, p)
+                if _is_compiled(constraint.hess):
+                    constraint.hess(x, np.ones(size), p)
+
+
+def _is_compiled(function: Any) -> bool:
+    return isinstance(getattr(function, "__self__", None), Differentiated)
+
+
+def _at(given: Any, rest: tuple[Any]) -> Any:
+    if isinstance(given, NonlinearConstraint):
+        bound = object.__new__(NonlinearConstraint)  # Its constructor would make a new `BFGS`.
+        vars(bound).update(vars(given))
+        for name in ("fun", "jac", "hess"):
+            if callable(function := getattr(given, name)):
+                setattr(bound, name, Followed(function, rest))
+        return bound
+    if isinstance(given, Mapping) and given.get("args") == ():
+        return {**given, "args": rest}
+    return given

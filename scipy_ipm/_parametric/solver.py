@@ -1,0 +1,271 @@
+"""`Solver`, the public face of a problem that is solved for many parameters."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._autodiff.packages import imported
+from .._interface.arguments import Arguments
+from .._interface.bounds import check_bounds, read_start
+from .._interface.callback import callback_form
+from .._interface.options import read_options
+from .._methods import METHODS
+from .._minimize import method_name
+from .._sensitivity.reading import Record
+from .._sensitivity.sensitivity import Sensitivity
+from .._solve import Kept
+from .attempts import Attempts, Success
+from .derivatives import Derivatives, Solved
+from .parameters import Parameters
+from .problem import ParametricProblem, copied
+
+
+class Solver:
+    """A problem that is set up once, and then solved for many values of a parameter `p`.
+
+    Checks, sparsity patterns, their analysis and JAX's compiled code are kept from one solve to
+    the next, and each solve starts from the last success. See ``docs/solver.md``.
+
+    Parameters
+    ----------
+    fun : callable
+        The objective, ``fun(x, p) -> float``. Every other function takes `p` last too:
+        ``jac(x, p)``, ``hess(x, p)``, ``hessp(x, vector, p)``, and a constraint's ``fun(x, p)``,
+        ``jac(x, p)`` and ``hess(x, v, p)``.
+    x0 : array_like, shape (n,)
+        The start of the first solve, and of any other whose warm start fails.
+    p : array_like, or dicts, lists and tuples of arrays
+        A sample of the parameter. Every later value must have the same shapes.
+    method : {'loqo', 'nitro', 'ipm-tr', 'pdpb'}, optional
+        As in `minimize`, but none of SciPy's methods.
+    jac, hess, hessp, bounds, constraints, tol, callback, options : optional
+        As in `minimize`. With the option ``autodiff="jax"``, the functions and their derivatives
+        are compiled now, for every `p`.
+
+    See Also
+    --------
+    minimize : Solve a problem once.
+
+    Examples
+    --------
+    >>> from scipy_ipm import Solver
+    >>> disc = {"type": "ineq", "fun": lambda x, radius: radius**2 - x @ x}
+    >>> solver = Solver(lambda x, radius: -3 * x[0] - 4 * x[1], [0, 0], 5, constraints=disc)
+    >>> [solver.solve(radius).x.round(4) for radius in (5, 6)]
+    [array([3., 4.]), array([3.6, 4.8])]
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: ArrayLike,
+        p: Any,
+        method: str | Callable[..., Any] | None = None,
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Callable[..., Any] | None = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        tol: float | None = None,
+        callback: Callable[..., Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        name = method_name(method)
+        if name is not None and not (isinstance(name, str) and name in METHODS):
+            raise ValueError(f"method must be one of {', '.join(METHODS)}, or None; not {method!r}")
+        if not callable(fun):
+            raise TypeError(f"fun must be callable, not {fun!r:.80}")
+        if callback is not None:
+            callback_form(callback)
+        settings, extra = read_options(options, tol)
+        given = copied(Arguments(fun, x0, (), jac, hess, hessp, bounds, constraints))
+        self._set_up(given, p, Attempts(name, callback, settings, extra), None)
+
+    def _set_up(self, given: Arguments, p: Any, attempts: Attempts, last: Success | None) -> None:
+        extra = attempts.extra
+        self._parameters = Parameters(p, is_traced=extra.autodiff is not None)
+        self._sample = self._parameters.read(p)
+        p = self._parameters.joined(self._sample)
+        self._given, self._made_with = given, (p, attempts)
+        self._problem = ParametricProblem(given, p, extra.autodiff)
+        self._first_warm_start, self._last = extra.warm_start, last
+        extra = replace(extra, autodiff=None, warm_start=None)
+        self._attempts = attempts._replace(extra=extra)
+        self._derivatives = Derivatives(self._problem, self._parameters, attempts.options, extra)
+        self._idle: list[Kept] = []  # Each solve takes one out, so threads never share it.
+        self._in_thread = threading.local()
+
+    def solve(self, p: Any, x0: ArrayLike | None = None, bounds: Any = None) -> OptimizeResult:
+        """Solve the problem for one value of the parameter.
+
+        Parameters
+        ----------
+        p : array_like, or dicts, lists and tuples of arrays
+            With the shapes of the `p` that the solver was made with.
+        x0 : array_like, shape (n,), optional
+            Start here, and use nothing of an earlier answer. By default the solve starts from the
+            last success, and again from the solver's own `x0` if that fails.
+        bounds : Bounds or sequence of (min, max) pairs, optional
+            In place of the solver's own bounds, for this solve alone. Equal bounds fix a variable.
+
+        Returns
+        -------
+        OptimizeResult
+            As from `minimize`. Test its ``success``.
+
+        Raises
+        ------
+        ValueError
+            If `p`, `x0` or `bounds` has another shape than when the solver was made.
+
+        Examples
+        --------
+        >>> from scipy_ipm import Solver
+        >>> solver = Solver(lambda x, p: (x[0] - p) ** 2 + (x[1] - x[0]) ** 2, [0, 0], 1)
+        >>> solver.solve(3).x.round(4)
+        array([3., 3.])
+        >>> solver.solve(3, bounds=[(None, None), (1, 1)]).x.round(4)
+        array([2., 1.])
+        """
+        self._in_thread.success = None  # An earlier solution is not the one that was asked for.
+        result, self._in_thread.success = self._solve(self._parameters.read(p), x0, bounds)
+        return result
+
+    def sensitivity(self) -> Sensitivity:
+        """How the solution of the last `solve`, its value and its multipliers move with `p`.
+
+        It takes one factorisation. With the option ``autodiff="jax"`` it is exact. Otherwise the
+        functions are differenced in `p`, and must be defined on both sides of it.
+
+        Returns
+        -------
+        object
+            As from `scipy_ipm.sensitivity`: the derivatives ``x``, of shape (n, k), ``fun``, of
+            shape (k,), and ``v``. The k columns belong to the floats of `p`, flattened in the
+            order of `jax.tree.leaves`, which takes the entries of a dict by their sorted keys.
+
+        Raises
+        ------
+        ValueError
+            If nothing has been solved yet, or if the last `solve` in this thread failed.
+
+        Warns
+        -----
+        OptimizeWarning
+            If the derivative is one-sided or not determined: see ``docs/sensitivity.md``.
+
+        Examples
+        --------
+        >>> from scipy_ipm import Solver
+        >>> disc = {"type": "ineq", "fun": lambda x, radius: radius**2 - x @ x}
+        >>> solver = Solver(lambda x, radius: -3 * x[0] - 4 * x[1], [0, 0], 5, constraints=disc)
+        >>> solver.solve(5).success
+        True
+        >>> slopes = solver.sensitivity()
+        >>> slopes.x[:, 0].round(4), slopes.fun.round(4)
+        (array([0.6, 0.8]), array([-5.]))
+        """
+        if (success := getattr(self._in_thread, "success", self._last)) is None:
+            raise ValueError(
+                "There is no solution to differentiate: call solve first, and test its success"
+            )
+        solved = Solved(Record.read(success.fields), success.leaves, success.bounds)
+        has_bounds = success.bounds is not None
+        return self._derivatives.answer(solved, lambda at: at.sensitivity(has_bounds))
+
+    def solution(self, p: Any) -> Any:
+        """The minimiser as a JAX function of `p`.
+
+        It works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`. Its derivatives are
+        those of `sensitivity`, and there are none of higher order. It needs the extra ``jax``.
+
+        Parameters
+        ----------
+        p : array_like, or dicts, lists and tuples of arrays
+            With the shapes of the `p` that the solver was made with. It may be traced.
+
+        Returns
+        -------
+        jax.Array, shape (n,)
+            In JAX's default precision, though the solve is always in double. Under `jax.jit` or
+            `jax.vmap`, where JAX cannot raise, a failed solve makes it and its derivatives NaN.
+
+        Raises
+        ------
+        RuntimeError
+            If the solve fails, and the value of `p` is known during the call.
+
+        Examples
+        --------
+        >>> import jax
+        >>> from scipy_ipm import Solver
+        >>> disc = {"type": "ineq", "fun": lambda x, radius: radius**2 - x @ x}
+        >>> solver = Solver(
+        ...     lambda x, radius: -3 * x[0] - 4 * x[1],
+        ...     [0, 0],
+        ...     5,
+        ...     constraints=disc,
+        ...     options={"autodiff": "jax"},
+        ... )
+        >>> area = jax.jit(jax.grad(lambda radius: solver.solution(radius).prod()))
+        >>> round(float(area(5.0)), 4)
+        4.8
+        """
+        jax = imported("jax", "p", "Solver.solution")
+        from .jax_function import Host, solution
+
+        with jax.core.eval_context():
+            sizes = self._problem.sizes(self._attempts.extra)
+        given = self._given
+        return solution(
+            Host(self._solve, self._derivatives, self._sample, given.bounds, len(given.x0), sizes),
+            p,
+        )
+
+    def _solve(
+        self, leaves: list[Any], x0: Any = None, bounds: Any = None
+    ) -> tuple[OptimizeResult, Success | None]:
+        given, n = self._problem.at(self._parameters.joined(leaves)), len(self._given.x0)
+        if bounds is not None:
+            given = given._replace(bounds=check_bounds(bounds, n))
+        if x0 is not None:
+            given = given._replace(x0=read_start(x0))
+            if len(given.x0) != n:
+                raise ValueError(
+                    f"x0 must have {n} entries, as when the solver was made, not {len(given.x0)}"
+                )
+        try:
+            kept = self._idle.pop()
+        except IndexError:
+            kept = Kept()
+        try:
+            result = self._attempt(given, x0 is None, kept)
+        except BaseException:
+            kept.forget()  # It may have been left in the middle of a change.
+            raise
+        finally:
+            self._idle.append(kept)
+        if not result.success:
+            return result, None
+        self._last = success = Success.of(result, leaves, given.bounds, self._last)
+        return result, success
+
+    def _attempt(self, given: Arguments, may_be_warm: bool, kept: Kept) -> OptimizeResult:
+        attempts, last = self._attempts, self._last
+        self._problem.call.allow(attempts.options.max_time)
+        if last is not None and may_be_warm:
+            return attempts.warm_then_cold(given, last, kept)
+        if last is None and self._first_warm_start is not None:
+            extra = replace(attempts.extra, warm_start=self._first_warm_start)
+            attempts = attempts._replace(extra=extra)
+        return attempts.cold(given, kept)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._given, *self._made_with, self._last
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._set_up(*state)
