@@ -7,7 +7,7 @@ from typing import TypeAlias
 from .._interior.iterate import Iterate
 from .._linalg.linear_solver import FactorizationError
 from .._stopping.outcome import Outcome
-from . import at_candidate, at_stall, steps
+from . import at_candidate, at_stall, failures, refinement, restarts, steps
 from .events import Event, events
 from .state import Next, RunState, Steps
 
@@ -27,22 +27,22 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
         at_candidate.return_to_lowest,
         at_candidate.succeed,
     ),
-    Event.INACCURATE: (at_stall.refine_differences,),
-    Event.ROUGH: (at_stall.diagnose, at_stall.refine_differences),
+    Event.INACCURATE: (refinement.refine_differences,),
+    Event.ROUGH: (at_stall.diagnose, refinement.refine_differences),
     Event.KINK: (at_stall.look_for_kink,),
-    Event.OUTGROWN: (at_stall.restore_if_run_away, at_stall.rescale),
-    Event.DIVERGING: (at_stall.call_unbounded,),
-    Event.DEGENERATE: (at_stall.call_degenerate,),
+    Event.OUTGROWN: (at_stall.restore_if_run_away, restarts.rescale),
+    Event.DIVERGING: (failures.call_unbounded,),
+    Event.DEGENERATE: (failures.call_degenerate,),
     Event.STALLED: (
         steps.hand_back,
-        at_stall.give_way,
-        at_stall.refine_if_near,
+        failures.give_way,
+        refinement.refine_if_near,
         at_stall.restore_if_far,
-        at_stall.rescale_if_inflated,
+        restarts.rescale_if_inflated,
         at_stall.diagnose,
-        at_stall.refine_differences,
+        refinement.refine_differences,
     ),
-    Event.STILL_STALLED: (at_stall.rescale, at_stall.restore_feasibility, at_stall.restart),
+    Event.STILL_STALLED: (restarts.rescale, at_stall.restore_feasibility, restarts.restart),
 }
 
 
@@ -59,4 +59,4 @@ def _follow(run: RunState, iterates: Steps) -> Steps | Outcome:
             with suppress(FactorizationError):
                 if (following := remedy(run, iterate)) is not None:
                     return following
-    return at_stall.give_up(run, iterate)
+    return failures.give_up(run, iterate)

@@ -8,9 +8,7 @@ from .._numbers import largest, largest_finite
 DIVERGENCE = 1e12  # Times the typical scales at the start.
 STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 BEYOND_DATA = 1e3  # Times the largest bound, and the distance at which f would reach zero.
-RUNNING = (
-    10.0  # Typical scales that a variable must have come, if it is the objective that shows it.
-)
+RUNNING = 10.0  # Typical scales that x must have come, if it is the objective that shows it.
 
 
 class Divergence:

@@ -44,10 +44,8 @@ class Progress:
 
     def record(self, before: Iterate, iterate: Iterate) -> bool:
         """Call it once for each step. Returns whether the steps have stalled."""
-        violation, error = (
-            self._monitor.violation,
-            max(relative_error(iterate), iterate.primal_error),
-        )
+        violation = self._monitor.violation
+        error = max(relative_error(iterate), iterate.primal_error)
         if self._work.options.as_published and self._since_error_fell:
             violation = 0.0  # No restoration waits, so a jam may as well go on.
         self._count(iterate, error, bool(violation))

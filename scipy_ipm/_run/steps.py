@@ -11,9 +11,7 @@ EXACT_ENTRY_ERROR = 1e-7  # With exact Hessians, interior steps are as good and 
 ENTRY_STEP = 0.1  # They are taken only if the first is no longer than this.
 RESUMED_MU = 1e-2  # Times the error, when the method takes over from them.
 LEAST_RESUMED = 1e-6
-RECENT_FALL = (
-    100.0  # Times the objective's fall in the last steps: the most error that μ answers to.
-)
+RECENT_FALL = 100.0  # Times the last steps' fall in f: the most error that μ answers to.
 
 
 def steps_from(run: RunState, start: Iterate | SQPStep) -> Steps:

@@ -1,0 +1,35 @@
+"""The remedies that end a method's run without a solution."""
+
+from .._interior.iterate import Iterate
+from .._problem.roughness import Cause
+from .._status import Status
+from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Outcome
+from .state import Next, RunState
+
+HAND_OVER_STEPS = 200  # With no better point, after which a method gives way to the next.
+
+
+def call_unbounded(run: RunState, iterate: Iterate) -> Next:
+    is_lower = iterate.point.user.fun < run.monitor.history[0].fun
+    return Outcome(Status.UNBOUNDED, iterate) if is_lower and run.is_feasible(iterate) else None
+
+
+def call_degenerate(run: RunState, iterate: Iterate) -> Next:
+    return Outcome(Status.STALLED, iterate, DEGENERATE) if run.gives_way else None
+
+
+def give_way(run: RunState, iterate: Iterate) -> Next:
+    is_due = run.gives_way and run.monitor.since_best >= HAND_OVER_STEPS
+    return Outcome(Status.STALLED, iterate) if is_due else None
+
+
+def give_up(run: RunState, iterate: Iterate) -> Outcome:
+    """With the likeliest cause."""
+    if run.divergence.explains_stall(run.monitor.best):
+        return Outcome(Status.UNBOUNDED, run.monitor.best)
+    if run.diagnosis is not None and run.diagnosis.cause in (Cause.KINK, Cause.BOUNDARY):
+        return Outcome(Status.STALLED, iterate, run.diagnosis.cause)
+    if iterate.problem.is_noisy:
+        return Outcome(Status.STALLED, iterate, Cause.NOISE)
+    is_undefined = iterate.problem.model.has_undefined_derivative
+    return Outcome(Status.STALLED, iterate, UNDEFINED_DERIVATIVE if is_undefined else "")

@@ -1,0 +1,49 @@
+"""The remedies that go on from the same point with more accurate differences."""
+
+from .._differences.calibration import Calibration
+from .._interior import start
+from .._interior.iterate import Iterate, StepKind
+from .._problem.roughness import finer_differences
+from .state import Next, RunState, Steps
+from .steps import same_steps_from, steps_from
+
+REFINEMENTS = 10  # The most in one method's run.
+HIGHEST_ORDER = 4
+SAME_STEPS = 2.0  # Difference steps within this factor show the same gradient.
+FAR_TOO_LONG = 30.0  # Central steps that prove this much too long are taken again at once,
+RETAKES = 2  # this many times at most.
+
+
+def refine_differences(run: RunState, iterate: Iterate) -> Next:
+    """Central differences for forward ones, then shorter steps, then the highest order."""
+    problem, old = iterate.problem, iterate.problem.calibration
+    finer = finer_differences(problem.model, iterate.point.user, old, SAME_STEPS)
+    has_own_steps = problem.has_differences and not problem.model.has_given_steps
+    if finer is None and has_own_steps and old.order < HIGHEST_ORDER:
+        finer = old._replace(order=HIGHEST_ORDER)
+    if finer is None or not run.may_use("refine", REFINEMENTS):
+        return None
+    return resume(run, iterate, finer)
+
+
+def refine_if_near(run: RunState, iterate: Iterate) -> Next:
+    """Near a solution, forward differences are the likeliest cause of a stall."""
+    is_due = iterate.problem.is_forward and run.work.tolerances.is_near(iterate)
+    return refine_differences(run, iterate) if is_due else None
+
+
+def resume(run: RunState, iterate: Iterate, calibration: Calibration) -> Steps:
+    """With new differences at the same point, whose steps the curvature there may shorten."""
+    problem, point = iterate.problem, iterate.point
+    for _ in range(1 + RETAKES):
+        problem = problem.recalibrated(calibration)
+        point = problem.differenced_again(point) or point
+        shorter = finer_differences(problem.model, point.user, calibration, FAR_TOO_LONG)
+        if problem.is_forward or shorter is None:
+            break
+        calibration = shorter
+    if iterate.is_restoring:
+        return steps_from(run, start.restart(problem, point, run.work))
+    run.work.curvature.forget_last_point()
+    again = Iterate(problem, point, iterate.y, iterate.z, iterate.mu)
+    return same_steps_from(run, again, iterate.step_kind is StepKind.ACTIVE_SET)
