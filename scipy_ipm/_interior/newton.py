@@ -11,7 +11,7 @@ from .._linalg.linear_solver import LinearSolver
 from .._numbers import Array, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
-from .backtracking import HALF, TRIALS, UNDEFINED_CUT, Trial, backtrack
+from .backtracking import TRIALS, Trial, backtrack
 from .iterate import Iterate, Step, StepKind, boundary_fraction, near_centre, to_boundary
 from .trial_points import trial_point
 
@@ -154,10 +154,6 @@ class Newton:
             w, resets = start.w + scaled(length, step.w), length >= self.resetting_share * longest
             return trial_point(problem, w, self.correct_residual, resets)
 
-        def cut(trial: Trial[Step]) -> float:
-            is_hopeless = trial.length < longest and self.refuses(trial.point)
-            return UNDEFINED_CUT if is_hopeless else HALF
-
         return backtrack(
             problem,
             step,
@@ -167,7 +163,6 @@ class Newton:
             longest=longest,
             trials=trials,
             corrections=lambda trial: self._corrections(trial, mu),
-            cut=cut,
         )
 
     def _corrections(self, trial: Trial[Step], mu: float) -> Iterator[Trial[Step]]:

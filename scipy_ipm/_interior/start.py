@@ -85,10 +85,13 @@ def restart(problem: SlackProblem, point: Point, work: Workspace) -> Iterate:
 def _with_constraint_multipliers(
     problem: SlackProblem, point: Point, z: Array, mu: float, work: Workspace
 ) -> Iterate:
-    """Only the first Hessian depends on y. A fit repays its factorisation only if that is small."""
+    """Only the first Hessian depends on y.
+
+    A fit repays its factorisation only if that is small, and misleads far from the constraints.
+    """
     is_curved = problem.m and not problem.has_linear_constraints
     y = None
-    if is_curved and problem.n + problem.m <= LARGEST_FIT:
+    if is_curved and point.infeasibility <= 1 and problem.n + problem.m <= LARGEST_FIT:
         y = least_squares_multipliers(problem, point, z, work.solver)
     if y is None or largest(y) > LARGEST_FIRST_MULTIPLIER:
         y = np.zeros(problem.m)
