@@ -85,15 +85,7 @@ class Progress:
     def has_outgrown_scaling(self, iterate: Iterate) -> bool:
         """Newton's step does not depend on it, but an approximate Hessian does."""
         is_due = not self._is_exact and not self._monitor.nit % REVIEW_PERIOD
-        problem, point = iterate.problem, iterate.point
-        return (
-            is_due
-            and max(
-                largest(problem.scales_at(point)),
-                problem.calibration.scales.inflation(point.user.x),
-            )
-            > OUTGROWN
-        )
+        return is_due and largest(iterate.problem.scales_at(iterate.point)) > OUTGROWN
 
     def multipliers_diverge(self) -> bool:
         """As they do near a feasible set with no interior, such as that of x y = 0."""
