@@ -1,4 +1,4 @@
-"""Fitting a simulation, with its differences spread by Dask. Needs the extra `dask`."""
+"""Fitting a simulation, with finite differences evaluated by Dask. Needs the extra `dask`."""
 
 import numpy as np
 from dask.distributed import Client, LocalCluster
@@ -11,7 +11,7 @@ TRUE_RATES = np.array([0.9, 0.4, 0.15])
 
 
 def simulate(rates):
-    """The concentrations in the reactions A -> B <-> C. Think of something slow."""
+    """The concentrations in the reactions A -> B <-> C. Imagine a slow simulation."""
     ab, bc, cb = rates
     generator = np.array([[-ab, 0, 0], [ab, -bc, cb], [0, bc, -cb]])
     return np.array([expm(t * generator)[:, 0] for t in TIMES])
@@ -22,7 +22,7 @@ def misfit(rates, measured):
 
 
 if __name__ == "__main__":
-    # To go past one machine, give Client the address of a scheduler instead.
+    # To use more than one machine, give Client the address of a scheduler instead.
     cluster = LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
         result = minimize(

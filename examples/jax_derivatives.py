@@ -15,7 +15,7 @@ def energy(x):
 
 
 def stretches(x):
-    """The squared length of each link, as a share of the most that it can be."""
+    """The squared length of each link, as a fraction of its maximum."""
     joints = jnp.vstack([jnp.array([0.0, 0.0]), x.reshape(-1, 2), jnp.array([1.0, 0.0])])
     return (jnp.diff(joints, axis=0) ** 2).sum(axis=1) / (LENGTH / LINKS) ** 2
 
@@ -30,5 +30,5 @@ result = minimize(
 assert result.success
 assert sparse.issparse(result.jac[0])  # The pattern was found from the code.
 sag = -result.x[1::2].min()
-assert abs(sag - 0.503) < 0.001  # That of a catenary of this length.
+assert abs(sag - 0.503) < 0.001  # The sag of a catenary of this length.
 print(f"The chain sags by {sag:.4f}, found in {result.nit} iterations.")

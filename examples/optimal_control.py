@@ -31,9 +31,9 @@ def defects_hessian(x, v):
 
 
 def plan(state, previous):
-    limits = np.repeat([np.inf, np.inf, MOST_TORQUE], KNOTS)
-    lower, upper = -limits, limits.copy()
-    lower[[0, KNOTS]] = upper[[0, KNOTS]] = state
+    upper = np.repeat([np.inf, np.inf, MOST_TORQUE], KNOTS)
+    lower = -upper
+    lower[[0, KNOTS]] = upper[[0, KNOTS]] = state  # Equal bounds fix the initial state.
     return minimize(
         lambda x: weights @ x**2 / 2,
         np.zeros(3 * KNOTS) if previous is None else previous.x,

@@ -53,5 +53,5 @@ print(f"Cost {result.fun:.2f}, generation {unpack(result.x)[1].real.round(2)}")
 print("Price at each bus:", prices.round(1))
 
 assert result.success
-assert np.allclose(prices[GENERATORS], PRICE, atol=1e-3)  # Neither is at a limit.
-assert np.isclose(loading(result.x).max(), 1)  # A full line is why the prices differ.
+assert np.allclose(prices[GENERATORS], PRICE, atol=1e-3)  # Neither is at a bound.
+assert np.isclose(loading(result.x).max(), 1)  # The prices differ because a line is full.

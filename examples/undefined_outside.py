@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint
 
 from scipy_ipm import minimize
 
-uses = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1], [0, 0, 1]])  # Links by routes.
+uses = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1], [0, 0, 1]])  # One row for each link.
 capacity = np.array([7.0, 8.0, 7.5, 5.0])
 
 
