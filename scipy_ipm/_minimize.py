@@ -111,8 +111,34 @@ def method_name(method: Any) -> Any:
 class CustomMethod:
     """One of our methods, to pass as ``method`` to `scipy.optimize.minimize`.
 
-    It also works as the local solver of `basinhopping`, `shgo` and `dual_annealing`, and as the
-    ``polish`` of `differential_evolution`. Keywords beyond those of `minimize` are options.
+    The instances are `loqo`, `nitro`, `ipm_tr` and `pdpb`. Each runs its method alone, and can also
+    be called directly. They work as the local solver of `basinhopping`, `shgo` and
+    `dual_annealing`, and as the ``polish`` of `differential_evolution`.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        The arguments of a call, as for `minimize`.
+    **options
+        Any other keyword of a call is an option: see ``docs/options.md``.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimize`.
+
+    Examples
+    --------
+    >>> import scipy.optimize
+    >>> from scipy_ipm import ipm_tr, loqo, nitro, pdpb
+    >>> disc = {"type": "ineq", "fun": lambda x: 2 - x @ x}
+    >>> for method in (loqo, nitro, ipm_tr, pdpb):
+    ...     result = scipy.optimize.minimize(sum, [0, 0], method=method, constraints=disc)
+    ...     print(result.method, result.x.round(4))
+    loqo [-1. -1.]
+    nitro [-1. -1.]
+    ipm-tr [-1. -1.]
+    pdpb [-1. -1.]
     """
 
     def __init__(self, name: str) -> None:

@@ -15,15 +15,22 @@ class Status(IntEnum):
     PRECISION_REACHED : 2
         Success: feasible, and a minimum as far as rounding, noise, differences or ``ftol`` allow.
     CALLBACK : 3
-        The callback asked to stop.
+        The callback asked to stop, or the run was interrupted.
     INFEASIBLE : 4
-        Stopped at a point that violates the constraints, and found no way to do better.
+        The constraints do not hold at a local minimum of their violation.
     STALLED : 5
-        Feasible but not stationary, and no step makes progress.
+        No step makes progress, but neither a minimum nor infeasibility could be shown.
     NOT_FINITE : 6
         A function or derivative is NaN or infinite where the solver needs it.
     UNBOUNDED : 7
         The objective keeps falling along feasible points that grow without limit.
+
+    Examples
+    --------
+    >>> from scipy_ipm import Status, minimize
+    >>> result = minimize(lambda x: (x[0] - 1) ** 4, [5], options={"maxiter": 1})
+    >>> result.status is Status.LIMIT_REACHED, result.status == 0, result.success
+    (True, True, False)
     """
 
     LIMIT_REACHED = 0

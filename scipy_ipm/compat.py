@@ -43,6 +43,26 @@ def minimize(
     run answers: with its status codes, fields, callbacks and tolerances. ``result.method`` says
     what really ran. Any other method goes to SciPy. See ``docs/compat.md``.
 
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback
+        As for `scipy.optimize.minimize`.
+    method : str or callable, optional
+        The method whose conventions to follow. By default it is SLSQP if there are constraints,
+        L-BFGS-B if there are only bounds, and otherwise BFGS, as in SciPy.
+    options : dict, optional
+        Those of that method, and any of ours, such as ``max_time``.
+
+    Returns
+    -------
+    OptimizeResult
+        With that method's fields and status codes. Except with trust-constr, ``jac`` is the
+        gradient, status 0 is a success, and ``reason`` holds our own message.
+
+    See Also
+    --------
+    patch_scipy : Redirect the calls that a library makes.
+
     Examples
     --------
     >>> from scipy_ipm.compat import minimize
@@ -84,6 +104,11 @@ def patch_scipy() -> AbstractContextManager[None]:
 
     `fmin_slsqp` and `fmin_l_bfgs_b` are replaced likewise. As a plain call it lasts; in a ``with``
     block everything is restored once no block is open, in any thread.
+
+    Returns
+    -------
+    context manager
+        The patch is already in force. Leaving its ``with`` block releases it.
 
     Examples
     --------

@@ -109,6 +109,8 @@ def _translated(dialect: Dialect, result: OptimizeResult) -> OptimizeResult:
     }
     return OptimizeResult(
         shared,
+        # A fixed variable's entry is NaN only if the objective is differenced. SciPy's is also NaN
+        # if a constraint is.
         jac=result.grad,
         status=status,
         message=message,

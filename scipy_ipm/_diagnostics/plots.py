@@ -43,6 +43,16 @@ def plot_history(*results: OptimizeResult, labels: Sequence[str] | None = None) 
     Returns
     -------
     matplotlib.figure.Figure
+        A new figure, which you can show or save.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen
+    >>> from scipy_ipm import minimize, plot_history
+    >>> runs = [minimize(rosen, [-1.2, 1], method=method) for method in ("loqo", "nitro")]
+    >>> figure = plot_history(*runs)
+    >>> figure.axes[0].get_title()
+    'Objective'
     """
     if not results:
         raise TypeError("plot_history needs at least one result")

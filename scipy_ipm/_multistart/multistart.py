@@ -53,23 +53,26 @@ def multistart(
 ) -> OptimizeResult:
     """Run `minimize` from many starts, and list the distinct local minima.
 
-    The first arguments are those of `minimize`. The option ``max_time`` covers the whole search,
-    and the other limits each start. See ``docs/multistart.md``.
+    The option ``max_time`` applies to the whole search, and the other limits apply to each start.
+    See ``docs/multistart.md``.
 
     Parameters
     ----------
+    fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
+        As for `minimize`, except that `method` cannot be one of SciPy's.
     starts : int or array_like, shape (k, n), optional
-        A count, of which `x0` is the first, or the points themselves.
+        The number of starts, of which `x0` is the first, or the points themselves.
     rng : int or numpy.random.Generator, optional
         The seed for the starts, or a generator whose state decides them.
     workers : int or map-like callable, optional
-        Processes (-1 for all cores), or such as Dask's ``client.map``. It changes no result.
+        A number of processes (-1 for all cores), or a map such as Dask's ``client.map``, to run
+        the starts in parallel. It does not change the result.
 
     Returns
     -------
     OptimizeResult
-        The best, with ``minima`` (best first, each with its ``hits``), ``failures`` (counts by
-        status) and ``total_nfev``.
+        That of the best start, with the extra fields ``minima`` (best first, each with its
+        ``hits``), ``failures`` (counts by status) and ``total_nfev``.
 
     Examples
     --------

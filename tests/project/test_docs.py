@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -75,24 +76,24 @@ def test_the_results_page_has_every_field_and_status():
     assert numbers == scipy_ipm.Status.__members__
 
 
-DOCUMENTED = [
-    scipy_ipm.minimize,
-    scipy_ipm.Solver,
-    scipy_ipm.Solver.solve,
-    scipy_ipm.Solver.sensitivity,
-    scipy_ipm.Solver.solution,
-    scipy_ipm.multistart,
-    scipy_ipm.report,
-    scipy_ipm.check_derivatives,
-    scipy_ipm.sensitivity,
-    scipy_ipm.covariance,
-]
+PUBLIC = {name: getattr(scipy_ipm, name) for name in scipy_ipm.__all__} | {
+    f"compat.{name}": getattr(compat, name) for name in compat.__all__
+}
+PUBLIC_METHODS = {
+    f"{name}.{attribute}": method
+    for name, owner in PUBLIC.items()
+    if inspect.isclass(owner)
+    for attribute, method in vars(owner).items()
+    if inspect.isfunction(method) and not attribute.startswith("_")
+}
 
 
-@pytest.mark.parametrize("function", [*DOCUMENTED, compat.minimize, compat.patch_scipy])
-def test_docstring_examples(function):
-    if function is scipy_ipm.Solver.solution:
+@pytest.mark.parametrize("name", PUBLIC | PUBLIC_METHODS)
+def test_a_public_name_has_a_docstring_example_that_uses_it_and_runs(name):
+    if name == "Solver.solution":
         pytest.importorskip("jax")
-    (examples,) = doctest.DocTestFinder(recurse=False).find(function)
-    outcome = doctest.DocTestRunner().run(examples)
-    assert outcome.attempted > outcome.failed == 0
+    docstring = inspect.getdoc((PUBLIC | PUBLIC_METHODS)[name])
+    section = docstring.partition("\nExamples\n--------\n")[2]
+    test = doctest.DocTestParser().get_doctest(section, {}, name, None, 0)
+    assert any(name.rpartition(".")[2] in example.source for example in test.examples)
+    assert doctest.DocTestRunner().run(test).failed == 0
