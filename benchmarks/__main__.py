@@ -10,22 +10,24 @@ from pathlib import Path
 from .environment import set_environment
 
 ROOT = Path(__file__).parent.parent
-PAGES = [
-    ROOT / name for name in ("docs/benchmarks.md", "docs/architecture.md", "benchmarks/README.md")
-]
+PAGES = [ROOT / "docs/benchmarks.md", ROOT / "benchmarks/README.md"]
 # Each is a function in `figures`. Autodiff is last, since no process may fork after JAX has run.
 TABLES = (
     "solvers",
     "variations",
+    "collocation",
+    "loops",
+    "fits",
     "large",
     "scale",
     "everyday",
     "many_starts",
     "papers",
     "ledger",
+    "ablation",
     "autodiff",
 )
-ON_REQUEST = ("peers", "ablation")  # The tables need neither, and both are slow.
+ON_REQUEST = ("peers",)  # It only does ahead of time what the tables would do.
 WITH_THREADS = ("large", "scale", "everyday", "autodiff")  # These solve one problem at a time.
 
 

@@ -1,108 +1,115 @@
-"""What each device buys, by switching it off from outside: python -m benchmarks.ablation"""
+"""What each mechanism buys, by switching it off from outside: python -m benchmarks ablation"""
 
-import math
-import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
-from statistics import geometric_mean
-from typing import Any
-from unittest.mock import patch
+from typing import Any, NamedTuple
 
-import numpy as np
+from . import judge, solvers
+from .mechanisms import (
+    DIFFERENCES,
+    MECHANISMS,
+    QUASI_NEWTON,
+    RECOVERY,
+    SCALING,
+    STEPS,
+    STOPPING,
+    replaced,
+    watched,
+)
+from .problem import Problem, best_values, names_in, stored_size
+from .runner import FORK
+from .score import Run, score, solved_among
+from .variations import Variation
 
-from scipy_ipm._status import Status
-from scipy_ipm._stopping.outcome import Outcome
+HEADER = ("Without", "Runs", "Changed", "Lost", "Gained", "Higher", "False successes")
+HEADER += ("Iterations", "Evaluations")
+OPTIONS = {"maxiter": 150}
+JAMMING = "CAMSHAPE:800,grid:240_pserc"  # Their steps are cut short by the bounds for long.
 
-from . import judge, solvers, variations
-from .problem import Problem, best_values, names_in
 
-HEADER = ("Without", "Lost", "Gained", "False successes", "Iterations", "On jams", "Time")
-OPTIONS = {"maxiter": 200}
-JAMMING = "CAMSHAPE:800,grid:240_pserc,grid:300_ieee"
-# The problems, the derivatives given, and the variation.
-SETS = (
-    (JAMMING, 2, None),
-    ("cutest", 2, None),
-    ("cutest", 2, "units"),
-    ("small", 0, None),
+class Sample(NamedTuple):
+    problems: str
+    chosen: slice
+    variation: Variation
+    mechanisms: tuple[str, ...]
+    """Those that can show on it."""
+
+
+def _every(k: int, first: int = 0) -> slice:
+    return slice(first, None, k)
+
+
+SAMPLES = (
+    Sample(JAMMING, _every(1), Variation(), (*STEPS, *RECOVERY)),
+    Sample("collocation", _every(1), Variation(), (*STEPS, *RECOVERY)),
+    Sample("cutest", _every(3), Variation(), (*STEPS, *STOPPING, *RECOVERY)),
+    Sample("cutest", _every(6, 1), Variation(derivatives=1), (*QUASI_NEWTON, *RECOVERY)),
+    Sample("small", _every(5, 0), Variation(derivatives=1, plain_start=0.0), (*MECHANISMS,)),
+    Sample("small", _every(5, 1), Variation(derivatives=1, units=1), (*SCALING, *RECOVERY)),
+    Sample("small", _every(5, 2), Variation(derivatives=0), (*DIFFERENCES, *STOPPING, *RECOVERY)),
+    Sample("small", _every(5, 3), Variation(derivatives=0, offset=1), (*SCALING, *DIFFERENCES)),
+    Sample("small", _every(5, 4), Variation(derivatives=0, noise=1e-9), (*DIFFERENCES,)),
+    Sample("irregular", _every(1), Variation(derivatives=0), (*DIFFERENCES, *STOPPING, *RECOVERY)),
 )
 
 
-def _stalled(recoveries: Any, iterate: Any) -> Outcome:
-    return Outcome(Status.STALLED, iterate)
-
-
-# What replaces which name in `scipy_ipm`.
-DEVICES: dict[str, dict[str, Any]] = {
-    "Mehrotra's correctors": {"_interior.correctors.CORRECTORS": 0},
-    "Gondzio's correctors": {"_interior.correctors.CENTRINGS": 0},
-    "Second-order corrections": {"_interior.newton.Newton.corrections": 0},
-    "Raising μ": {"_interior.barrier.BLOCKED_STEP": 0.0},
-    "Resetting slacks": {"_interior.newton.Newton.resetting_share": float("inf")},
-    "Active-set steps": {
-        "_interior.sqp.GUESSES": 0,
-        "_interior.sqp.EXACT_GUESSES": 0,
-    },
-    "Bounded growth": {"_problem.point.Point.is_far_worse_than": lambda point, origin: False},
-    "Damped barrier": {"_problem.point.DAMPING_DISTANCE": math.inf},
-    "Measuring early": {"_stopping.model_keeper.CLOSE_STEP": 0.0},
-    "Restoration": {"_run.remedies.on_restore_feasibility": _stalled},
-    "Restarts": {"_run.events.RESTART_GAIN": math.inf},
-    "The hand-over": {"_run.sequence.next_method": lambda *given: None},
-}
-
-
-def _solve(problem: Problem, posed: Problem, back: Any, derivatives: int, best: Any) -> tuple:
-    """Whether it is solved, whether falsely, and the iterations and seconds."""
-    start = time.process_time()
-    answer = solvers.prepare("default", posed, derivatives, OPTIONS)()
-    costs = answer.iterations + 1, time.process_time() - start
-    answer = back(answer) if back else answer
-    is_true = answer.success and judge.measure(problem, answer.x, answer.y).is_solution(best)
-    return is_true, answer.success and not is_true, *costs
-
-
-def _on_problem(task: tuple[str, int, str | None]) -> list[tuple]:
-    """With everything, then without each device. A random order keeps the times fair."""
-    name, derivatives, variation = task
+def _on_problem(name: str, sample: Sample) -> dict[str, tuple[Run, Run]]:
+    """For each mechanism, the runs with it and without it."""
     warnings.simplefilter("ignore")
-    problem = posed = Problem(name)
-    back, best = None, best_values().get(name)
-    if variation == "units":
-        posed, back = variations.in_other_units(problem, 1)
-    variants, runs = [{}, *DEVICES.values()], {}
-    for k in np.random.default_rng(list(name.encode())).permutation(len(variants)):
-        with ExitStack() as stack:
-            for target, value in variants[k].items():
-                stack.enter_context(patch(f"scipy_ipm.{target}", value))
-            runs[k] = _solve(problem, posed, back, derivatives, best)
-    return [runs[k] for k in range(len(variants))]
+    problem = Problem(name)
+    posed, back = sample.variation.pose(problem)
+    solve = solvers.prepare("default", posed, sample.variation.derivatives, OPTIONS)
+    judged = {}  # Many switches leave the answer as it was.
+
+    def run(mechanism: str) -> Run:
+        posed.f.calls = 0
+        try:
+            answer = back(solve())
+        except Exception as error:  # Other code may rely on the mechanism.
+            print(f"{name}, without {mechanism!r}: {error!r}", flush=True)
+            return Run(name, "default", error=repr(error))
+        costs = {"iterations": answer.iterations, "evaluations": posed.f.calls}
+        if (key := answer.x.tobytes() + answer.y.tobytes()) not in judged:
+            judged[key] = judge.measure(problem, answer.x, answer.y)
+        return Run(name, "default", bool(answer.success), judged[key], **costs)
+
+    with watched() as reached:
+        whole = run("nothing")
+    pairs = dict.fromkeys(sample.mechanisms, (whole, whole))
+    for mechanism in reached & pairs.keys():
+        with replaced(MECHANISMS[mechanism]):
+            pairs[mechanism] = whole, run(mechanism)
+    return pairs
 
 
-def measured() -> Iterator[list[Any]]:
-    tasks = [(name, *rest) for spec, *rest in SETS for name in names_in(spec)]
-    with ProcessPoolExecutor(2) as pool:
-        runs = np.array(list(pool.map(_on_problem, tasks)), dtype=float)
-    (solved, false, iterations, seconds), jams = runs.transpose(2, 1, 0), len(names_in(JAMMING))
-    yield [
-        f"Nothing: {solved[0].sum():.0f} of {len(tasks)} solved",
-        0,
-        0,
-        int(false[0].sum()),
-        1.0,
-        1.0,
-        1.0,
-    ]
-    for k, device in enumerate(DEVICES, 1):
-        both, longer = solved[0] * solved[k] > 0, iterations[k] / iterations[0]
-        counts = solved[k] < solved[0], solved[k] > solved[0], false[k]
-        ratios = longer[both], longer[:jams], seconds[k, both] / seconds[0, both]
-        yield [device, *(int(count.sum()) for count in counts), *map(geometric_mean, ratios)]
+def _row(pairs: Sequence[tuple[Run, Run]]) -> list[Any]:
+    """A run has changed if its status or a count has. The ratios are over those runs."""
+    known, best, whole, ablated = best_values(), {}, [], []
+    for k, (before, after) in enumerate(pairs):
+        name = f"{before.problem} {k}"  # A problem may be in several samples.
+        best[name] = known.get(before.problem)
+        states = (
+            (run.success, run.is_solved(known), run.iterations, run.evaluations)
+            for run in (before, after)
+        )
+        if len(set(states)) > 1:
+            whole.append(before._replace(problem=name))
+            ablated.append(after._replace(problem=name))
+    old, new = solved_among(whole, best), solved_among(ablated, best)
+    higher = sum(
+        not new[k].quality.is_at(old[k].quality.objective) for k in old.keys() & new.keys()
+    )
+    result, baseline = score(ablated, whole, best), score(whole, whole, best)
+    counts = len(whole), len(old.keys() - new.keys()), len(new.keys() - old.keys()), higher
+    false = f"{result.false_successes - baseline.false_successes:+d}".replace("+0", "0")
+    return [len(pairs), *counts, false, result.iteration_ratio, result.evaluation_ratio]
 
 
-if __name__ == "__main__":
-    from .tables import markdown
-
-    print(markdown(HEADER, measured()))
+def measured(jobs: int, samples: Sequence[Sample] = SAMPLES) -> Iterator[list[Any]]:
+    tasks = [(name, each) for each in samples for name in names_in(each.problems)[each.chosen]]
+    tasks.sort(key=lambda task: stored_size(task[0]), reverse=True)
+    with ProcessPoolExecutor(jobs, FORK) as pool:
+        results = list(pool.map(_on_problem, *zip(*tasks, strict=True)))
+    for mechanism in MECHANISMS:
+        yield [mechanism, *_row([pairs[mechanism] for pairs in results if mechanism in pairs])]

@@ -15,22 +15,38 @@ OTHER = "Other"
 # Folders and modules of `scipy_ipm`. An evaluation goes to the first purpose that has one on the
 # stack: a difference taken to measure curvature counts as curvature.
 PURPOSES = {
-    "Diagnosis of roughness": ("_problem.roughness", "_differences.noise", "_stopping.kinks"),
-    "Leaving saddles": ("_recovery.saddle",),
+    "Noise and kinks": ("_problem.roughness", "_differences.noise", "_recovery.bundle"),
+    "Saddles and plateaus": ("_recovery.outward",),
     "Measuring curvature": ("_curvature",),
     "Differences": ("_differences", "_problem.stencil", "_problem.sparsity"),
-    "Start and lengths": ("_scaling", "_interior.start", "_interface.arguments"),
-    OTHER: ("_stopping", "_recovery.plateau"),
+    "Start and scaling": ("_scaling", "_interior.start", "_interface.arguments"),
+    OTHER: ("_stopping", "_run.at_candidate"),
     "Line search": ("_methods", "_interior", "_recovery"),
 }
 # A call goes to the outermost frame that has a phase. A module's entry overrides its folder's.
 PHASES = {
-    "Translation": ("_interface", "_workers", "_autodiff"),
-    "Origin": ("_scaling", "_problem.sparsity", "_interior.start", "_interior.warm_start"),
+    "Arguments": ("_interface", "_workers", "_autodiff"),
+    "Start and scaling": (
+        "_scaling",
+        "_problem.sparsity",
+        "_interior.start",
+        "_interior.warm_start",
+    ),
     "Steps": ("_methods", "_interior", "_recovery"),
-    "Verdict": ("_stopping", "_interior.tolerances", "_problem.roughness"),
-    "Record": ("_run.monitor", "_interface.callback", "_diagnostics"),
-    "Result": ("_interface.result", "_interface.on_bounds"),
+    "Stopping test": (
+        "_stopping",
+        "_interior.tolerances",
+        "_problem.roughness",
+        "_recovery.outward",
+    ),
+    "Monitoring": (
+        "_run.monitor",
+        "_run.progress",
+        "_run.divergence",
+        "_interface.callback",
+        "_diagnostics",
+    ),
+    "Result": ("_interface.result", "_interface.on_bounds", "_interface.hessian_at_solution"),
     OTHER: (),
 }
 UNCOUNTED = "The problem's own functions"

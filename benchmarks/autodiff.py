@@ -36,8 +36,9 @@ def as_two_functions(steps: int, xp: Any) -> Arguments:
 
     upper = np.repeat([np.inf, 1.2, 1.1], k)
     upper[[0, k]] = 0
-    x0, rows = np.r_[np.linspace(0, np.pi, k), np.zeros(2 * k)], NonlinearConstraint(defects, 0, 0)
-    return Arguments(cost, x0, (), None, None, None, Bounds(-upper, upper), rows)
+    x0 = np.r_[np.linspace(0, np.pi, k), np.zeros(2 * k)]
+    constraints = NonlinearConstraint(defects, 0, 0)
+    return Arguments(cost, x0, (), None, None, None, Bounds(-upper, upper), constraints)
 
 
 def by_hand(steps: int) -> Arguments:
@@ -52,15 +53,15 @@ def by_hand(steps: int) -> Arguments:
     gravity = np.flatnonzero((jacobian.tocoo().row >= steps) & (jacobian.indices < k))
     knots = jacobian.indices[gravity]
     cost_hessian = sparse.diags_array(2 * weights, format="csr")
-    rows_hessian = sparse.csr_array((np.ones(k), (np.arange(k),) * 2), shape=(3 * k, 3 * k))
+    defects_hessian = sparse.csr_array((np.ones(k), (np.arange(k),) * 2), shape=(3 * k, 3 * k))
 
     def jac(x: np.ndarray) -> Any:
         jacobian.data[gravity] = dt / 2 * np.cos(x[:k])[knots]
         return jacobian
 
     def hess(x: np.ndarray, v: np.ndarray) -> Any:
-        rows_hessian.data[:] = -dt / 2 * np.convolve(v[steps:], (1, 1)) * np.sin(x[:k])
-        return rows_hessian
+        defects_hessian.data[:] = -dt / 2 * np.convolve(v[steps:], (1, 1)) * np.sin(x[:k])
+        return defects_hessian
 
     return given._replace(
         jac=lambda x: 2 * weights * (x - targets),

@@ -9,7 +9,7 @@ from .environment import set_environment
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", help="hs, small, cutest, large, grid, or names with commas")
+    parser.add_argument("problems", help="a set of benchmarks/sets, or names with commas")
     parser.add_argument(
         "solvers",
         type=lambda text: text.split(","),

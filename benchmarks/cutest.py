@@ -19,7 +19,7 @@ from scipy import sparse
 from .model import Model
 from .tracing import Traced, trace, untraced
 
-NO_LIMIT = 1e20
+NO_BOUND = 1e20
 
 
 def load(name: str, *sizes: float) -> Model:
@@ -31,15 +31,15 @@ def load(name: str, *sizes: float) -> Model:
     if hasattr(numeric, "H"):
         f += 0.5 * ca.dot(x, ca.mtimes(ca.DM(sparse.csc_matrix(numeric.H)), x))
     c = ca.vertcat(ca.SX(0, 1), *(groups[g] for g in getattr(numeric, "congrps", [])))
-    limits = [_limits(numeric, side) for side in ("xlower", "xupper", "clower", "cupper")]
-    model = Model(x, f, c, numeric.x0.ravel().astype(float), *limits)
+    bounds = [_bounds(numeric, side) for side in ("xlower", "xupper", "clower", "cupper")]
+    model = Model(x, f, c, numeric.x0.ravel().astype(float), *bounds)
     _check(model, numeric)
     return model
 
 
-def _limits(numeric: Any, side: str) -> np.ndarray:
-    limits = np.asarray(getattr(numeric, side, []), dtype=float).ravel()
-    return np.where(np.abs(limits) >= NO_LIMIT, np.copysign(np.inf, limits), limits)
+def _bounds(numeric: Any, side: str) -> np.ndarray:
+    bounds = np.asarray(getattr(numeric, side, []), dtype=float).ravel()
+    return np.where(np.abs(bounds) >= NO_BOUND, np.copysign(np.inf, bounds), bounds)
 
 
 def _check(model: Model, numeric: Any) -> None:

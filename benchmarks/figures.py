@@ -2,19 +2,23 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 
 from . import autodiff as with_jax
 from . import everyday as everyday_calls
+from . import fits as fitting
 from . import ledger as accounting
+from . import loops as warm_loops
 from . import many_starts as searches
-from . import peer_cache, resources, runner, tables
-from .problem import SETS, best_values
+from . import peer_cache, performance_profile, resources, runner, tables
+from .problem import SETS, Problem, best_values, names_in, stored_size
 from .score import Run, score
 from .series import Series
 from .variations import Variation
 
 JOBS = 2
-LARGE_SECONDS = 60.0
+LARGE_SECONDS, COLLOCATION_SECONDS = 60.0, 10.0
+PROFILE = Path(__file__).parent.parent / "docs" / "performance-profile.png"
 TIMED = ("ipopt", "default")
 UNTIMED = ("loqo", "nitro", "ipm-tr", "pdpb", "uno", "pounce", "trust-constr", "slsqp")
 
@@ -38,6 +42,13 @@ VARIATIONS = {
 LARGE = {
     name: _pair(problems, "ipopt", Variation(), seconds=LARGE_SECONDS, is_timed=True)
     for name, problems in (("Banded, on meshes and dense", "large"), ("Power flow", "grid"))
+}
+COLLOCATION = {
+    name: _pair("collocation", "ipopt", variation, seconds=COLLOCATION_SECONDS, is_timed=True)
+    for name, variation in (
+        ("Exact Hessians", Variation()),
+        ("First derivatives only", Variation(derivatives=1)),
+    )
 }
 PAPERS = {
     ("nitro", "as published"): {"as_published": True},
@@ -69,19 +80,36 @@ def _pairs(cases: dict[str, list[Series]], jobs: int) -> str:
 
 
 def peers() -> dict[str, str]:
-    """No table: it fills the peers' cache ahead of the tables, on one core."""
+    """No table: it fills the peers' cache and builds every problem, on one core."""
     wanted = [*SOLVERS, *(series for pair in VARIATIONS.values() for series in pair)]
     runner.run([series for series in wanted if peer_cache.holds(series)], jobs=1)
+    for name in (name for path in SETS.glob("*.txt") for name in names_in(path.stem)):
+        if not stored_size(name):
+            Problem(name)
+    resources.pendulum(resources.PENDULUM_STEPS)
     return {}
 
 
 def solvers() -> dict[str, str]:
     runs = {series.solver: own for series, own in _run(SOLVERS, JOBS).items()}
+    performance_profile.draw(runs, best_values(), PROFILE)
     return {"solvers": tables.scores(runs), "losses": tables.losses(runs)}
 
 
 def variations() -> dict[str, str]:
     return {"variations": _pairs(VARIATIONS, JOBS)}
+
+
+def collocation() -> dict[str, str]:
+    return {"collocation": _pairs(COLLOCATION, JOBS)}
+
+
+def loops() -> dict[str, str]:
+    return {"loops": tables.markdown(warm_loops.HEADER, warm_loops.compared())}
+
+
+def fits() -> dict[str, str]:
+    return {"fits": tables.markdown(fitting.HEADER, fitting.compared())}
 
 
 def large() -> dict[str, str]:
@@ -121,4 +149,4 @@ def autodiff() -> dict[str, str]:
 def ablation() -> dict[str, str]:
     from .ablation import HEADER, measured  # Only here: it names the solver's private parts.
 
-    return {"ablation": tables.markdown(HEADER, measured())}
+    return {"ablation": tables.markdown(HEADER, measured(JOBS))}

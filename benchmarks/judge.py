@@ -7,11 +7,11 @@ from scipy.linalg import null_space
 from scipy.optimize import lsq_linear
 
 FEASIBLE, STATIONARY, SAME_OBJECTIVE, ACTIVE = 1e-5, 1e-4, 1e-5, 1e-5
-STEEPEST_ROW = 1e4
+STEEPEST_CONSTRAINT = 1e4
 LARGEST_FOR_SADDLES = 400  # Variables. The search is by dense eigenvalues.
-HELD = 1e-4  # That search keeps every limit that is this near, relative to its value.
-DEPENDENT = 1e-10  # A singular value of the held limits' unit normals that counts as zero.
-SADDLE_STEPS = (0.1, 0.03, 0.01)  # Relative to the variables' sizes.
+NEARLY_ACTIVE = 1e-4  # That search keeps to each bound or constraint that is relatively this near.
+DEPENDENT = 1e-10  # A singular value of their unit normals that counts as zero.
+SADDLE_STEPS = (0.1, 0.03, 0.01)  # Relative to the variables' scales.
 
 
 class Quality(NamedTuple):
@@ -19,7 +19,7 @@ class Quality(NamedTuple):
     violation: float = np.inf
     kkt: float = np.inf
     fall: float = 0.0
-    """How much lower it gets both ways, along a direction that keeps the active limits."""
+    """How much lower it gets both ways, along a direction that keeps the active set."""
 
     def is_at(self, best: float | None) -> bool:
         if best is None or self.violation > FEASIBLE:
@@ -37,19 +37,23 @@ class Quality(NamedTuple):
 
 def measure(p: Any, x: np.ndarray, y: np.ndarray | None) -> Quality:
     """`p` is a `Problem`. Without `y`, the multipliers are fitted."""
-    f, rows, gradient, jacobian = p.f(x)[0], p.rows(x), p.grad(x), p.jacobian(x)
-    if not np.isfinite(np.r_[f, rows, x]).all():
+    f, constr, gradient, jacobian = p.f(x)[0], p.constraints(x), p.grad(x), p.jacobian(x)
+    if not np.isfinite(np.r_[f, constr, x]).all():
         return Quality()
     slopes = np.fmax(1, abs(jacobian).max(axis=1).toarray().ravel()) if p.m else 1
-    row_excess = np.maximum(p.cl - rows, rows - p.cu) / np.minimum(slopes, STEEPEST_ROW)
+    constr_excess = np.maximum(p.cl - constr, constr - p.cu) / np.minimum(
+        slopes, STEEPEST_CONSTRAINT
+    )
     bound_excess = np.maximum(p.xl - x, x - p.xu) / np.maximum(1, np.abs(x))
-    violation = float(np.r_[row_excess, bound_excess, 0].max())
+    violation = float(np.r_[constr_excess, bound_excess, 0].max())
     if violation > FEASIBLE or not np.isfinite(np.r_[gradient, jacobian.data]).all():
         return Quality(float(f), violation)
     if y is None:
-        y = _fitted_multipliers(p, np.r_[rows, x], gradient, jacobian)
+        y = _fitted_multipliers(p, np.r_[constr, x], gradient, jacobian)
     residual = gradient + jacobian.T @ y
-    errors = np.r_[_unsupported(-residual, x, p.xl, p.xu), _unsupported(y, rows, p.cl, p.cu)]
+    errors = np.r_[
+        _complementarity(-residual, x, p.xl, p.xu), _complementarity(y, constr, p.cl, p.cu)
+    ]
     kkt = float(errors.max() / max(1, np.abs(gradient).max()))
     may_be_saddle = kkt <= STATIONARY and p.n <= LARGEST_FOR_SADDLES
     return Quality(float(f), violation, kkt, _fall(p, x, y, jacobian) if may_be_saddle else 0.0)
@@ -57,11 +61,13 @@ def measure(p: Any, x: np.ndarray, y: np.ndarray | None) -> Quality:
 
 def _fall(p: Any, x: np.ndarray, y: np.ndarray, jacobian: Any) -> float:
     """Of the Lagrangian, along its lowest curvature. Values decide, since eigenvalues are noisy."""
-    values, lower, upper = np.r_[p.rows(x), x], np.r_[p.cl, p.xl], np.r_[p.cu, p.xu]
-    is_held = np.minimum(values - lower, upper - values) < HELD * np.maximum(1, np.abs(values))
-    y, sizes = np.where(is_held[: p.m], y, 0), np.maximum(1, np.abs(x))
-    normals = np.vstack([jacobian.toarray(), np.eye(p.n)])[is_held] * sizes
-    tangents, hessian = sizes[:, None] * _tangents(normals), p.hessian(x, y)
+    values, lower, upper = np.r_[p.constraints(x), x], np.r_[p.cl, p.xl], np.r_[p.cu, p.xu]
+    is_active = np.minimum(values - lower, upper - values) < NEARLY_ACTIVE * np.maximum(
+        1, np.abs(values)
+    )
+    y, scales = np.where(is_active[: p.m], y, 0), np.maximum(1, np.abs(x))
+    normals = np.vstack([jacobian.toarray(), np.eye(p.n)])[is_active] * scales
+    tangents, hessian = scales[:, None] * _tangents(normals), p.hessian(x, y)
     if not tangents.size or not np.isfinite(hessian).all():
         return 0.0
     curvatures, directions = np.linalg.eigh(tangents.T @ hessian @ tangents)
@@ -69,9 +75,9 @@ def _fall(p: Any, x: np.ndarray, y: np.ndarray, jacobian: Any) -> float:
         return 0.0
 
     def lagrangian(point: np.ndarray) -> float:
-        moved = np.r_[p.rows(point), point]
-        breaks_a_limit = ((moved < lower) | (moved > upper))[~is_held].any()
-        return np.inf if breaks_a_limit else p.f(point)[0] + y @ moved[: p.m]
+        moved = np.r_[p.constraints(point), point]
+        is_infeasible = ((moved < lower) | (moved > upper))[~is_active].any()
+        return np.inf if is_infeasible else p.f(point)[0] + y @ moved[: p.m]
 
     steps = np.outer(SADDLE_STEPS, tangents @ directions[:, 0])
     higher_sides = np.array([np.maximum(lagrangian(x + s), lagrangian(x - s)) for s in steps])
@@ -79,14 +85,16 @@ def _fall(p: Any, x: np.ndarray, y: np.ndarray, jacobian: Any) -> float:
 
 
 def _tangents(normals: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(normals, axis=1)
-    units = normals[lengths > 0] / lengths[lengths > 0, None]
+    norms = np.linalg.norm(normals, axis=1)
+    units = normals[norms > 0] / norms[norms > 0, None]
     return null_space(units, DEPENDENT) if len(units) else np.eye(normals.shape[1])
 
 
-def _unsupported(force: Any, value: Any, lower: Any, upper: Any) -> np.ndarray:
-    """Each force times the distance, up to 1, from the limit that would have to exert it."""
-    return np.abs(force) * np.clip(np.where(force > 0, upper - value, value - lower), 0, 1)
+def _complementarity(multiplier: Any, value: Any, lower: Any, upper: Any) -> np.ndarray:
+    """Each multiplier times the distance, up to 1, from the bound that its sign points to."""
+    return np.abs(multiplier) * np.clip(
+        np.where(multiplier > 0, upper - value, value - lower), 0, 1
+    )
 
 
 def _fitted_multipliers(p: Any, values: np.ndarray, gradient: Any, jacobian: Any) -> np.ndarray:

@@ -18,12 +18,12 @@ CASES = {
     "No derivatives, good start": Variation(derivatives=0, good_start=1e-3),
 }
 PURPOSES_AS_SHOWN = (
-    "Start and lengths",
+    "Start and scaling",
     "Line search",
     "Differences",
     "Measuring curvature",
-    "Diagnosis of roughness",
-    "Leaving saddles",
+    "Noise and kinks",
+    "Saddles and plateaus",
     OTHER,
 )
 

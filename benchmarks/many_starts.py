@@ -51,20 +51,24 @@ def _on_problem(name: str) -> list[bool]:
     results = minimize(**call), multistart(**call, starts=STARTS, rng=0)
     reached = [judge.measure(p, r.x, np.zeros(p.m)).is_at(best) for r in results]
     call = minimize_keywords(p, 1, dense=True)
-    rows, box = call["constraints"], list(zip(p.xl, p.xu, strict=True))
+    constraints, box = call["constraints"], list(zip(p.xl, p.xu, strict=True))
     local = {"method": "SLSQP", "jac": p.grad}
     searches = (
         lambda fun: optimize.shgo(
             fun,
             box,
-            constraints=rows or None,
+            constraints=constraints or None,
             n=32,
             iters=2,
             sampling_method="sobol",
             minimizer_kwargs=dict(local),
         ),
         lambda fun: optimize.basinhopping(
-            fun, p.x0, 1000, minimizer_kwargs=local | {"bounds": box, "constraints": rows}, rng=0
+            fun,
+            p.x0,
+            1000,
+            minimizer_kwargs=local | {"bounds": box, "constraints": constraints},
+            rng=0,
         ),
     )
     return reached + [_best_within(results[1].total_nfev, s, p, best) for s in searches]

@@ -15,4 +15,4 @@ class Model(NamedTuple):
     cl: Any
     cu: Any
     curvature: Any = None
-    """The Hessian of y' c(x) over the nonlinear rows, given y, where CasADi's would be slow."""
+    """The Hessian of y' c(x) over the nonlinear constraints, where CasADi's would be slow."""

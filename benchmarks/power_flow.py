@@ -67,7 +67,7 @@ def load(case: str, variant: str = "") -> Model:
     ]
     heating = [flows[k] ** 2 + flows[k + 1] ** 2 for k in (0, 2)]
     rating = np.where(branch[:, 5], branch[:, 5] / base, np.inf)
-    rows = ca.vertcat(ohm - ca.vertcat(*flows), *balances, *heating, across)
+    constraints = ca.vertcat(ohm - ca.vertcat(*flows), *balances, *heating, across)
     fixed = np.r_[np.zeros(4 * len(branch)), demand.T.ravel()]
     cl = np.r_[fixed, np.full(2 * len(branch), -np.inf), np.radians(branch[:, 11])]
     cu = np.r_[fixed, np.tile(rating**2, 2), np.radians(branch[:, 12])]
@@ -78,4 +78,4 @@ def load(case: str, variant: str = "") -> Model:
     flat = np.repeat([0.0, 1, 0, 0, 0, 0, 0, 0], counts)
     megawatts = base * real
     total = ca.sum1(megawatts**2 * cost[:, 4] + megawatts * cost[:, 5] + cost[:, 6])
-    return Model(x, total, rows, np.clip(flat, xl, xu), xl, xu, cl, cu)
+    return Model(x, total, constraints, np.clip(flat, xl, xu), xl, xu, cl, cu)

@@ -10,12 +10,13 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from . import cutest, power_flow, scalable
+from . import cutest, irregular, power_flow, scalable, trajectories
 from .model import Model
 
 SETS = Path(__file__).parent / "sets"
 CACHE = Path(os.environ.get("BENCHMARK_CACHE", Path.home() / ".cache" / "scipy-ipm-benchmarks"))
 LARGEST_DENSE = 100
+SIZED_MODELS = scalable.MODELS | irregular.MODELS
 
 
 def names_in(spec: str) -> list[str]:
@@ -25,8 +26,9 @@ def names_in(spec: str) -> list[str]:
 
 
 def best_values() -> dict[str, float]:
-    """The lowest feasible objective that one of the peers has reached."""
-    return json.loads((SETS / "best_values.json").read_text())
+    """The lowest feasible objective that a peer has reached, or the least if it is known."""
+    known = dict.fromkeys(names_in("irregular"), irregular.LEAST_VALUE)
+    return json.loads((SETS / "best_values.json").read_text()) | known
 
 
 class Evaluator:
@@ -75,11 +77,11 @@ class Problem:
         self.f, self.grad, self.f_hess = made["f"], made["grad"], made["f_hess"]
         self.c, self.jac, self.c_hess = made["c"], made["jac_t"], made["c_hess"]
         self.lagrangian_hess = made["lagrangian_hess"]
-        self.n, self.m, self.linear_rows = len(self.x0), len(self.cl), self.A.shape[0]
+        self.n, self.m, self.linear_count = len(self.x0), len(self.cl), self.A.shape[0]
         is_filled = max(len(self.f_hess.rows), len(self.c_hess.rows)) > self.n**2 / 2
         self.is_dense = is_filled or max(self.n, self.m) <= LARGEST_DENSE
 
-    def rows(self, x: np.ndarray) -> np.ndarray:
+    def constraints(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self.A @ x, self.c(x)])
 
     def jacobian(self, x: np.ndarray) -> Any:
@@ -87,7 +89,7 @@ class Problem:
 
     def hessian(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of the Lagrangian, as a dense matrix."""
-        return self.f_hess.dense(x) + self.c_hess.dense(x, y[self.linear_rows :])
+        return self.f_hess.dense(x) + self.c_hess.dense(x, y[self.linear_count :])
 
 
 def stored_size(name: str) -> int:
@@ -103,10 +105,12 @@ def _cached(name: str) -> dict[str, Any]:
     path = _path(name)
     if not path.exists():
         kind, *sizes = name.split(":")
-        if kind in scalable.MODELS:
-            model = scalable.MODELS[kind](*map(int, sizes))
+        if kind in SIZED_MODELS:
+            model = SIZED_MODELS[kind](*map(int, sizes))
         elif kind == "grid":
             model = power_flow.load(*sizes)
+        elif kind == "trajectory":
+            model = trajectories.load(*sizes)
         else:
             model = cutest.load(kind, *map(float, sizes))
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -117,7 +121,7 @@ def _cached(name: str) -> dict[str, Any]:
 
 
 def _compile(model: Model) -> dict[str, Any]:
-    """Put the linear rows first, as a matrix, and differentiate the rest."""
+    """Put the linear constraints first, as a matrix, and differentiate the rest."""
     x, f, n, m = model.x, model.f, model.x.numel(), model.c.numel()
     is_curved = np.array(ca.which_depends(model.c, x, 2, True) if m else [], dtype=bool)
     flat, c = (model.c[np.flatnonzero(kind).tolist(), 0] for kind in (~is_curved, is_curved))
@@ -126,8 +130,8 @@ def _compile(model: Model) -> dict[str, Any]:
         key: np.broadcast_to(getattr(model, key), n).astype(float) for key in ("x0", "xl", "xu")
     }
     for key in ("cl", "cu"):
-        limits = np.broadcast_to(getattr(model, key), m).astype(float)
-        data[key] = np.r_[limits[~is_curved] - offset.full().ravel(), limits[is_curved]]
+        bounds = np.broadcast_to(getattr(model, key), m).astype(float)
+        data[key] = np.r_[bounds[~is_curved] - offset.full().ravel(), bounds[is_curved]]
 
     y, weight = type(x).sym("y", c.numel()), type(x).sym("weight")
     f_hessian = ca.hessian(f, x)[0]

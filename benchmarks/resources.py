@@ -15,11 +15,11 @@ from scipy_ipm import minimize
 from .problem import Problem
 from .solvers import minimize_keywords
 
-PENDULUM_STEPS, PRODUCTS_ONLY_SIZE, MANY_ROWS = 200_000, 100_000, 100_000
+PENDULUM_STEPS, PRODUCTS_ONLY_SIZE, MANY_CONSTRAINTS = 200_000, 100_000, 100_000
 HEADER = (
     "Problem",
     "Method",
-    "Variables + rows",
+    "Variables + constraints",
     "Iterations",
     "Seconds",
     "Seconds an iteration",
@@ -47,10 +47,10 @@ def rod(n: int) -> dict[str, Any]:
     }
 
 
-def polytope(rows: int) -> dict[str, Any]:
+def polytope(count: int) -> dict[str, Any]:
     """The nearest point of a polytope with many dense faces, in 50 variables."""
     rng = np.random.default_rng(0)
-    faces, target = rng.normal(size=(rows, 50)), rng.normal(size=50)
+    faces, target = rng.normal(size=(count, 50)), rng.normal(size=50)
     return {
         "fun": lambda x: np.sum((x - target) ** 2),
         "x0": np.zeros(50),
@@ -81,6 +81,10 @@ def _measure(build: Callable[[int], dict[str, Any]], size: int) -> list[Any]:
 
 def at_scale() -> Iterator[list[Any]]:
     """Each in a new process, so that none reuses memory that another has freed."""
-    for case in ((pendulum, PENDULUM_STEPS), (rod, PRODUCTS_ONLY_SIZE), (polytope, MANY_ROWS)):
+    for case in (
+        (pendulum, PENDULUM_STEPS),
+        (rod, PRODUCTS_ONLY_SIZE),
+        (polytope, MANY_CONSTRAINTS),
+    ):
         with ProcessPoolExecutor(1) as pool:
             yield pool.submit(_measure, *case).result()

@@ -22,7 +22,7 @@ def _laplacian(side: int, dimensions: int) -> Any:
     return matrix
 
 
-def _trapezoid_defects(states: Sequence[ca.SX], rates: Sequence[ca.SX], dt: Any) -> ca.SX:
+def trapezoid_defects(states: Sequence[ca.SX], rates: Sequence[ca.SX], dt: Any) -> ca.SX:
     pairs = zip(states, rates, strict=True)
     return ca.vertcat(*(s[1:] - s[:-1] - dt / 2 * (r[1:] + r[:-1]) for s, r in pairs))
 
@@ -34,7 +34,7 @@ def rocket(steps: int) -> Model:
     h, v, m, thrust, dt = x[:k], x[k : 2 * k], x[2 * k : 3 * k], x[3 * k : -1], x[-1] / steps
     drag = 310 * v**2 * ca.exp(-500 * (h - 1))
     rates = (v, (thrust - drag) / m - 1 / h**2, -2 * thrust)
-    c = _trapezoid_defects((h, v, m), rates, dt)
+    c = trapezoid_defects((h, v, m), rates, dt)
     t = np.linspace(0, 1, k)
     xl = np.r_[np.repeat([1, 0, 0.6, 0], k), 0]
     xu = np.r_[np.repeat([np.inf, np.inf, 1, 3.5], k), np.inf]
@@ -49,7 +49,7 @@ def pendulum(steps: int) -> Model:
     x = ca.SX.sym("x", 3 * k)
     angle, speed, torque = x[:k], x[k : 2 * k], x[2 * k :]
     rates = (speed, torque - ca.sin(angle) - 0.1 * speed)
-    c = _trapezoid_defects((angle, speed), rates, dt)
+    c = trapezoid_defects((angle, speed), rates, dt)
     f = ca.sumsqr(angle - np.pi) + 0.1 * ca.sumsqr(speed) + 0.5 * ca.sumsqr(torque)
     xl, xu = np.repeat([-np.inf, -1.2, -1.1], k), np.repeat([np.inf, 1.2, 1.1], k)
     xl[[0, k]] = xu[[0, k]] = 0
@@ -95,8 +95,8 @@ def portfolio(n: int) -> Model:
     x = ca.MX.sym("x", n)
     c = ca.vertcat(ca.sum1(x), ca.dot(x, ca.mtimes(ca.DM(covariance), x)))
     f = -100 * ca.dot(ca.DM(rng.normal(0.06, 0.03, n)), x)
-    limits = [1, -np.inf], [1, 0.001]
-    return Model(x, f, c, 1 / n, 0, 0.05, *limits, curvature=lambda y: y * ca.DM(2 * covariance))
+    bounds = [1, -np.inf], [1, 0.001]
+    return Model(x, f, c, 1 / n, 0, 0.05, *bounds, curvature=lambda y: y * ca.DM(2 * covariance))
 
 
 def spheres(points: int) -> Model:

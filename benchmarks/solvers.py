@@ -68,13 +68,15 @@ def prepare(name: str, p: Problem, derivatives: int, options: dict) -> Callable[
 def minimize_keywords(p: Problem, derivatives: int, dense: bool) -> dict[str, Any]:
     form = "dense" if dense else "sparse"
     of_objective = [("jac", p.grad), ("hess", getattr(p.f_hess, form))][:derivatives]
-    of_rows = dict([("jac", getattr(p.jac, form)), ("hess", getattr(p.c_hess, form))][:derivatives])
-    k, constraints = p.linear_rows, []
+    of_constraints = dict(
+        [("jac", getattr(p.jac, form)), ("hess", getattr(p.c_hess, form))][:derivatives]
+    )
+    k, constraints = p.linear_count, []
     if k:
         matrix = p.A.toarray() if dense else p.A
         constraints.append(optimize.LinearConstraint(matrix, p.cl[:k], p.cu[:k]))
     if p.m > k:
-        constraints.append(optimize.NonlinearConstraint(p.c, p.cl[k:], p.cu[k:], **of_rows))
+        constraints.append(optimize.NonlinearConstraint(p.c, p.cl[k:], p.cu[k:], **of_constraints))
     is_bounded = np.isfinite(p.xl).any() or np.isfinite(p.xu).any()
     return dict(
         of_objective,
@@ -106,11 +108,11 @@ class _Callbacks:
     def __init__(self, p: Problem, derivatives: int) -> None:
         self._p, self._linear, self._is_differenced = p, p.A.tocoo(), not derivatives
         self.iterations = 0
-        self.constraints = p.rows if p.linear_rows else p.c
+        self.constraints = p.constraints if p.linear_count else p.c
         self.gradient = p.grad if derivatives else partial(optimize.approx_fprime, f=self.objective)
         if derivatives == 2:
             hessian = p.lagrangian_hess
-            self.hessian = lambda x, y, weight: hessian(x, y[p.linear_rows :], weight)
+            self.hessian = lambda x, y, weight: hessian(x, y[p.linear_count :], weight)
             self.hessianstructure = lambda: (hessian.rows, hessian.columns)
 
     def objective(self, x: np.ndarray) -> float:
@@ -118,7 +120,7 @@ class _Callbacks:
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         p = self._p
-        if self._is_differenced and p.m > p.linear_rows:
+        if self._is_differenced and p.m > p.linear_count:
             curved = optimize.approx_fprime(x, p.c).reshape(-1, p.n)[p.jac.rows, p.jac.columns]
         else:
             curved = p.jac(x)
@@ -126,7 +128,7 @@ class _Callbacks:
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         p, linear = self._p, self._linear
-        return np.r_[linear.row, p.jac.rows + p.linear_rows], np.r_[linear.col, p.jac.columns]
+        return np.r_[linear.row, p.jac.rows + p.linear_count], np.r_[linear.col, p.jac.columns]
 
     def intermediate(self, *state: Any, **named: Any) -> bool:
         self.iterations = state[1] if state else named["iter_count"]
@@ -134,9 +136,9 @@ class _Callbacks:
 
 
 def _native_interface(module: Any, p: Problem, derivatives: int) -> Answer:
-    callbacks, limits = _Callbacks(p, derivatives), {"lb": p.xl, "ub": p.xu, "cl": p.cl, "cu": p.cu}
-    limits = {key: np.clip(v, -IPOPT_INFINITY, IPOPT_INFINITY) for key, v in limits.items()}
-    nlp = module.Problem(n=p.n, m=p.m, problem_obj=callbacks, **limits)
+    callbacks, bounds = _Callbacks(p, derivatives), {"lb": p.xl, "ub": p.xu, "cl": p.cl, "cu": p.cu}
+    bounds = {key: np.clip(v, -IPOPT_INFINITY, IPOPT_INFINITY) for key, v in bounds.items()}
+    nlp = module.Problem(n=p.n, m=p.m, problem_obj=callbacks, **bounds)
     for key, value in _ipopt_options(derivatives).items():
         nlp.add_option(key, value)
     x, info = nlp.solve(p.x0.copy())
@@ -163,7 +165,7 @@ def _compiled_ipopt(p: Problem, derivatives: int) -> Callable[[], Answer]:
         "jac_g": ca.Function("jac_g", [x, none], [ca.MX(p.m, 1), jacobian]),
     }
     if derivatives == 2:
-        hessian = p.lagrangian_hess.function(x, y[p.linear_rows :, 0], weight)
+        hessian = p.lagrangian_hess.function(x, y[p.linear_count :, 0], weight)
         options["hess_lag"] = ca.Function("hess_lag", [x, none, weight, y], [hessian])
     return _in_casadi("ipopt", p, options)
 
@@ -177,8 +179,10 @@ def _compiled_uno(p: Problem, derivatives: int) -> Callable[[], Answer]:
 
 def _in_casadi(plugin: str, p: Problem, options: dict[str, Any]) -> Callable[[], Answer]:
     x = ca.MX.sym("x", p.n)
-    rows = ca.densify(ca.vertcat(ca.mtimes(ca.DM(sparse.csc_matrix(p.A)), x), p.c.function(x)))
-    nlp = {"x": x, "f": p.f.function(x), "g": rows}
+    constraints = ca.densify(
+        ca.vertcat(ca.mtimes(ca.DM(sparse.csc_matrix(p.A)), x), p.c.function(x))
+    )
+    nlp = {"x": x, "f": p.f.function(x), "g": constraints}
     solver = ca.nlpsol("solver", plugin, nlp, QUIET_CASADI | options)
     vectors = {"x0": p.x0, "lbx": p.xl, "ubx": p.xu, "lbg": p.cl, "ubg": p.cu}
     data = {key: ca.DM(vector) for key, vector in vectors.items()}

@@ -12,22 +12,29 @@ from scipy import sparse
 from .problem import Evaluator, Problem
 from .solvers import Answer, prepare
 
-DECADES = {"variables": 4, "rows": 4, "objective": 6}  # Each unit is drawn from within these.
+DECADES = {
+    "variables": 4,
+    "constraints": 4,
+    "objective": 6,
+}  # The range of each unit.
 OFFSET_DECADES, OFFSET_SHARE, OBJECTIVE_OFFSET = (2, 6), 0.5, 1e3
 START_NOISE = 0.3
 
 
 def in_other_units(p: Problem, seed: int) -> tuple[Problem, Callable[[Answer], Answer]]:
     """The problem in random units, and the way back for its answer."""
-    rng, sizes = np.random.default_rng(seed), {"variables": p.n, "rows": p.m, "objective": None}
-    of_x, of_rows, of_f = (10 ** rng.uniform(-d, d, sizes[kind]) for kind, d in DECADES.items())
-    k, q = p.linear_rows, copy.copy(p)
+    rng, sizes = (
+        np.random.default_rng(seed),
+        {"variables": p.n, "constraints": p.m, "objective": None},
+    )
+    of_x, of_c, of_f = (10 ** rng.uniform(-d, d, sizes[kind]) for kind, d in DECADES.items())
+    k, q = p.linear_count, copy.copy(p)
     q.x0, q.xl, q.xu = p.x0 / of_x, p.xl / of_x, p.xu / of_x
-    q.cl, q.cu = p.cl / of_rows, p.cu / of_rows
-    q.A = sparse.csr_array(p.A * of_x / of_rows[:k, None]) if k else p.A
+    q.cl, q.cu = p.cl / of_c, p.cu / of_c
+    q.A = sparse.csr_array(p.A * of_x / of_c[:k, None]) if k else p.A
 
     u, v, weight = ca.MX.sym("u", p.n), ca.MX.sym("v", p.m - k), ca.MX.sym("weight")
-    columns, rows = ca.diag(ca.DM(of_x)), ca.diag(ca.DM(1 / of_rows[k:]))
+    columns, rows = ca.diag(ca.DM(of_x)), ca.diag(ca.DM(1 / of_c[k:]))
     x, y = columns @ u, rows @ v
 
     def evaluator(inputs: list[ca.MX], output: ca.MX) -> Evaluator:
@@ -43,7 +50,7 @@ def in_other_units(p: Problem, seed: int) -> tuple[Problem, Callable[[Answer], A
     q.lagrangian_hess = evaluator([u, v, weight], columns @ lagrangian @ columns)
 
     def back(answer: Answer) -> Answer:
-        multipliers = None if answer.y is None else answer.y * of_f / of_rows
+        multipliers = None if answer.y is None else answer.y * of_f / of_c
         return answer._replace(x=answer.x * of_x, y=multipliers)
 
     return q, back
@@ -54,9 +61,9 @@ def with_offsets(p: Problem, seed: int) -> tuple[Problem, Callable[[Answer], Ans
     # By the name too, or the same few variables would move in every small problem.
     rng = np.random.default_rng([seed, *p.name.encode()])
     shift = np.where(rng.random(p.n) < OFFSET_SHARE, 10 ** rng.uniform(*OFFSET_DECADES, p.n), 0)
-    q, of_rows = copy.copy(p), np.pad(p.A @ shift, (0, p.m - p.linear_rows))
+    q, of_c = copy.copy(p), np.pad(p.A @ shift, (0, p.m - p.linear_count))
     q.x0, q.xl, q.xu = p.x0 + shift, p.xl + shift, p.xu + shift
-    q.cl, q.cu = p.cl + of_rows, p.cu + of_rows
+    q.cl, q.cu = p.cl + of_c, p.cu + of_c
 
     def shifted(original: Evaluator, constant: float = 0.0) -> Evaluator:
         inputs = original.function.mx_in()
