@@ -3,6 +3,9 @@
 from ._diagnostics.derivative_check import check_derivatives
 from ._diagnostics.plots import plot_history
 from ._diagnostics.report import report
+from ._fitting.curve_fit import curve_fit
+from ._fitting.intervals import intervals
+from ._fitting.least_squares import least_squares
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
 from ._multistart.multistart import multistart
 from ._parametric.solver import Solver
@@ -17,7 +20,10 @@ __all__ = [
     "Status",
     "check_derivatives",
     "covariance",
+    "curve_fit",
+    "intervals",
     "ipm_tr",
+    "least_squares",
     "loqo",
     "minimize",
     "multistart",

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from ._autodiff.arguments import with_autodiff
 from ._diagnostics.log import print_iteration, print_summary
 from ._diagnostics.progress import IterationBar
-from ._interface.arguments import Arguments, Translation
+from ._interface.arguments import Arguments, OwnObjective, Translation
 from ._interface.bounds import INFINITE_BOUND, read_start
 from ._interface.callback import Callback
 from ._interface.constraints import listed
@@ -162,6 +162,8 @@ class _Call:
 
     def _finish(self, result: OptimizeResult, model: Model) -> None:
         try:
+            if isinstance(self._given.fun, OwnObjective):
+                self._given.fun.finish(result)
             if self._on_bounds:
                 move_onto_bounds(result, model, self._options.gtol)
             if self._on_bounds or result.status is not Status.LIMIT_REACHED:

@@ -12,6 +12,7 @@ from .._linalg.assembly import Assembler, placement, positions
 from .._linalg.backend_choice import ALWAYS_DENSE_SIZE
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
+from .._linalg.linear_solver import LinearSolver
 from .._linalg.matrices import Matrix, SparseMatrix, is_finite, to_dense
 from .._numbers import Array, largest
 from .._options import Options
@@ -29,6 +30,9 @@ ONE = np.ones(1)
 
 class LagrangianHessian:
     """Parts are numbered as the constraints are, with the objective last."""
+
+    first_share = share_of_products = 1.0
+    """Of the approximation's usual first size, and of the products that a measurement may take."""
 
     def __init__(self, model: Model, options: Options, scaling: Scaling, first_size: float) -> None:
         self._model, self.scaling, self.first_size = model, scaling, first_size
@@ -67,7 +71,9 @@ class LagrangianHessian:
         multipliers = y[:0] if problem.has_linear_constraints else problem.user_multipliers(y)
         if self.is_new and self.approximation is not None:
             # The first step is then no longer than the typical scales.
-            self.approximation.restart(max(point.slope, self.first_size) or 1.0)
+            self.approximation.restart(
+                self.first_share * (max(point.slope, self.first_size) or 1.0)
+            )
         self.is_new, self.first_size = False, 0.0
         if not self.is_exact:
             self._update(problem, point, multipliers)
@@ -89,6 +95,12 @@ class LagrangianHessian:
         )
         return hessian
 
+    def damped(
+        self, problem: SlackProblem, point: Point, z: Array, solver: LinearSolver
+    ) -> Hessian:
+        """The latest, for a method that keeps no trust region of its own."""
+        return self.latest
+
     def of_constraints(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
         """Of y' c(x), as far as the user has given it as a matrix."""
         multipliers = problem.user_multipliers(y)
@@ -107,14 +119,13 @@ class LagrangianHessian:
 
     def correct(self, directions: Array, ratios: Array) -> None:
         """Along these conjugate directions the curvature is `ratios` times that of `latest`."""
-        images = np.array([self.latest @ direction for direction in directions])
         if isinstance(self.approximation, Dense):
-            expected = (images * directions).sum(axis=1)
-            weights = np.where(expected > 0, (ratios - 1) / expected, 0.0)
-            self.approximation.resume(self.approximation.matrix + images.T * weights @ images)
+            self.approximation.resume(
+                self.approximation.matrix + self._correction(directions, ratios)
+            )
         elif self.approximation is not None and self.has_no_hessian and self.inverse is None:
-            for direction, image, ratio in zip(directions, images, ratios, strict=True):
-                self.approximation.update(direction, ratio * image)
+            for direction, ratio in zip(directions, ratios, strict=True):
+                self.approximation.update(direction, ratio * (self.latest @ direction))
         self._asked, self.corrections = None, self.corrections + 1
 
     def forget_last_point(self) -> None:
@@ -134,6 +145,11 @@ class LagrangianHessian:
                 to_dense(self.scaling.hessian(matrix.take(free, 0).take(free, 1)))
             )
             self.is_new = False
+
+    def _correction(self, directions: Array, ratios: Array) -> Array:
+        images = np.array([self.latest @ direction for direction in directions])
+        expected = (images * directions).sum(axis=1)
+        return np.asarray(images.T * np.where(expected > 0, (ratios - 1) / expected, 0.0) @ images)
 
     def _update(self, problem: SlackProblem, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._interface.conflicts import constraint_slopes
-from .._interface.result import require_our_result
-from .._numbers import Array, largest
+from .._interface.active_set import active_sides
+from .._interface.result import as_minimized, require_our_result
+from .._numbers import Array
 from .._status import Status
 from .document import Document, Table
 
 LISTED_AT_MOST = 12
-TOUCHING = 1e-7  # Distances to a bound, relative to the variables.
-TOO_FAR = 1e-3
 
 HEADLINES = {
     Status.CONVERGED: "Solved",
@@ -51,12 +49,12 @@ def report(
 
     Gives the status and what to try next, the residuals of the optimality conditions, and the
     active constraints and bounds with their shadow prices; for an infeasible problem, those in
-    conflict. Long lists show their most important entries.
+    conflict. For a fit it sums up the residuals. Long lists show their most important entries.
 
     Parameters
     ----------
     result : OptimizeResult
-        From one of this package's methods.
+        From one of this package's methods, by `minimize` or `least_squares`.
     variable_names : sequence of str, optional
         One for each variable.
     constraint_names : sequence, optional
@@ -77,11 +75,12 @@ def report(
     Solved...
     """
     require_our_result(result, "result")
+    is_fit, residuals_of_fit, result = "cost" in result, result.fun, as_minimized(result)
     constr = _Constraints.of(result)
     names = _Names(result, variable_names, constraint_names)
     status = Status(result.status)
     effort = (
-        f"Objective {result.fun:.10g} after {result.nit} iterations of "
+        f"{'Cost' if is_fit else 'Objective'} {result.fun:.10g} after {result.nit} iterations of "
         f"{' then '.join(result.methods)}, with {result.nfev} function evaluations, "
         f"in {result.execution_time:.2g} s."
     )
@@ -96,6 +95,8 @@ def report(
         effort,
         Table("KKT residuals", ("residual", "size", "meaning"), rounded),
     ]
+    if is_fit and len(residuals_of_fit):
+        parts.insert(2, _misfit(residuals_of_fit, len(result.x)))
     if status is Status.INFEASIBLE:
         parts.append(_conflicts(result, constr, names))
     else:
@@ -114,6 +115,19 @@ def _status(result: OptimizeResult) -> str:
     reduction = result.get("remaining_gain")
     left = "" if reduction is None else f" The predicted reduction is {reduction:.0e}."
     return f"{message} {check}{left} {ADVICE[status]}"
+
+
+def _misfit(residuals: Array, n: int) -> str:
+    """Of a result from `least_squares`."""
+    worst, m = int(np.abs(residuals).argmax()), len(residuals)
+    typical = (
+        np.linalg.norm(residuals / (abs(residuals[worst]) or 1.0)) * abs(residuals[worst]) / m**0.5
+    )
+    few = " With fewer residuals than variables, the data alone do not determine them." * (m < n)
+    return (
+        f"The {m} residuals have a root mean square of {typical:.4g}. The largest is "
+        f"fun[{worst}] = {residuals[worst]:.4g}.{few}"
+    )
 
 
 def _minima(result: OptimizeResult) -> list[str | Table]:
@@ -136,14 +150,13 @@ class _Constraints(NamedTuple):
     upper: Array
     slack: Array
     multiplier: Array
-    slope: Array
+    side: Array
+    """Zero unless it is active."""
 
     @classmethod
     def of(cls, result: OptimizeResult) -> "_Constraints":
         fields = (result.constr, result.constr_lb, result.constr_ub, result.slacks, result.v)
-        return cls(
-            *(np.concatenate([np.zeros(0), *f]) for f in (*fields, constraint_slopes(result)))
-        )
+        return cls(*(np.concatenate([np.zeros(0), *f]) for f in (*fields, active_sides(result))))
 
     def nearest_bound(self, k: int) -> tuple[str, float]:
         if self.lower[k] == self.upper[k]:
@@ -227,16 +240,9 @@ def _conflicts(result: OptimizeResult, constr: _Constraints, names: _Names) -> T
 
 
 def _active(result: OptimizeResult, constr: _Constraints, names: _Names) -> list[str | Table]:
-    """An interior method ends with either the distance to a bound or its multiplier near zero."""
-    with np.errstate(all="ignore"):
-        weight = np.abs(constr.multiplier) * constr.slope
-        weight /= max(largest(weight), largest(np.nan_to_num(result.grad)))
-        distance = constr.slack / constr.slope
-        distance[names.first_bound :] /= np.maximum(1.0, np.abs(constr.value[names.first_bound :]))
-        distance[: names.first_bound] /= max(1.0, largest(result.x))
-    is_active = (constr.slack <= 0) | (distance < np.clip(np.nan_to_num(weight), TOUCHING, TOO_FAR))
+    is_active = constr.side != 0
     has_bound = np.isfinite(constr.lower) | np.isfinite(constr.upper)
-    is_bound = np.arange(len(weight)) >= names.first_bound
+    is_bound = np.arange(len(is_active)) >= names.first_bound
     parts: list[str | Table] = []
     for kind, is_kind in (("constraints", ~is_bound), ("bounds", is_bound)):
         shown, omitted = _leading(np.flatnonzero(is_active & is_kind), np.abs(constr.multiplier))

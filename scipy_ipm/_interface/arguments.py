@@ -1,12 +1,13 @@
 """Translating the arguments of `minimize` into a model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextvars import Context
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, OptimizeResult
 
 from .._differences.box import Box, push_inside
 from .._differences.differences import SCHEMES
@@ -46,6 +47,17 @@ class Arguments(NamedTuple):
     def arg_tuple(self) -> tuple[Any, ...]:
         """As in SciPy, `args` that are no tuple are one argument."""
         return self.args if isinstance(self.args, tuple) else (self.args,)
+
+
+class OwnObjective(ABC):
+    """Stands for `fun` where a front end makes the objective itself."""
+
+    @abstractmethod
+    def read(self, setting: Setting) -> Function: ...
+
+    @abstractmethod
+    def finish(self, result: OptimizeResult) -> None:
+        """Any further work on the result, while the run's workers and limits still hold."""
 
 
 class Translation:
@@ -171,6 +183,8 @@ def _strictly_inside(box: Box) -> Array:
 
 
 def _read_objective(given: Arguments, setting: Setting) -> Function:
+    if isinstance(given.fun, OwnObjective):
+        return given.fun.read(setting)
     args = given.arg_tuple
     call: Any = UserCall(given.fun, args, "fun", setting.context)
     shape = (1, setting.n)

@@ -78,6 +78,8 @@ class Results:
             if bounds.count
             else 0.0,
         )
+        if point.user.fit is not None:
+            result.fit = point.user.fit  # `least_squares` turns it into SciPy's fields.
         return result
 
     def final(self, outcome: Outcome, monitor: Monitor, work: Workspace) -> OptimizeResult:
@@ -275,6 +277,14 @@ def _concluded(
     message = BY_CAUSE.get((status in SUCCESSES, detail)) or MESSAGES[status].format(detail=detail)
     result.update(status=status, success=status in SUCCESSES, message=message)
     return result
+
+
+def as_minimized(result: OptimizeResult) -> OptimizeResult:
+    """One of `least_squares`, with the meanings that `minimize` gives its fields."""
+    if "constr_jac" not in result:
+        return result
+    own = {"fun": "cost", "jac": "constr_jac", "nfev": "ncalls", "status": "solver_status"}
+    return OptimizeResult(result, **{name: result.get(field) for name, field in own.items()})
 
 
 def require_our_result(result: Any, name: str) -> None:

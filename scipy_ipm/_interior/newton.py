@@ -8,7 +8,7 @@ from .._linalg.factorization import Factorization
 from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
 from .._linalg.linear_solver import LinearSolver
-from .._numbers import Array, scaled
+from .._numbers import Array, largest, scaled
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .backtracking import TRIALS, Trial, backtrack
@@ -92,14 +92,18 @@ class Newton:
         correction: Array | None = None,
         residual: Array | None = None,
         refined: bool = True,
+        bend: Array | float = 0.0,
     ) -> Step:
-        """The step that aims at d z = μ - `correction`, and removes `residual`."""
+        """The step that aims at d z = μ - `correction`, and removes `residual`.
+
+        `bend` is added to the gradient.
+        """
         iterate, bounds = self.iterate, self.problem.bounds
         bottom = self._bottom if residual is None else -residual
         if not mu or not bounds.count:
-            return self.complete(*self.solve(-iterate.gradient, bottom, refined), -iterate.z)
+            return self.complete(*self.solve(-bend - iterate.gradient, bottom, refined), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
-        top = bounds.adjoint(target - mu * self.damping) - iterate.gradient
+        top = bounds.adjoint(target - mu * self.damping) - iterate.gradient - bend
         return self.complete(*self.solve(top, bottom, refined), target - iterate.z)
 
     def complete(self, dw: Array, dy: Array, dz_at_rest: Array | float = 0.0) -> Step:
@@ -165,14 +169,28 @@ class Newton:
             corrections=lambda trial: self._corrections(trial, mu),
         )
 
+    def _relative(self, dw: Array) -> float:
+        return largest(dw[: self.problem.n] / self.problem.scales_at(self.iterate.point))
+
     def _corrections(self, trial: Trial[Step], mu: float) -> Iterator[Trial[Step]]:
-        """Steps that allow for the constraints' curvature, if it raised the residual."""
-        point = self.iterate.point
-        if trial.point.infeasibility <= point.infeasibility + self.problem.noise(point)[1]:
+        """Steps that allow for the curvature of a fit's residuals, or of violated constraints."""
+        point, fit, bend = self.iterate.point, self.iterate.point.user.fit, 0 * trial.step.w
+        if (
+            not fit
+            and trial.point.infeasibility <= point.infeasibility + self.problem.noise(point)[1]
+        ):
             return
         for _ in range(self.corrections):
             error = trial.point.linearisation_error(point)
-            step = self.step(mu, residual=error / trial.length - self._bottom)
+            if fit:
+                bend[: self.problem.n] = fit.gradient_error(
+                    trial.point.user.x, self.problem.scaling
+                )
+            step = self.step(
+                mu, None, error / trial.length - self._bottom, True, bend / trial.length
+            )
+            if fit and not self._relative(step.w - trial.step.w) < self._relative(trial.step.w):
+                return
             length = self.longest(step, mu)
             reached = trial_point(
                 self.problem, point.w + length * step.w, self.correct_residual, True

@@ -61,9 +61,9 @@ def sqp_step(
 ) -> SQPStep | None:
     """A primal-dual active-set method. None if it does not settle, or the model is not convex."""
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
-    if (
-        problem.keep_feasible.size
-    ):  # A step that lands on a curved `keep_feasible` bound would cross it.
+    # A step that lands on a curved `keep_feasible` bound would cross it. A fit gains nothing, and
+    # would lose the correction that takes it along curved valleys.
+    if problem.keep_feasible.size or point.user.fit:
         return None
     if active is None:
         active = is_active(iterate.z, point.distance, max(point.slope, LEAST_SLOPE))

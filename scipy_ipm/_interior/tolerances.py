@@ -73,6 +73,9 @@ class Tolerances:
 
         That is its value, but no more than its variation, since the rest may be a constant.
         """
+        if (sample := iterate.point.user).fit:
+            scales = iterate.problem.calibration.scales.at(sample.x)
+            return iterate.problem.scaling.objective(sample.fit.size(sample.fun, scales))
         if self._sized[0] is not iterate.point:
             variation = max(self.fall(iterate), self._variation)
             value, zero = (
@@ -90,7 +93,12 @@ class Tolerances:
                 decrement, STALLED_TOLERANCE if level is Level.STALLED else COARSE_DECREMENT
             )
             product = max(product, STALLED_TOLERANCE)
-        if ftol := self._options.ftol:
+        if iterate.point.user.fit:  # Only `ftol` says when the cost is as good as zero.
+            least, decrement = (
+                self.ftol * size,
+                decrement * (level is not Level.TIGHT) * iterate.point.objective / size,
+            )
+        elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
             own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)

@@ -28,9 +28,11 @@ class Workspace:
         return LinearSolver(self.options.linear_solver, self.solver.tally)
 
     def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:
-        """Of the Lagrangian, with respect to x. `products_only` keeps operators unformed."""
-        return self.curvature.of_lagrangian(
-            iterate.problem, iterate.point, iterate.y, products_only
+        """Of the Lagrangian, with respect to x. `products_only` leaves it unformed and undamped."""
+        problem, point, curvature = iterate.problem, iterate.point, self.curvature
+        hessian = curvature.of_lagrangian(problem, point, iterate.y, products_only)
+        return (
+            hessian if products_only else curvature.damped(problem, point, iterate.z, self.solver)
         )
 
 

@@ -31,10 +31,12 @@ class BackendChoice:
         self._backend: Backend | None = None
         self._reserve: Backend | None = None
         self._pivoting_left, self._pivoting_period = 0, FIRST_PIVOTING_PERIOD
-        self._may_strengthen = True
+        self._may_strengthen, self._shape = True, (0, 0)
 
     def load(self, hessian: Matrix | None, jacobian: Matrix, inequalities: int = 0) -> Backend:
         """The back-end that suits these blocks, loaded with them."""
+        if jacobian.shape != self._shape:  # A fit's residuals come and go as rows.
+            self._shape, self._backend, self._reserve = jacobian.shape, None, None
         backend = self._backend
         if backend is None or (self._is_automatic_qdldl() and _is_dense(hessian, jacobian)):
             backend = self._create(hessian, jacobian, inequalities)

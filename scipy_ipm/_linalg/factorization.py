@@ -49,10 +49,12 @@ class Factorization:
         if (operator := matrix.hessian.operator) is not None:
             solution, error, curvature, iterations = self._solve_by_products(operator, rhs)
         elif refined and self.needs_refinement:
-            solution, error = _solve_refined(self._factors, rhs, bottom)
+            solution, error = _solve_refined(
+                self._factors, rhs, np.append(bottom, rhs[matrix.variables + len(bottom) :])
+            )
         else:
             solution = self._factors.solve(rhs)
-        dw, dy = matrix.recover_slacks(solution, top), solution[matrix.variables :]
+        dw, dy = matrix.recover_slacks(solution, top), solution[matrix.variables :][: len(bottom)]
         is_huge = matrix.rows > 0 and rough_sum(dy) > HUGE_MULTIPLIERS * rough_sum(rhs)
         return Solution(dw, dy, error <= INACCURATE, is_huge, curvature, iterations)
 
@@ -60,7 +62,7 @@ class Factorization:
         """Δw and Δy from the factors alone, for a matrix with no operator."""
         matrix = self.matrix
         solution = self._factors.solve(matrix.eliminate_slacks(top, bottom))
-        return matrix.recover_slacks(solution, top), solution[matrix.variables :]
+        return matrix.recover_slacks(solution, top), solution[matrix.variables :][: len(bottom)]
 
     def _solve_by_products(
         self, operator: Callable[[Array], Array], rhs: Array

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,20 @@ class Hessian:
     matrix: Matrix | None = None
     low_rank: LowRank | None = None
     operator: Callable[[Array], Array] | None = None
+    factor: Any = None
+    """A fit's J'J, left unformed since that would square the condition number and fill in."""
+    damping: Array | float = 0.0
+    """Added to the diagonal."""
 
     def diagonal(self) -> Array | float:
         """Roughly: a low-rank correction and an operator are left out."""
         stored = 0.0 if self.matrix is None else self.matrix.diagonal()
-        return stored + (self.low_rank.identity if self.low_rank else 0.0)
+        return (
+            self.damping
+            + getattr(self.factor, "diagonal", 0.0)
+            + stored
+            + (self.low_rank.identity if self.low_rank else 0.0)
+        )
 
     def __matmul__(self, vector: Array) -> Array:
         product = np.zeros(len(vector)) if self.matrix is None else self.matrix @ vector
@@ -40,4 +49,4 @@ class Hessian:
             product += self.low_rank.identity * vector - self.low_rank.correction(vector)
         if self.operator is not None:
             product += self.operator(vector)
-        return product
+        return product + self.damping * vector + (self.factor @ vector if self.factor else 0.0)

@@ -6,6 +6,7 @@ With w = (x, s), A = [J, -I] (slacks belong to the first rows) and positive diag
     [A           -D ] [Δy] = [bottom]
 
 The slacks are eliminated, so the matrix that is factored has one row for each x and each y.
+A part R'R of H, from a fit, adds R to the rows of A, with 1 in D and nothing on the right.
 """
 
 import numpy as np
@@ -24,11 +25,14 @@ class KKTMatrix:
     def __init__(
         self, hessian: Hessian, jacobian: Matrix, sigma: Array, dual: Array | float = 0.0
     ) -> None:
+        self._constraints = jacobian.shape[0]
+        if hessian.factor:
+            jacobian, dual = hessian.factor.augment(jacobian, dual)
         self.hessian, self.jacobian, self.sigma = hessian, jacobian, sigma
         self.rows, self.variables = rows, n = jacobian.shape
         self.slacks = slacks = len(sigma) - n
         self._diagonal = diagonal = np.empty(n + rows)
-        diagonal[:n] = sigma[:n]
+        diagonal[:n] = sigma[:n] + hessian.damping
         if rows:
             diagonal[n:] = -dual
         if slacks:
@@ -45,13 +49,17 @@ class KKTMatrix:
             return self._diagonal
         diagonal = self._diagonal.copy()
         diagonal[: self.variables] += shift
-        diagonal[self.variables :] -= dual_shift
+        diagonal[self.variables :][: self._constraints] -= dual_shift
         return diagonal
 
     def eliminate_slacks(self, top: Array, bottom: Array) -> Array:
         """The right-hand side for (Δx, Δy)."""
         n, slacks = self.variables, self.slacks
-        rhs = np.concatenate((top[:n], bottom)) if self.rows else top
+        rhs = (
+            np.concatenate((top[:n], bottom, np.zeros(self.rows - len(bottom))))
+            if self.rows
+            else top
+        )
         if slacks:
             rhs[n : n + slacks] += top[n:] * self._slack_inverse
         return rhs
@@ -66,7 +74,7 @@ class KKTMatrix:
 
     def to_small_array(self) -> Array | None:
         """The matrix for (Δx, Δy), if it is small and H is stored whole."""
-        is_stored = self.hessian.low_rank is None and self.hessian.operator is None
+        is_stored = not any((self.hessian.low_rank, self.hessian.operator, self.hessian.factor))
         if not is_stored or self.variables + self.rows > ALWAYS_DENSE_SIZE:
             return None
         return dense_blocks(self.hessian.matrix, self.jacobian) + np.diag(self._diagonal)

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._differences.differences import Differences
+from .._differences.differences import Differences, Estimate
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, SparseMatrix
 from .._numbers import Array
@@ -36,6 +36,11 @@ class Function:
     Hessians; None leaves the function to the solver's own quasi-Newton approximation.
     """
 
+    fit: Any = None
+    """For a sum of squares, the residuals' linearisation behind the latest gradient."""
+    least = -np.inf
+    """A value that it is known not to fall below."""
+
     def __init__(
         self,
         name: str,
@@ -44,7 +49,7 @@ class Function:
         jacobian: Callable[[Array], Matrix] | Differences | Matrix,
         hessian: SecondDerivative | Differences | Strategy | None = None,
     ) -> None:
-        self.name, self.size, self.uncounted = name, size, value
+        self.name, self.size, self.uncounted, self.differenced = name, size, value, value
         self._jacobian, self.hessian = jacobian, hessian
         self.is_linear = isinstance(jacobian, MATRIX_TYPES)
         self.differences = jacobian if isinstance(jacobian, Differences) else None
@@ -82,6 +87,12 @@ class Function:
     def values(self, points: Iterable[Array]) -> Iterator[Array]:
         for x in points:
             yield self.value(x)
+
+    def estimate(
+        self, differentiate: Callable[[Array], Estimate], x: Array, value: Array
+    ) -> Estimate:
+        """A sum of squares has its residuals `differenced`, and makes the gradient of them."""
+        return differentiate(value)
 
     def given_jacobian(self, x: Array) -> Matrix:
         if isinstance(source := self._jacobian, MATRIX_TYPES):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import accumulate, pairwise
+from typing import Any
 from weakref import proxy
 
 import numpy as np
@@ -25,15 +26,17 @@ NO_CONSTRAINTS = np.zeros(0)
 class Sample:
     """The user's functions at one x. The derivatives are added only when they are needed."""
 
-    __slots__ = ("constr", "estimates", "fun", "gradient", "jacobians", "rounding", "x")
+    __slots__ = ("constr", "estimates", "fit", "fun", "gradient", "jacobians", "rounding", "x")
     gradient: Array
     jacobians: list[Matrix]
     estimates: list[Estimate]
     """One for each stencil."""
     rounding: Array | None
+    fit: Any
+    """For a sum of squares, the front end's `Linearised`. Otherwise None."""
 
     def __init__(self, x: Array, fun: float, constr: Array) -> None:
-        self.x, self.fun, self.constr = x, fun, constr
+        self.x, self.fun, self.constr, self.fit = x, fun, constr, None
 
     def values(self) -> Array:
         """The objective, then the constraints."""
@@ -42,7 +45,7 @@ class Sample:
     def borrow_derivatives(self, other: "Sample") -> None:
         """From a sample close by."""
         self.gradient, self.jacobians = other.gradient, other.jacobians
-        self.estimates, self.rounding = other.estimates, None
+        self.estimates, self.rounding, self.fit = other.estimates, None, other.fit
 
 
 class Model:
@@ -181,7 +184,7 @@ class Model:
         found = {function: function.given_jacobian(sample.x) for function in self._given}
         sample.estimates, sample.rounding = [], None
         for k, stencil in enumerate(self.stencils):
-            estimate = near.estimates[k] if near else None
+            estimate = near.estimates[k] if near and not near.fit else None
             if estimate is None or largest((sample.x - estimate.x) / estimate.steps) > SAME_POINT:
                 interior = self.interior if stencil.functions[0] is self.objective else None
                 estimate = stencil.estimate(
@@ -189,7 +192,7 @@ class Model:
                 )
             sample.estimates.append(estimate)
             found.update(zip(stencil.functions, stencil.split(estimate.jacobian), strict=True))
-        sample.gradient = to_dense(found[self.objective])[0]
+        sample.gradient, sample.fit = to_dense(found[self.objective])[0], self.objective.fit
         sample.jacobians = [found[constraint] for constraint in self.constraints]
 
     def weighted_gradients(
@@ -226,6 +229,7 @@ class Model:
         if sample.rounding is None:
             terms = self.linear_change(sample, sample.x, cancels=False)
             sample.rounding = EPS * (np.abs(sample.values()) + terms)
+            sample.rounding[0] += getattr(sample.fit, "rounding", 0.0)
         return sample.rounding
 
     def positions(self, function: Function) -> slice:

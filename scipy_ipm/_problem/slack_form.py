@@ -234,6 +234,7 @@ class SlackProblem:
     def noise(self, point: Point) -> tuple[float, float]:
         """The changes in the objective and in the infeasibility that may be only error."""
         objective = self._rounding * abs(point.objective) + self._noise[0]
+        objective += self.scaling.objective(getattr(point.user.fit, "rounding", 0.0))
         infeasibility = self._rounding * length(point.w) + self._noise[1]
         return ROUNDING_MARGIN * objective, ROUNDING_MARGIN * infeasibility
 

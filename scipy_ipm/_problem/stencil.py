@@ -40,7 +40,7 @@ class Stencil:
         self.differences, self.functions, self._mapper = differences, functions, mapper
         self.prepare: Callable[[Array], Array] | None = None
         """Called with each point first, for functions that read what the objective computed."""
-        calls = [function.uncounted for function in functions]
+        calls = [function.differenced for function in functions]
         self._call = calls[0] if len(calls) == 1 else Concatenated(calls)
         ends = accumulate((function.size for function in functions), initial=0)
         self._blocks = [slice(*pair) for pair in pairwise(ends)]
@@ -61,7 +61,11 @@ class Stencil:
     ) -> Estimate:
         for function in self.functions:
             function.njev += 1
-        return self.differences.estimate(self.values, x, value, calibration, interior)
+        return self.functions[0].estimate(
+            lambda at_x: self.differences.estimate(self.values, x, at_x, calibration, interior),
+            x,
+            value,
+        )
 
     def split(self, jacobian: Matrix) -> list[Matrix]:
         if isinstance(jacobian, np.ndarray):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._curvature.gauss_newton import GaussNewtonHessian
 from .._curvature.lagrangian_hessian import LagrangianHessian
 from .._interior.iterate import Iterate
 from .._interior.sqp import SQPStep, sqp_step_from_start
@@ -53,7 +54,8 @@ class MethodSequence:
         detect_patterns(model, x)
         self._initial = scale_at_start(model, x, earlier.scales if earlier else None)
         problem, point, size = self._initial
-        curvature = LagrangianHessian(model, options, problem.scaling, size)
+        kind = GaussNewtonHessian if point.user.fit else LagrangianHessian
+        curvature = kind(model, options, problem.scaling, size)
         problem = with_funnel(problem, point, options)
         first = Iterate(problem, point, np.zeros(problem.m), np.zeros(problem.bounds.count), 0.0)
         self._first, self._tolerances = first, Tolerances(options, first)

@@ -1,5 +1,7 @@
 """The quadratic model along the active set, at a point that may be a solution. All is scaled."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._curvature.directions import Directions
@@ -55,7 +57,7 @@ class QuadraticModel:
         self.is_fixed, self.residual = self.active.is_strong | fixed, self.active.residual
         widest = np.concatenate((problem.widest_scales(point), self.scales[n:]))
         self.flat = FLAT * self.size / widest**2 + EPS**2 * scale
-        self.flat[:n] += SINGULAR * self.diagonal
+        self.flat[:n] += SINGULAR * self.diagonal * (self.hessian.factor is None)
         if (
             last
             and largest(last.matrix.sigma * ~self.is_fixed * self.scales) > SLIGHT_BARRIER * scale
@@ -68,6 +70,9 @@ class QuadraticModel:
         self.step = -self.solve(self.residual)
         self.decrement = max(-float(self.step.dot(self.residual)) / 2, 0.0)
         """The reduction that Newton's step predicts."""
+        if point.user.fit:  # A shift may hide what one variable gains alone, and J'J shows that.
+            alone = self.residual[:n] ** 2 / (self.diagonal + self.flat[:n])
+            self.decrement = max(self.decrement, largest(alone) / 2)
 
     @property
     def is_exactly_convex(self) -> bool:
@@ -97,7 +102,11 @@ class QuadraticModel:
         """
         problem, n, factored = self.problem, self.problem.n, self._factorization
         is_exact = self.work.curvature.is_exact and not problem.has_differences
-        if is_exact and self.is_exactly_convex:
+        room = problem.scaling.objective(
+            self.iterate.point.user.fun - problem.model.objective.least
+        )
+        is_least = 0 <= room <= self.work.tolerances.allowed(self.iterate).decrement + self.noise
+        if is_least or (is_exact and self.is_exactly_convex):
             return Measurement.of_nothing(len(self.scales))
         shift, dual_shift = (factored.shift, factored.dual_shift) if factored else (0.0, 0.0)
         basis = Directions(
@@ -113,8 +122,12 @@ class QuadraticModel:
         probe = LagrangianProbe(
             problem, self.iterate.point, self.iterate.y, self.is_fixed, self.size
         )
-        gradient_cost = 1 + n * all(s.differences.pattern is None for s in problem.model.stencils)
-        if problem.has_differences and least * (least + 3) / 2 <= MOST_PRODUCTS * gradient_cost:
+        affordable = (
+            MOST_PRODUCTS
+            * self.work.curvature.share_of_products
+            * (1 + n * all(s.differences.pattern is None for s in problem.model.stencils))
+        )
+        if problem.has_differences and least * (least + 3) / 2 <= affordable:
             basis.complete(least)
             return by_values(probe, basis.steps)
         return by_products(
@@ -134,7 +147,7 @@ class QuadraticModel:
         solver, sigma = self._solver, np.where(self.is_fixed, stiffness, self.flat)
         if self.hessian.operator is not None:  # Its size stands in for it, until it is measured.
             sigma[: self.problem.n] += self.diagonal
-        known = Hessian(self.hessian.matrix, self.hessian.low_rank)
+        known = replace(self.hessian, operator=None)
         matrix = KKTMatrix(known, self.iterate.point.jacobian, sigma)
         if (found := solver.factor_if_convex(matrix) or solver.factor_shifted(matrix)) is None:
             raise FactorizationError

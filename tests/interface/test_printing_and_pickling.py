@@ -14,6 +14,9 @@ from scipy_ipm import (
     check_derivatives,
     compat,
     covariance,
+    curve_fit,
+    intervals,
+    least_squares,
     minimize,
     multistart,
     report,
@@ -22,6 +25,7 @@ from scipy_ipm import (
 
 BOWL = {"fun": lambda x: np.sum((x - 1) ** 2), "x0": [0.0, 0.0]}
 BOXED = BOWL | {"bounds": [(-2, 2), (-2, 0.5)]}
+MISFIT = {"fun": lambda x: x - 1, "x0": [0.0, 0.0]}
 APART = [LinearConstraint([1, 0], 1), LinearConstraint([1, 0], ub=0)]
 
 
@@ -93,6 +97,14 @@ RESULTS = {
     "report": lambda: report(minimize(**BOXED)),
     "check": lambda: check_derivatives(rosen, [0.5, 2], jac=rosen_der),
     "failed check": lambda: check_derivatives(rosen, [0.5, 2], jac=lambda x: x),
+    "fit": lambda: least_squares(**MISFIT, bounds=(-2, 0.5), loss="huber"),
+    "sparse fit": lambda: least_squares(**MISFIT, jac_sparsity=np.eye(2)),
+    "infeasible fit": lambda: least_squares(**MISFIT, constraints=APART),
+    "fit with no step": lambda: least_squares(**MISFIT, max_nfev=1),
+    "fit with no time": lambda: least_squares(**MISFIT, options={"max_time": 1e-9}),
+    "report of a fit": lambda: report(least_squares(**MISFIT)),
+    "curve_fit": lambda: curve_fit(lambda x, a: a * x, [1, 2], [2, 5], full_output=True),
+    "intervals": lambda: intervals(minimize(**BOWL), **BOWL),
     "covariance": lambda: covariance(minimize(**BOWL), **BOWL),
     "sensitivity": lambda: sensitivity(
         minimize(**BOWL), lambda p: BOWL | {"fun": lambda x: np.sum((x - p) ** 2)}, [1.0]

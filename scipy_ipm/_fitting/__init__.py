@@ -1,0 +1,1 @@
+"""Least squares and curve fitting, as front ends of the same methods."""

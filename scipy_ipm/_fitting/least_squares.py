@@ -1,0 +1,304 @@
+"""`least_squares`: SciPy's arguments, checked and handed to the methods."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+
+from .._autodiff.functions import Differentiated
+from .._autodiff.source import Call, InDouble, Source
+from .._differences.differences import SCHEMES
+from .._interface.arguments import Arguments
+from .._interface.bounds import read_start, read_steps
+from .._interface.callback import Form, callback_form
+from .._interface.functions import as_numbers
+from .._interface.options import read_options
+from .._methods import METHODS
+from .._minimize import method_name
+from .._numbers import EPS, Array
+from .._options import Options
+from .._solve import solve
+from .losses import Loss
+from .objective import Fit, StartError, SumOfSquares
+from .result import as_fit
+
+SCIPY_METHODS = ("trf", "dogbox", "lm")
+# SciPy's `ftol` bounds the last step's reduction, and ours what is predicted to be left after it.
+LEFT = 1e-3
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: Any = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: Any = "trf",
+    ftol: float | None = 1e-8,
+    xtol: float | None = 1e-8,
+    gtol: float | None = 1e-8,
+    x_scale: Any = None,
+    loss: str | Callable[[Array], Any] = "linear",
+    f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+    *,
+    constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise a sum of squared residuals, subject to bounds and constraints.
+
+    A drop-in for `scipy.optimize.least_squares` that also takes `constraints`. No function is
+    ever called outside the bounds.
+
+    Parameters
+    ----------
+    fun : callable
+        The m residuals, ``fun(x, *args, **kwargs)``.
+    x0 : array_like, shape (n,)
+        The starting point. It must lie within the bounds, but may violate the constraints.
+    jac : {'2-point', '3-point', 'cs'} or callable, optional
+        The m by n Jacobian, ``jac(x, *args, **kwargs)``, as a dense or sparse matrix or a
+        `LinearOperator`, or the scheme by which to difference it.
+    bounds : (lower, upper) or Bounds, optional
+        Each is one number or n of them. Equal bounds fix a variable.
+    method : {'trf', 'dogbox', 'lm', 'loqo', 'nitro', 'ipm-tr', 'pdpb'}, optional
+        SciPy's three names all mean the default choice of `minimize`.
+    ftol, xtol, gtol : float or None, optional
+        Tolerances for the relative change of the cost, that of x, and the cosine between the
+        residuals and the Jacobian's columns. Meeting one is enough, and None disables one.
+    x_scale : array_like or 'jac', optional
+        The typical scale of each variable. By default, and with 'jac', they are found.
+    loss : {'linear', 'soft_l1', 'huber', 'cauchy', 'arctan'} or callable, optional
+        The function rho of the squared residuals. A callable returns it and its first two
+        derivatives, in shape (3, m).
+    f_scale : float, optional
+        The residual from which a robust loss takes effect.
+    diff_step : array_like, optional
+        The step of differences, relative to x.
+    tr_solver, tr_options : optional
+        Accepted, to no effect. The option `linear_solver` takes their place.
+    jac_sparsity : array_like or sparse matrix, shape (m, n), optional
+        The nonzeros of a Jacobian that is differenced.
+    max_nfev : int, optional
+        The most points to try. Those of differences do not count.
+    verbose : {0, 1, 2}, optional
+        With 1 a summary is printed, and with 2 each iteration too.
+    args, kwargs : optional
+        Passed on to `fun` and `jac`, but not to the constraints.
+    callback : callable, optional
+        Called after each step as ``callback(intermediate_result)`` or ``callback(x)``. Raise
+        `StopIteration` to stop.
+    workers : int or map-like callable, optional
+        Spreads the differences over processes.
+    constraints : dict, LinearConstraint, NonlinearConstraint or an iterable of them, optional
+        As for `minimize`.
+    options : dict, optional
+        Those of `minimize`, such as `autodiff`, `max_time` and `warm_start`.
+
+    Returns
+    -------
+    OptimizeResult
+        With SciPy's fields ``x``, ``cost``, ``fun``, ``jac``, ``grad``, ``optimality``,
+        ``active_mask``, ``nfev``, ``njev``, ``status``, ``message`` and ``success``, and the
+        multipliers and diagnostics of `minimize`: see ``docs/fitting.md``.
+
+    See Also
+    --------
+    curve_fit : Fit a model to data, with the covariance of the estimates.
+    intervals : Confidence intervals that respect the bounds and constraints.
+    report : Explain a result.
+
+    Examples
+    --------
+    The three angles of a triangle, each measured on its own:
+
+    >>> from scipy_ipm import least_squares
+    >>> triangle = {"type": "eq", "fun": lambda x: x.sum() - 180}
+    >>> result = least_squares(lambda x: x - [31, 61, 91], [60, 60, 60], constraints=triangle)
+    >>> result.success, result.x.round(4), round(result.cost, 4)
+    (True, array([30., 60., 90.]), 1.5)
+    """
+    return solve_fit(dict(locals()))
+
+
+class WithArguments(NamedTuple):
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+
+    def __call__(self, x: Array) -> Any:
+        return self.function(x, *self.args, **self.kwargs)
+
+
+def solve_fit(
+    given: Mapping[str, Any],
+    at_success: Callable[[OptimizeResult, SumOfSquares], None] | None = None,
+) -> OptimizeResult:
+    """From every argument of `least_squares`. `at_success` runs with its workers and limits."""
+    method, x0 = _read_method(given["method"]), _read_x0(given["x0"])
+    bounds = read_sides(given["bounds"], len(x0))
+    if ((x0 < bounds.lb) | (x0 > bounds.ub)).any():
+        j = np.flatnonzero((x0 < bounds.lb) | (x0 > bounds.ub))[0]
+        raise StartError(
+            f"Initial guess is outside of provided bounds: entry {j} of `x0` is {x0[j]}"
+        )
+    options, extra = read_options(_merged_options(given, len(x0)), None)
+    fun, jac = _read_functions(given)
+    if extra.autodiff:
+        fun, jac = _with_jax(fun, jac, Call(options.max_time))
+    fit = Fit(
+        fun,
+        extra.finite_diff_scheme if jac == SCHEMES[0] else jac,
+        Loss(given["loss"], given["f_scale"]),
+        read_steps(given["diff_step"], len(x0), "`diff_step`"),
+        given["jac_sparsity"],
+        _read_max_nfev(given["max_nfev"]),
+        at_success,
+    )
+    is_bounded = np.isfinite(bounds.lb).any() or np.isfinite(bounds.ub).any()
+    arguments = Arguments(
+        fit, x0, (), None, None, None, bounds if is_bounded else None, given["constraints"]
+    )
+    try:
+        result = solve(method, arguments, _callback(given["callback"], fit), options, extra)
+    except KeyboardInterrupt as interrupt:
+        if "cost" not in (result := getattr(interrupt, "result", {"cost": None})):
+            as_fit(result, fit.objective)
+        raise
+    else:
+        as_fit(result, fit.objective)
+        return result
+    finally:
+        fit.release()
+
+
+def read_sides(bounds: Any, n: int) -> Bounds:
+    if isinstance(bounds, Bounds):
+        sides = [
+            np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)
+        ]
+    elif hasattr(bounds, "__len__") and len(bounds) == 2:
+        sides = list(bounds)
+    else:
+        raise ValueError("`bounds` must contain 2 elements: the lower bounds, and the upper ones")
+    lower, upper = (as_numbers(side, "`bounds`") for side in sides)
+    if not {lower.shape, upper.shape} <= {(), (n,)}:
+        raise ValueError(
+            f"Inconsistent shapes between bounds and `x0`: each side of `bounds` must be one "
+            f"number or {n}, but they have shapes {lower.shape} and {upper.shape}"
+        )
+    if not (lower <= upper).all():
+        raise ValueError(
+            "In `bounds`, each lower bound must be a number, and at most its upper bound"
+        )
+    return Bounds(np.full(n, lower), np.full(n, upper))
+
+
+def _read_method(method: Any) -> str | None:
+    name = method_name(method)
+    if name is not None and not (isinstance(name, str) and name in (*METHODS, *SCIPY_METHODS)):
+        raise ValueError(
+            f"`method` must be one of {(*SCIPY_METHODS, *METHODS)}, not {method!r:.80}"
+        )
+    return name if name in METHODS else None
+
+
+def _read_x0(x0: Any) -> Array:
+    if np.iscomplexobj(x0):
+        raise ValueError("`x0` must be real.")
+    return read_start(x0)
+
+
+def _read_max_nfev(max_nfev: Any) -> float:
+    if max_nfev is not None and not (isinstance(max_nfev, Real) and float(max_nfev) > 0):
+        raise ValueError(f"`max_nfev` must be None or positive integer, not {max_nfev!r:.80}")
+    return math.inf if max_nfev is None else float(max_nfev)
+
+
+def _read_functions(given: Mapping[str, Any]) -> tuple[Any, Any]:
+    fun, jac, rest = given["fun"], given["jac"], (tuple(given["args"]), given["kwargs"] or {})
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, not {fun!r:.80}")
+    if not callable(jac) and not (isinstance(jac, str) and jac in SCHEMES):
+        raise ValueError(f"`jac` must be one of {SCHEMES} or a callable, not {jac!r:.80}")
+    if not any(rest):
+        return fun, jac
+    return WithArguments(fun, *rest), WithArguments(jac, *rest) if callable(jac) else jac
+
+
+def _with_jax(fun: Any, jac: Any, call: Call) -> tuple[Any, Any]:
+    """Only the Jacobian is compiled. The residuals' Hessians would cost more than they save."""
+    if callable(jac):
+        return InDouble(fun, (), "fun"), InDouble(jac, (), "jac")
+    exact = Differentiated(Source(call, "fun", fun, ()))
+    return exact.value, exact.jacobian
+
+
+def _merged_options(given: Mapping[str, Any], n: int) -> Any:
+    """The arguments that are options of `minimize`. Those in `options` itself prevail."""
+    if given["tr_solver"] not in (None, "exact", "lsmr"):
+        raise ValueError("`tr_solver` must be None, 'exact' or 'lsmr'.")
+    if given["verbose"] not in (0, 1, 2):
+        raise ValueError("`verbose` must be in [0, 1, 2].")
+    ftol, xtol, gtol = (_read_tolerance(given[name], name) for name in ("ftol", "xtol", "gtol"))
+    if max(ftol, xtol, gtol) < EPS:
+        raise ValueError(
+            "At least one of the tolerances `ftol`, `xtol` and `gtol` must exceed machine epsilon"
+        )
+    own = {
+        # The cost can fall by the square of the cosine, and it changes with the square of a step.
+        "ftol": LEFT * max(ftol, gtol**2, xtol**2, EPS),
+        "gtol": Options.gtol,
+        "x_scale": _read_x_scale(given["x_scale"], n),
+        "verbose": given["verbose"],
+        "workers": given["workers"],
+    }
+    options = given["options"] or {}
+    return own | dict(options) if isinstance(options, Mapping) else options
+
+
+def _read_tolerance(value: Any, name: str) -> float:
+    if value is not None and not (isinstance(value, Real) and not math.isnan(value)):
+        raise ValueError(f"`{name}` must be a number or None, not {value!r:.80}")
+    return max(float(value or 0.0), 0.0)
+
+
+def _read_x_scale(x_scale: Any, n: int) -> Array | None:
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
+        return None
+    scales = as_numbers(x_scale, "`x_scale`, unless it is 'jac',")
+    if not ((scales > 0) & (scales < np.inf)).all():
+        raise ValueError("`x_scale` must be 'jac' or array_like with positive numbers.")
+    if scales.shape not in ((), (n,)):
+        raise ValueError(
+            f"Inconsistent shapes between `x_scale` and `x0`: {scales.shape} and {(n,)}"
+        )
+    return scales
+
+
+def _callback(callback: Any, fit: Fit) -> Callable[..., None] | None:
+    """As in SciPy, what it returns is ignored."""
+    if callback is None:
+        return None
+    wants_state = callback_form(callback) is Form.BY_KEYWORD
+
+    def with_state(intermediate_result: OptimizeResult) -> None:
+        as_fit(intermediate_result, fit.objective)
+        callback(intermediate_result=intermediate_result)
+
+    def with_x(x: Array) -> None:
+        callback(x)
+
+    return with_state if wants_state else with_x

@@ -1,0 +1,66 @@
+"""A result of the methods, with the fields and statuses of SciPy's `least_squares`."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from .._interface.active_set import active_sides
+from .._interface.messages import MESSAGES
+from .._linalg.matrices import SparseMatrix, scale_rows
+from .._status import Status
+from .linearised import Linearised, Operator
+from .objective import SumOfSquares
+
+STATUSES = {
+    Status.LIMIT_REACHED: 0,
+    Status.CONVERGED: 1,
+    Status.PRECISION_REACHED: 2,
+    Status.CALLBACK: -2,
+    Status.INFEASIBLE: -3,
+    Status.STALLED: -4,
+    Status.NOT_FINITE: -5,
+    Status.UNBOUNDED: -6,
+}
+FTOL_MESSAGE = "`ftol` termination condition is satisfied, as far as rounding and differences show."
+
+
+def as_fit(result: OptimizeResult, objective: SumOfSquares | None) -> None:
+    """In place, for a final result or the state that a callback sees."""
+    fit, first = result.pop("fit", None), objective.first if objective else None
+    if fit is None and first is not None and np.array_equal(first.x, result.x):
+        fit = first  # The run has not started, but its derivatives are known.
+        result.update(grad=fit.gradient.copy(), optimality=np.abs(fit.gradient).max())
+    residuals = fit.residuals if fit else objective.first_residuals if objective else None
+    result.pop("hess_inv", None)
+    result.update(
+        active_mask=active_sides(result)[-1] if result.has_bounds else np.zeros(len(result.x), int),
+        cost=result.fun,
+        fun=np.zeros(0) if residuals is None else residuals.copy(),
+        constr_jac=result.jac,
+        jac=None if fit is None else _scaled_jacobian(fit),
+        nhev=0,
+        ncalls=result.nfev,
+        nfev=objective.trials if objective else 0,
+    )
+    if "status" in result:
+        if result.message == MESSAGES[Status.PRECISION_REACHED]:
+            result.message = FTOL_MESSAGE
+        result.update(solver_status=result.status, status=STATUSES[result.status])
+
+
+def _scaled_jacobian(fit: Linearised) -> Any:
+    """In the form in which it was given, and such that J'J allows for the loss."""
+    jacobian, roots = fit.given, np.ones(len(fit.residuals)) if fit.roots is None else fit.roots
+    if isinstance(jacobian, Operator):
+        if fit.roots is None:
+            return jacobian.given
+        return LinearOperator(
+            jacobian.shape,
+            lambda v: roots * (jacobian @ v.ravel()),
+            lambda y: (roots * y.ravel()) @ jacobian,
+            dtype=float,
+        )
+    scaled = scale_rows(jacobian, roots)
+    return scaled.to_scipy() if isinstance(scaled, SparseMatrix) else scaled
