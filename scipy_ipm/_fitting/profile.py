@@ -5,7 +5,9 @@ from typing import NamedTuple, Protocol
 
 from scipy.optimize import OptimizeResult, brentq
 
+from .._interface.result import as_minimized
 from .._numbers import Array
+from .._status import Status
 
 FIRST_STEP = 1e-2  # Of the variable's typical scale.
 OVERSHOOT = 1.05  # Of the distance at which a parabola would cross the level.
@@ -33,7 +35,7 @@ class Node(NamedTuple):
 
 
 class UnsolvedError(Exception):
-    pass
+    """Its argument says whether the problem appeared infeasible."""
 
 
 class Profile:
@@ -75,7 +77,7 @@ class Profile:
                         lambda t: self._height(t) - 1, inside, distance, rtol=ACCURACY, xtol=1e-300
                     )
                     return float(self._estimate + self._sign * crossing)
-            except UnsolvedError:
+            except UnsolvedError as error:
                 if knows_range and limit < EDGE * scale:
                     return last
                 failure = distance
@@ -88,8 +90,8 @@ class Profile:
                             extreme,
                             math.inf,
                         )
-                if failure - inside < ACCURACY * failure:
-                    break
+                if failure - inside < max(ACCURACY * failure, EDGE * scale * (not inside)):
+                    return self._estimate + self._sign * inside if error.args[0] else math.nan
                 continue
             inside, distance = (
                 distance,
@@ -111,7 +113,7 @@ class Profile:
         start[self._j] = self._estimate + self._sign * distance
         value, result = self._resolver.fixed(self._j, start, nearest.result)
         if math.isnan(rise := (value - self._least) / self._level):
-            raise UnsolvedError
+            raise UnsolvedError(as_minimized(result).get("status") is Status.INFEASIBLE)
         self.is_lower_elsewhere |= rise < -LOWER
         self._nodes.append(Node(distance, math.sqrt(max(rise, 0.0)), result))
         return self._nodes[-1].height

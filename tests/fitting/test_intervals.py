@@ -96,7 +96,7 @@ def test_an_end_that_cannot_be_found_is_nan():
 
 def test_a_lower_minimum_is_pointed_out():
     with pytest.warns(OptimizeWarning, match="lower minimum"):
-        intervals_of({"fun": lambda x: 0.2 * (x[0] ** 2 - 1) ** 2 + 0.2 * x[0], "x0": [0.84]})
+        intervals_of({"fun": lambda x: x[0] ** 2 / 2 - 3 * np.exp(-4 * (x[0] - 2) ** 2), "x0": [0]})
 
 
 def test_it_keeps_to_maxfun():
