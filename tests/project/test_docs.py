@@ -97,3 +97,8 @@ def test_a_public_name_has_a_docstring_example_that_uses_it_and_runs(name):
     test = doctest.DocTestParser().get_doctest(section, {}, name, None, 0)
     assert any(name.rpartition(".")[2] in example.source for example in test.examples)
     assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    listed = [name for row in table_rows("api.md") for name in re.findall(r"`([\w.]+)`", row[0])]
+    assert sorted(listed) == sorted(PUBLIC | PUBLIC_METHODS)
