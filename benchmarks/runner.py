@@ -1,4 +1,4 @@
-"""Running each solve in a process of its own, so that a crash or a hang costs only that solve."""
+"""Running solves in forked processes, so that a crash or a hang costs only that solve."""
 
 import json
 import math
@@ -53,34 +53,46 @@ def each_run(wanted: Iterable[Series], jobs: int) -> Iterator[tuple[Series, Run]
 
 
 def _on_problem(name: str, wanted: Sequence[Series]) -> list[tuple[Series, Run]]:
-    problem = Problem(name)
-    return [(series, _in_own_process(problem, series)) for series in wanted]
+    """Our untimed solves share a process, since forking one costs more than most of them."""
+    problem, runs = Problem(name), {}
+    shared = [each for each in wanted if not each.is_timed and each.solver not in solvers.PEERS]
+    for group in (shared, *([series] for series in wanted if series not in shared)):
+        while left := [series for series in group if series not in runs]:
+            runs.update(_in_one_process(problem, left))
+    return list(runs.items())
 
 
-def _in_own_process(problem: Problem, series: Series) -> Run:
+def _in_one_process(problem: Problem, wanted: Sequence[Series]) -> dict[Series, Run]:
+    """The runs up to and including the first that ends the process."""
     reader, writer = FORK.Pipe(duplex=False)
-    process = FORK.Process(target=_report, args=(problem, series, writer))
+    process, runs = FORK.Process(target=_report, args=(problem, wanted, writer)), {}
     process.start()
     writer.close()
     try:
-        if reader.poll(HUNG_SECONDS + series.seconds):
-            return reader.recv()
-        error = OUT_OF_TIME
+        for series in wanted:
+            if not reader.poll(HUNG_SECONDS + series.seconds):
+                error = OUT_OF_TIME
+                break
+            runs[series] = reader.recv()
+        else:
+            return runs
     except EOFError:
         process.join()
         error = OUT_OF_TIME if process.exitcode == -signal.SIGPROF else "crashed"
     finally:
         process.kill()
         process.join()
-    return Run(problem.name, series.solver, error=error)
+    return runs | {series: Run(problem.name, series.solver, error=error)}
 
 
-def _report(problem: Problem, series: Series, pipe: Connection) -> None:
+def _report(problem: Problem, wanted: Sequence[Series], pipe: Connection) -> None:
     warnings.simplefilter("ignore")
-    try:
-        pipe.send(_solve(problem, series))
-    except Exception as error:
-        pipe.send(Run(problem.name, series.solver, error=repr(error)[:200]))
+    for series in wanted:
+        try:
+            pipe.send(_solve(problem, series))
+        except Exception as error:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            pipe.send(Run(problem.name, series.solver, error=repr(error)[:200]))
 
 
 def _solve(problem: Problem, series: Series) -> Run:
