@@ -1,5 +1,6 @@
 """Sparse derivatives: asdex finds the pattern, and groups the columns that can share a product."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -53,8 +54,13 @@ def sparse_derivative(
         values = compiler.compiled([entries], sample)
     except NotDifferentiableError:
         return None
-    positions = pattern.indices, pattern.indptr
-    return lambda *point: sparse.csr_array((values(*point), *positions), shape=pattern.shape)
+
+    def matrix(*point: Any) -> Any:
+        filled = copy.copy(pattern)  # The constructor's checks would cost as much as the entries.
+        filled.data = values(*point)
+        return filled
+
+    return matrix
 
 
 def _cheaper_mode(pattern: Any, name: str) -> str:

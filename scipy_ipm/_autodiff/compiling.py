@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._linalg.matrices import is_finite
 from .._numbers import EPS, Array
 from .._problem.budget import LimitError
 from .rewriting import has_branch, has_callback, with_absorbing_zeros
@@ -71,7 +72,7 @@ class Compiled:
 
     def __call__(self, x: Array, *rest: Any) -> Array:
         entries = self.plain(x, *rest)
-        if np.isfinite(entries).all() or (repaired := self._repair()) is None:
+        if is_finite(entries) or (repaired := self._repair()) is None:
             return entries
         shares = np.random.default_rng(0).uniform(0.5, 1.0, len(x))
         nearby = x + NEARBY * shares * np.where(x == 0, 1.0, x)

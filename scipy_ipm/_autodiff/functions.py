@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from .._numbers import Array
@@ -55,9 +55,13 @@ class Differentiated:
             return False
         return True
 
+    @cached_property
+    def _jax(self) -> Any:
+        return imported("jax", self._source.name)
+
     def _evaluate(self, part: str, inputs: tuple[Any, ...], *vectors: Array) -> Any:
         """`inputs` are the traced arguments of the user's function, with x first."""
-        jax = imported("jax", self._source.name)
+        jax = self._jax
         is_mixed = not jax.config.jax_enable_x64
         with jax.enable_x64(True):
             with self._lock:

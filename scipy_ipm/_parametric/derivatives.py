@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextvars import copy_context
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._autodiff.functions import Differentiated
 from .._interface.options import InterfaceOptions
+from .._linalg.backend_choice import Spares
 from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._options import Options
@@ -106,11 +108,14 @@ def _require_finite(derivative: Array) -> Array:
     return derivative
 
 
-class Derivatives(NamedTuple):
+@dataclass
+class Derivatives:
     problem: ParametricProblem
     parameters: Parameters
     options: Options
     extra: InterfaceOptions
+    _analysed: dict[bytes, Spares] = field(default_factory=dict)
+    """By the last active set. Each answer takes them out, so threads never share them."""
 
     def answer(self, solved: Solved, question: Callable[[Linearisation], Answer]) -> Answer:
         """From one factorisation, which is freed again in this thread."""
@@ -118,7 +123,7 @@ class Derivatives(NamedTuple):
         if not parameters.size:
             raise ValueError("p holds no floats, and so there is nothing to differentiate by")
         self.problem.call.allow(np.inf)
-        exact, vector = self.problem.traceable(), parameters.vector(leaves)
+        exact, vector = self.problem.traceable, parameters.vector(leaves)
         if exact is None and not is_finite(vector):
             raise ValueError("p must be finite for differences. Set the option 'autodiff'")
         context, budget = copy_context(), SharedBudget(self.options)
@@ -129,7 +134,14 @@ class Derivatives(NamedTuple):
             given = given._replace(x0=solved.record.x, bounds=solved.bounds)
             return Problem(given, self.extra, self.options.linear_solver, context, budget)
 
+        try:
+            before, spares = self._analysed.popitem()
+        except KeyError:
+            before, spares = b"", {}
+        active: list[bytes] = []
+
         def linearised(solution: Solution) -> Answer:
+            active.append(solution.is_active.tobytes())
             if exact is None:
                 differenced = cache(Differenced(read, vector, solution).effect)
                 return question(Linearisation(solution, differenced, None, len(vector)))
@@ -137,7 +149,13 @@ class Derivatives(NamedTuple):
             effect = partial(_of_entry, traced, len(vector))
             return question(Linearisation(solution, effect, traced, len(vector)))
 
-        return answered(solved.record, read(vector), linearised, is_formed=False, stacklevel=4)
+        answer = answered(
+            solved.record, read(vector), linearised, is_formed=False, stacklevel=4, spares=spares
+        )
+        # The patterns of several active sets would add up, and so would their sizes.
+        if len(spares) == 1 and before in (b"", active[0]):
+            self._analysed = {active[0]: spares}
+        return answer
 
 
 def _of_entry(traced: Traced, size: int, i: int) -> Effect:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from contextvars import copy_context
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,11 +79,11 @@ class ParametricProblem:
             self._given, self._exact = differentiated(given, self.call)
             self._compile(self._x, p)
 
+    @cached_property
     def traceable(self) -> list[Differentiated | None] | None:
         """JAX's form of the objective and of each constraint, if it can trace them all."""
-        if not all(f.can_be_traced(self._x, self._p) for f in self._exact or () if f is not None):
-            self._exact = None
-        return self._exact
+        functions = [function for function in self._exact or () if function is not None]
+        return self._exact if all(f.can_be_traced(self._x, self._p) for f in functions) else None
 
     def sizes(self, extra: InterfaceOptions) -> list[int]:
         """Of the constraints, which must be called to tell."""

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeWarning
 
 from .._interface.functions import UserStop
 from .._interior.active_set import is_active
+from .._linalg.backend_choice import Spares
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
 from .._linalg.matrices import is_finite
@@ -224,9 +225,11 @@ def answered(
     question: Callable[[Solution], Answer],
     is_formed: bool,
     stacklevel: int = 3,
+    spares: Spares | None = None,
 ) -> Answer:
     """Put a question to a solution, and warn the caller's caller of every doubt."""
-    record, tally = result if isinstance(result, Record) else Record.read(result), Tally()
+    record = result if isinstance(result, Record) else Record.read(result)
+    tally = Tally(spares=spares)
     try:
         with np.errstate(all="ignore"):
             solution = Solution(problem, record, is_formed, tally)

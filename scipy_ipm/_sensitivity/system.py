@@ -3,6 +3,7 @@
 It needs nothing but matrices, so it serves wherever the derivatives come from.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import FactorizationError, LinearSolver
-from .._linalg.matrices import from_scipy, row_sizes
+from .._linalg.matrices import Matrix, from_scipy, row_sizes, scale_columns, scale_rows
 from .._numbers import Array, largest
 
 REGULARISATION = 1e-14  # So that a singular matrix has factors too. Refinement removes it.
@@ -43,14 +44,17 @@ class System:
         self._is_at_bound = is_active[-n:]
         self._rows, self._free = np.flatnonzero(is_active[:-n]), np.flatnonzero(~self._is_at_bound)
         self._scale = curvature**-0.5
-        normals = derivatives.jacobian[1 + self._rows] * self._scale
-        sizes = row_sizes(from_scipy(normals))
+        normals = derivatives.jacobian[1 + self._rows]
+        sizes = row_sizes(scale_columns(from_scipy(normals), self._scale))
         self._row_scale = 1 / np.where(sizes > 0, sizes, 1.0)
-        self._blocks = hessian, jacobian = self._scaled(derivatives)
+        self._blocks = hessian, jacobian = (
+            self._scaled_hessian(),
+            self._free_columns(normals, self._row_scale),
+        )
         if not len(self._free):
             return
         matrix = KKTMatrix(
-            hessian, from_scipy(jacobian), np.full(len(self._free), REGULARISATION), REGULARISATION
+            hessian, jacobian, np.full(len(self._free), REGULARISATION), REGULARISATION
         )
         if (factors := solver.factor_if_convex(matrix) or solver.factor_shifted(matrix)) is None:
             raise FactorizationError
@@ -59,7 +63,11 @@ class System:
     def respond(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
         """The changes in x and in all multipliers that undo these in the gradient and gaps."""
         dx, dv = self.displace(gradient, gaps)
-        rest = gradient + self._derivatives.hessian @ dx + dv @ self._derivatives.jacobian[1:]
+        rest = (
+            gradient
+            + self._derivatives.hessian @ dx
+            + np.append(0.0, dv) @ self._derivatives.jacobian
+        )
         return dx, np.concatenate((dv, np.where(self._is_at_bound, -rest, 0.0)))
 
     def displace(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
@@ -71,7 +79,7 @@ class System:
             if largest(residual) <= SETTLED * largest(rhs):
                 break
             solution += self._solve(residual)
-            residual = rhs - self._times(self._blocks, solution)
+            residual = rhs - self._times(solution)
         dx, dv = np.zeros(len(gradient)), np.zeros(len(gaps))
         dx[free] = solution[: len(free)] * self._scale[free]
         dv[rows] = solution[len(free) :] * self._row_scale
@@ -84,13 +92,12 @@ class System:
         come back lies where the matrix is singular, or no larger than those errors.
         """
         free, rows, n = self._free, self._rows, len(self._scale)
-        blocks = [self._scaled(error) for error in errors]
         is_flat = np.zeros(n, dtype=bool)
         is_dependent = np.zeros(self._derivatives.jacobian.shape[0] - 1 + n, dtype=bool)
         vector = generic_direction(len(free) + len(rows))
         for count in range(ROUNDS):
-            image = self._times(self._blocks, vector)
-            vector = vector - self._solve(image - sum(self._times(b, vector) for b in blocks))
+            image = self._times(vector) - sum(self._error_times(e, vector) for e in errors)
+            vector = vector - self._solve(image)
             size = largest(vector)
             # The first round may only carry an error from one block into the other.
             if size <= (DOUBTFUL if count % 2 else SETTLED):
@@ -101,25 +108,39 @@ class System:
         is_dependent[-n:] = self._is_at_bound & (np.abs(normal) * self._scale > INVOLVED)
         return is_flat, is_dependent
 
-    def _scaled(self, derivatives: Derivatives) -> tuple[Hessian, Any]:
-        n, free = len(self._scale), self._free
-        spread = sparse.csr_array((self._scale[free], (free, np.arange(len(free)))), (n, len(free)))
-        rows = sparse.diags_array(self._row_scale) @ derivatives.jacobian[1 + self._rows] @ spread
-        if sparse.issparse(hessian := derivatives.hessian):
-            return Hessian(from_scipy(_sorted(spread.T @ hessian @ spread))), _sorted(rows)
-        return Hessian(operator=lambda dx: hessian @ (spread @ dx) @ spread), _sorted(rows)
+    def _free_columns(self, rows: Any, factors: Array) -> Matrix:
+        part = scale_rows(from_scipy(rows[:, self._free].sorted_indices()), factors)
+        return scale_columns(part, self._scale[self._free])
 
-    def _times(self, blocks: tuple[Hessian, Any], vector: Array) -> Array:
-        (hessian, jacobian), (dx, dv) = blocks, np.split(vector, [len(self._free)])
-        return np.concatenate((hessian @ dx + jacobian.T @ dv, jacobian @ dx))
+    def _scaled_hessian(self) -> Hessian:
+        hessian, free, scale = self._derivatives.hessian, self._free, self._scale[self._free]
+        if sparse.issparse(hessian):
+            return Hessian(self._free_columns(hessian.tocsr()[free], scale))
+        spread = partial(_spread, free, len(self._scale))
+        return Hessian(operator=lambda dx: (hessian @ spread(dx * scale))[free] * scale)
+
+    def _times(self, vector: Array) -> Array:
+        (hessian, jacobian), count = self._blocks, len(self._free)
+        dx, dv = vector[:count], vector[count:]
+        return np.concatenate((hessian @ dx + dv @ jacobian, jacobian @ dx))
+
+    def _error_times(self, error: Derivatives, vector: Array) -> Array:
+        """The same product with other matrices, which are not worth scaling for so few."""
+        free, rows, scale = self._free, 1 + self._rows, self._scale[self._free]
+        dx = _spread(free, len(self._scale), vector[: len(free)] * scale)
+        dv = _spread(rows, error.jacobian.shape[0], vector[len(free) :] * self._row_scale)
+        top, bottom = error.hessian @ dx + dv @ error.jacobian, error.jacobian @ dx
+        return np.concatenate((top[free] * scale, bottom[rows] * self._row_scale))
 
     def _solve(self, rhs: Array) -> Array:
         if not len(self._free):
             return np.zeros(len(rhs))
-        top, bottom = np.split(rhs, [len(self._free)])
+        top, bottom = rhs[: len(self._free)], rhs[len(self._free) :]
         dx, dv, self._factors = self._solver.solve_or_refactor(self._factors, top, bottom)
         return np.concatenate((dx, dv))
 
 
-def _sorted(matrix: Any) -> Any:
-    return matrix.tocsr().sorted_indices()
+def _spread(places: Array, size: int, values: Array) -> Array:
+    spread = np.zeros(size)
+    spread[places] = values
+    return spread
