@@ -161,6 +161,9 @@ class _Call:
         return result
 
     def _finish(self, result: OptimizeResult, model: Model) -> None:
+        is_there = model.latest is not None and model.latest.x.tobytes() == result.x.tobytes()
+        if is_there and not self._on_bounds:  # The usual case, made quick.
+            return
         try:
             if isinstance(self._given.fun, OwnObjective):
                 self._given.fun.finish(result)

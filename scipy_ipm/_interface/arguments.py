@@ -164,6 +164,8 @@ class Translation:
 
     def _model(self, objective: Function, constraints: list[Constraint], mapper: Mapper) -> Model:
         def joined(part: Callable[[Constraint], Array], dtype: type = float) -> Array:
+            if len(constraints) == 1:
+                return part(constraints[0])
             return np.concatenate([np.zeros(0, dtype), *map(part, constraints)])
 
         bounds, keep_feasible = (

@@ -1,5 +1,6 @@
 """Building an `OptimizeResult` in the user's units, with trust-constr's fields and SLSQP's."""
 
+import copy
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -49,12 +50,14 @@ class Results:
     def state(self, iterate: Iterate, monitor: Monitor) -> OptimizeResult:
         problem, point = iterate.problem, iterate.point
         bounds, scaling = problem.bounds, problem.scaling
-        on_x, n = bounds.index < problem.n, len(point.user.x)
-        side = np.where(bounds.sign[on_x] > 0, 0, n) + self.model.free[bounds.index[on_x]]
+        n = len(point.user.x)
         bound_multipliers = np.zeros(2 * n)
-        bound_multipliers[side] = (
-            iterate.z[on_x] * scaling.user_gradient(np.ones(problem.n))[bounds.index[on_x]]
-        )
+        if self.has_bounds:
+            on_x = bounds.index < problem.n
+            index = bounds.index[on_x]
+            side = n * (bounds.sign[on_x] < 0) + self.model.free[index]
+            units = scaling.user_gradient(np.ones(problem.n))
+            bound_multipliers[side] = iterate.z[on_x] * units[index]
         result = self._assemble(
             point.user.x,
             point.user.constr,
@@ -209,9 +212,7 @@ class Results:
         if as_sparse is None:
             as_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)
         if as_sparse:
-            jacobians = [
-                b.to_scipy() if isinstance(b, SparseMatrix) else sparse.csr_array(b) for b in blocks
-            ]
+            jacobians = list(map(_as_csr, blocks))
         else:
             jacobians = [to_dense(block).copy() for block in blocks]
         if self.has_bounds:
@@ -221,6 +222,14 @@ class Results:
                 sparse.csr_array(identity, (n, n)) if as_sparse or is_too_large else np.eye(n)
             )
         return jacobians
+
+
+def _as_csr(matrix: Matrix) -> Any:
+    if not isinstance(matrix, SparseMatrix):
+        return sparse.csr_array(matrix)
+    own = copy.copy(matrix.pattern.by_rows)  # Far quicker than the constructor, with its checks.
+    own.data, own.indices, own.indptr = matrix.values.copy(), own.indices.copy(), own.indptr.copy()
+    return own
 
 
 def unread(x0: Any, method: str | None, limit: str, budget: Budget) -> OptimizeResult:
@@ -253,6 +262,8 @@ def _slsqp_multipliers(model: Model, v: Array) -> Array:
         lower, upper, own = model.constr_lower[block], model.constr_upper[block], v[block]
         is_equality = lower == upper
         equalities.append(-own[is_equality])
+        if len(equalities[-1]) == len(own):
+            continue
         at_lower = -own[np.isfinite(lower) & ~is_equality]
         at_upper = own[np.isfinite(upper) & ~is_equality]
         signed = np.maximum(np.concatenate((at_lower, at_upper)), 0.0)
