@@ -107,12 +107,26 @@ def _applied(linear: Callable[[Array], Array], vector: Array, size: int) -> Arra
     return linear(vector.astype(float)) if vector.any() else np.zeros(size)
 
 
-def solution(host: Host, p: Any) -> jax.Array:
-    real, whole = _flattened(host.derivatives.parameters, p)
-    dtype = jnp.result_type(float)
-    if not _is_traced((real, whole)):
-        return jnp.asarray(_now(partial(host.minimise, True), real, *whole)[0], dtype)
-    return _minimiser(host, jnp.asarray(real), tuple(map(jnp.asarray, whole)))
+class Minimiser:
+    """Its callbacks are compiled once, or each call outside `jax.jit` would compile them anew."""
+
+    def __init__(self, host: Host) -> None:
+        self.host = host
+        self.solve_later = jax.jit(partial(_solve_later, host))
+        self.tangent = jax.jit(partial(_tangent, host))
+
+    def __call__(self, p: Any) -> jax.Array:
+        real, whole = _flattened(self.host.derivatives.parameters, p)
+        if _is_traced((real, whole)):
+            return _minimiser(self, jnp.asarray(real), tuple(map(jnp.asarray, whole)))
+        x, _ = _now(partial(self.host.minimise, True), real, *whole)
+        return jnp.asarray(x, jnp.result_type(float))
+
+    def solved(self, real: Any, whole: tuple[Any, ...]) -> tuple[Any, Any]:
+        if _is_traced((real, whole)):
+            return self.solve_later(real, *whole)
+        x, packed = _now(partial(self.host.minimise, True), real, *whole)
+        return jnp.asarray(x, real.dtype), jnp.asarray(packed)
 
 
 def _flattened(parameters: Parameters, p: Any) -> tuple[Any, list[Any]]:
@@ -137,29 +151,31 @@ def _flattened(parameters: Parameters, p: Any) -> tuple[Any, list[Any]]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimiser(host: Host, real: Any, whole: tuple[Any, ...]) -> jax.Array:
-    return _solved(host, real, whole)[0]
+def _minimiser(minimiser: Minimiser, real: Any, whole: tuple[Any, ...]) -> jax.Array:
+    return minimiser.solved(real, whole)[0]
 
 
 @_minimiser.defjvp
-def _minimiser_jvp(host: Host, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _minimiser_jvp(minimiser: Minimiser, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    real, whole = primals
+    real = _not_differentiated(real) if _is_traced(real) else real
+    x, packed = minimiser.solved(real, whole)
+    return x, minimiser.tangent(tangents[0], packed, real, *whole)
+
+
+def _tangent(host: Host, change: Any, *at: Any) -> jax.Array:
     """JAX can transpose a callback only as the solver of a linear system.
 
     So the Jacobian S is put into the symmetric map [0, S; S', 0], which is its own transpose.
     """
-    real, whole = primals
-    real = _not_differentiated(real) if _is_traced(real) else real
-    x, packed = _solved(host, real, whole)
 
     def respond(_: Any, both: Any) -> Any:
         pair = both[: host.n], both[host.n :]
-        return jnp.concatenate(
-            _later(host.respond, pair, "expand_dims", *pair, packed, real, *whole)
-        )
+        return jnp.concatenate(_later(host.respond, pair, "expand_dims", *pair, *at))
 
     # The system's own matrix would serve only for a second derivative.
-    both = jnp.concatenate((jnp.zeros_like(x), tangents[0]))
-    return x, jax.lax.custom_linear_solve(jnp.positive, both, respond, symmetric=True)[: host.n]
+    both = jnp.concatenate((jnp.zeros(host.n, change.dtype), change))
+    return jax.lax.custom_linear_solve(jnp.positive, both, respond, symmetric=True)[: host.n]
 
 
 @jax.custom_jvp
@@ -172,10 +188,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError("Solver.solution has first derivatives, but no higher ones")
 
 
-def _solved(host: Host, real: Any, whole: tuple[Any, ...]) -> tuple[Any, Any]:
-    if not _is_traced((real, whole)):
-        x, packed = _now(partial(host.minimise, True), real, *whole)
-        return jnp.asarray(x, real.dtype), jnp.asarray(packed)
+def _solve_later(host: Host, real: Any, *whole: Any) -> tuple[Any, Any]:
     like = (
         jax.ShapeDtypeStruct((host.n,), real.dtype),
         jax.ShapeDtypeStruct((2 * host.packed_size,), WORD),

@@ -74,7 +74,6 @@ class ParametricProblem:
         if given.bounds is not None:
             self._x = np.clip(given.x0, given.bounds.lower, given.bounds.upper)
         self._given, self._exact = given, None
-        self._sizes: list[int] | None = None
         if autodiff is not None:
             self._given, self._exact = differentiated(given, self.call)
             self._compile(self._x, p)
@@ -87,12 +86,10 @@ class ParametricProblem:
 
     def sizes(self, extra: InterfaceOptions) -> list[int]:
         """Of the constraints, which must be called to tell."""
-        if self._sizes is None:
-            given, context = self.at(self._p), copy_context()
-            with np.errstate(all="ignore"):
-                model = Translation(given, extra, context, Budget(Options())).model()
-            self._sizes = [constraint.size for constraint in model.constraints]
-        return self._sizes
+        given, context = self.at(self._p), copy_context()
+        with np.errstate(all="ignore"):
+            model = Translation(given, extra, context, Budget(Options())).model()
+        return [constraint.size for constraint in model.constraints]
 
     def at(self, p: Any) -> Arguments:
         constraints = [_at(constraint, (p,)) for constraint in self._given.constraints]

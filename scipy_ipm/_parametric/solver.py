@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -215,16 +216,17 @@ class Solver:
         >>> round(float(area(5.0)), 4)
         4.8
         """
+        return self._minimiser(p)
+
+    @cached_property
+    def _minimiser(self) -> Callable[[Any], Any]:
         jax = imported("jax", "p", "Solver.solution")
-        from .jax_function import Host, solution
+        from .jax_function import Host, Minimiser
 
         with jax.core.eval_context():
             sizes = self._problem.sizes(self._attempts.extra)
-        given = self._given
-        return solution(
-            Host(self._solve, self._derivatives, self._sample, given.bounds, len(given.x0), sizes),
-            p,
-        )
+        bounds, n = self._given.bounds, len(self._given.x0)
+        return Minimiser(Host(self._solve, self._derivatives, self._sample, bounds, n, sizes))
 
     def _solve(
         self, leaves: list[Any], x0: Any = None, bounds: Any = None

@@ -166,6 +166,15 @@ def test_the_solution_transforms_as_its_closed_form_does(solver, name):
     assert_same(TRANSFORMS[name](solver.solution)(P), TRANSFORMS[name](closed_form)(P))
 
 
+@pytest.mark.parametrize("name", ["grad", "vmap", "vmap of grad"])
+def test_a_loop_without_jit_does_not_compile_at_each_step(solver, name):
+    function = TRANSFORMS[name](solver.solution)
+    function(P)
+    before = EVENTS.count("/jax/core/compile/backend_compile_duration")
+    function(P | {"radius": 2.5})
+    assert EVENTS.count("/jax/core/compile/backend_compile_duration") == before > 0
+
+
 def test_the_solution_is_in_double_precision_if_jax_is(solver):
     with jax.enable_x64(True):
         found, expected = (jax.jit(jax.jacrev(f))(P) for f in (solver.solution, closed_form))

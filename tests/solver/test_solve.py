@@ -259,6 +259,21 @@ def test_patterns_are_analysed_once(monkeypatch):
     assert 1 <= counts[-1] <= 2  # The stopping test may need factors of its own.
 
 
+def test_sensitivities_share_an_analysis_while_the_active_set_stays(monkeypatch):
+    solver, made, real = discs(options={"gtol": 1e-10}), [], qdldl.Solver
+    monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: made.append(1) or real(*a, **k))
+    counts = []
+    for outside in (0, 0, 1):  # Half of the points lie outside their discs.
+        p = np.tile(np.roll([4, 0, 0.5, 0], 2 * outside), N // 4)
+        solver.solve(p)
+        before = len(made)
+        slopes = solver.sensitivity().x
+        counts.append(len(made) - before)
+        expected = np.tile(np.roll([0, 0.25, 1, 1], 2 * outside), N // 4)
+        assert_allclose(slopes, np.diag(expected), atol=1e-6)
+    assert counts[:2] == [1, 0]
+
+
 def test_a_given_pattern_is_coloured_once(monkeypatch):
     made, real = [], differences.colour_columns
     monkeypatch.setattr(differences, "colour_columns", lambda *a: made.append(1) or real(*a))
