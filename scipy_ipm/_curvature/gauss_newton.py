@@ -82,9 +82,7 @@ class GaussNewtonHessian(LagrangianHessian):
         return hessian
 
     def correct(self, directions: Array, ratios: Array) -> None:
-        if self._rank == 2:
-            self._secant = self._secant * self._uses_secant + self._correction(directions, ratios)
-            self._uses_secant, self._asked = True, None
+        """It takes none: along a curved valley, probes overstate the curvature."""
 
     def _sum(
         self,

@@ -119,13 +119,14 @@ class LagrangianHessian:
 
     def correct(self, directions: Array, ratios: Array) -> None:
         """Along these conjugate directions the curvature is `ratios` times that of `latest`."""
+        images = np.array([self.latest @ direction for direction in directions])
         if isinstance(self.approximation, Dense):
-            self.approximation.resume(
-                self.approximation.matrix + self._correction(directions, ratios)
-            )
+            expected = (images * directions).sum(axis=1)
+            weights = np.where(expected > 0, (ratios - 1) / expected, 0.0)
+            self.approximation.resume(self.approximation.matrix + images.T * weights @ images)
         elif self.approximation is not None and self.has_no_hessian and self.inverse is None:
-            for direction, ratio in zip(directions, ratios, strict=True):
-                self.approximation.update(direction, ratio * (self.latest @ direction))
+            for direction, image, ratio in zip(directions, images, ratios, strict=True):
+                self.approximation.update(direction, ratio * image)
         self._asked, self.corrections = None, self.corrections + 1
 
     def forget_last_point(self) -> None:
@@ -145,11 +146,6 @@ class LagrangianHessian:
                 to_dense(self.scaling.hessian(matrix.take(free, 0).take(free, 1)))
             )
             self.is_new = False
-
-    def _correction(self, directions: Array, ratios: Array) -> Array:
-        images = np.array([self.latest @ direction for direction in directions])
-        expected = (images * directions).sum(axis=1)
-        return np.asarray(images.T * np.where(expected > 0, (ratios - 1) / expected, 0.0) @ images)
 
     def _update(self, problem: SlackProblem, point: Point, multipliers: Array) -> None:
         """Update the approximations with the step that led here, at the current multipliers."""

@@ -27,7 +27,7 @@ FORMED_ERROR, FACTOR_ERROR = 16 * EPS, (160 * EPS) ** 2
 CONDITIONED = 1e-7  # The least share that Cholesky's pivots keep, if J'J may be formed.
 # The size of a cost whose least value is zero: a share of its variation or its first value, but
 # enough beside that variation and its rounding for a start that is already exact.
-ZERO_SHARE, LEAST_SHARE, ABOVE_ROUNDING = 1e-9, 1e-20, 1e4
+ZERO_SHARE, LEAST_SHARE, ABOVE_ROUNDING = 1e-11, 1e-20, 1e4
 
 
 class Operator:
@@ -86,6 +86,7 @@ class Shared(NamedTuple):
     is_exact: bool
     """Whether the Jacobian is accurate to rounding."""
     first_cost: float
+    first_variation: float = np.inf
 
 
 class Linearised:
@@ -133,10 +134,16 @@ class Linearised:
         each = errors * (np.abs(self.weights) + errors)
         return float(np.sqrt(each.dot(each)))
 
+    def variation(self, scales: Array) -> float:
+        """Of the cost, over these scales of the variables."""
+        return float(self._squares.dot(scales**2))
+
     def size(self, cost: float, scales: Array) -> float:
         """What changes in the cost are judged against. No part of it can be a mere constant."""
-        variation, first = float(self._squares.dot(scales**2)), abs(self._shared.first_cost)
-        zero = max(ZERO_SHARE * min(variation, first), LEAST_SHARE * variation)
+        variation = min(self.variation(scales), self._shared.first_variation)
+        zero = max(
+            ZERO_SHARE * min(variation, abs(self._shared.first_cost)), LEAST_SHARE * variation
+        )
         return abs(cost) + zero + ABOVE_ROUNDING * self.rounding or EPS
 
     def diagonal(self, scaling: Scaling) -> Array:

@@ -191,7 +191,12 @@ class SumOfSquares(Function):
         if self._is_fixed.any() and self.differences and not isinstance(jacobian, Operator):
             jacobian = without_columns(jacobian, self._is_fixed)
         self.fit = fit = Linearised(x, residuals, jacobian, self._shared)
-        self.first = self.first or fit
+        if self.first is None:  # Later, a variable may have fallen far below its scale.
+            variation = fit.variation(self._setting.box.guess.at(x))
+            self.first, self._shared = (
+                fit,
+                self._shared._replace(first_variation=variation or np.inf),
+            )
         self._differentiated.add(hash(x.tobytes()))
         return fit
 

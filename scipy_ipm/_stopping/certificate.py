@@ -168,9 +168,9 @@ def certify(
     model = QuadraticModel(iterate, work, work.test_solver, _nearby_factors(before, iterate, work))
     decrement, complementarity = tolerances.allowed(iterate, level)
     if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
-        decrement *= (
-            math.inf if problem.has_differences and not iterate.point.user.fit else STALLED_MARGIN
-        )
+        # But not a fit's: its gradient is refined first, and probes cannot follow a curved valley.
+        margin = math.inf if problem.has_differences else STALLED_MARGIN
+        decrement *= 1.0 if iterate.point.user.fit else margin
         complementarity *= STALLED_MARGIN
     unseen, worst = ROUNDING_MARGIN * model.noise, largest(model.active.complementarity)
     if (

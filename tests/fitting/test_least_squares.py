@@ -137,6 +137,20 @@ def test_a_start_that_is_already_exact(miss, answer, bounds):
     assert_allclose(result.x, answer, rtol=1e-9, atol=1e-9)
 
 
+def test_a_curved_valley_is_followed_to_its_end():
+    """The height trades against the exponent over many decades."""
+    t = np.linspace(50, 125, 16)
+
+    def model(p):
+        return p[0] * np.exp(p[1] / (t + p[2]))
+
+    truth = np.array([0.005, 6000, 340])
+    with np.errstate(over="ignore"):
+        result = least_squares(lambda p: model(p) - model(truth), [0.05, 4000, 250])
+    assert result.success and result.nit < 60
+    assert_allclose(result.x, truth, rtol=1e-6)
+
+
 def test_residuals_in_single_precision():
     result = least_squares(lambda p: decay(p).astype(np.float32), START)
     assert result.success
