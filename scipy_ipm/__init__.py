@@ -13,7 +13,7 @@ from ._sensitivity.covariance import covariance
 from ._sensitivity.sensitivity import sensitivity
 from ._status import Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Solver",
