@@ -9,6 +9,9 @@ from .._numbers import Array
 SWEEPS = 12
 PLAIN_SWEEPS = 4
 MISFIT = 2.0  # Decades, beyond which a term loses most of its weight.
+# Decades below its function's greatest, at which a trusted term is taken for zero. A product with
+# a variable that was moved just off its bound is that small.
+NEGLIGIBLE = 9.5
 UNTRUSTED = 1e-6
 LEAST_WEIGHT = 1e-2  # Of all the terms of a variable, for it to pass on its scale.
 
@@ -40,7 +43,12 @@ def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Ar
     rows, columns, count = rows + 1, columns + 1, len(first) + 1
 
     scales, is_open = np.log10(np.append(1.0, first)), np.append(False, is_open)
-    trust, weights = np.where(np.append(True, is_trusted), 1.0, UNTRUSTED), given
+    trust = np.where(np.append(True, is_trusted), 1.0, UNTRUSTED)
+    terms, greatest = logs + powers * scales[columns], np.full(rows.max() + 1, -np.inf)
+    is_entry = (rows > 0) & (columns > 0)
+    np.maximum.at(greatest, rows[is_entry], terms[is_entry])
+    is_negligible = is_entry & (trust[columns] == 1) & (terms < greatest[rows] - NEGLIGIBLE)
+    weights = given = given * ~is_negligible
     for sweep in range(SWEEPS):
         terms, trusted = logs + powers * scales[columns], weights * trust[columns]
         totals = np.bincount(rows, trusted)

@@ -25,6 +25,7 @@ NOISY_PROBE = 1e-2
 VERY_LONG, LONG_PROBE = 1e4, 1e-6  # Such a scale may be far beyond any feature.
 SHARP = 100.0  # Curvature, over what the slopes and the level suggest.
 FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
+REFUTED = 1e4  # The change that a slope predicts, over the one that is found.
 GROWTH = 1e3  # From one probe of a variable to the next, and from an error to a visible change.
 
 
@@ -64,14 +65,9 @@ class Survey:
         jacobian = magnitudes(layout.stack(sample.jacobians))
         value, to_bound = abs(sample.fun), np.abs(room)
         if sample.estimates:  # What is lost in its error tells nothing.
-            errors, steps = (
-                ROUNDING_MARGIN * self._errors(),
-                layout.free_part(sample.estimates[0].steps),
-            )
-            gradient, value = (
-                gradient * (gradient * steps > errors[-1]),
-                max(value - errors[-1], 0.0),
-            )
+            errors = ROUNDING_MARGIN * self._errors()
+            steps = layout.free_part(sample.estimates[0].steps)
+            gradient, value = gradient * (gradient * steps > errors[-1]), max(value - errors[-1], 0)
             changes = scale_rows(scale_columns(jacobian, steps), 1 / errors[:-1])
             jacobian = with_entries(jacobian, entries(jacobian) * (entries(changes) > 1))
             to_bound *= to_bound > errors[:-1]
@@ -124,6 +120,9 @@ class Survey:
                 break
             change, taken = there.values()[order] - values, step[column]
             turn = np.abs(change - slope * taken)
+            # A slope that a far longer step does not bear out was made of noise.
+            is_noise = turn > REFUTED * (np.abs(change) + errors)
+            errors = np.where(is_noise, np.abs(change) + np.abs(slope) * shorter, errors)
             visible = errors * max(GROWTH, ROUNDING_MARGIN * abs(taken) / shorter)
             bend = 2 * turn * (turn > visible + np.abs(change) / GROWTH**2) / taken**2
             if bend.any():
@@ -133,12 +132,8 @@ class Survey:
                 )
                 break
             slope, shorter = change / taken, abs(taken)
-            furthest = (
-                (INSIGNIFICANT if (np.abs(change) > GROWTH * errors).any() else 1.0)
-                * max(guess, 1.0)
-                / 20
-            )
-            if size >= furthest or shorter < size / 2:
+            share = INSIGNIFICANT if (np.abs(change) > GROWTH * errors).any() else 1.0
+            if size >= share * max(guess, 1.0) / 20 or shorter < size / 2:
                 break
             size *= GROWTH
         return np.abs(slope) * (np.abs(slope) * shorter > ROUNDING_MARGIN * errors), bend

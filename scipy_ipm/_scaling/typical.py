@@ -74,9 +74,9 @@ def typical_scales(
     is_probed = is_zero | is_short | ((guess > ALIKE) & (is_sharp | (shares == 0)))
     if not (is_probed | is_long).any():
         return guess
-    terms, widths = _probed_terms(slopes, respond, guess, is_probed)
+    terms, widths, reaches = _probed_terms(slopes, respond, guess, is_probed)
     is_cut = (guess > ALIKE) & (guess > TOO_LONG * widths)
-    matters = np.clip(_near_unit(np.fmin(widths, guess / shares)), guess, np.minimum(width, 1.0))
+    matters = np.clip(_near_unit(np.fmin(widths, reaches)), guess, np.minimum(width, 1.0))
     guess = np.where(is_cut, _near_unit(widths), np.where(is_short, matters, guess))
     if not (is_open := is_zero | (is_long & ~is_cut)).any():
         return guess
@@ -146,31 +146,32 @@ def _is_unit_plausible(slopes: Slopes, guess: Array, is_zero: Array) -> bool:
     return is_doubtful.mean() <= 1 / ALIKE and nearest < -math.log(INSIGNIFICANT)
 
 
+def _sizes(slopes: Slopes, scales: Array, level: float) -> Array:
+    """Of each constraint and then the objective: its largest term, its violation or its level."""
+    constr = np.maximum(row_sizes(scale_columns(slopes.jacobian, scales)), slopes.violation)
+    return np.append(constr + 1e-300, max(largest(slopes.of_objective(scales)), level) or 1.0)
+
+
 def _shares(slopes: Slopes, scales: Array, level: float) -> Array:
-    """For each variable, its largest share of a constraint, or of the objective and its level."""
-    terms = slopes.of_objective(scales)
-    shares = terms / (max(largest(terms), level) or 1.0)
-    if not len(slopes.violation):
-        return shares
-    scaled = scale_columns(slopes.jacobian, scales)
-    sizes = np.maximum(row_sizes(scaled), slopes.violation) + 1e-300
-    return np.maximum(shares, column_sizes(scale_rows(scaled, 1 / sizes)))
+    """For each variable, its largest share of any function's size."""
+    sizes = _sizes(slopes, scales, level)
+    in_constraints = column_sizes(scale_rows(slopes.jacobian, 1 / sizes[:-1])) * scales
+    return np.maximum(slopes.of_objective(scales) / sizes[-1], in_constraints)
 
 
 def _probed_terms(
     slopes: Slopes, respond: Response, guess: Array, is_probed: Array
-) -> tuple[list[Terms], Array]:
-    """The terms of the fit, and the distance over which curvature doubles some function."""
+) -> tuple[list[Terms], Array, Array]:
+    """The fit's terms, and the distances over which curvature, or slope, doubles some function."""
     gradient, curvature, m = slopes.gradient.copy(), slopes.curvature.copy(), len(slopes.to_bound)
     is_probed = is_probed & (np.count_nonzero(is_probed) <= MOST_PROBED)
     rows, columns, entries = nonzeros(slopes.jacobian)
-    terms, widths = (
-        [Terms(rows, columns, entries * ~is_probed[columns])],
-        np.full(len(guess), np.inf),
-    )
+    terms = [Terms(rows, columns, entries * ~is_probed[columns])]
+    widths, sizes = np.full(len(guess), np.inf), _sizes(slopes, guess, slopes.value)
+    reaches = guess / _shares(slopes, guess, slopes.value)
     for j in np.flatnonzero(is_probed).tolist():
         slope, bend = respond(j, guess[j])
-        gradient[j], curvature[j] = slope[m], bend[m]
+        gradient[j], curvature[j], reaches[j] = slope[m], bend[m], (sizes / slope).min()
         terms += [Terms(np.arange(m), j, slope[:m]), Terms(np.arange(m), j, bend[:m], 2.0)]
         doubling = np.sqrt(slopes.to_bound / bend[:m] + (slope / bend)[:m] ** 2)
         widths[j] = doubling[doubling > 0].min(initial=np.inf)
@@ -183,7 +184,7 @@ def _probed_terms(
         Terms(m, every, curvature, 2.0, OBJECTIVE_WEIGHT),
         Terms(np.arange(m + 1), -1, np.append(slopes.to_bound, level)),
     ]
-    return terms, np.fmin(widths, np.sqrt((level or np.inf) / curvature))
+    return terms, np.fmin(widths, np.sqrt((level or np.inf) / curvature)), reaches
 
 
 def _near_unit(scales: Array) -> Array:

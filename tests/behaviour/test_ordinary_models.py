@@ -1,5 +1,7 @@
 """Small models with nothing odd about them: loops of re-solves, redundancy and large totals."""
 
+import zlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -151,3 +153,12 @@ def test_rounding_of_a_few_hundred_ulps_keeps_forward_differences():
     for fun in (plain, rounded):
         assert_solved(minimize(fun, [-1.2, 1.0, 0.8]), [1, 1, 1], atol=1e-3)
     assert len(rounded.points) <= 1.3 * len(plain.points)
+
+
+def test_a_start_that_is_zero_but_for_rounding_gives_no_scale_under_slight_noise():
+    def cost(x):
+        return np.sum((x - [1, 2, 3]) ** 2) + 1e-12 * np.sin(zlib.crc32(x.tobytes()))
+
+    result = minimize(cost, [np.sin(np.pi), 1, 1])
+    assert_solved(result, [1, 2, 3], atol=1e-4)
+    assert result.x_scale[0] > 1e-3

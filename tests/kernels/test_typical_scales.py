@@ -80,3 +80,10 @@ def test_alike_scales_share_a_power_of_two():
     assert_array_equal(variable_factors(np.array([0.2, 3.0, 9.0])), 1.0)
     assert_array_equal(variable_factors(np.array([700.0, 1e3, 3e3])), 1024.0)
     assert_array_equal(variable_factors(np.array([1e-3, 1.0, 1e3])), [2.0**-10, 1.0, 2.0**10])
+
+
+def test_a_product_with_a_variable_just_off_its_bound_sets_no_scale():
+    """A boat's heading follows its rudder times its speed, which starts at 1e-10."""
+    rows = [[1, 1e-10 / 30, 0], [0, 0, 1]]
+    scales, _ = scales_for([0, 2, 0], 0.0, value=0.0, rows=rows, violation=[0, 1e6])
+    assert_allclose(scales, [1, 2, 1e6], rtol=0.5)
