@@ -16,7 +16,7 @@ from ._interface.bounds import INFINITE_BOUND, read_start
 from ._interface.callback import Callback
 from ._interface.constraints import listed
 from ._interface.functions import UserStop
-from ._interface.messages import INTERRUPTED, RESULT_NOTE
+from ._interface.messages import INTERRUPTED, NO_INTERIOR, RESULT_NOTE
 from ._interface.on_bounds import move_onto_bounds
 from ._interface.options import InterfaceOptions
 from ._interface.result import Results, unread
@@ -32,7 +32,7 @@ from ._problem.model import Model
 from ._problem.stencil import Mapper
 from ._run.monitor import Monitor
 from ._run.sequence import MethodSequence, move_inside
-from ._status import Status
+from ._status import SUCCESSES, Status
 from ._stopping.outcome import Outcome
 from ._workers.processes import KeptProcesses
 from ._workers.stencils import stencil_mapper
@@ -179,7 +179,7 @@ class _Call:
             result.nfev = model.objective.nfev
 
     def _get_inside(self, translation: Translation) -> tuple[Status, str] | None:
-        """Move the start inside the kept rows. If that fails, say why."""
+        """Move the start inside the `keep_feasible` constraints. If that fails, say why."""
         if (kept_alone := translation.keep_feasible_alone()) is None:
             return None
         try:
@@ -191,7 +191,9 @@ class _Call:
         translation.move_start(iterate.point.user.x)
         if kept_alone.is_inside(translation.x):
             return None
-        return (status, detail) if status is Status.LIMIT_REACHED else (Status.INFEASIBLE, "")
+        if status in (Status.LIMIT_REACHED, Status.STALLED, Status.NOT_FINITE):
+            return status, detail
+        return Status.INFEASIBLE, NO_INTERIOR if status in SUCCESSES else ""
 
     def _run(self, translation: Translation) -> OptimizeResult:
         results, x, earlier = self._results, translation.x, self._extra.warm_start

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._interface.arguments import Arguments
 from .._interface.callback import Form, callback_form
+from .._interface.messages import GO_ON
 from .._interface.options import READERS, read_options
 from .._numbers import Array
 from .._solve import solve
@@ -114,6 +115,6 @@ def _translated(dialect: Dialect, result: OptimizeResult) -> OptimizeResult:
         jac=result.grad,
         status=status,
         message=message,
-        reason=result.message,
+        reason=result.message.replace(GO_ON, ""),  # These results have no `last_x`.
         **fields,
     )

@@ -27,7 +27,7 @@ HEADLINES = {
 ADVICE = {
     Status.CONVERGED: "Unless the problem is convex, another x0 may lead to a lower minimum.",
     Status.PRECISION_REACHED: "For more digits, give exact derivatives.",
-    Status.CALLBACK: "To go on from here, pass its x as x0, and the result as warm_start.",
+    Status.CALLBACK: "To go on from here, pass its last_x as x0, and the result as warm_start.",
 }
 CHECKS = {
     "exact": "The given Hessian shows no way down along the active constraints.",

@@ -41,10 +41,11 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
         "terms as constraints: see the troubleshooting page."
     ),
 }
-INTERRUPTED = (
-    "Interrupted; this is the best point seen. To go on, pass its `last_x` as `x0`, and the "
-    "result as the option `warm_start`."
+NO_INTERIOR = (
+    " The `keep_feasible` constraints hold here, but nowhere nearby do they hold strictly."
 )
+GO_ON = " To go on, pass its `last_x` as `x0`, and the result as the option `warm_start`."
+INTERRUPTED = "Interrupted; this is the best point seen." + GO_ON
 RESULT_NOTE = (
     "The work so far is in this exception's attribute `result`. In a notebook or at the prompt, "
     "get it with `import sys; result = sys.last_value.result`."
@@ -56,8 +57,7 @@ MESSAGES = {
     ),
     Status.CALLBACK: "`callback` raised `StopIteration`.",
     Status.LIMIT_REACHED: (
-        "The limit `{detail}` was reached; this is the best point seen. Raise the limit, or go on "
-        "by passing its `last_x` as `x0`, and the result as the option `warm_start`."
+        "The limit `{detail}` was reached, and can be raised; this is the best point seen." + GO_ON
     ),
     Status.INFEASIBLE: (
         "The constraints could not be satisfied: the problem appears infeasible, at least near "

@@ -281,7 +281,7 @@ def _concluded(
     result.conflicts = [np.zeros(0, dtype=int) for _ in result.v]
     if status is Status.INFEASIBLE:
         result.conflicts = find_conflicts(result)
-        detail = describe_conflicts(result)
+        detail = detail or describe_conflicts(result)
     result.remaining_gain, result.curvature_check = evidence[:2] if evidence else (np.nan, "none")
     columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
     result.history = dict(zip(Record._fields, map(np.array, columns), strict=True))

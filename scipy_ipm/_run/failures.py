@@ -3,7 +3,7 @@
 from .._interior.iterate import Iterate
 from .._problem.roughness import Cause
 from .._status import Status
-from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Outcome
+from .._stopping.outcome import DEGENERATE, INFEASIBLE, UNDEFINED_DERIVATIVE, Outcome
 from .state import Next, RunState
 
 HAND_OVER_STEPS = 200  # With no better point, after which a method gives way to the next.
@@ -31,5 +31,6 @@ def give_up(run: RunState, iterate: Iterate) -> Outcome:
         return Outcome(Status.STALLED, iterate, run.diagnosis.cause)
     if iterate.problem.is_noisy:
         return Outcome(Status.STALLED, iterate, Cause.NOISE)
-    is_undefined = iterate.problem.model.has_undefined_derivative
-    return Outcome(Status.STALLED, iterate, UNDEFINED_DERIVATIVE if is_undefined else "")
+    if iterate.problem.model.has_undefined_derivative:
+        return Outcome(Status.STALLED, iterate, UNDEFINED_DERIVATIVE)
+    return Outcome(Status.STALLED, iterate, "" if run.is_feasible(iterate) else INFEASIBLE)

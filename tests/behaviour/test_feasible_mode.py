@@ -88,3 +88,17 @@ def test_kept_rows_that_cannot_hold(solve):
     result = solve(guarded(sum, lambda x: False), [0.3, 0], constraints=apart)
     assert (result.status, result.nfev) == (Status.INFEASIBLE, 0)
     assert result.conflicts[0].tolist() == [0, 1]
+
+
+def test_a_first_phase_that_stalls_does_not_claim_infeasibility(solve):
+    wrong = NonlinearConstraint(lambda x: x, 1, np.inf, lambda x: [[-1.0]], keep_feasible=True)
+    result = solve(lambda x: x @ x, [0.0], constraints=wrong)
+    assert result.status is Status.STALLED
+    assert "check_derivatives" in result.message
+
+
+def test_constraints_with_no_interior_are_named_as_such(solve):
+    rows = LinearConstraint([[1, 1], [-1, -1]], [1, -1], np.inf, keep_feasible=True)
+    result = solve(lambda x: x @ x, [0.0, 0.0], constraints=rows)
+    assert result.status is Status.INFEASIBLE
+    assert "strictly" in result.message

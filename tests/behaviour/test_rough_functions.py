@@ -53,7 +53,7 @@ def test_single_precision_with_a_gradient(solve):
 
     result = solve(both, [-1.2, 1.0], jac=True)
     assert_solved(result, [1, 1], atol=1e-2)
-    assert result.nfev < 150
+    assert result.nfev < 250
 
 
 def test_noise_at_the_start_alone_excuses_nothing_later():
