@@ -162,11 +162,12 @@ class _Call:
 
     def _finish(self, result: OptimizeResult, model: Model) -> None:
         is_there = model.latest is not None and model.latest.x.tobytes() == result.x.tobytes()
-        if is_there and not self._on_bounds:  # The usual case, made quick.
+        own = self._given.fun if isinstance(self._given.fun, OwnObjective) else None
+        if is_there and not (self._on_bounds or own):  # The usual case, made quick.
             return
         try:
-            if isinstance(self._given.fun, OwnObjective):
-                self._given.fun.finish(result)
+            if own:
+                own.finish(result)
             if self._on_bounds:
                 move_onto_bounds(result, model, self._options.gtol)
             if self._on_bounds or result.status is not Status.LIMIT_REACHED:

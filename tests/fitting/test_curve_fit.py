@@ -106,6 +106,26 @@ def test_a_constraint_can_make_up_for_too_few_points():
     assert pcov[0, 0] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), ([3, 1, 0.5],) * 2], ids=["free", "fixed"])
+def test_exact_data_leave_no_variance(bounds):
+    popt, pcov = curve_fit(decay, X, decay(X, 3, 1, 0.5), bounds=bounds)
+    assert_allclose(popt, [3, 1, 0.5], rtol=1e-9)
+    assert_allclose(pcov, 0, atol=1e-18)
+
+
+@pytest.mark.parametrize("is_single", [True, False])
+def test_a_model_with_errors_of_its_own(is_single):
+    def rough(x, a, b, c):
+        values = decay(x, a, b, c)
+        return (
+            values.astype(np.float32) if is_single else values + 1e-7 * np.sin(1e11 * (values + x))
+        )
+
+    (popt, pcov), expected = curve_fit(rough, X, Y), optimize.curve_fit(decay, X, Y)
+    assert_allclose(popt, expected[0], rtol=1e-3)
+    assert_allclose(pcov.diagonal(), expected[1].diagonal(), rtol=1e-2)
+
+
 def test_the_errors_of_a_narrow_peak_far_from_zero():
     x = 5000 + np.linspace(-0.05, 0.05, 41)
 

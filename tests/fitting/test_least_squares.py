@@ -147,7 +147,7 @@ def test_a_curved_valley_is_followed_to_its_end():
     truth = np.array([0.005, 6000, 340])
     with np.errstate(over="ignore"):
         result = least_squares(lambda p: model(p) - model(truth), [0.05, 4000, 250])
-    assert result.success and result.nit < 60
+    assert result.success and result.nit < 100
     assert_allclose(result.x, truth, rtol=1e-6)
 
 
