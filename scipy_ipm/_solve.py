@@ -115,10 +115,8 @@ class _Call:
                 MAXITER_PER_VARIABLE * len(read_start(given.x0)) * (given.bounds is None),
             )
             self._options = options = replace(options, default_maxiter=limit)
-        self.budget, self._tally = (
-            Budget(options),
-            Tally(spares=structure.spares if structure else None),
-        )
+        self.budget = Budget(options)
+        self._tally = Tally(spares=structure.spares if structure else None)
         self._context: Context = copy_context()
         self._callback = None if callback is None else Callback(callback)
         self._bar = IterationBar() if extra.progress else None

@@ -55,12 +55,10 @@ class GaussNewtonHessian(LagrangianHessian):
         The norm lies midway between Moré's, from the Jacobian's columns, which lets a variable
         that hardly matters run away, and that of the typical scales, which follows a runaway.
         """
-        n, scales, hessian, zeros = (
-            self._n,
-            problem.scales_at(point),
-            self.latest,
-            0 * point.residual,
-        )
+        n = self._n
+        scales = problem.scales_at(point)
+        hessian = self.latest
+        zeros = 0 * point.residual
         self._columns = np.maximum(self._columns, point.user.fit.diagonal(self.scaling))
         self._weights = weights = (
             np.fmax((shares := self._columns * scales**2) / shares.max(), EPS) ** (1 / 4) / scales
@@ -105,10 +103,8 @@ class GaussNewtonHessian(LagrangianHessian):
         super()._update(problem, point, multipliers)
         if before is None or before is self._previous:
             return
-        step, change = (
-            (point.w - before.w)[: self._n],
-            (point.gradient - before.gradient)[: self._n],
-        )
+        step = (point.w - before.w)[: self._n]
+        change = (point.gradient - before.gradient)[: self._n]
         image = self._secant.dot(step) if self._rank == 2 else self._secant * step
         bend, wanted = point.user.fit.since(before.user.fit, self.scaling)
         slope, extra = before.gradient[: self._n].dot(step), step.dot(image) / 2

@@ -8,9 +8,8 @@ from .._numbers import EPS, Array
 from .box import TypicalScales
 
 LARGEST_RELATIVE_NOISE = 1e-4  # Central steps are then a twentieth of the typical scales.
-SIMULATION_NOISE = (
-    2.5e-15  # Relative, and assumed until it is measured. A linear solve leaves as much.
-)
+# Relative, and assumed until it is measured. A linear solve leaves as much.
+SIMULATION_NOISE = 2.5e-15
 RESOLVED = 100.0  # Units in the last place of x, below which no step goes.
 SHORTEST_STEP = 1e-10  # Of the typical scale.
 EXTRAPOLATED = 4.0  # Times the central step, once its truncation is cancelled.

@@ -104,10 +104,8 @@ class Translation:
             options.detect_sparsity,
             structure,
         )
-        self._objective, self._given = (
-            _read_objective(given, self._setting),
-            listed(given.constraints),
-        )
+        self._objective = _read_objective(given, self._setting)
+        self._given = listed(given.constraints)
         self._read = {
             k: self._constraint(k) for k, item in enumerate(self._given) if has_keep_feasible(item)
         }
@@ -168,10 +166,8 @@ class Translation:
                 return part(constraints[0])
             return np.concatenate([np.zeros(0, dtype), *map(part, constraints)])
 
-        bounds, keep_feasible = (
-            (joined(lambda c: c.lower), joined(lambda c: c.upper)),
-            joined(lambda c: c.keep_feasible, bool),
-        )
+        bounds = (joined(lambda c: c.lower), joined(lambda c: c.upper))
+        keep_feasible = joined(lambda c: c.keep_feasible, bool)
         functions, setting = [constraint.function for constraint in constraints], self._setting
         return Model(
             objective, functions, setting.box, bounds, keep_feasible, setting.budget, mapper

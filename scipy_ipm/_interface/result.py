@@ -104,14 +104,12 @@ class Results:
         """For a run that could not start. What is not known is NaN."""
         model, n = self.model, len(x)
         unknown = [_unknown_matrix((constraint.size, n)) for constraint in model.constraints]
-        fun, constr = (
-            model.objective.first_value.item(),
-            np.concatenate(
-                [
-                    np.zeros(0),
-                    *(c.first_value if not c.is_linear else c.value(x) for c in model.constraints),
-                ]
-            ),
+        fun = model.objective.first_value.item()
+        constr = np.concatenate(
+            [
+                np.zeros(0),
+                *(c.first_value if not c.is_linear else c.value(x) for c in model.constraints),
+            ]
         )
         result = self._assemble(
             x, constr, np.full(n, np.nan), unknown, np.zeros(len(constr)), np.zeros((2, n))

@@ -197,10 +197,8 @@ class Newton:
             )
             if reached is None:
                 return
-            before, trial = (
-                trial.point.infeasibility,
-                Trial(reached, step, length, StepKind.CORRECTED),
-            )
+            before = trial.point.infeasibility
+            trial = Trial(reached, step, length, StepKind.CORRECTED)
             yield trial
             if reached.infeasibility > 0.99 * before:
                 return

@@ -78,10 +78,8 @@ class Tolerances:
             return iterate.problem.scaling.objective(sample.fit.size(sample.fun, scales))
         if self._sized[0] is not iterate.point:
             variation = max(self.fall(iterate), self._variation)
-            value, zero = (
-                min(abs(iterate.point.user.fun), max(variation, 1.0)),
-                ZERO_SHARE * variation,
-            )
+            value = min(abs(iterate.point.user.fun), max(variation, 1.0))
+            zero = ZERO_SHARE * variation
             zero = zero if zero <= 1 else min(zero, _user_slope(iterate))
             self._sized = iterate.point, iterate.problem.scaling.objective(value + zero)
         return self._sized[1]
@@ -94,20 +92,16 @@ class Tolerances:
             )
             product = max(product, STALLED_TOLERANCE)
         if iterate.point.user.fit:  # Only `ftol` says when the cost is as good as zero.
-            least, decrement = (
-                self.ftol * size,
-                decrement * (level is not Level.TIGHT) * iterate.point.objective / size,
-            )
+            least = self.ftol * size
+            decrement = decrement * (level is not Level.TIGHT) * iterate.point.objective / size
         elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
             own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)
             least = iterate.problem.scaling.objective(ftol * min(own, user))
             most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, Options.gtol)
-            decrement, product = (
-                min(decrement, STALLED_TOLERANCE),
-                min(product, STALLED_TOLERANCE, most),
-            )
+            decrement = min(decrement, STALLED_TOLERANCE)
+            product = min(product, STALLED_TOLERANCE, most)
         return Allowed(max(decrement * size, least), max(product * size, least))
 
     def smallest_mu(self, iterate: Iterate) -> float:

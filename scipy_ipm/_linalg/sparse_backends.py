@@ -249,8 +249,6 @@ class Feral(_SparseBackend):
 
     def take_over(self, other: _SparseBackend) -> None:
         """From a back-end that has been loaded, keeping its assembly and its analysis."""
-        self._assemble, self._empty_diagonal, self._counted = (
-            other._assemble,
-            other._empty_diagonal,
-            other._counted,
-        )
+        self._assemble = other._assemble
+        self._empty_diagonal = other._empty_diagonal
+        self._counted = other._counted

@@ -26,11 +26,9 @@ class Layout:
             model.constr_upper[self.constraints],
         )
         self.keep_feasible = model.keep_feasible[inequalities].nonzero()[0]
-        self._fixed_x, self._user_constraints, self._blocks = (
-            model.box.lower,
-            len(is_bounded),
-            model.blocks,
-        )
+        self._fixed_x = model.box.lower
+        self._user_constraints = len(is_bounded)
+        self._blocks = model.blocks
         self._has_fixed = self.n < len(self._fixed_x)
         self._assemblers = model.assemblers
 

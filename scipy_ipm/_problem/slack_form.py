@@ -77,11 +77,9 @@ class SlackProblem:
         """The differentiated point at w, which has the same x."""
         moved = self._point(w, point.user, None)
         if moved is not None:
-            moved.gradient, moved.slope, moved.jacobian = (
-                point.gradient,
-                point.slope,
-                point.jacobian,
-            )
+            moved.gradient = point.gradient
+            moved.slope = point.slope
+            moved.jacobian = point.jacobian
         return moved
 
     def point_at(self, w: Array, known: Sample | None = None) -> Point | None:
@@ -283,11 +281,9 @@ class SlackProblem:
         return problem
 
     def _use(self, calibration: Calibration) -> None:
-        self.calibration, self.is_noisy, noise = (
-            calibration,
-            calibration.is_noisy,
-            calibration.noise,
-        )
+        self.calibration = calibration
+        self.is_noisy = calibration.is_noisy
+        noise = calibration.noise
         self.is_forward = any(s.differences.order(calibration) == 1 for s in self.model.stencils)
         of_constraints = self.scaling.constraints(noise[1:][self.layout.constraints])
         self._noise = self.scaling.objective(noise.item(0)), length(of_constraints)

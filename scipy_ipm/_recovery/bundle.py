@@ -166,13 +166,11 @@ class Bundle:
         slope, constr, bounds = self._slope or 1.0, self._constraints(centre), problem.bounds
         on_x = np.flatnonzero(bounds.index < n)
         normals = -bounds.sign[on_x, None] * np.eye(n)[bounds.index[on_x]]
-        gradients, errors, normal_blocks, rooms, owners = (
-            [],
-            [],
-            [normals],
-            [centre.distance[on_x] / scales[bounds.index[on_x]]],
-            [],
-        )
+        gradients = []
+        errors = []
+        normal_blocks = [normals]
+        rooms = [centre.distance[on_x] / scales[bounds.index[on_x]]]
+        owners = []
         for cut in self._cuts:
             way = (centre.w - cut.w)[:n]
             far = LOCALITY * largest(way / scales) ** 2

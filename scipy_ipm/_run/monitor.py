@@ -70,10 +70,8 @@ class Monitor:
         problem, sample, scaling = iterate.problem, iterate.point.user, iterate.problem.scaling
         if problem is not self._problem:
             # A constraint's factor may have grown only because the run diverges.
-            self._problem, self._scaling = (
-                problem,
-                scaling.with_finer_constraints(self._first_scaling),
-            )
+            self._problem = problem
+            self._scaling = scaling.with_finer_constraints(self._first_scaling)
             self._best_violation = self._violations(self.best)[1] if self.history else math.inf
         violation, self.violation = self._violations(iterate)
         self.since_best += 1

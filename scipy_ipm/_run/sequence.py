@@ -155,10 +155,8 @@ class MethodSequence:
     def _follow(self, name: str, start: Iterate | SQPStep, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
         as_published = self._options.as_published
-        method, is_assisted = (
-            method_named(name, as_published),
-            name != PROJECTED and not as_published,
-        )
+        method = method_named(name, as_published)
+        is_assisted = name != PROJECTED and not as_published
         run = RunState(
             method, self.work, self.monitor, Divergence(self._first), is_assisted, gives_way
         )

@@ -21,18 +21,14 @@ from .quadratic_model import QuadraticModel
 STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may yet bring within it.
 CLOSE_STEP = 2e-3  # Of the typical scales.
 SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
-PREDICTED = (
-    0.1  # The share of a measured reduction that may be left after the steps that it led to.
-)
+PREDICTED = 0.1  # Of a measured reduction: what may be left after the steps that it led to.
 ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
 DISTORTED = 1e-6  # Of the objective's variation.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
 EXPLAINED = 100.0  # Times a gradient's error.
 SOUND_MULTIPLIERS = 1e3  # Times the slope. Far larger ones cancel any gradient in their errors.
-SLIGHTLY_NEGATIVE = (
-    0.01  # Of the run's curvature. Short of the end, a flat direction shows as much.
-)
+SLIGHTLY_NEGATIVE = 0.01  # Of the run's curvature. A flat direction shows as much early on.
 LONGEST_STEP = 0.3  # Along one measured direction, relative to the typical scales.
 LEAST_UPDATE = (1e-8, 1e-2)  # Of the run's curvature: the range of a floor under its update.
 
@@ -121,11 +117,9 @@ class Certificate:
 
     def _meets_gtol(self) -> bool:
         """As far as differences show, and unless `ftol` rules."""
-        iterate, problem, tolerances = (
-            self.model.iterate,
-            self.model.problem,
-            self.model.work.tolerances,
-        )
+        iterate = self.model.iterate
+        problem = self.model.problem
+        tolerances = self.model.work.tolerances
         if tolerances.ftol or not problem.has_differences:
             return bool(tolerances.ftol) or tolerances.meets_gtol(iterate)
         return (
