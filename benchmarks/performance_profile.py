@@ -50,5 +50,5 @@ def draw(runs: Mapping[str, Sequence[Run]], best: Mapping[str, float], path: Pat
         axes.grid(color="0.92")
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel(f"% solved, of {len(runs['default'])} CUTEst problems")
-    panels[-1].legend(loc="lower right", frameon=False)
+    panels[-1].legend(loc="lower right", edgecolor="white", framealpha=1)
     figure.savefig(path, dpi=130, facecolor="white", metadata={"Software": None})
