@@ -102,6 +102,7 @@ class Linearised:
         self.jacobian: Any = _dense_if_small(given)
         self.is_dense = isinstance(self.jacobian, np.ndarray)
         self._free: Array | slice = shared.free if len(shared.free) < len(x) else slice(None)
+        self._size = 0.0
         self._slopes: Array | None = None
         self.roots: Array | None = None
         """The factor on each row of the Jacobian, which makes J'J allow for the loss."""
@@ -140,11 +141,12 @@ class Linearised:
 
     def size(self, cost: float, scales: Array) -> float:
         """What changes in the cost are judged against. No part of it can be a mere constant."""
-        variation = min(self.variation(scales), self._shared.first_variation)
-        zero = max(
-            ZERO_SHARE * min(variation, abs(self._shared.first_cost)), LEAST_SHARE * variation
-        )
-        return abs(cost) + zero + ABOVE_ROUNDING * self.rounding or EPS
+        if not self._size:  # It is asked for several times at each point.
+            variation = min(self.variation(scales), self._shared.first_variation)
+            zero = ZERO_SHARE * min(variation, abs(self._shared.first_cost))
+            zero = max(zero, LEAST_SHARE * variation) + ABOVE_ROUNDING * self.rounding
+            self._size = abs(cost) + zero or EPS
+        return self._size
 
     def diagonal(self, scaling: Scaling) -> Array:
         """Of J'J, roughly."""
