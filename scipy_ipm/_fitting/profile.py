@@ -64,7 +64,7 @@ class Profile:
         """NaN if solves fail before it is found. `guess` is a distance, if one is known."""
         limit, last = abs(bound - self._estimate), bound
         inside, distance = 0.0, guess or FIRST_STEP * scale
-        failure, knows_range = math.inf, False
+        failure, knows_range, is_infeasible = math.inf, False, False
         for _ in range(MOST_SOLVES):
             if inside >= (reach := (1 - EDGE) * limit) or limit <= 0:
                 return last
@@ -80,7 +80,8 @@ class Profile:
             except UnsolvedError as error:
                 if knows_range and limit < EDGE * scale:
                     return last
-                failure = distance
+                # Right beside the edge, a solve stalls before it can show infeasibility.
+                failure, is_infeasible = distance, is_infeasible or error.args[0]
                 if not knows_range:
                     knows_range, start = True, self._nearest(inside).result.x
                     extreme = self._resolver.extreme(self._j, self._sign, start)
@@ -91,7 +92,7 @@ class Profile:
                             math.inf,
                         )
                 if failure - inside < max(ACCURACY * failure, EDGE * scale * (not inside)):
-                    return self._estimate + self._sign * inside if error.args[0] else math.nan
+                    return self._estimate + self._sign * inside if is_infeasible else math.nan
                 continue
             inside, distance = (
                 distance,
