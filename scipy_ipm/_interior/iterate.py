@@ -47,6 +47,8 @@ class Iterate:
     """The method knows of negative curvature here, so that this is no place to stop."""
 
     def __init__(self, problem: SlackProblem, point: Point, y: Array, z: Array, mu: float) -> None:
+        if point.redundancy is not None:  # That part of y would only magnify the errors.
+            y = y - point.redundancy[0].dot(y).dot(point.redundancy[1])
         self.problem, self.point, self.y, self.z, self.mu = problem, point, y, z, mu
         self.gradient = point.gradient + point.adjoint(y) if len(y) else point.gradient
         """Of the Lagrangian, without the bounds."""

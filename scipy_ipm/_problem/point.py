@@ -80,6 +80,7 @@ class Point:
         "infeasibility",
         "jacobian",
         "objective",
+        "redundancy",
         "residual",
         "scales",
         "slope",
@@ -101,6 +102,8 @@ class Point:
     """The largest entry of the gradient."""
     jacobian: Matrix
     """With respect to x."""
+    redundancy: tuple[Array, Array] | None
+    """The factors of a projection onto the multipliers that redundant equalities leave free."""
     scales: TypicalScales
     user: Sample
 

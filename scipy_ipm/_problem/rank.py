@@ -29,6 +29,9 @@ def without_false_rank(point: Point, first: int, errors: Array, steps: Array) ->
         return
     errors, residual = errors[resolved], point.residual[first + resolved] / errors[resolved]
     rows[resolved] -= errors[:, None] * (null.T @ (null @ weighted[resolved])) / steps
-    if length(null @ residual) < CONSISTENT * length(residual):
+    if length(null @ residual) < CONSISTENT * length(residual) + ROUNDING_MARGIN:
         point.residual = point.residual.copy()
         point.residual[first + resolved] -= errors * (null @ residual @ null)
+        basis = np.zeros((2, len(null), len(point.residual)))
+        basis[:, :, first + resolved] = null * errors, null / errors
+        point.redundancy = basis[0], basis[1]

@@ -79,7 +79,7 @@ class SlackProblem:
         if moved is not None:
             moved.gradient = point.gradient
             moved.slope = point.slope
-            moved.jacobian = point.jacobian
+            moved.jacobian, moved.redundancy = point.jacobian, point.redundancy
         return moved
 
     def point_at(self, w: Array, known: Sample | None = None) -> Point | None:
@@ -114,7 +114,7 @@ class SlackProblem:
         self, w: Array, sample: Sample, adjust_slacks: Callable[[Array, Array], None] | None
     ) -> Point | None:
         point = Point()
-        point.w, point.user, point.scales = w, sample, self.scales
+        point.w, point.user, point.scales, point.redundancy = w, sample, self.scales, None
         point.residual = residual = self.scaling.constraints(sample.constr[self.layout.constraints])
         if self.slacks:
             slacks, values = w[self.n :], residual[: self.slacks]

@@ -162,3 +162,16 @@ def test_a_start_that_is_zero_but_for_rounding_gives_no_scale_under_slight_noise
     result = minimize(cost, [np.sin(np.pi), 1, 1])
     assert_solved(result, [1, 2, 3], atol=1e-4)
     assert result.x_scale[0] > 1e-3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_redundant_equalities_with_no_jacobian_keep_modest_multipliers(solve, seed):
+    rng = np.random.default_rng(seed)
+    rows, target = rng.normal(size=(2, 5)), rng.normal(size=5)
+    rows = np.vstack([rows, [0.7, -1.3] @ rows])
+    totals = rows @ np.ones(5)
+    equalities = {"type": "eq", "fun": lambda x: rows @ x - totals}
+    result = solve(lambda x: np.cosh(x - target).sum(), np.zeros(5), constraints=equalities)
+    assert result.success
+    assert_allclose(result.v[0] @ rows, -np.sinh(result.x - target), atol=1e-4)
+    assert np.abs(result.v[0]).max() < 100
