@@ -162,9 +162,10 @@ def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPS
 def sqp_steps(first: SQPStep, work: Workspace) -> Iterator[Iterate]:
     """One iterate for each step, for as long as the steps are accepted and converge fast."""
     step: SQPStep | None = first
-    slow_steps = 0
+    slow_steps, is_costly = 0, first.iterate.problem.n + first.iterate.problem.m > COSTLY_SIZE
     while step is not None and slow_steps < SLOW_STEPS:
-        if step.corrections != work.curvature.corrections:
+        is_overwritten = is_costly and not work.solver.is_latest(step.factorization)
+        if is_overwritten or step.corrections != work.curvature.corrections:
             step = sqp_step(step.iterate, work, step.active)
         if step is None:
             return

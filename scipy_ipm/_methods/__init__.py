@@ -49,10 +49,13 @@ def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
 def next_method(last: Outcome, tried: Sequence[str]) -> str | None:
     """If loqo or nitro stalls, the other starts afresh.
 
+    So it does after a verdict of infeasible, which is only local if the constraints are nonlinear.
+
     If the multipliers diverge, pdpb does, with a soft penalty that makes an interior.
     """
     if last.detail == DEGENERATE and "pdpb" not in tried:
         return "pdpb"
-    if last.status is not Status.STALLED or last.detail in ROUGH:
+    is_local = last.status is Status.INFEASIBLE and not last.iterate.problem.has_linear_constraints
+    if not (last.status is Status.STALLED or is_local) or last.detail in ROUGH:
         return None
     return next((name for name in ("loqo", "nitro") if name not in tried), None)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate
+from .._interior.sqp import COSTLY_SIZE
 from .._interior.tolerances import COARSE_SLOPE, Level, relative_error, stationarity
 from .._interior.workspace import Workspace
 from .._linalg.factorization import Factorization
@@ -159,7 +160,9 @@ def certify(
     is_feasible = tolerances.is_feasible(problem, iterate.point, level)
     if not (is_feasible or may_be_early):
         return None
-    model = QuadraticModel(iterate, work, work.test_solver, _nearby_factors(before, iterate, work))
+    # On a large problem, a second analysis and its memory cost more than factoring again.
+    solver = work.solver if problem.n + problem.m > COSTLY_SIZE else work.test_solver
+    model = QuadraticModel(iterate, work, solver, _nearby_factors(before, iterate, work))
     decrement, complementarity = tolerances.allowed(iterate, level)
     if level is not Level.TIGHT:  # The run's own curvature and gradient may be why it stalled.
         # But not a fit's: its gradient is refined first, and probes cannot follow a curved valley.
