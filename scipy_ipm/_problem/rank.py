@@ -13,7 +13,7 @@ CONSISTENT = 1e-5  # The share of the residual that an error in the dependence m
 
 
 def without_false_rank(point: Point, first: int, errors: Array, steps: Array) -> None:
-    """Make exactly dependent, in place, the rows from `first` on that are so within their error.
+    """Make exactly dependent the point's rows from `first` on that are so within their error.
 
     `errors` are those of the constraints' values, and `steps` the difference steps.
     """
@@ -28,7 +28,10 @@ def without_false_rank(point: Point, first: int, errors: Array, steps: Array) ->
     if not len(null):
         return
     errors, residual = errors[resolved], point.residual[first + resolved] / errors[resolved]
-    rows[resolved] -= errors[:, None] * (null.T @ (null @ weighted[resolved])) / steps
+    point.jacobian = point.jacobian.copy()  # It may be the user's own.
+    point.jacobian[first + resolved] -= (
+        errors[:, None] * (null.T @ (null @ weighted[resolved])) / steps
+    )
     if length(null @ residual) < CONSISTENT * length(residual) + ROUNDING_MARGIN:
         point.residual = point.residual.copy()
         point.residual[first + resolved] -= errors * (null @ residual @ null)

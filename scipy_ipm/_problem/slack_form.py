@@ -150,10 +150,11 @@ class SlackProblem:
             point.gradient = np.concatenate((point.gradient, np.zeros(self.slacks)))
         point.slope = largest(point.gradient)
         if self._constant_jacobian is not None:
-            point.jacobian = self._constant_jacobian
-            return point.slope < math.inf
-        point.jacobian = self.scaling.jacobian(self.layout.stack(point.user.jacobians))
-        if not (point.slope < math.inf and is_finite(point.jacobian)):
+            point.jacobian, is_defined = self._constant_jacobian, True
+        else:
+            point.jacobian = self.scaling.jacobian(self.layout.stack(point.user.jacobians))
+            is_defined = is_finite(point.jacobian)
+        if not (point.slope < math.inf and is_defined):
             return False
         if self.has_differences and self.m > self.slacks + 1:
             without_false_rank(

@@ -25,6 +25,7 @@ NOISY_PROBE = 1e-2
 VERY_LONG, LONG_PROBE = 1e4, 1e-6  # Such a scale may be far beyond any feature.
 SHARP = 100.0  # Curvature, over what the slopes and the level suggest.
 FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
+NUDGED = 1e-9  # Of a guessed scale.
 REFUTED = 1e4  # The change that a slope predicts, over the one that is found.
 GROWTH = 1e3  # From one probe of a variable to the next, and from an error to a visible change.
 
@@ -63,7 +64,11 @@ class Survey:
                 curvature[~(curvature < np.inf)] = 0.0
         gradient = np.abs(layout.free_part(sample.gradient))
         jacobian = magnitudes(layout.stack(sample.jacobians))
-        value, to_bound = abs(sample.fun), np.abs(room)
+        # A level that is due only to the start's move off its bounds is zero.
+        moves = layout.free_part(np.abs(sample.x - self.model.box.start))
+        moves = 2 * moves * (moves < NUDGED * layout.free_part(self.model.box.guess.least))
+        value = abs(sample.fun) * (abs(sample.fun) > gradient.dot(moves))
+        to_bound = np.abs(room) * (np.abs(room) > jacobian @ moves)
         if sample.estimates:  # What is lost in its error tells nothing.
             errors = ROUNDING_MARGIN * self._errors()
             steps = layout.free_part(sample.estimates[0].steps)

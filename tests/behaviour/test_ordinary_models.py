@@ -175,3 +175,14 @@ def test_redundant_equalities_with_no_jacobian_keep_modest_multipliers(solve, se
     assert result.success
     assert_allclose(result.v[0] @ rows, -np.sinh(result.x - target), atol=1e-4)
     assert np.abs(result.v[0]).max() < 100
+
+
+def test_balances_that_hold_at_a_start_of_zeros_give_no_tiny_scales():
+    """Goods pass down a chain with losses. The start is moved just off its bounds."""
+    n = 12
+    balances = np.eye(n) - 0.9 * np.eye(n, k=-1)
+    supply = 1e4 * np.eye(n)[0]
+    call = {"fun": np.sum, "x0": np.zeros(n), "jac": np.ones_like, "bounds": Bounds(0, np.inf)}
+    call["constraints"] = LinearConstraint(balances, supply, supply)
+    assert minimize(**call, options={"maxiter": 0}).x_scale.min() >= 1
+    assert_allclose(minimize(**call).x, 1e4 * 0.9 ** np.arange(n))
