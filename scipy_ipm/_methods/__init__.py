@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from .._curvature.lagrangian_hessian import LARGEST_FORMED_OPERATOR
 from .._interior.iterate import Iterate
 from .._interior.workspace import Method, Workspace
+from .._numbers import largest
 from .._problem.roughness import Cause
 from .._status import Status
 from .._stopping.outcome import DEGENERATE, Outcome
@@ -23,6 +24,7 @@ PUBLISHED: dict[str, Method] = {
 }
 ROUGH = (Cause.KINK, Cause.BOUNDARY, Cause.NOISE)  # No other method would do better.
 PROJECTED = "projected-lbfgs"
+BENT = 1e-3  # Of the constraints' change: a miss of their linearisation that no difference makes.
 FEW_VARIABLES = 25  # Up to here a dense approximation is cheap, and saves evaluations.
 
 
@@ -46,7 +48,7 @@ def first_method(start: Iterate, work: Workspace, is_warm: bool) -> str:
     return "nitro" if is_large and work.hessian(start).operator is not None else "loqo"
 
 
-def next_method(last: Outcome, tried: Sequence[str]) -> str | None:
+def next_method(start: Iterate, last: Outcome, tried: Sequence[str]) -> str | None:
     """If loqo or nitro stalls, the other starts afresh.
 
     So it does after a verdict of infeasible, which is only local if the constraints are nonlinear.
@@ -55,7 +57,14 @@ def next_method(last: Outcome, tried: Sequence[str]) -> str | None:
     """
     if last.detail == DEGENERATE and "pdpb" not in tried:
         return "pdpb"
-    is_local = last.status is Status.INFEASIBLE and not last.iterate.problem.has_linear_constraints
+    is_local = last.status is Status.INFEASIBLE and _has_bent(start, last.iterate)
     if not (last.status is Status.STALLED or is_local) or last.detail in ROUGH:
         return None
     return next((name for name in ("loqo", "nitro") if name not in tried), None)
+
+
+def _has_bent(start: Iterate, end: Iterate) -> bool:
+    """Whether the constraints have proved nonlinear on the way."""
+    first, last = start.point.user, end.point.user
+    predicted = start.problem.model.linear_change(first, last.x - first.x)[1:]
+    return largest(last.constr - first.constr - predicted) > BENT * largest(predicted)

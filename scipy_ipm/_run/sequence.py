@@ -104,7 +104,8 @@ class MethodSequence:
 
     def _in_turn(self, name: str, start: Iterate | SQPStep, may_hand_over: bool) -> list[Outcome]:
         outcomes = [self._follow(name, start, gives_way=may_hand_over)]
-        while may_hand_over and (following := next_method(outcomes[-1], self.monitor.methods)):
+        first, tried = self._first, self.monitor.methods
+        while may_hand_over and (following := next_method(first, outcomes[-1], tried)):
             last = outcomes[-1]
             gives_way = last.detail == DEGENERATE  # nitro can still follow pdpb.
             outcomes.append(self._follow(following, self._start_after(last), gives_way))

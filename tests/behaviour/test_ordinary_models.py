@@ -186,3 +186,11 @@ def test_balances_that_hold_at_a_start_of_zeros_give_no_tiny_scales():
     call["constraints"] = LinearConstraint(balances, supply, supply)
     assert minimize(**call, options={"maxiter": 0}).x_scale.min() >= 1
     assert_allclose(minimize(**call).x, 1e4 * 0.9 ** np.arange(n))
+
+
+@pytest.mark.parametrize(("power", "methods"), [(1, ["loqo"]), (2, ["loqo", "nitro"])])
+def test_only_nonlinear_constraints_get_a_second_opinion_on_infeasibility(power, methods):
+    negative = {"type": "eq", "fun": lambda x: x**power + 1}
+    result = minimize(lambda x: x @ x, [1.0, 2.0], bounds=Bounds(0, 5), constraints=negative)
+    assert result.status is Status.INFEASIBLE
+    assert list(result.methods) == methods
