@@ -60,7 +60,7 @@ class Newton:
         self.damping = iterate.problem.bounds.damping
         residual = iterate.point.residual if residual is None else residual
         ignored = min(self.ignored_share * iterate.gap, LARGEST_IGNORED)
-        self._bottom = np.minimum(np.maximum(residual, -ignored), ignored) - residual
+        self._bottom = -residual * (np.abs(residual) > ignored)
         self._stiffness = iterate.z / iterate.point.distance
         self._is_checked = False
         """One solve shows whether the constraints are dependent."""

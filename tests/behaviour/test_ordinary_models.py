@@ -194,3 +194,9 @@ def test_only_nonlinear_constraints_get_a_second_opinion_on_infeasibility(power,
     result = minimize(lambda x: x @ x, [1.0, 2.0], bounds=Bounds(0, 5), constraints=negative)
     assert result.status is Status.INFEASIBLE
     assert list(result.methods) == methods
+
+
+def test_a_linear_equality_holds_to_rounding():
+    fixed = {"type": "eq", "fun": lambda x: x + 75, "jac": lambda x: [[1.0]]}
+    result = minimize(np.sum, [1.0], jac=np.ones_like, bounds=[(-1e3, 1e3)], constraints=fixed)
+    assert result.constr_violation < 1e-12
