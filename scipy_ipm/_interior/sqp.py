@@ -27,6 +27,7 @@ ON_BOUND = 1e-12  # A variable's bound, unlike a constraint, needs no margin for
 SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
 RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent constraints.
+DEGENERATE_START = 1e4  # Times the slope. Such multipliers make x y = 0 look solved at zero.
 GUESSES = 8
 EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
 LEAST_SLOPE = 1e-3  # The scale of the multipliers, where the gradient vanishes.
@@ -156,7 +157,9 @@ def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPS
             return None
         start, active = first.iterate, first.active
     step = sqp_step(start, work, active, longest=limit)
-    return step if step is not None and step.iterate.planned_step <= longest else None
+    if step is None or largest(step.iterate.y) > DEGENERATE_START * max(point.slope, 1.0):
+        return None
+    return step if step.iterate.planned_step <= longest else None
 
 
 def sqp_steps(first: SQPStep, work: Workspace) -> Iterator[Iterate]:

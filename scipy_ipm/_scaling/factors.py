@@ -10,8 +10,9 @@ from .._problem.scaling import Scaling, power_of_two
 from .survey import Probe, Survey
 from .typical import Slopes
 
-# A function whose slope is in this range keeps the user's unit.
-CONSTRAINT_SLOPES, OBJECTIVE_SLOPES = (0.01, 100.0), (1.0, 100.0)
+# A function whose slope is in this range keeps the user's unit. It includes the slope of a product
+# whose other variable has been pushed 0.01 off its bound.
+CONSTRAINT_SLOPES, OBJECTIVE_SLOPES = (0.008, 100.0), (1.0, 100.0)
 NEW_SLOPE = 10.0  # Others get this one, but a steep constraint only the top of its range.
 # A small slope may only mean a nearly stationary start, so these count as slopes too:
 CURVATURE_SHARE, CONSTRAINT_CURVATURE_SHARE = 0.1, 0.01

@@ -89,7 +89,7 @@ def test_a_row_whose_noise_hides_its_slope_is_still_met(start):
 
 
 def test_a_longer_battery_schedule():
-    for seed in range(6):
+    for seed in (0, 1, 2, 3, 4, 11):  # The last has multipliers at its start that mimic a solution.
         call, least = battery(seed, hours=12)
         assert minimize(**call).fun == pytest.approx(least, rel=1e-5)
 
