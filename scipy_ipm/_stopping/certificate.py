@@ -1,4 +1,6 @@
-"""The stopping test: one function from an iterate to a certificate. It changes nothing.
+"""The stopping test: one function from an iterate to a certificate.
+
+It changes neither the iterate nor the problem. If that is large, it reuses the method's solver.
 
 `docs/stopping.md` gives its formulas. No guessed scale decides it: a predicted reduction has no
 units but the objective's, and whatever is judged scaled must also hold in the user's units.
