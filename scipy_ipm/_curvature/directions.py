@@ -8,6 +8,7 @@ from .._numbers import Array, largest
 
 LEAK = 1e-8  # The share of a gradient normal to the active set that still shows in a step.
 DEPENDENT_LEAK = 1e4  # Times that, for a direction that only dependent constraints would leave.
+KNOWN_SHARE = 0.9  # Of the curvature along a direction.
 LEAST_DIAGONAL = 1e-6  # Of the largest.
 
 
@@ -31,6 +32,15 @@ class Directions:
 
     def __len__(self) -> int:
         return len(self.steps)
+
+    def start_with(self, changes: Array) -> None:
+        """The directions that lie almost wholly along the conjugate pairs with these changes."""
+        images = np.zeros((len(changes), len(self._root)))
+        images[:, : self._n] = changes
+        steps = np.reshape([self._solve(image) for image in images], images.shape)
+        shares, vectors = np.linalg.eigh(steps.dot(images.T))
+        weights = (vectors / np.sqrt(shares)).T[shares > KNOWN_SHARE]
+        self.steps, self.images = weights.dot(steps), weights.dot(images)
 
     def add(self, image: Array, margin: float = 1.0) -> float:
         """The step that solves for it, less what is known. Returns its length, which may be 0."""

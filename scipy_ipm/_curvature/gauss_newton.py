@@ -33,8 +33,7 @@ class GaussNewtonHessian(LagrangianHessian):
     """
 
     # J'J and the radius limit the first step, and J'J makes a few products as good as many values.
-    # Its steps are also too good to repay an early measurement, which `is_dense` would ask for.
-    first_share, share_of_products, is_dense = EPS, 1 / 3, False
+    first_share, share_of_products = EPS, 1 / 3
 
     def __init__(self, model: Model, options: Options, scaling: Scaling, first_size: float) -> None:
         super().__init__(model, options, scaling, first_size)
@@ -79,7 +78,7 @@ class GaussNewtonHessian(LagrangianHessian):
             damping += (size / radius - 1) * size * size / image.dot(factors.solve(image, zeros).dw)
         return hessian
 
-    def correct(self, directions: Array, ratios: Array) -> None:
+    def correct(self, directions: Array, ratios: Array, is_known: Array) -> None:
         """It takes none: along a curved valley, probes overstate the curvature."""
 
     def _sum(

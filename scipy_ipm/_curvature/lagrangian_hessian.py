@@ -21,7 +21,8 @@ from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.scaling import Scaling
 from .._problem.slack_form import SlackProblem
-from .quasi_newton import Dense, InverseBFGS, choose_approximation
+from .conjugate_pairs import ConjugatePairs
+from .quasi_newton import Dense, DenseBFGS, InverseBFGS, choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
 BESIDE = 1e-6  # Of the typical scales.
@@ -113,17 +114,23 @@ class LagrangianHessian:
         return not self.has_no_hessian and not self._model.objective.has_hessian_matrix
 
     @property
-    def is_dense(self) -> bool:
-        """Whether there is an approximation that can hold all that a measurement shows."""
-        return isinstance(self.approximation, Dense)
+    def pairs(self) -> ConjugatePairs | None:
+        """What steps and probes have shown, if the approximation keeps that and is the whole."""
+        own = self.approximation
+        return own.pairs if isinstance(own, DenseBFGS) and self.has_no_hessian else None
 
-    def correct(self, directions: Array, ratios: Array) -> None:
-        """Along these conjugate directions the curvature is `ratios` times that of `latest`."""
+    def correct(self, directions: Array, ratios: Array, is_known: Array) -> None:
+        """Along these conjugate directions the curvature is `ratios` times that of `latest`.
+
+        Where it `is_known`, that is what was measured, and not a safeguard.
+        """
         images = np.array([self.latest @ direction for direction in directions])
         if isinstance(self.approximation, Dense):
             expected = (images * directions).sum(axis=1)
             weights = np.where(expected > 0, (ratios - 1) / expected, 0.0)
-            self.approximation.resume(self.approximation.matrix + images.T * weights @ images)
+            steps = directions / np.sqrt(ratios * expected)[:, None]
+            matrix = self.approximation.matrix + images.T * weights @ images
+            self.approximation.resume(matrix, steps[is_known & (expected > 1 / 2)])
         elif self.approximation is not None and self.has_no_hessian and self.inverse is None:
             for direction, image, ratio in zip(directions, images, ratios, strict=True):
                 self.approximation.update(direction, ratio * image)
@@ -142,9 +149,8 @@ class LagrangianHessian:
     def resume(self, matrix: Array) -> None:
         if isinstance(self.approximation, Dense):
             free = self._model.free
-            self.approximation.resume(
-                to_dense(self.scaling.hessian(matrix.take(free, 0).take(free, 1)))
-            )
+            matrix = to_dense(self.scaling.hessian(matrix.take(free, 0).take(free, 1)))
+            self.approximation.resume(matrix, matrix[:0])
             self.is_new = False
 
     def _update(self, problem: SlackProblem, point: Point, multipliers: Array) -> None:

@@ -28,16 +28,31 @@ class Measurement(NamedTuple):
 
     directions: Array
     curvatures: Array
-    """In rising order."""
     errors: Array
     """A curvature within its error of zero is flat."""
     slopes: Array | None
     """By central differences, if they were taken at the point itself."""
     is_complete: bool
+    known: int = 0
+    """How many of the directions rest on the run's own steps, wholly or in part."""
 
     @classmethod
     def of_nothing(cls, width: int) -> "Measurement":
         return cls(np.zeros((0, width)), np.zeros(0), np.zeros(0), np.zeros(0), True)
+
+    def with_known(self, directions: Array, gradient: Array) -> "Measurement":
+        """With directions along which the run's own curvature and gradient stand."""
+        ones = np.ones(len(directions))
+        return Measurement(
+            np.concatenate((self.directions, directions)),
+            np.concatenate((self.curvatures, ones)),
+            np.concatenate((self.errors, RELATIVE_ERROR * ones)),
+            None
+            if self.slopes is None
+            else np.concatenate((self.slopes, directions[:, : len(gradient)].dot(gradient))),
+            self.is_complete,
+            len(directions),
+        )
 
     @property
     def is_resolved(self) -> bool:
@@ -55,7 +70,7 @@ class Measurement(NamedTuple):
 class LagrangianProbe:
     """Near one point, as a function of a step in x. All is scaled.
 
-    `rise` is the change at which probes aim, and `noise` the error of one value.
+    `diagonal` is the Hessian's, roughly. `rise` is the change at which probes aim, and `noise` the error of one value.
     """
 
     def __init__(
@@ -65,6 +80,7 @@ class LagrangianProbe:
         y: Array,
         is_active: Array,
         size: float,
+        diagonal: Array | float = 0.0,
     ) -> None:
         self._problem, self._model, self._n = problem, problem.model, problem.n
         self._point = point
@@ -88,7 +104,9 @@ class LagrangianProbe:
             self._resolved, SHORTEST * problem.variables(problem.calibration.scales.modest(x))
         )
         self._lower, self._upper = problem.bounds.lower[:n], problem.bounds.upper[:n]
-        margin = NEAR_BOUND * np.minimum(self._scales, self._upper - self._lower) * ~is_active[:n]
+        margin = NEAR_BOUND * np.minimum(self._scales, self._upper - self._lower)
+        # A steep variable needs less room, and its curvature may be quite another further off.
+        margin = np.fmin(margin, np.sqrt(MISSED * self.rise / (diagonal + 0 * margin))) * ~is_active[:n]
         self._w = w = point.w[:n]
         if problem.bounds.count:
             self._w = np.minimum(np.maximum(w, self._lower + margin), self._upper - margin)
@@ -163,14 +181,17 @@ class LagrangianProbe:
         return self._problem.scaling.gradient(self._problem.layout.free_part(total))
 
 
-def by_values(lagrangian: LagrangianProbe, basis: Array) -> Measurement | None:
-    """All of it, from k (k + 3) / 2 values. None if some are undefined."""
+def by_values(lagrangian: LagrangianProbe, basis: Array, known: int = 0) -> Measurement | None:
+    """All of it, from k (k + 3) / 2 values. None if some are undefined.
+
+    The first `known` directions are truly conjugate to the others, and so take two values each.
+    """
     if not (count := len(basis)):
         return Measurement.of_nothing(basis.shape[1])
     lengths, ahead, behind = np.array([_both_ways(lagrangian, step) for step in basis]).T
     steps, rises = basis * lengths[:, None], np.diag(ahead + behind)
     for i in range(count):
-        for j in range(i):
+        for j in range(known, i):
             rises[i, j] = rises[j, i] = lagrangian.change(steps[i] + steps[j]) - ahead[i] - ahead[j]
     if not largest(rises.ravel()) < math.inf:
         return None
@@ -186,14 +207,7 @@ def by_values(lagrangian: LagrangianProbe, basis: Array) -> Measurement | None:
             curvatures[k], errors[k] = (up + down) / length**2, 4 * lagrangian.noise / length**2
             if slopes is not None:
                 slopes[k] = (up - down) / (2 * length)
-    order = curvatures.argsort()
-    return Measurement(
-        directions[order],
-        curvatures[order],
-        errors[order],
-        None if slopes is None else slopes[order],
-        True,
-    )
+    return Measurement(directions, curvatures, errors, slopes, True, known)
 
 
 def _both_ways(
@@ -226,7 +240,11 @@ def _both_ways(
 
 
 def by_products(
-    product: Callable[[Array], Array | None], basis: Directions, most: int, dimension: int
+    product: Callable[[Array], Array | None],
+    basis: Directions,
+    most: int,
+    dimension: int,
+    known: int = 0,
 ) -> Measurement | None:
     """Along the directions in the basis, then by Lanczos steps from a generic one.
 
@@ -237,12 +255,12 @@ def by_products(
     width, first = basis.steps.shape[1], len(basis)
     is_complete = first >= dimension or not basis.add_generic()
     unsolved, pivot, coupling = 1.0, 1.0, 0.0
-    while len(images) < len(basis):
-        step = basis.steps[len(images)]
+    while known + len(images) < len(basis):
+        step = basis.steps[known + len(images)]
         if (image := product(step)) is None:
             return None
         images.append(np.concatenate((image, np.zeros(width - len(image)))))
-        if len(images) > first and len(images) < most:
+        if known + len(images) > first and len(images) < most:
             pivot = float(step.dot(images[-1])) - coupling**2 / pivot
             if pivot > 0:
                 coupling = basis.add(images[-1])
@@ -250,11 +268,15 @@ def by_products(
                 is_complete = unsolved < UNSEEN / math.sqrt(dimension)
             if is_complete or not pivot > 0:
                 break
-    steps = basis.steps[: len(images)]
+    steps = basis.steps[known : known + len(images)]
     matrix = steps.dot(np.reshape(images, steps.shape).T)
     curvatures, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     error = largest((matrix - matrix.T).ravel()) + RELATIVE_ERROR**2 * largest(curvatures)
     errors = np.full(len(steps), error)
     return Measurement(
-        vectors.T.dot(steps), curvatures, errors, None, is_complete or len(steps) >= dimension
+        vectors.T.dot(steps),
+        curvatures,
+        errors,
+        None,
+        is_complete or known + len(steps) >= dimension,
     )

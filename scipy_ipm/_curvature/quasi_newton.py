@@ -4,12 +4,14 @@ import math
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from .._linalg.hessian import Hessian, LowRank
 from .._linalg.matrices import is_finite
 from .._linalg.memory import require_memory
 from .._numbers import Array, length
 from .._options import Options
+from .conjugate_pairs import ConjugatePairs
 
 APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")
 LARGEST_DENSE = 400
@@ -37,10 +39,13 @@ class Dense:
 
     def restart(self, size: float) -> None:
         self.matrix, self._is_new = size * np.eye(self._n), True
+        self.pairs = ConjugatePairs.none(self._n)
 
-    def resume(self, matrix: Array) -> None:
+    def resume(self, matrix: Array, measured: Array) -> None:
+        """`measured` holds conjugate steps, along each of which it is known to be right."""
         if is_finite(matrix):
             self.matrix, self._is_new = matrix, False
+            self.pairs = ConjugatePairs(measured, measured.dot(matrix), 0 * measured, True)
 
     def hessian(self) -> Hessian:
         return Hessian(self.matrix)
@@ -52,7 +57,11 @@ class Dense:
 
 
 class DenseBFGS(Dense):
-    """Damped, and shrunk when it overstates the curvature, which BFGS is slow to unlearn."""
+    """It keeps the secant equations of all the pairs that agree, so n steps learn a quadratic.
+
+    In other directions it shrinks when it overstates the curvature, which BFGS is slow to unlearn.
+    Powell's damping keeps it positive definite.
+    """
 
     def update(self, step: Array, change: Array) -> None:
         curvature, may_shrink = float(step.dot(change)), not self._is_new
@@ -65,11 +74,19 @@ class DenseBFGS(Dense):
         if may_shrink and curvature < expected:
             factor = max(curvature / expected, LEAST_SIZING)
             matrix, image, expected = factor * matrix, factor * image, factor * expected
-        if curvature < POWELL_DAMPING * expected:  # This keeps the matrix positive definite.
+        pairs = none = ConjugatePairs.none(self._n)
+        if curvature > LEAST_COSINE * expected:
+            pairs = self.pairs.after(step, change)
+        if len(pairs.steps) < 2 and curvature < POWELL_DAMPING * expected:
             weight = (1 - POWELL_DAMPING) * expected / (expected - curvature)
-            change, curvature = weight * change + (1 - weight) * image, POWELL_DAMPING * expected
-        gained, lost = change[:, None] * (change / curvature), image[:, None] * (image / expected)
-        self.matrix = matrix + gained - lost
+            pairs = none.after(step, weight * change + (1 - weight) * image)
+        # The block form of the update: B + Y'Y - B S' (S B S')⁻¹ S B.
+        images = pairs.steps.dot(matrix)
+        root, has_failed = dpotrf(images.dot(pairs.steps.T), lower=True)
+        self.pairs = none if has_failed else pairs
+        if not has_failed:
+            lost = dtrtrs(root, images, lower=True)[0]
+            self.matrix = matrix + pairs.changes.T.dot(pairs.changes) - lost.T.dot(lost)
 
 
 class DenseSR1(Dense):

@@ -2,7 +2,6 @@
 
 import math
 
-from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate, StepKind
 from .._interior.sqp import sqp_step_from_start
 from .._interior.start import RESTART_BARRIER, recentred, restart
@@ -47,11 +46,7 @@ def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
 
 def leave_plateau(run: RunState, iterate: Iterate) -> Next:
     found = run.candidate
-    # An earlier measurement is in the run's Hessian by now, with what the steps have shown since.
-    curvature = (
-        Measurement.of_nothing(len(iterate.point.w)) if found.measured_by else found.curvature
-    )
-    if (lower := outward.leave_plateau(found.model, curvature, found.descent)) is None:
+    if (lower := outward.leave_plateau(found.model, found.curvature, found.descent)) is None:
         return None
     run.work.curvature.restart()
     return _go_on(run, _start_at(lower, iterate), StepKind.NEWTON)
@@ -84,7 +79,7 @@ def succeed(run: RunState, iterate: Iterate, detail: str = "") -> Outcome:
     found, to_user = certificate.curvature, problem.scaling.user_objective
     check = "measured" if found.is_complete else "probed"
     check = "none" if detail else "exact" if certificate.model.is_exactly_convex else check
-    is_fresh = to_user((certificate.measured_by or certificate).reduction) <= SAME_HESSIAN
+    is_fresh = not found.known and to_user(certificate.reduction) <= SAME_HESSIAN
     status = (
         Status.CONVERGED if run.work.tolerances.meets_gtol(iterate) else Status.PRECISION_REACHED
     )

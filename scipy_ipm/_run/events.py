@@ -106,7 +106,7 @@ def _if_promising(run: RunState, iterate: Iterate, before: Iterate | None) -> Ev
     work = run.work
     may_be_early = (
         run.certificate is None
-        and work.curvature.is_dense
+        and work.curvature.pairs is not None
         and run.is_assisted
         and _seems_close(iterate, before)
     )
@@ -132,7 +132,7 @@ def _examine(
 ) -> Events:
     """Apply the stopping test, and pass on to the run what it has measured."""
     try:
-        found = certify(iterate, run.work, level, before, run.certificate, may_be_early)
+        found = certify(iterate, run.work, level, before, may_be_early)
     except FactorizationError:
         return
     except RoughError:
@@ -146,7 +146,9 @@ def _examine(
             return
     run.certificate = found
     if found.update is not None:
-        run.work.curvature.correct(found.curvature.directions[:, : iterate.problem.n], found.update)
+        directions, curvatures = found.curvature[:2]
+        steps = directions[:, : iterate.problem.n]
+        run.work.curvature.correct(steps, found.update, found.update == curvatures)
     is_minimum = found.is_minimum
     # Short of the end, a curved valley shows negative curvature too.
     if found.curvature.negative_curvature() and (is_minimum or not found.is_early):

@@ -24,7 +24,6 @@ from .quadratic_model import QuadraticModel
 STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may yet bring within it.
 CLOSE_STEP = 2e-3  # Of the typical scales.
 SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
-PREDICTED = 0.1  # Of a measured reduction: what may be left after the steps that it led to.
 ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
 DISTORTED = 1e-6  # Of the objective's variation.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
@@ -53,12 +52,8 @@ class Certificate:
     """A step that the probes' slopes, and not the gradient, predict a reduction for."""
     update: Array | None = None
     """For the quasi-Newton matrix: factors on its curvature along the measured directions."""
-    is_reusable: bool = False
-    """Whether that update leaves out nothing, so that the next steps are Newton's."""
     is_early: bool = False
     is_feasible: bool = True
-    measured_by: "Certificate | None" = None
-    """An earlier one, whose measurement still stands."""
 
     @property
     def reduction(self) -> float:
@@ -149,12 +144,11 @@ def certify(
     work: Workspace,
     level: Level,
     before: Iterate | None = None,
-    earlier: Certificate | None = None,
     may_be_early: bool = False,
 ) -> Certificate | None:
     """None if the iterate is plainly no minimum, so that nothing was measured.
 
-    `before` is the iterate from which a step led here, and `earlier` the last certificate. With
+    `before` is the iterate from which a step led here. With
     `may_be_early`, curvature is measured once the end is close, so that Newton's steps can replace
     several slow ones. Raises `RoughError` if it cannot be measured.
     """
@@ -177,7 +171,7 @@ def certify(
         and worst <= max(complementarity, unseen)
         and model.decrement <= max(decrement, unseen)
     ):
-        return _reused(model, level, earlier) or _measured(model, level)
+        return _measured(model, level)
     # While complementarity outweighs the decrement, the active set may yet change.
     if (
         may_be_early
@@ -199,7 +193,7 @@ def _measured(model: QuadraticModel, level: Level) -> Certificate:
     error, hidden = _difference_error(model, found)
     if not len(directions):
         decrement = model.decrement if model.is_exactly_convex else 0.0
-        return Certificate(model, level, found, decrement, error, hidden, is_reusable=True)
+        return Certificate(model, level, found, decrement, error, hidden)
     least = np.maximum(found.errors, (directions**2).dot(model.flat)) + 1e-300
     slopes, curvatures = directions.dot(model.residual), np.maximum(np.abs(found.curvatures), least)
     better, descent = slopes, None
@@ -230,17 +224,13 @@ def _measured(model: QuadraticModel, level: Level) -> Certificate:
         relative_error(iterate) / LEAST_UPDATE[1] * bool(model.problem.m), *LEAST_UPDATE
     )
     update = np.maximum(curvatures, np.clip(lengths / LONGEST_STEP, floor, 1.0))
-    missed = float((slopes**2).dot(1 / curvatures - 1 / update)) / 2
-    is_whole = missed <= model.work.tolerances.allowed(iterate).decrement
-    return replace(
-        certificate, update=update, is_reusable=is_whole and model.work.curvature.is_dense
-    )
+    return replace(certificate, update=update)
 
 
 def _difference_error(model: QuadraticModel, found: Measurement) -> tuple[Array, float]:
     """The error to expect where the probes have not shown it, and the reduction that it hides."""
     problem, n, is_fixed = model.problem, model.problem.n, model.is_fixed[: model.problem.n]
-    is_probed = found.slopes is not None
+    is_probed = found.slopes is not None and not (found.known and problem.is_forward)
     if not problem.has_differences or (is_probed and len(found.directions) == n):
         return np.zeros(n), 0.0
     steps = problem.steps(model.iterate.point.user)
@@ -252,38 +242,6 @@ def _difference_error(model: QuadraticModel, found: Measurement) -> tuple[Array,
         gradient = np.concatenate((error * generic_direction(n), np.zeros(problem.slacks)))
         hidden += float(gradient.dot(model.solve(gradient))) / 2
     return np.where(is_fixed, doubt, error), hidden
-
-
-def _reused(model: QuadraticModel, level: Level, earlier: Certificate | None) -> Certificate | None:
-    """With an earlier measurement, if that predicted the way here."""
-    if earlier is None:
-        return None
-    earlier = earlier.measured_by or earlier
-    then, now, decrement = earlier.model.iterate, model.iterate, model.decrement
-    is_refined = then.problem.is_forward and not (now.problem.is_forward or earlier.is_distorted)
-    is_same = then.problem.calibration is now.problem.calibration
-    if (
-        then.problem.scaling is not now.problem.scaling
-        or (earlier.model.is_fixed & ~model.is_fixed).any()
-    ):
-        return None
-    if is_same and then.point is now.point:
-        decrement = max(decrement, earlier.decrement)
-    else:
-        planned = max(earlier.reduction, earlier.hidden)
-        reduced = abs(float(earlier.model.residual.dot(now.point.w - then.point.w)))
-        is_predicted = PREDICTED * reduced <= planned and decrement <= max(
-            PREDICTED * planned, model.noise
-        )
-        is_near = distance(then, now) < SAME_CURVATURE
-        if level is Level.STALLED or not (
-            earlier.is_reusable and is_predicted and is_near and (is_same or is_refined)
-        ):
-            return None
-    error, hidden = earlier.gradient_error * is_same, earlier.hidden * is_same
-    return Certificate(
-        model, level, earlier.curvature, max(decrement, hidden), error, hidden, measured_by=earlier
-    )
 
 
 def _nearby_factors(

@@ -20,6 +20,7 @@ STIFF = 1e11  # Σ at a strongly active bound, over the size of a multiplier.
 FLAT = 1e-8  # The curvature given to a direction with none, relative to the objective's size.
 SLIGHT_BARRIER = 1e-4  # Σ at any other bound, up to which the method's factors will do.
 SINGULAR = 1e3 * EPS  # Of a variable's own curvature, which rounding may take from a matrix.
+NEARBY_PAIRS = 0.3  # Of the typical scales: how far away a step may have measured curvature.
 MOST_PRODUCTS = 10  # Gradients that a measurement may cost,
 MOST_EXACT_PRODUCTS = 40  # or products with a given Hessian.
 
@@ -96,7 +97,7 @@ class QuadraticModel:
         return QuadraticModel(self.iterate, self.work, solver, None, fixed | self.is_fixed)
 
     def measure(self) -> Measurement | None:
-        """All the curvature where that costs a few gradients, and otherwise what products show.
+        """The curvature that the run's own steps have not shown: all, if that costs few gradients.
 
         None if the functions are undefined or rough where they were probed.
         """
@@ -112,6 +113,9 @@ class QuadraticModel:
         basis = Directions(
             self.solve, self.flat[:n] + shift + self.diagonal, self.scales, dual_shift
         )
+        if (pairs := self.work.curvature.pairs) and not problem.is_noisy:
+            basis.start_with(pairs.within(NEARBY_PAIRS * self.scales[:n]))
+        known = basis.steps
         basis.add(self.residual)
         free = len(self.scales) - int(np.count_nonzero(self.is_fixed))
         least = free - problem.m  # Dependent constraints leave more directions than this.
@@ -120,19 +124,23 @@ class QuadraticModel:
                 lambda step: self.hessian @ step[:n], basis, MOST_EXACT_PRODUCTS, free
             )
         probe = LagrangianProbe(
-            problem, self.iterate.point, self.iterate.y, self.is_fixed, self.size
+            problem, self.iterate.point, self.iterate.y, self.is_fixed, self.size, self.diagonal
         )
         affordable = (
             MOST_PRODUCTS
             * self.work.curvature.share_of_products
             * (1 + n * all(s.differences.pattern is None for s in problem.model.stencils))
         )
-        if problem.has_differences and least * (least + 3) / 2 <= affordable:
+        left = least - len(known)
+        if problem.has_differences and left * (left + 3) / 2 <= affordable:
             basis.complete(least)
-            return by_values(probe, basis.steps)
-        return by_products(
-            probe.product, basis, MOST_PRODUCTS, free if dual_shift else max(least, 1)
-        )
+            if not problem.is_forward:  # Only probes can show the error of central differences.
+                return by_values(probe, basis.steps, len(known))
+            found = by_values(probe, basis.steps[len(known) :])
+        else:
+            dimension = free if dual_shift else max(least, 1)
+            found = by_products(probe.product, basis, MOST_PRODUCTS, dimension, len(known))
+        return found and found.with_known(known, self.iterate.gradient[:n])
 
     def _run_curvature(self, last: Factorization | None) -> tuple[Hessian, Array]:
         """With the sizes of its diagonal."""

@@ -49,7 +49,7 @@ def test_a_row_that_stands_alone_costs_no_calls_of_the_objective():
 
 def test_the_verdicts_measurement_serves_hess_inv():
     fun = Recorder(bowl)
-    result = minimize(fun, [3.0, -1.0, 0.0], options={"gtol": 1e-9})
+    result = minimize(fun, np.ones(3))
     assert_allclose(result.hess_inv.todense(), np.diag(1 / WEIGHTS), rtol=0.02, atol=1e-3)
     assert len(fun.points) == result.nfev
 

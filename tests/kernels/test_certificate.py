@@ -91,7 +91,7 @@ def test_it_leaves_the_runs_hessian_as_it_was(derivatives):
     first, second = (certify(iterate, work, Level.TIGHT) for _ in range(2))
     assert_array_equal(work.curvature.approximation.matrix, before)
     assert_array_equal(first.update, second.update)
-    work.curvature.correct(first.curvature.directions, first.update)
+    work.curvature.correct(first.curvature.directions, first.update, first.update > 0)
     updated = iterate.problem.scaling.user_hessian(work.hessian(iterate).matrix)
     assert_allclose(updated, np.diag([1, 2, 4]), atol=1e-3)
 
