@@ -106,7 +106,9 @@ class LagrangianProbe:
         self._lower, self._upper = problem.bounds.lower[:n], problem.bounds.upper[:n]
         margin = NEAR_BOUND * np.minimum(self._scales, self._upper - self._lower)
         # A steep variable needs less room, and its curvature may be quite another further off.
-        margin = np.fmin(margin, np.sqrt(MISSED * self.rise / (diagonal + 0 * margin))) * ~is_active[:n]
+        margin = (
+            np.fmin(margin, np.sqrt(MISSED * self.rise / (diagonal + 0 * margin))) * ~is_active[:n]
+        )
         self._w = w = point.w[:n]
         if problem.bounds.count:
             self._w = np.minimum(np.maximum(w, self._lower + margin), self._upper - margin)

@@ -15,6 +15,7 @@ from .multipliers import least_squares_multipliers
 from .workspace import Workspace
 
 ON_BOUND = 1e-6  # Of the variable's typical scale.
+CENTRAL = 0.03  # Of the distance between its bounds.
 SAME_SLOPE = 10.0  # If a push changes the slopes by less than this factor, the scaling stays.
 FIRST_MULTIPLIER = 10.0  # Times μ.
 LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
@@ -25,11 +26,14 @@ RESTART_BARRIER = 0.1
 PUSH_RANGE = (1e-6, 1e-3)
 
 
-def cold_start(origin: InitialScaling, work: Workspace) -> Iterate:
-    """For a start that is not close to a solution. Only variables that lie on a bound move."""
+def cold_start(origin: InitialScaling, work: Workspace, is_central: bool = False) -> Iterate:
+    """For a start that is not close to a solution. Only variables that lie on a bound move.
+
+    If it `is_central`, so do all that are near one of two bounds, measured by their range.
+    """
     problem, point, _ = origin
-    moved = _off_bounds(problem, point)
-    if moved is not point and not _has_same_slopes(point, moved):
+    moved = _off_bounds(problem, point, is_central)
+    if moved.user is not point.user and not _has_same_slopes(point, moved):
         problem, moved, _ = scale_at(problem, moved.user, keeps_scales=True)
     if problem.slacks:
         w = problem.unadjusted(moved.user)
@@ -51,18 +55,17 @@ def with_funnel(problem: SlackProblem, point: Point, options: Options) -> SlackP
     return problem.within(FUNNEL * max(point.infeasibility, 1.0))
 
 
-def _off_bounds(problem: SlackProblem, point: Point) -> Point:
+def _off_bounds(problem: SlackProblem, point: Point, is_central: bool) -> Point:
     bounds, n = problem.bounds, problem.n
     if not bounds.count:
         return point
     x, scales = point.w[:n], np.maximum(problem.scales_at(point), 1.0)
     lower, upper = bounds.lower[:n], bounds.upper[:n]
     is_on_bound = np.minimum(x - lower, upper - x) < ON_BOUND * scales
-    if not np.count_nonzero(is_on_bound):
-        return point
-    w = point.w.copy()
-    w[:n] = np.where(is_on_bound, push_inside(x, lower, upper, PUSH, scales), x)
-    return problem.point_at(w) or point
+    x = np.where(is_on_bound, push_inside(x, lower, upper, PUSH, scales), x)
+    if is_central:
+        x = push_inside(x, lower, upper, CENTRAL, np.nan_to_num(upper - lower, posinf=0.0))
+    return problem.point_at(np.append(x, point.w[n:]), point.user) or point
 
 
 def _has_same_slopes(before: Point, after: Point) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from .._curvature.probes import NEAR_BOUND, Measurement
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import magnitudes
-from .._numbers import ROUNDING_MARGIN, Array, largest
+from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
 from .._problem.point import Point
 from .._stopping.quadratic_model import QuadraticModel
 
@@ -79,7 +79,9 @@ def leave_plateau(model: QuadraticModel, found: Measurement, descent: Array | No
 
 
 def _significant(model: QuadraticModel) -> float:
-    return SIGNIFICANT * model.size + ROUNDING_MARGIN * model.noise
+    """A fall that neither noise nor a loose `ftol` accounts for."""
+    allowed = model.work.tolerances.allowed(model.iterate).decrement
+    return SIGNIFICANT * model.size + ROUNDING_MARGIN * (model.noise + allowed)
 
 
 def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tuple[Array, float]]:
@@ -90,13 +92,18 @@ def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tupl
     if len(steps):
         images = np.array([model.hessian @ step[:n] for step in steps])
         diagonal = np.abs(diagonal + (found.curvatures - 1).dot(images * images))
-    # One step of inverse iteration finds a flat direction. Newton's step is another, since steps
-    # creep up to an inflection from its convex side, and the way down then lies just ahead.
+
+    def inverse(gradient: Array) -> Array:
+        weights = steps.dot(gradient) / np.maximum(np.abs(found.curvatures), EPS)
+        return weights.dot(steps) if len(steps) else model.solve(gradient)
+
+    # Inverse iteration finds a flat direction. Newton's step leads to another, since steps creep
+    # up to an inflection from its convex side, and the way down then lies just ahead.
     generic = np.append(generic_direction(n), np.zeros(problem.slacks)) / model.scales
-    for gradient, slight in ((generic, SLIGHT), (model.residual, SLIGHT_AHEAD)):
-        weights = steps.dot(gradient) / (np.abs(found.curvatures) + found.errors + 1e-300)
-        direction = weights.dot(steps) if len(steps) else model.solve(gradient)
-        length = _length(model, direction)
+    ahead = inverse(model.residual) / model.scales**2
+    ahead[n:] = 0.0
+    for gradient, slight in ((generic, SLIGHT), (ahead, SLIGHT_AHEAD)):
+        length = _length(model, direction := inverse(gradient))
         if direction.dot(gradient / length) < slight * variation * length:
             yield direction, FIRST_STEPS[1]
     changes = (np.abs(point.gradient[:n]) + np.minimum(diagonal, model.diagonal) * scales) * scales

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from .._curvature.gauss_newton import GaussNewtonHessian
 from .._curvature.lagrangian_hessian import LagrangianHessian
 from .._interior.iterate import Iterate
-from .._interior.sqp import SQPStep, sqp_step_from_start
+from .._interior.sqp import SMALL_SIZE, SQPStep, sqp_step_from_start
 from .._interior.start import cold_start, recentred, restart, with_funnel
 from .._interior.tolerances import Level, Tolerances
 from .._interior.warm_start import WarmStart, warm_start
@@ -34,7 +33,8 @@ from .state import RunState
 from .steps import steps_from
 
 SOFT_PENALTY = 10.0
-GOOD_START = 0.05  # The distance to the local model's solution, relative to the typical scales.
+# Distances to the local model's solution, relative to the typical scales.
+GOOD_START, FAIR_START = 0.05, 2.0
 
 
 class MethodSequence:
@@ -73,7 +73,9 @@ class MethodSequence:
                 monitor.enter(method or "loqo", first)  # Every variable is fixed.
                 return Outcome(Status.CONVERGED, first, "", Evidence(0.0, "exact"))
             name = method or first_method(first, self.work, self._earlier is not None)
-            outcomes = self._in_turn(name, self._start(name), may_hand_over=not method)
+            outcomes = self._in_turn(
+                name, self._start(name, is_default=not method), may_hand_over=not method
+            )
             while (start := self._with_grown_patterns(outcomes[-1])) is not None:
                 outcomes = self._in_turn(name, start, may_hand_over=not method)
         except Stopped:
@@ -123,35 +125,35 @@ class MethodSequence:
             raise NotFiniteError("a derivative")
         return restart(iterate.problem, recentred(iterate.problem, point), self.work)
 
-    def _start(self, name: str) -> Iterate | SQPStep:
+    def _start(self, name: str, is_default: bool) -> Iterate | SQPStep:
         first, work, earlier = self._first, self.work, self._earlier
         if name == PROJECTED:
             return with_bound_multipliers(first.problem, first.point)
         if self._options.as_published:
-            return self._cold_start
+            return cold_start(self._initial, work)
         try:
             if earlier is not None:
                 return warm_start(first.problem, first.point, earlier, work)
-            step = sqp_step_from_start(first, work, GOOD_START)
+            # Each step costs a gradient, and with a small dense model SQP steps need the fewest.
+            is_small = work.curvature.pairs is not None and first.problem.n <= SMALL_SIZE
+            longest = FAIR_START if is_default and is_small else GOOD_START
+            step = sqp_step_from_start(first, work, longest)
         except FactorizationError:
             step = None
-        return step or self._cold_start
+        return step or cold_start(self._initial, work)
 
     def _start_after(self, outcome: Outcome) -> Iterate:
         """The projected stage's progress is kept."""
         if self.monitor.methods[-1] == PROJECTED:
             best = self.monitor.best
             return restart(best.problem, recentred(best.problem, best.point), self.work)
-        self.work.curvature.restart()
         options = self._options
         if outcome.detail == DEGENERATE and "pdpb" not in self.monitor.methods:
             options = dataclasses.replace(options, initial_constr_penalty=SOFT_PENALTY)
         self.work = dataclasses.replace(self.work, options=options)
-        return self._cold_start
-
-    @cached_property
-    def _cold_start(self) -> Iterate:
-        return cold_start(self._initial, self.work)
+        # The same start would lead to the same local minimum of the violation.
+        is_stuck = outcome.status is Status.INFEASIBLE or outcome.detail == INFEASIBLE
+        return cold_start(self._initial, self.work, is_central=is_stuck)
 
     def _follow(self, name: str, start: Iterate | SQPStep, gives_way: bool = False) -> Outcome:
         self.monitor.enter(name, start if isinstance(start, Iterate) else start.iterate)
