@@ -49,20 +49,17 @@ class Factorization:
         if (operator := matrix.hessian.operator) is not None:
             solution, error, curvature, iterations = self._solve_by_products(operator, rhs)
         elif refined and self.needs_refinement:
-            solution, error = _solve_refined(
-                self._factors, rhs, np.append(bottom, rhs[matrix.variables + len(bottom) :])
-            )
+            solution, error = _solve_refined(self._factors, rhs, matrix.variables, bottom)
         else:
             solution = self._factors.solve(rhs)
-        dw, dy = matrix.recover_slacks(solution, top), solution[matrix.variables :][: len(bottom)]
+        dw, dy = matrix.recover_slacks(solution, top)
         is_huge = matrix.rows > 0 and rough_sum(dy) > HUGE_MULTIPLIERS * rough_sum(rhs)
         return Solution(dw, dy, error <= INACCURATE, is_huge, curvature, iterations)
 
     def solve_unchecked(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """Δw and Δy from the factors alone, for a matrix with no operator."""
-        matrix = self.matrix
-        solution = self._factors.solve(matrix.eliminate_slacks(top, bottom))
-        return matrix.recover_slacks(solution, top), solution[matrix.variables :][: len(bottom)]
+        solution = self._factors.solve(self.matrix.eliminate_slacks(top, bottom))
+        return self.matrix.recover_slacks(solution, top)
 
     def _solve_by_products(
         self, operator: Callable[[Array], Array], rhs: Array
@@ -73,7 +70,7 @@ class Factorization:
         def precondition(residual: Array) -> Array:
             if not self._factors.needs_refinement:
                 return self._factors.solve(residual)
-            solution, error = _solve_refined(self._factors, residual, residual[n:])
+            solution, error = _solve_refined(self._factors, residual, n, residual[n:])
             errors.append(error)
             return solution
 
@@ -83,9 +80,9 @@ class Factorization:
         return solution, largest(np.array(errors)), curvature, iterations
 
 
-def _solve_refined(factors: Factors, rhs: Array, bottom: Array) -> tuple[Array, float]:
+def _solve_refined(factors: Factors, rhs: Array, n: int, bottom: Array) -> tuple[Array, float]:
     """The solution after refinement, and its residual as a multiple of the one wanted."""
-    n, solution = len(rhs) - len(bottom), factors.solve(rhs)
+    solution = factors.solve(rhs)
     residual = rhs - factors.multiply(solution)
     # The rows must be met relative to their own residual, which can be far the smaller.
     rounding = ROUNDING * largest(solution[:n])
@@ -93,5 +90,5 @@ def _solve_refined(factors: Factors, rhs: Array, bottom: Array) -> tuple[Array, 
     for_rows = ROWS_ACCURATE * largest(bottom) + rounding + ROUNDING * (1 + largest(rhs[n:]))
     if largest(residual[:n]) <= for_x and largest(residual[n:]) <= for_rows:
         return solution, 0.0
-    weights = np.repeat([1 / for_x, 1 / for_rows], [n, len(bottom)])
+    weights = np.array([1 / for_x, 1 / for_rows]).repeat([n, len(rhs) - n])
     return solution, refine(solution, residual, weights, factors.solve, factors.multiply)

@@ -32,9 +32,7 @@ class KKTMatrix:
         self.rows, self.variables = rows, n = jacobian.shape
         self.slacks = slacks = len(sigma) - n
         self._diagonal = diagonal = np.empty(n + rows)
-        diagonal[:n] = sigma[:n] + hessian.damping
-        if rows:
-            diagonal[n:] = -dual
+        diagonal[:n], diagonal[n:] = sigma[:n] + hessian.damping, -dual
         if slacks:
             self._slack_inverse = 1.0 / sigma[n:]
             diagonal[n : n + slacks] -= self._slack_inverse
@@ -55,22 +53,21 @@ class KKTMatrix:
     def eliminate_slacks(self, top: Array, bottom: Array) -> Array:
         """The right-hand side for (Δx, Δy)."""
         n, slacks = self.variables, self.slacks
-        rhs = (
-            np.concatenate((top[:n], bottom, np.zeros(self.rows - len(bottom))))
-            if self.rows
-            else top
-        )
+        if self.rows > len(bottom):
+            bottom = np.concatenate((bottom, np.zeros(self.rows - len(bottom))))
+        rhs = np.concatenate((top[:n], bottom)) if self.rows else top
         if slacks:
             rhs[n : n + slacks] += top[n:] * self._slack_inverse
         return rhs
 
-    def recover_slacks(self, solution: Array, top: Array) -> Array:
-        """Δw, from (Δx, Δy)."""
+    def recover_slacks(self, solution: Array, top: Array) -> tuple[Array, Array]:
+        """Δw and the constraints' Δy, from (Δx, Δy)."""
         n, slacks = self.variables, self.slacks
+        dx, dy = solution[:n], solution[n : n + self._constraints]
         if not slacks:
-            return solution[:n]
-        ds = (top[n:] + solution[n : n + slacks]) * self._slack_inverse
-        return np.concatenate((solution[:n], ds))
+            return dx, dy
+        ds = (top[n:] + dy[:slacks]) * self._slack_inverse
+        return np.concatenate((dx, ds)), dy
 
     def to_small_array(self) -> Array | None:
         """The matrix for (Δx, Δy), if it is small and H is stored whole."""

@@ -59,26 +59,24 @@ def refine(
     residual = residual * weights
     error = largest(residual)
     earlier: list[tuple[Array, Array]] = []
-    for count in range(REFINEMENTS):
-        if not 1 < error < np.inf:
-            break
+    for count in range(REFINEMENTS if 1 < error < np.inf else 0):
         correction = solve(residual / weights)
         image = multiply(correction) * weights
         for old_correction, old_image in earlier:
-            overlap = image @ old_image
+            overlap = image.dot(old_image)
             correction -= overlap * old_correction
             image -= overlap * old_image
         size = length(image)
         if not 0 < size < np.inf:
             break
-        earlier.append((correction / size, image / size))
-        del earlier[:-KEPT_CORRECTIONS]
-        amount = (residual @ image) / size**2
+        amount = residual.dot(image) / size**2
         solution += amount * correction
         residual -= amount * image
         before, error = error, largest(residual)
-        if count >= 2 and error > 0.9 * before:
+        if not 1 < error < np.inf or (count >= 2 and error > 0.9 * before):
             break
+        earlier.append((correction / size, image / size))
+        del earlier[:-KEPT_CORRECTIONS]
     return error
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._numbers import Array, rough_sum
+from .._numbers import SHORT, Array, rough_sum
 
 
 class Pattern:
@@ -31,8 +31,11 @@ class Pattern:
         np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
         return cls(shape, indptr, columns.astype(index_type))
 
+    def row_lengths(self) -> Array:
+        return self.indptr[1:] - self.indptr[:-1]
+
     def rows(self) -> Array:
-        return np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
+        return np.arange(self.shape[0]).repeat(self.row_lengths())
 
     def keys(self) -> Array:
         return self.rows() * self.shape[1] + self.columns
@@ -69,15 +72,19 @@ class SparseMatrix:
     def shape(self) -> tuple[int, int]:
         return self.pattern.shape
 
-    def __matmul__(self, vector: Array) -> Array:
+    def lent(self) -> Any:
+        """The pattern's own SciPy matrix, which holds these values until it is next lent."""
         matrix = self.pattern.by_rows
         matrix.data = self.values
-        return np.asarray(matrix @ vector)
+        return matrix
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.lent() @ vector
 
     def __rmatmul__(self, vector: Array) -> Array:
         matrix = self.pattern.transposed
         matrix.data = self.values
-        return np.asarray(matrix @ vector)
+        return matrix @ vector
 
     dot = __matmul__  # On small arrays it is the quicker of the two.
 
@@ -112,11 +119,7 @@ def from_scipy(matrix: Any, known: Pattern | None = None) -> SparseMatrix:
 
 
 def to_dense(matrix: Matrix) -> Array:
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    lender = matrix.pattern.by_rows
-    lender.data = matrix.values
-    return np.asarray(lender.toarray())
+    return matrix if isinstance(matrix, np.ndarray) else matrix.lent().toarray()
 
 
 def entries(matrix: Matrix) -> Array:
@@ -147,7 +150,9 @@ def count_entries(matrix: Matrix | None) -> int:
 
 def is_finite(matrix: Matrix) -> bool:
     values = matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.values
-    return rough_sum(values) < math.inf or bool(np.isfinite(values).all())
+    if len(values) <= SHORT and rough_sum(values) < math.inf:
+        return True
+    return bool(np.isfinite(values).all())
 
 
 def magnitudes(matrix: Matrix) -> Matrix:
@@ -159,7 +164,7 @@ def row_sizes(matrix: Matrix) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.asarray(np.abs(matrix).max(axis=1, initial=0.0))
     sizes, indptr = np.zeros(matrix.shape[0]), matrix.pattern.indptr
-    filled = np.flatnonzero(np.diff(indptr))
+    filled = matrix.pattern.row_lengths().nonzero()[0]
     if filled.size:
         sizes[filled] = np.maximum.reduceat(np.abs(matrix.values), indptr[filled])
     return sizes
@@ -183,5 +188,5 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
-    spread = np.repeat(factors, np.diff(matrix.pattern.indptr))
+    spread = factors.repeat(matrix.pattern.row_lengths())
     return SparseMatrix(matrix.pattern, matrix.values * spread)

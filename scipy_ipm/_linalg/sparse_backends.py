@@ -95,7 +95,7 @@ class _SparseBackend:
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
         self._expire_factors()
         self.lower = self._assemble([self._empty_diagonal, hessian, jacobian])
-        self._diagonal_entries = self.lower.pattern.indptr[1:] - 1
+        self._diagonal_entries = self.lower.pattern.indptr[1:].astype(np.intp) - 1
         self._own_diagonal = self.lower.values[self._diagonal_entries]
 
     def release(self) -> None:
@@ -156,7 +156,7 @@ class Qdldl(_SparseBackend):
         self.regularise(WEAK_REGULARISATION)
 
     def regularise(self, shifts: tuple[float, float]) -> None:
-        self.regularisation, self._static_shift = shifts, np.repeat(shifts, self.counts)
+        self.regularisation, self._static_shift = shifts, np.array(shifts).repeat(self.counts)
 
     def factor(self, diagonal: Array) -> Factors | None:
         self._set_diagonal(diagonal + self._static_shift)
@@ -195,7 +195,7 @@ def _envelope_counts(lower: Pattern) -> Array:
     """The column counts of factors within a narrow envelope, dense rows and columns set aside."""
     size = lower.shape[0]
     rows, columns = lower.rows(), lower.columns
-    degree = np.diff(lower.indptr) + np.bincount(columns, minlength=size)
+    degree = lower.row_lengths() + np.bincount(columns, minlength=size)
     is_dense = degree > 10 * degree.mean()
     kept = ~(is_dense[rows] | is_dense[columns])
     rows, columns = rows[kept], columns[kept]
