@@ -49,4 +49,5 @@ class Hessian:
             product += self.low_rank.identity * vector - self.low_rank.correction(vector)
         if self.operator is not None:
             product += self.operator(vector)
-        return product + self.damping * vector + (self.factor @ vector if self.factor else 0.0)
+        product += self.damping * vector
+        return product + self.factor @ vector if self.factor else product

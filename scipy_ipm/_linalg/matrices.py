@@ -31,6 +31,15 @@ class Pattern:
         np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
         return cls(shape, indptr, columns.astype(index_type))
 
+    def __eq__(self, other: object) -> bool:
+        """Comparing costs far less than analysing a pattern again."""
+        return (
+            isinstance(other, Pattern)
+            and self.shape == other.shape
+            and self.columns.tobytes() == other.columns.tobytes()
+            and self.indptr.tobytes() == other.indptr.tobytes()
+        )
+
     def row_lengths(self) -> Array:
         return self.indptr[1:] - self.indptr[:-1]
 
@@ -109,11 +118,7 @@ Matrix: TypeAlias = Array | SparseMatrix
 def from_scipy(matrix: Any, known: Pattern | None = None) -> SparseMatrix:
     """Copy a SciPy sparse matrix, sharing the `known` pattern if that is still its pattern."""
     matrix = matrix.tocsr()
-    if not (
-        known is not None
-        and matrix.indices.tobytes() == known.columns.tobytes()
-        and matrix.indptr.tobytes() == known.indptr.tobytes()
-    ):
+    if known is None or known != Pattern(matrix.shape, matrix.indptr, matrix.indices):
         known = Pattern(matrix.shape, matrix.indptr.copy(), matrix.indices.copy())
     return SparseMatrix(known, matrix.data.astype(np.promote_types(matrix.dtype, float)))
 
