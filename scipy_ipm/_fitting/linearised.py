@@ -11,12 +11,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._curvature.lagrangian_hessian import LARGEST_FORMED_OPERATOR
 from .._interface.functions import UserStop, as_numbers
+from .._interface.sparse_arrays import as_sparse
 from .._linalg.hessian import Hessian
 from .._linalg.krylov import generic_direction
 from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, scale_columns, scale_rows, to_dense
 from .._numbers import EPS, Array, largest
 from .._problem.scaling import Scaling
-from .._sensitivity.lagrangian import as_sparse
 from .losses import Loss
 
 MOST_DENSE_ENTRIES = 10**6  # Of a Jacobian that is given as sparse or as an operator.

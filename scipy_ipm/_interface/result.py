@@ -1,6 +1,5 @@
 """Building an `OptimizeResult` in the user's units, with trust-constr's fields and SLSQP's."""
 
-import copy
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +26,7 @@ from .conflicts import describe_conflicts, find_conflicts
 from .hessian_at_solution import dense_approximation
 from .inverse_hessian import InverseHessian, inverse_hessian
 from .messages import BY_CAUSE, MESSAGES
+from .sparse_arrays import as_sparse, sparse_identity
 
 LARGEST_DENSE_IDENTITY = 2000
 
@@ -206,28 +206,17 @@ class Results:
 
     def _jacobians(self, blocks: list[Matrix], n: int) -> list[Any]:
         """All dense or all sparse, as trust-constr has them."""
-        as_sparse = self.sparse_jacobian
-        if as_sparse is None:
-            as_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)
-        if as_sparse:
-            jacobians = list(map(_as_csr, blocks))
+        are_sparse = self.sparse_jacobian
+        if are_sparse is None:
+            are_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)
+        if are_sparse:
+            jacobians = list(map(as_sparse, blocks))
         else:
             jacobians = [to_dense(block).copy() for block in blocks]
         if self.has_bounds:
             is_too_large = self.sparse_jacobian is None and n > LARGEST_DENSE_IDENTITY
-            identity = (np.ones(n), np.arange(n), np.arange(n + 1))
-            jacobians.append(
-                sparse.csr_array(identity, (n, n)) if as_sparse or is_too_large else np.eye(n)
-            )
+            jacobians.append(sparse_identity(n) if are_sparse or is_too_large else np.eye(n))
         return jacobians
-
-
-def _as_csr(matrix: Matrix) -> Any:
-    if not isinstance(matrix, SparseMatrix):
-        return sparse.csr_array(matrix)
-    own = copy.copy(matrix.pattern.by_rows)  # Far quicker than the constructor, with its checks.
-    own.data, own.indices, own.indptr = matrix.values.copy(), own.indices.copy(), own.indptr.copy()
-    return own
 
 
 def unread(x0: Any, method: str | None, limit: str, budget: Budget) -> OptimizeResult:

@@ -11,11 +11,12 @@ from scipy.sparse.linalg import aslinearoperator
 from .._differences.box import Interior, TypicalScales
 from .._differences.calibration import RESOLVED
 from .._interface.bounds import INFINITE_BOUND, read_bounds
+from .._interface.sparse_arrays import as_sparse
 from .._numbers import EPS, Array, largest
 from .._problem.model import Model
 from .._problem.scaling import power_of_two
 from .._problem.sparsity import detect_patterns, grow_patterns
-from .lagrangian import Lagrangian, as_sparse, values_at
+from .lagrangian import Lagrangian, values_at
 from .reading import Problem, Record, mismatch
 from .steps import RATIO, STEP, StepSearch, UndefinedError, extrapolated
 from .system import Derivatives
@@ -46,7 +47,7 @@ class Measured:
         widest = np.where(box.lower < box.upper, WIDEST * (box.upper - box.lower), np.inf)
         self.steps = power_of_two(np.minimum(STEP * self.scales, widest))
         self._keep_feasible = np.flatnonzero(model.keep_feasible)
-        self._normals = self._keep_feasible_normals()
+        self._normals: Any = self._keep_feasible_normals() if model.has_keep_feasible else None
         if lagrangian.is_dense or (not lagrangian.is_exact and len(x) <= LARGEST_FORMED):
             self._choose_steps(widest)
         if self._inwards(self.steps).any():  # The extrapolation has an error of its own.
@@ -71,7 +72,7 @@ class Measured:
         return derivative(x + shift, steps) * 2 - derivative(x + 2 * shift, steps)
 
     def errors(self, step: Array) -> Derivatives:
-        """What the derivatives differ by a step away, with the longer difference steps.
+        """What the derivatives differ by a step away, the Hessian with the longer difference steps.
 
         The step is the one that is left to the exact solution. A curvature that is about to
         vanish, as that of x**4, or that only the gradient left lends a valley, changes over it.
@@ -81,10 +82,10 @@ class Measured:
             hessian = self.at_centre(
                 partial(lagrangian.hessian, largest_formed=0), x, is_coarse=True
             )
-            jacobian = self.jacobian_error
-            if not self.model.has_linear_constraints:
-                there = self.at_centre(lagrangian.jacobian, x)
-                jacobian = jacobian + self.derivatives.jacobian - there
+            if self.model.has_linear_constraints:
+                jacobian = sparse.csr_array(self.derivatives.jacobian.shape)
+            else:
+                jacobian = self.derivatives.jacobian - self.at_centre(lagrangian.jacobian, x)
         except UndefinedError:
             if not step.any():
                 raise
@@ -118,16 +119,16 @@ class Measured:
             jacobian, hessian = lagrangian.jacobian(x, self.steps), of_hessian(x, self.steps)
         else:
             jacobian, hessian = (self.at_centre(f, x) for f in (lagrangian.jacobian, of_hessian))
-        self.jacobian_error = jacobian * 0.0
+        self.known_errors: list[Derivatives] = []
+        """That of a differenced Jacobian, if there is one."""
         if self.model.stencils:
             coarse = self.at_centre(lagrangian.jacobian, x, is_coarse=True)
-            jacobian, self.jacobian_error = extrapolated(coarse, jacobian)
+            jacobian, error = extrapolated(coarse, jacobian)
+            self.known_errors.append(Derivatives(error, sparse.csr_array((len(x), len(x)))))
         self.derivatives = Derivatives(jacobian, hessian)
 
     def _keep_feasible_normals(self) -> Any:
-        model, n = self.model, len(self.x)
-        if not model.has_keep_feasible:
-            return sparse.csr_array((0, n))
+        model = self.model
         model.interior = Interior(model.is_inside, model.box.start)
         calibration = model.first_calibration()._replace(scales=TypicalScales(self.scales, self.x))
         model.differentiate(sample := model.evaluate(self.x), calibration)
@@ -167,7 +168,7 @@ def _model_with_patterns(problem: Problem, record: Record) -> Model:
     lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
     if (outside := np.flatnonzero((x < lower) | (x > upper))).size:
         raise mismatch(f"x[{outside[0]}] is outside its bounds")
-    model = problem.model(x0, is_exact=False) or problem.model(x)
+    model = problem.model(x0, is_exact=np.array_equal(x0, x)) or problem.model(x)
     if model is None or not model.is_inside(x):
         raise mismatch("x is outside the constraints that have keep_feasible")
     record.require_constraints_of(model)

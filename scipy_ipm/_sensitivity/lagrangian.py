@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._curvature.lagrangian_hessian import differenced_hessian
 from .._differences.differences import Differences
+from .._interface.sparse_arrays import as_sparse
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix, entries, from_scipy, with_entries
 from .._numbers import Array, largest
@@ -22,12 +23,6 @@ from .steps import SHRINK, UndefinedError, fixed_steps, shrunk
 
 MOST_REMEMBERED = 10**7  # Numbers.
 ENTRY_OVERHEAD = 30  # Of a dict's entry, in numbers.
-
-
-def as_sparse(matrix: Any) -> Any:
-    if isinstance(matrix, SparseMatrix):
-        return matrix.to_scipy()
-    return sparse.csr_array(matrix)
 
 
 def _without_nan(differenced: Matrix) -> Matrix:
@@ -99,7 +94,7 @@ class Lagrangian:
     def hessian(self, x: Array, steps: Array, largest_formed: int) -> Any:
         """Sparse. With more variables, products and differences with no pattern stay operators."""
         model, n = self.model, len(x)
-        parts = [sparse.csr_array((n, n))]
+        parts = []
         for function in model.functions:
             if callable(function.hessian):
                 values_at(model, x)
@@ -124,7 +119,7 @@ class Lagrangian:
             )
         if not all(map(sparse.issparse, parts)):
             parts = list(map(aslinearoperator, parts))
-        return reduce(add, parts)
+        return reduce(add, parts) if parts else sparse.csr_array((n, n))
 
     def _given(self, hessian: Hessian, x: Array, is_formed: bool) -> Any:
         if hessian.matrix is not None:

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.optimize import OptimizeWarning
 
 from .._interface.functions import UserStop
+from .._interface.sparse_arrays import sparse_identity
 from .._interior.active_set import is_active
 from .._linalg.backend_choice import Spares
 from .._linalg.krylov import generic_direction
@@ -23,7 +24,7 @@ from .._problem.model import Model
 from .derivatives import Measured
 from .reading import Problem, Record, mismatch
 from .steps import UndefinedError
-from .system import Derivatives, System
+from .system import System
 
 Answer = TypeVar("Answer")
 
@@ -48,8 +49,8 @@ class Solution:
         self.measured = measured = Measured(problem, record, is_formed)
         self.doubts: list[str] = []
         (jacobian, hessian), scales, n = measured.derivatives, measured.scales, len(record.x)
-        self._normals = sparse.vstack((jacobian[1:], sparse.eye_array(n)), format="csr")
-        self._gradient = jacobian[[0]].toarray()[0]
+        self._normals = sparse.vstack((jacobian[1:], sparse_identity(n)), format="csr")
+        self._gradient = jacobian[:1].toarray()[0]
         self._values = np.concatenate((measured.values[1:], record.x))
         self._bounds = bounds_of(measured.model)
         self._is_fixed = self._bounds[0] == self._bounds[1]
@@ -64,12 +65,15 @@ class Solution:
         shares = np.maximum(shares, LEAST_SHARE * largest(shares) or 1.0)
         self.slopes = shares / scales
         """The size of the terms in each entry of the Lagrangian's gradient."""
-        spans = abs(self._normals) @ scales
+        sizes = abs(self._normals)
+        spans = sizes @ scales
         self.spans = np.where(spans > 0, spans, 1.0)
         """How much each constraint or variable changes over the scales."""
-        self._prices = np.maximum((self._normals != 0) @ shares, shares.min()) / self.spans
+        self._prices = np.maximum((sizes != 0) @ shares, shares.min()) / self.spans
         self._blur = EPS * np.abs(record.x) / scales  # The relative error in x and its gradient.
-        self._blur += np.abs(measured.weights) @ abs(measured.jacobian_error) / self.slopes
+        for error in measured.known_errors:
+            self._blur += np.abs(measured.weights) @ abs(error.jacobian) / self.slopes
+        self._least_margins = WEAK + sizes @ (self._blur * scales) / self.spans
         self.is_upper = self._nearer_is_upper(self._values, record.v)
         self._require_solved(record)
         self._v = record.v
@@ -128,13 +132,11 @@ class Solution:
         curvature, distances = self.slopes / measured.scales, self._distances(self._values)
         weights = np.clip(np.abs(v) / self._prices, SAME, NEAR)
         self.is_active = self._is_fixed | is_active(weights, distances / self.spans, 1.0)
-        least = WEAK + abs(self._normals) @ (self._blur * measured.scales) / self.spans
-        known_error = Derivatives(measured.jacobian_error, sparse.csr_array((n, n)))
         for revision in range(REVISIONS + 1):
             tally.release()
             solver = LinearSolver(backend, tally)  # Each serves matrices of one size.
             self.system = System(measured.derivatives, self.is_active, curvature, solver)
-            is_flat, is_dependent = self.system.open_parts(known_error)
+            is_flat, is_dependent = self.system.open_parts(*measured.known_errors)
             is_singular = is_flat.any() or is_dependent.any()
             dx, dv = (np.zeros(n), 0 * v) if is_singular else self._newton_step(v)
             values = self._values + self._normals @ dx
@@ -147,14 +149,15 @@ class Solution:
                 self._distances(values) / self.spans,
             )
             is_open = ~self._is_fixed & np.isfinite(distances)
-            is_weak = is_open & (np.abs(margins) <= least + VANISHED * np.abs(before))
+            is_weak = is_open & (np.abs(margins) <= self._least_margins + VANISHED * np.abs(before))
             is_wrong = is_open & ~is_weak & (margins < 0)
             if is_singular or not is_wrong.any() or revision == REVISIONS:
                 break
             self.is_active = self.is_active ^ is_wrong
             self.is_upper = np.where(is_wrong, self._nearer_is_upper(values, v), self.is_upper)
         if not is_singular:
-            is_flat, is_dependent = self.system.open_parts(measured.errors(dx))
+            errors = [*measured.known_errors, measured.errors(dx)]
+            is_flat, is_dependent = self.system.open_parts(*errors)
         is_doubted = is_weak | is_wrong | is_dependent | is_flat.any()
         self._is_sound_inequality = self.is_active & ~self._is_fixed & ~is_doubted
         self._doubt(

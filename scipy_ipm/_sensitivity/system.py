@@ -109,7 +109,7 @@ class System:
         return is_flat, is_dependent
 
     def _free_columns(self, rows: Any, factors: Array) -> Matrix:
-        part = scale_rows(from_scipy(rows[:, self._free].sorted_indices()), factors)
+        part = scale_rows(from_scipy(rows[:, self._free]), factors)
         return scale_columns(part, self._scale[self._free])
 
     def _scaled_hessian(self) -> Hessian:
