@@ -61,17 +61,20 @@ class Differentiated:
 
     def _evaluate(self, part: str, inputs: tuple[Any, ...], *vectors: Array) -> Any:
         """`inputs` are the traced arguments of the user's function, with x first."""
-        jax = self._jax
-        is_mixed = not jax.config.jax_enable_x64
-        with jax.enable_x64(True):
-            with self._lock:
-                if self._traced is None:
-                    from .traced import Traced
-
-                    self._traced = Traced(self._source, inputs, is_mixed)
-                if part not in self._compiled:
-                    self._compiled[part] = getattr(self._traced, part)(*inputs, *vectors)
+        if part not in self._compiled:
+            self._compile(part, inputs, vectors)
+        with self._jax.enable_x64(True):
             return self._compiled[part](*inputs, *vectors)
+
+    def _compile(self, part: str, inputs: tuple[Any, ...], vectors: tuple[Array, ...]) -> None:
+        is_mixed = not self._jax.config.jax_enable_x64
+        with self._jax.enable_x64(True), self._lock:
+            if self._traced is None:
+                from .traced import Traced
+
+                self._traced = Traced(self._source, inputs, is_mixed)
+            if part not in self._compiled:  # Another thread may have held the lock for it.
+                self._compiled[part] = getattr(self._traced, part)(*inputs, *vectors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._source,)

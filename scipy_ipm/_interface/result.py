@@ -170,8 +170,8 @@ class Results:
             lagrangian_grad[fixed] = 0.0
 
         def by_block(values: Array, for_bounds: Array) -> list[Array]:
-            pieces = [values[block] for block in model.blocks] + [for_bounds] * self.has_bounds
-            return [piece.copy() for piece in pieces]
+            pieces = [values[block].copy() for block in model.blocks]
+            return [*pieces, for_bounds.copy()] if self.has_bounds else pieces
 
         def counts(name: str) -> list[int]:
             return [getattr(c, name) for c in model.constraints] + [0] * self.has_bounds
