@@ -95,11 +95,11 @@ class Lagrangian:
         """Sparse. With more variables, products and differences with no pattern stay operators."""
         model, n = self.model, len(x)
         parts = []
-        for function in model.functions:
-            if callable(function.hessian):
-                values_at(model, x)
-                given = function.given_hessian(x, self.weights[model.positions(function)])
-                parts.append(self._given(given, x, n <= largest_formed))
+        if with_hessians := [f for f in model.functions if callable(f.hessian)]:
+            values_at(model, x)
+        for function in with_hessians:
+            given = function.given_hessian(x, self.weights[model.positions(function)])
+            parts.append(self._given(given, x, n <= largest_formed))
         if self._missing:
             gradients = shrunk(lambda x: self.gradient(x, steps, self._missing))
             found = differenced_hessian(

@@ -193,7 +193,8 @@ class Solution:
 
     def nearer(self, bounds: Array) -> Array:
         """Of each pair of bounds, the one on the side where the solution is, or else 0."""
-        return np.nan_to_num(np.where(self.is_upper, bounds[1], bounds[0]), posinf=0, neginf=0)
+        nearer = np.where(self.is_upper, bounds[1], bounds[0])
+        return np.where(np.isfinite(nearer), nearer, 0.0)
 
     def _names(self, marks: Array) -> str:
         """The marks may be those of the variables alone."""

@@ -41,9 +41,10 @@ class System:
         self, derivatives: Derivatives, is_active: Array, curvature: Array, solver: LinearSolver
     ) -> None:
         self._derivatives, self._solver, n = derivatives, solver, len(curvature)
-        self._is_at_bound = is_active[-n:]
+        self._is_at_bound, self._transposed = is_active[-n:], derivatives.jacobian.T
         self._rows, self._free = np.flatnonzero(is_active[:-n]), np.flatnonzero(~self._is_at_bound)
-        self._scale = curvature**-0.5
+        self._scale = 1 / np.sqrt(curvature)
+        self._generic = generic_direction(len(self._free) + len(self._rows))
         normals = derivatives.jacobian[1 + self._rows]
         sizes = row_sizes(scale_columns(from_scipy(normals), self._scale))
         self._row_scale = 1 / np.where(sizes > 0, sizes, 1.0)
@@ -63,11 +64,7 @@ class System:
     def respond(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
         """The changes in x and in all multipliers that undo these in the gradient and gaps."""
         dx, dv = self.displace(gradient, gaps)
-        rest = (
-            gradient
-            + self._derivatives.hessian @ dx
-            + np.append(0.0, dv) @ self._derivatives.jacobian
-        )
+        rest = gradient + self._derivatives.hessian @ dx + self._transposed @ np.append(0.0, dv)
         return dx, np.concatenate((dv, np.where(self._is_at_bound, -rest, 0.0)))
 
     def displace(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
@@ -94,7 +91,7 @@ class System:
         free, rows, n = self._free, self._rows, len(self._scale)
         is_flat = np.zeros(n, dtype=bool)
         is_dependent = np.zeros(self._derivatives.jacobian.shape[0] - 1 + n, dtype=bool)
-        vector = generic_direction(len(free) + len(rows))
+        vector = self._generic
         for count in range(ROUNDS):
             image = self._times(vector) - sum(self._error_times(e, vector) for e in errors)
             vector = vector - self._solve(image)
