@@ -59,7 +59,7 @@ def refine(
     residual = residual * weights
     error = largest(residual)
     earlier: list[tuple[Array, Array]] = []
-    for count in range(REFINEMENTS if 1 < error < np.inf else 0):
+    for count in range(REFINEMENTS):
         correction = solve(residual / weights)
         image = multiply(correction) * weights
         for old_correction, old_image in earlier:
@@ -73,7 +73,7 @@ def refine(
         solution += amount * correction
         residual -= amount * image
         before, error = error, largest(residual)
-        if not 1 < error < np.inf or (count >= 2 and error > 0.9 * before):
+        if error <= 1 or (count >= 2 and error > 0.9 * before):
             break
         earlier.append((correction / size, image / size))
         del earlier[:-KEPT_CORRECTIONS]

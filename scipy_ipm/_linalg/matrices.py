@@ -155,9 +155,8 @@ def count_entries(matrix: Matrix | None) -> int:
 
 def is_finite(matrix: Matrix) -> bool:
     values = matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.values
-    if len(values) <= SHORT and rough_sum(values) < math.inf:
-        return True
-    return bool(np.isfinite(values).all())
+    has_finite_sum = len(values) <= SHORT and rough_sum(values) < math.inf  # The quicker test.
+    return has_finite_sum or bool(np.isfinite(values).all())
 
 
 def magnitudes(matrix: Matrix) -> Matrix:
@@ -170,8 +169,7 @@ def row_sizes(matrix: Matrix) -> Array:
         return np.asarray(np.abs(matrix).max(axis=1, initial=0.0))
     sizes, indptr = np.zeros(matrix.shape[0]), matrix.pattern.indptr
     filled = matrix.pattern.row_lengths().nonzero()[0]
-    if filled.size:
-        sizes[filled] = np.maximum.reduceat(np.abs(matrix.values), indptr[filled])
+    sizes[filled] = np.maximum.reduceat(np.abs(matrix.values), indptr[filled])
     return sizes
 
 

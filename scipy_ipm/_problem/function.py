@@ -85,8 +85,7 @@ class Function:
         return self._value
 
     def values(self, points: Iterable[Array]) -> Iterator[Array]:
-        for x in points:
-            yield self.value(x)
+        return map(self.value, points)
 
     def estimate(
         self, differentiate: Callable[[Array], Estimate], x: Array, value: Array

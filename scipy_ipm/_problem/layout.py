@@ -55,7 +55,7 @@ class Layout:
             return np.zeros((0, self.n))
         is_small = self.n + self.m <= ALWAYS_DENSE_SIZE
         if is_small or all(isinstance(block, np.ndarray) for block in blocks):
-            dense = [to_dense(block) for block in blocks]
+            dense = list(map(to_dense, blocks))
             stacked = (dense[0] if len(dense) == 1 else np.concatenate(dense)).take(
                 self.constraints, 0
             )
