@@ -19,14 +19,9 @@ SHORT = 4096  # Up to here a direct BLAS call costs far less than NumPy's, and s
 def largest(vector: Array) -> float:
     """The maximum norm: 0 for an empty vector, NaN if any entry is."""
     if not 0 < len(vector) <= SHORT:
-        return _largest_of_long(vector) if len(vector) else 0.0
+        return float(abs(max(vector.max(), -vector.min()))) if len(vector) else 0.0
     total = dasum(vector)  # Unlike idamax, it never passes over a NaN.
     return abs(vector.item(idamax(vector))) if total < math.inf else total
-
-
-def _largest_of_long(vector: Array) -> float:
-    """`argmax` is quicker than `max`, and it too stops at a NaN."""
-    return float(abs(max(vector.item(vector.argmax()), -vector.item(vector.argmin()))))
 
 
 def largest_finite(vector: Array) -> float:
