@@ -92,7 +92,7 @@ class Newton:
         correction: Array | None = None,
         residual: Array | None = None,
         refined: bool = True,
-        bend: Array | float = 0.0,
+        bend: Array | None = None,
     ) -> Step:
         """The step that aims at d z = μ - `correction`, and removes `residual`.
 
@@ -100,10 +100,11 @@ class Newton:
         """
         iterate, bounds = self.iterate, self.problem.bounds
         bottom = self._bottom if residual is None else -residual
+        gradient = iterate.gradient if bend is None else iterate.gradient + bend
         if not mu or not bounds.count:
-            return self.complete(*self.solve(-bend - iterate.gradient, bottom, refined), -iterate.z)
+            return self.complete(*self.solve(-gradient, bottom, refined), -iterate.z)
         target = (mu if correction is None else mu - correction) / iterate.point.distance
-        top = bounds.adjoint(target - mu * self.damping) - iterate.gradient - bend
+        top = bounds.adjoint(target - mu * self.damping) - gradient
         return self.complete(*self.solve(top, bottom, refined), target - iterate.z)
 
     def complete(self, dw: Array, dy: Array, dz_at_rest: Array | float = 0.0) -> Step:

@@ -30,9 +30,8 @@ class WarmStart(NamedTuple):
     """The typical scales that it was solved in."""
 
 
-def warm_start(
-    problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace
-) -> Iterate | SQPStep:
+def resumed(problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace) -> Iterate:
+    """With the earlier multipliers. The run's curvature takes the earlier approximation."""
     bounds, layout, scaling = problem.bounds, problem.layout, problem.scaling
     y = scaling.multipliers(earlier.constr_multipliers[layout.constraints])
     on_x = scaling.gradient(layout.free_part(earlier.bound_multipliers))
@@ -40,10 +39,14 @@ def warm_start(
     z = np.maximum(-bounds.sign * signed[bounds.index], 0.0)
     if earlier.quasi_newton is not None:
         work.curvature.resume(earlier.quasi_newton)
-    start = Iterate(problem, point, y, z, scaling.objective(earlier.mu))
+    return Iterate(problem, point, y, z, scaling.objective(earlier.mu))
+
+
+def warm_start(start: Iterate, work: Workspace) -> Iterate | SQPStep:
     # If the residuals are zero, nothing moves.
     mu = max(start.mu, BARRIER_SHARE * min(start.error(), 1.0) ** 2)
-    return sqp_step(start, work, is_active(z, point.distance, 1.0), GUESSES) or lifted(start, mu)
+    active = is_active(start.z, start.point.distance, 1.0)
+    return sqp_step(start, work, active, GUESSES) or lifted(start, mu)
 
 
 def lifted(iterate: Iterate, mu: float) -> Iterate:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._numbers import Array
+from .._numbers import Array, largest
 from .backend_choice import BackendChoice, Spares
 from .backends import Backend
 from .factorization import Factorization, Solution
@@ -69,7 +69,7 @@ class LinearSolver:
         while True:
             solution = factorization.solve(top, bottom, refined)
             self.tally.cg_iterations += solution.cg_iterations
-            shifts = self._remedy(factorization, solution)
+            shifts = self._remedy(factorization, solution, bottom)
             if shifts is None:
                 return solution.dw, solution.dy, factorization
             better = self._correct_inertia(self._factor, factorization.matrix, *shifts)
@@ -77,12 +77,18 @@ class LinearSolver:
                 raise FactorizationError
             factorization = better
 
-    def _remedy(self, used: Factorization, solution: Solution) -> tuple[float, float] | None:
+    def _remedy(
+        self, used: Factorization, solution: Solution, bottom: Array
+    ) -> tuple[float, float] | None:
         """The shift and dual shift with which to factor again, if the solution shows a need."""
         matrix = used.matrix
         if not solution.is_accurate and self._choice.weaken():
             return used.shift, used.dual_shift
-        if not solution.is_accurate and self._choice.can_start_pivoting:
+        # Without pivoting, rounding can force a dual shift that leaves most of the residual.
+        is_swamped = used.dual_shift > DUAL_SHIFTS[0] and (
+            0 < largest(bottom) < 2 * used.dual_shift * largest(solution.dy)
+        )
+        if (is_swamped or not solution.is_accurate) and self._choice.can_start_pivoting:
             backend = self._choice.start_pivoting(matrix.hessian.matrix, matrix.jacobian)
             self._loaded = matrix, backend
             return used.shift, used.dual_shift

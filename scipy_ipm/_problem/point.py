@@ -75,6 +75,7 @@ class Point:
     __slots__ = (
         "barrier",
         "distance",
+        "excess",
         "gradient",
         "infeasibility",
         "jacobian",
@@ -92,6 +93,7 @@ class Point:
     """c(x) - s for the inequalities, which come first, then c(x) - b for the equalities."""
     infeasibility: float
     """The Euclidean norm of the residual."""
+    excess: Array | None
     distance: Array
     barrier: float
     """The damped barrier, to be weighted by μ."""
@@ -117,11 +119,8 @@ class Point:
         # A long step that falls far short of its slope may have crossed the valley.
         step = self.w - origin.w
         predicted = origin.gradient.dot(step)
-        if (
-            predicted >= 0
-            or rise <= LEAST_FALL * predicted
-            or self.infeasibility < origin.infeasibility / 2
-        ):
+        is_closer = self.infeasibility < origin.infeasibility / 2
+        if predicted >= 0 or rise <= LEAST_FALL * predicted or is_closer:
             return False
         scales = self.scales.at(origin.w[: len(self.scales.least)])
         return largest(step[: len(scales)] / np.maximum(scales, 1.0)) > LONG_STEP

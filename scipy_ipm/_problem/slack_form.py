@@ -114,6 +114,7 @@ class SlackProblem:
         self, w: Array, sample: Sample, adjust_slacks: Callable[[Array, Array], None] | None
     ) -> Point | None:
         point = Point()
+        point.excess = None
         point.w, point.user, point.scales, point.redundancy = w, sample, self.scales, None
         point.residual = residual = self.scaling.constraints(sample.constr[self.layout.constraints])
         if self.slacks:
@@ -182,8 +183,11 @@ class SlackProblem:
 
     def excess(self, point: Point) -> Array:
         """How far each constraint is beyond its bounds, in the user's units."""
-        constr, (lower, upper) = point.user.constr[self.layout.constraints], self.user_bounds
-        return constr - (np.minimum(np.maximum(constr, lower), upper) if self.slacks else lower)
+        if point.excess is None:  # No view of the model changes it.
+            constr, (lower, upper) = point.user.constr[self.layout.constraints], self.user_bounds
+            nearest = np.minimum(np.maximum(constr, lower), upper) if self.slacks else lower
+            point.excess = constr - nearest
+        return point.excess
 
     def violation(self, point: Point) -> float:
         """The scaled norm of the excess. Unlike the infeasibility, no slack enters it."""

@@ -128,7 +128,8 @@ class Progress:
 def _is_tiny(before: Iterate, iterate: Iterate) -> bool:
     problem, x = iterate.problem, iterate.point.user.x
     step = x - before.point.user.x
-    is_unseen = np.array_equal(iterate.point.user.values(), before.point.user.values())
+    now, then = iterate.point.user, before.point.user
+    is_unseen = now.fun == then.fun and np.array_equal(now.constr, then.constr)
     is_short = largest(step / problem.calibration.scales.at(x)) <= (
         UNSEEN_STEP if is_unseen else TINY_STEP
     )

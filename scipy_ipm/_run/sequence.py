@@ -11,7 +11,7 @@ from .._interior.iterate import Iterate
 from .._interior.sqp import SMALL_SIZE, SQPStep, sqp_step_from_start
 from .._interior.start import cold_start, recentred, restart, with_funnel
 from .._interior.tolerances import Level, Tolerances
-from .._interior.warm_start import WarmStart, warm_start
+from .._interior.warm_start import WarmStart, resumed, warm_start
 from .._interior.workspace import Workspace
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
 from .._methods import PROJECTED, first_method, method_named, next_method
@@ -49,7 +49,7 @@ class MethodSequence:
         observe: Callable[[Monitor, Iterate], bool],
         earlier: WarmStart | None = None,
     ) -> None:
-        self._model, self._options, self._earlier = model, options, earlier
+        self._model, self._options = model, options
         model.find_constraints_reading_objective(x)
         detect_patterns(model, x)
         self._initial = scale_at_start(model, x, earlier.scales if earlier else None)
@@ -62,6 +62,7 @@ class MethodSequence:
         solver = LinearSolver(options.linear_solver, tally)
         self.work = Workspace(options, solver, curvature, self._tolerances)
         self.monitor = Monitor(first, observe)
+        self._warm = resumed(problem, point, earlier, self.work) if earlier else None
 
     def solve(self, method: str | None) -> Outcome:
         """With the named method alone, or the default's choices in turn."""
@@ -72,10 +73,8 @@ class MethodSequence:
             ):
                 monitor.enter(method or "loqo", first)  # Every variable is fixed.
                 return Outcome(Status.CONVERGED, first, "", Evidence(0.0, "exact"))
-            name = method or first_method(first, self.work, self._earlier is not None)
-            outcomes = self._in_turn(
-                name, self._start(name, is_default=not method), may_hand_over=not method
-            )
+            name = method or first_method(self._warm or first, self.work, bool(self._warm))
+            outcomes = self._in_turn(name, self._start(name, not method), may_hand_over=not method)
             while (start := self._with_grown_patterns(outcomes[-1])) is not None:
                 outcomes = self._in_turn(name, start, may_hand_over=not method)
         except Stopped:
@@ -126,14 +125,14 @@ class MethodSequence:
         return restart(iterate.problem, recentred(iterate.problem, point), self.work)
 
     def _start(self, name: str, is_default: bool) -> Iterate | SQPStep:
-        first, work, earlier = self._first, self.work, self._earlier
+        first, work = self._first, self.work
         if name == PROJECTED:
             return with_bound_multipliers(first.problem, first.point)
         if self._options.as_published:
             return cold_start(self._initial, work)
         try:
-            if earlier is not None:
-                return warm_start(first.problem, first.point, earlier, work)
+            if self._warm is not None:
+                return warm_start(self._warm, work)
             # Each step costs a gradient, and with a small dense model SQP steps need the fewest.
             is_small = work.curvature.pairs is not None and first.problem.n <= SMALL_SIZE
             longest = FAIR_START if is_default and is_small else GOOD_START

@@ -105,8 +105,9 @@ def variable_factors(scales: Array) -> Array:
     logs, n = np.log(scales), len(scales)
     if largest(logs) <= math.log(ALIKE):
         return np.ones(n)
-    middle = math.exp(np.sort(logs)[[n // 2, (n - 1) // 2]].mean())
-    if np.abs(logs - np.log(middle)).mean() > math.log(ALIKE):
+    ordered = np.sort(logs)
+    middle = math.exp((ordered[n // 2] + ordered[(n - 1) // 2]) / 2)
+    if np.abs(logs - np.log(middle)).sum() / n > math.log(ALIKE):
         return power_of_two(scales)
     common = 1.0 if 1 / OUTLIER <= middle <= ALIKE else middle
     # Among n starts drawn at random from near zero upwards, the least is about n times too small.

@@ -8,6 +8,7 @@ units but the objective's, and whatever is judged scaled must also hold in the u
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -55,12 +56,12 @@ class Certificate:
     is_early: bool = False
     is_feasible: bool = True
 
-    @property
+    @cached_property
     def reduction(self) -> float:
         """All that is predicted to be left."""
         return self.decrement + float(self.model.active.complementarity.sum())
 
-    @property
+    @cached_property
     def is_minimum(self) -> bool:
         """Unless negative curvature leads down."""
         model, unseen = self.model, ROUNDING_MARGIN * self.model.noise
@@ -247,13 +248,16 @@ def _difference_error(model: QuadraticModel, found: Measurement) -> tuple[Array,
 def _nearby_factors(
     before: Iterate | None, iterate: Iterate, work: Workspace
 ) -> Factorization | None:
-    """Those of the last step, if it was short and they showed a given Hessian to be convex."""
+    """Those of an SQP step from here, or of a short step that showed a given Hessian convex."""
     last, curvature = work.solver.latest, work.curvature
-    if before is None or last is None or not curvature.is_exact:
+    if before is None or last is None or last.matrix.hessian is not curvature.latest:
         return None
+    if not curvature.is_exact:
+        is_own = iterate.planned_step < math.inf and last.matrix.jacobian is iterate.point.jacobian
+        return last if is_own else None
     is_convex = not (last.shift or last.excess_negative or curvature.latest.operator)
     is_near = work.tolerances.is_near(before) and distance(before, iterate) < SAME_CURVATURE
-    return last if last.matrix.hessian is curvature.latest and is_convex and is_near else None
+    return last if is_convex and is_near else None
 
 
 def distance(first: Iterate, second: Iterate) -> float:
