@@ -26,27 +26,31 @@ class ConjugatePairs(NamedTuple):
     """Whether they were probed, or the newest agrees with the one before it."""
 
     @classmethod
-    def none(cls, n: int) -> "ConjugatePairs":
-        return cls(*np.zeros((3, 0, n)))
+    def of(cls, step: Array, change: Array, is_confirmed: bool = False) -> "ConjugatePairs":
+        """One pair, of positive curvature."""
+        size, step = math.sqrt(step.dot(change)), step[None]
+        return cls(step / size, change[None] / size, -step, is_confirmed)
 
     def after(self, step: Array, change: Array) -> "ConjugatePairs":
         """With a new pair of positive curvature, and without those that disagree with it."""
-        size = math.sqrt(step.dot(change))
-        s, y = step / size, change / size
-        a, b = self.changes.dot(s), self.steps.dot(y)
-        is_confirmed, kept = bool(np.any(np.abs(a - b)[:1] < AGREEMENT)), _agreeing(a, b)
-        if len(kept) < len(a):  # The new step may only replace the one that is most like it.
-            others = np.flatnonzero(np.arange(len(a)) != (a * b).argmax())
-            kept = max(kept, others[_agreeing(a[others], b[others])], key=len)
-        a, b, steps, changes, places = (each[kept] for each in (a, b, *self[:3]))
-        # Projecting out the new pair leaves S Y' = I - b a'. These factors are its inverse root.
+        s, y, place, _ = self.of(step, change)
+        a, b = self.changes.dot(s[0]), self.steps.dot(y[0])
+        products = list(zip(range(len(a)), a.tolist(), b.tolist(), strict=True))
+        is_confirmed = any(abs(p - q) < AGREEMENT for _, p, q in products[:1])
+        if len(kept := _agreeing(products)) < len(a):
+            del products[(a * b).argmax()]  # The new step may only replace the one most like it.
+            kept = max(kept, _agreeing(products), key=len)
+        if not kept:
+            return ConjugatePairs(s, y, place, is_confirmed)
+        a, b, steps, changes, places = [each.take(kept, 0) for each in (a, b, *self[:3])]
+        # Projecting out the new pair leaves S Y' = I - b a', whose inverse root is applied too.
         root = math.sqrt(1 - a.dot(b))
-        steps = steps + b[:, None] * ((a.dot(steps) / (1 + root) - s) / root)
-        changes = changes + a[:, None] * ((b.dot(changes) / (1 + root) - y) / root)
+        steps += b[:, None] * ((a.dot(steps) / (1 + root) - s) / root)
+        changes += a[:, None] * ((b.dot(changes) / (1 + root) - y) / root)
         return ConjugatePairs(
-            np.concatenate((s[None], steps)),
-            np.concatenate((y[None], changes)),
-            np.concatenate((0 * step[None], places)) - step,
+            np.concatenate((s, steps)),
+            np.concatenate((y, changes)),
+            np.concatenate((place, places + place)),
             is_confirmed,
         )
 
@@ -56,8 +60,12 @@ class ConjugatePairs(NamedTuple):
         return self.changes[np.logical_and.accumulate(is_near)]
 
 
-def _agreeing(a: Array, b: Array) -> Array:
-    """The leading pairs that agree with a new one, given their two products with it."""
-    left = 1 - INDEPENDENT - (a * b).cumsum()
-    holds = ((a - b) ** 2).cumsum() < AGREEMENT**2 * left
-    return np.logical_and.accumulate(holds).nonzero()[0]
+def _agreeing(products: list[tuple[int, float, float]]) -> list[int]:
+    """The leading pairs that agree with a new one, from each one's index, y_i' s and s_i' y."""
+    kept, miss, left = [], 0.0, 1 - INDEPENDENT
+    for index, a, b in products:
+        miss, left = miss + (a - b) * (a - b), left - a * b
+        if not miss < AGREEMENT**2 * left:
+            break
+        kept.append(index)
+    return kept

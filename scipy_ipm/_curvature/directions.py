@@ -35,9 +35,11 @@ class Directions:
 
     def start_with(self, changes: Array) -> None:
         """The directions that lie almost wholly along the conjugate pairs with these changes."""
+        if not len(changes):
+            return
         images = np.zeros((len(changes), len(self._root)))
         images[:, : self._n] = changes
-        steps = np.reshape([self._solve(image) for image in images], images.shape)
+        steps = np.array([self._solve(image) for image in images])
         shares, vectors = np.linalg.eigh(steps.dot(images.T))
         weights = (vectors / np.sqrt(shares)).T[shares > KNOWN_SHARE]
         self.steps, self.images = weights.dot(steps), weights.dot(images)

@@ -70,7 +70,8 @@ class Measurement(NamedTuple):
 class LagrangianProbe:
     """Near one point, as a function of a step in x. All is scaled.
 
-    `diagonal` is the Hessian's, roughly. `rise` is the change at which probes aim, and `noise` the error of one value.
+    `diagonal` estimates that of the Hessian. `rise` is the change at which probes aim, and `noise`
+    the error of one value.
     """
 
     def __init__(

@@ -39,7 +39,7 @@ class Dense:
 
     def restart(self, size: float) -> None:
         self.matrix, self._is_new = size * np.eye(self._n), True
-        self.pairs = ConjugatePairs.none(self._n)
+        self.pairs = ConjugatePairs(*np.zeros((3, 0, self._n)))
 
     def resume(self, matrix: Array, measured: Array) -> None:
         """`measured` holds conjugate steps, along each of which it is known to be right."""
@@ -74,19 +74,19 @@ class DenseBFGS(Dense):
         if may_shrink and curvature < expected:
             factor = max(curvature / expected, LEAST_SIZING)
             matrix, image, expected = factor * matrix, factor * image, factor * expected
-        pairs = none = ConjugatePairs.none(self._n)
-        if curvature > LEAST_COSINE * expected:
-            pairs = self.pairs.after(step, change)
-        if len(pairs.steps) < 2 and curvature < POWELL_DAMPING * expected:
+        is_positive = curvature > LEAST_COSINE * expected
+        pairs = self.pairs.after(step, change) if is_positive else None
+        if pairs is None or (len(pairs.steps) == 1 and curvature < POWELL_DAMPING * expected):
             weight = (1 - POWELL_DAMPING) * expected / (expected - curvature)
-            pairs = none.after(step, weight * change + (1 - weight) * image)
+            pairs = ConjugatePairs.of(step, weight * change + (1 - weight) * image)
         # The block form of the update: B + Y'Y - B S' (S B S')⁻¹ S B.
         images = pairs.steps.dot(matrix)
         root, has_failed = dpotrf(images.dot(pairs.steps.T), lower=True)
-        self.pairs = none if has_failed else pairs
-        if not has_failed:
-            lost = dtrtrs(root, images, lower=True)[0]
-            self.matrix = matrix + pairs.changes.T.dot(pairs.changes) - lost.T.dot(lost)
+        if has_failed:  # Rounding has made B indefinite.
+            self.restart(expected / step.dot(step))
+            return
+        lost, self.pairs = dtrtrs(root, images, lower=True)[0], pairs
+        self.matrix = matrix + pairs.changes.T.dot(pairs.changes) - lost.T.dot(lost)
 
 
 class DenseSR1(Dense):
