@@ -61,6 +61,8 @@ STEPS: dict[str, Switch] = {
 }
 QUASI_NEWTON: dict[str, Switch] = {
     "Shrinking the BFGS matrix": {"_curvature.quasi_newton.LEAST_SIZING": 1.0},
+    "Keeping conjugate pairs": {"_curvature.conjugate_pairs.AGREEMENT": 0.0},
+    "SQP steps from a fair start": {"_run.sequence.FAIR_START": 0.05},
     "Projected L-BFGS for bounds alone": {"_methods.FEW_VARIABLES": math.inf},
 }
 SCALING: dict[str, Switch] = {
@@ -74,9 +76,7 @@ DIFFERENCES: dict[str, Switch] = {
     "Difference steps that allow for rounding": {
         "_problem.roughness.for_rounding": lambda model, sample, calibration: calibration
     },
-    "Refining the differences": _without(
-        "_run.refinement.refine_differences", "_run.refinement.refine_if_near"
-    ),
+    "Refining the differences": _without("_run.refinement.refine_differences"),
     "Measuring noise at the start": {"_scaling.survey.Probe.has_sound_slopes": True},
     "Diagnosing noise and kinks later": _without("_run.at_stall.diagnose"),
     "Looking for kinks before a stall": _without("_run.at_stall.look_for_kink"),
@@ -85,7 +85,7 @@ DIFFERENCES: dict[str, Switch] = {
 }
 STOPPING: dict[str, Switch] = {
     "Measuring curvature early": _without("_run.events._seems_close"),
-    "Reusing measured curvature": _without("_stopping.certificate._reused"),
+    "Probing only where steps have not": _without("_curvature.directions.Directions.start_with"),
     "Updating the quasi-Newton matrix with it": _without(
         "_curvature.lagrangian_hessian.LagrangianHessian.correct"
     ),

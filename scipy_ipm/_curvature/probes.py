@@ -147,32 +147,17 @@ class LagrangianProbe:
         """The Hessian times a step of curvature 1, from a difference of gradients."""
         rise = math.sqrt(self.rise * self.noise) / EPS**0.25 if self._model.stencils else self.rise
         length = self.length_range(step, max(rise, self.rise))[1]
-        if not self.is_centred and self._fits(-length * step[: self._n]):
-            length = -length
+        if self._centre is None and (centre := self._sample(0.0)) is not None:
+            self._model.differentiate(centre, self._problem.calibration)
+            self._centre = centre
         for signed in (length, -length, length / 100):
-            here, there = self._ends(signed * step[: self._n])
+            here, there = self._centre, self._sample(signed * step[: self._n])
             if here is not None and there is not None and math.isfinite(there.fun):
                 self._model.differentiate(there, self._problem.calibration)
                 product = (self._gradient(there) - self._gradient(here)) / signed
                 if largest(product) < math.inf:
                     return product
         return None
-
-    def _fits(self, step: Array) -> bool:
-        """Whether the step can be taken from the point itself, whose gradient is known."""
-        w = self._point.w[: self._n] + step
-        return self._model.interior is None and bool(
-            ((self._lower <= w) & (w <= self._upper)).all()
-        )
-
-    def _ends(self, step: Array) -> tuple[Sample | None, Sample | None]:
-        """Of a step. The first is differentiated."""
-        if not self.is_centred and self._fits(step):
-            return self._point.user, self._sample(self._point.w[: self._n] - self._w + step)
-        if self._centre is None and (centre := self._sample(0.0)) is not None:
-            self._model.differentiate(centre, self._problem.calibration)
-            self._centre = centre
-        return self._centre, self._sample(step)
 
     def _sample(self, step: Array | float) -> Sample | None:
         return self._model.probe(self._model.box.clip(self._problem.user_x(self._w + step)))

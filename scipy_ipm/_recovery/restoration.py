@@ -13,7 +13,7 @@ from collections.abc import Generator
 import numpy as np
 
 from .._interior.backtracking import Trial
-from .._interior.iterate import NEARLY_FEASIBLE, Iterate, Step, StepKind, near_centre
+from .._interior.iterate import Iterate, Step, StepKind, near_centre
 from .._interior.newton import Newton, dual_diagonal, newton_matrix
 from .._interior.start import recentred
 from .._interior.workspace import Workspace
@@ -44,19 +44,6 @@ def restore(problem: SlackProblem, point: Point, work: Workspace) -> Generator[I
     terms = (np.abs(last.y) @ magnitudes(point.jacobian)) * scales[: problem.n]
     gradient = last.gradient - problem.bounds.adjoint(last.z)
     return largest(gradient * scales) <= STATIONARY * max(largest(terms), point.infeasibility)
-
-
-def onto_constraints(iterate: Iterate, work: Workspace) -> Iterate:
-    """Errors in the gradient keep a run moving along curved constraints, and so just off them."""
-    problem, point = iterate.problem, iterate.point
-    if iterate.primal_error > NEARLY_FEASIBLE:
-        return iterate
-    matrix = newton_matrix(iterate, Hessian(), 0.0, np.ones(len(point.w)))
-    if (factorization := work.solver.factor_if_convex(matrix)) is None:
-        return iterate
-    step = factorization.solve(np.zeros(len(point.w)), -point.residual).dw
-    moved = problem.point_at(point.w + step)
-    return iterate if moved is None else Iterate(problem, moved, iterate.y, iterate.z, iterate.mu)
 
 
 class Restoring(Newton):

@@ -6,7 +6,6 @@ from .._interior.iterate import Iterate
 from .._numbers import largest, largest_finite
 
 DIVERGENCE = 1e12  # Times the typical scales at the start.
-STALLED_DIVERGENCE = 1e7  # So far out, rounding can stall a run before it is seen to diverge.
 BEYOND_DATA = 1e3  # Times the largest bound, and the distance at which f would reach zero.
 RUNNING = 10.0  # Typical scales that x must have come, if it is the objective that shows it.
 
@@ -20,21 +19,17 @@ class Divergence:
         self._longest = largest(first.problem.scaling.user_variables(first.problem.scales.least))
         self._unit = max(first.problem.scaling.of_objective, 1.0)
 
-    def is_far_out(self, iterate: Iterate, factor: float = DIVERGENCE) -> bool:
+    def is_far_out(self, iterate: Iterate) -> bool:
         """Whether a variable that nothing bounds has run away, beyond all of the data."""
         problem, start, sample = self._problem, self._start, iterate.point.user
-        has_plunged = sample.fun < -factor * factor * self._unit
-        if not has_plunged and largest_finite(sample.x) < factor / BEYOND_DATA * self._longest:
+        has_plunged = sample.fun < -DIVERGENCE * DIVERGENCE * self._unit
+        if not has_plunged and largest_finite(sample.x) < DIVERGENCE / BEYOND_DATA * self._longest:
             return False
         bounds, n = problem.bounds, problem.n
         moves = problem.variables(sample.x) - start.w[:n]
         way = largest(moves * np.isinf(np.where(moves > 0, bounds.upper[:n], bounds.lower[:n])))
         to_zero = abs(start.objective) / max(start.slope, 1.0)
         size = max(1.0, largest(problem.scales_at(start)))
-        far = max(factor * size, BEYOND_DATA * max(largest(bounds.value), to_zero))
+        far = max(DIVERGENCE * size, BEYOND_DATA * max(largest(bounds.value), to_zero))
         has_plunged &= problem.scaling.objective(sample.fun) <= -far * far
         return way >= far or (has_plunged and way >= RUNNING * size)
-
-    def explains_stall(self, best: Iterate) -> bool:
-        is_low = self._problem.scaling.objective(best.point.user.fun) < -STALLED_DIVERGENCE
-        return is_low and self.is_far_out(best, STALLED_DIVERGENCE)

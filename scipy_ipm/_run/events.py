@@ -9,7 +9,6 @@ from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import largest
-from .._recovery.restoration import onto_constraints
 from .._stopping.certificate import CLOSE_STEP, SAME_CURVATURE, RoughError, certify, distance
 from .progress import Progress
 from .state import RunState, Steps
@@ -94,10 +93,7 @@ def _after_stall(run: RunState, iterate: Iterate) -> Events:
     yield Event.STALLED, iterate
     is_seen = iterate.dual_error <= LOST_GRADIENT * max(1.0, iterate.point.slope)
     if (problem.is_noisy or problem.has_differences) and is_seen:
-        is_feasible = run.is_feasible(iterate)
-        with suppress(FactorizationError):
-            candidate = iterate if is_feasible else onto_constraints(iterate, run.work)
-            yield from _examine(run, candidate, Level.STALLED)
+        yield from _examine(run, iterate, Level.STALLED)
     yield Event.STILL_STALLED, iterate
 
 

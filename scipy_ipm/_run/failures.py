@@ -25,8 +25,6 @@ def give_way(run: RunState, iterate: Iterate) -> Next:
 
 def give_up(run: RunState, iterate: Iterate) -> Outcome:
     """With the likeliest cause."""
-    if run.divergence.explains_stall(run.monitor.best):
-        return Outcome(Status.UNBOUNDED, run.monitor.best)
     if run.diagnosis is not None and run.diagnosis.cause in (Cause.KINK, Cause.BOUNDARY):
         return Outcome(Status.STALLED, iterate, run.diagnosis.cause)
     if iterate.problem.is_noisy:
