@@ -11,7 +11,7 @@ from .._linalg.matrices import is_finite
 from .._linalg.memory import require_memory
 from .._numbers import Array, length
 from .._options import Options
-from .conjugate_pairs import ConjugatePairs
+from .conjugate_pairs import AGREEMENT, ConjugatePairs
 
 APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")
 LARGEST_DENSE = 400
@@ -38,13 +38,13 @@ class Dense:
         self.restart(1.0)
 
     def restart(self, size: float) -> None:
-        self.matrix, self._is_new = size * np.eye(self._n), True
+        self.matrix, self._is_new, self._is_guess = size * np.eye(self._n), True, True
         self.pairs = ConjugatePairs(*np.zeros((3, 0, self._n)))
 
     def resume(self, matrix: Array, measured: Array) -> None:
         """`measured` holds conjugate steps, along each of which it is known to be right."""
         if is_finite(matrix):
-            self.matrix, self._is_new = matrix, False
+            self.matrix, self._is_new, self._is_guess = matrix, False, False
             self.pairs = ConjugatePairs(measured, measured.dot(matrix), 0 * measured, True)
 
     def hessian(self) -> Hessian:
@@ -59,19 +59,19 @@ class Dense:
 class DenseBFGS(Dense):
     """It keeps the secant equations of all the pairs that agree, so n steps learn a quadratic.
 
-    In other directions it shrinks when it overstates the curvature, which BFGS is slow to unlearn.
-    Powell's damping keeps it positive definite.
+    In other directions a first guess shrinks when it overstates the curvature, which BFGS is slow
+    to unlearn. Powell's damping keeps it positive definite.
     """
 
     def update(self, step: Array, change: Array) -> None:
-        curvature, may_shrink = float(step.dot(change)), not self._is_new
+        curvature, may_shrink = float(step.dot(change)), self._is_guess and not self._is_new
         self._take_first_size(step, curvature)
         matrix, image = self.matrix, self.matrix.dot(step)
         expected = float(step.dot(image))
         if not 0 < expected < np.inf:
             self.restart(1.0)
             return
-        if may_shrink and curvature < expected:
+        if may_shrink and curvature < (1 - AGREEMENT) * expected:
             factor = max(curvature / expected, LEAST_SIZING)
             matrix, image, expected = factor * matrix, factor * image, factor * expected
         is_positive = curvature > LEAST_COSINE * expected

@@ -71,7 +71,6 @@ def measure_roughness(
     """
     noise, variation, last = np.zeros((3, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
-    count = 0  # Of the variables that move along the line.
     for spacing in SPACINGS:
         if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not repeated.any():
             continue
@@ -85,9 +84,7 @@ def measure_roughness(
         misfit, slope, bend, repeats, is_erratic = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
         is_level = (misfit < LEVEL * last) | (repeated & (is_erratic | ~is_fitted))
-        # A line that has lost the variables next to a bound may have lost its misfit with them.
-        count, earlier_count = int(np.count_nonzero(points[-1] - x)), count
-        is_noise = ~repeats & is_level & ~is_smooth & (is_erratic | (count >= earlier_count))
+        is_noise = ~repeats & is_level & ~is_smooth & is_erratic
         turns = ~is_level & ~is_fitted & (misfit < SMOOTH * last) & (misfit > TURN * slope)
         turns &= offsets is OFFSETS
         has_kink |= turns & (last > np.maximum(LEVEL**2 * noise, TURN * slope / 100))
