@@ -63,10 +63,14 @@ def off_the_constraints(model: QuadraticModel, direction: Array) -> Point | None
     return found if rise < -_significant(model) and model.problem.differentiate(found) else None
 
 
-def leave_plateau(model: QuadraticModel, found: Measurement) -> Point | None:
+def leave_plateau(model: QuadraticModel, found: Measurement, descent: Array | None) -> Point | None:
     """A differentiated point that is lower, where curvature is too slight to show a minimum."""
-    for direction, furthest in _flat_directions(model, found):
-        lower = _either_way(model, direction, FIRST_STEPS[1], furthest, _significant(model))
+    searches = [(way, FIRST_STEPS[1], furthest) for way, furthest in _flat_directions(model, found)]
+    if descent is not None:
+        length = min(_length(model, descent), 1.0)
+        searches.insert(0, (descent, length / 4, length))
+    for search in searches:
+        lower = _either_way(model, *search, _significant(model))
         if lower is not None:
             return lower
     return None

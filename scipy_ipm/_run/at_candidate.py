@@ -46,7 +46,7 @@ def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
 
 def leave_plateau(run: RunState, iterate: Iterate) -> Next:
     found = run.candidate
-    if (lower := outward.leave_plateau(found.model, found.curvature)) is None:
+    if (lower := outward.leave_plateau(found.model, found.curvature, found.descent)) is None:
         return None
     run.work.curvature.restart()
     return _go_on(run, _start_at(lower, iterate), StepKind.NEWTON)

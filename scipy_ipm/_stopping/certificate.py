@@ -48,6 +48,8 @@ class Certificate:
     """What differences leave in the Lagrangian's gradient."""
     hidden: float
     """The reduction that this error may hide."""
+    descent: Array | None = None
+    """A step that the probes' slopes, and not the gradient, predict a reduction for."""
     update: Array | None = None
     """For the quasi-Newton matrix: factors on its curvature along the measured directions."""
 
@@ -83,6 +85,8 @@ class Certificate:
             return False
         if problem.is_noisy or problem.model.has_given_steps:
             return True
+        if not self.curvature.is_convex:  # Then the decrement is no evidence.
+            return False
         slope, error = max(1.0, iterate.point.slope), error + largest(self.gradient_error)
         is_sound = (
             largest(error) <= COARSE_SLOPE * slope
@@ -138,7 +142,7 @@ def certify(
 ) -> Certificate | None:
     """None if the iterate is plainly no minimum, so that nothing was measured.
 
-    `before` is the iterate from which a step led here. Raises `RoughError` if it cannot be measured.
+    `before` is where the last step began. Raises `RoughError` if nothing can be measured.
     """
     problem, tolerances = iterate.problem, work.tolerances
     if not tolerances.is_feasible(problem, iterate.point, level):
@@ -171,7 +175,7 @@ def _measured(model: QuadraticModel, level: Level) -> Certificate:
         return Certificate(model, level, found, decrement, error, hidden)
     least = np.maximum(found.errors, (directions**2).dot(model.flat)) + 1e-300
     slopes, curvatures = directions.dot(model.residual), np.maximum(np.abs(found.curvatures), least)
-    better = slopes
+    better, descent = slopes, None
     if found.slopes is not None:  # Central differences show the error of the gradient.
         miss = directions[:, :n].dot(iterate.gradient[:n]) - found.slopes
         own, probed = ((each**2).dot(1 / curvatures) / 2 for each in (slopes, slopes - miss))
@@ -179,13 +183,13 @@ def _measured(model: QuadraticModel, level: Level) -> Certificate:
             ROUNDING_MARGIN * model.noise, model.work.tolerances.allowed(iterate).decrement
         )
         if not model.problem.is_forward and own <= unseen < probed / 4:
-            # Probes reach further, so a third derivative can feign a slope.
-            miss = 0 * miss
+            # Probes reach further, so a third derivative can feign a slope. Only a trial can tell.
+            descent, miss = ((miss - slopes) / curvatures).dot(directions), 0 * miss
         is_curved = found.curvatures > ROUNDING_MARGIN * found.errors
         better, hidden = slopes - miss, hidden + float((miss**2 / curvatures).dot(is_curved)) / 2
         error = np.maximum(error, np.abs(model.hessian @ miss.dot(directions)[:n]))
     certificate = Certificate(
-        model, level, found, float((better**2 / curvatures).sum()) / 2, error, hidden
+        model, level, found, float((better**2 / curvatures).sum()) / 2, error, hidden, descent
     )
     if (
         model.work.options.as_published

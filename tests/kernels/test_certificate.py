@@ -50,7 +50,7 @@ def test_a_point_far_from_it_costs_no_evaluation(derivatives):
 @pytest.mark.parametrize("derivatives", [0, 1])
 def test_the_reduction_is_measured_where_the_runs_hessian_understates_it(derivatives):
     iterate, work = at(CENTRE + np.array([0.1, 0, 0]), [1e-3, 2, 4], derivatives)
-    certificate = certify(iterate, work, Level.TIGHT, may_be_early=True)
+    certificate = certify(iterate, work, Level.STALLED)
     reduction = iterate.problem.scaling.user_objective(certificate.reduction)
     assert reduction == pytest.approx(1e-3 * 0.1**2 / 2, rel=0.02)
     assert not certificate.is_minimum

@@ -183,3 +183,13 @@ def test_gives_up_qdldl_when_refinement_cannot_repair_its_answer(monkeypatch):
     dw, _, second = solver.solve_or_refactor(first, np.zeros(n), bottom)
     assert second is not first
     assert_allclose(jacobian @ dw, bottom, atol=1e-8)
+
+
+def test_gives_up_qdldl_when_a_forced_dual_shift_leaves_most_of_the_residual():
+    n = 400
+    matrix = KKTMatrix(Hessian(), from_scipy(1e-5 * sparse.eye_array(n)), np.ones(n))
+    solver = LinearSolver("auto", Tally())
+    solver.solve_or_refactor(solver._factor(matrix, 0.0, 1e-8), np.zeros(n), np.ones(n))
+    dw, _ = solver.factor_if_convex(matrix).solve(np.zeros(n), np.ones(n))[:2]
+    assert isinstance(solver._choice._backend, Feral)
+    assert_allclose(dw, 1e5, rtol=1e-6)
