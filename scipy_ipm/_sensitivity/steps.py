@@ -98,9 +98,10 @@ class StepSearch:
             if not is_open.any():
                 break
             trial = self._compare(np.where(is_open, steps, best.steps))
-            is_better = is_open & (trial.errors < best.errors)
-            best = _chosen(is_better, trial, best)
-            is_open &= (best.errors > GOOD) & (is_better | (best.errors > USELESS))
+            best = _chosen(is_open & (trial.errors < best.errors), trial, best)
+            # Truncation would have grown by far more, so an error that is much the same is noise.
+            is_noise = trial.errors < RATIO * best.errors
+            is_open &= (best.errors > GOOD) & (is_noise | (best.errors > USELESS))
         return best
 
     def _compare(self, steps: Array) -> Comparison:
