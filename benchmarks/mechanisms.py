@@ -76,7 +76,9 @@ DIFFERENCES: dict[str, Switch] = {
     "Difference steps that allow for rounding": {
         "_problem.roughness.for_rounding": lambda model, sample, calibration: calibration
     },
-    "Refining the differences": _without("_run.refinement.refine_differences"),
+    "Refining the differences": _without(
+        "_run.refinement.refine_differences", "_run.refinement.refine_if_near"
+    ),
     "Measuring noise at the start": {"_scaling.survey.Probe.has_sound_slopes": True},
     "Diagnosing noise and kinks later": _without("_run.at_stall.diagnose"),
     "Looking for kinks before a stall": _without("_run.at_stall.look_for_kink"),

@@ -59,12 +59,6 @@ class Measurement(NamedTuple):
         """Whether the curvatures are so alike that errors in the largest spare the least."""
         return bool((self.curvatures > ALIKE * largest(self.curvatures)).all())
 
-    @property
-    def is_convex(self) -> bool:
-        """Whether each curvature is positive, or flat to well within the run's own."""
-        is_lost = self.errors > np.maximum(self.curvatures, 1 / 2)
-        return not is_lost.any() and self.negative_curvature() is None
-
     def negative_curvature(self) -> tuple[Array, float] | None:
         """A direction, and the curvature along it. Flat is not negative."""
         highest = self.curvatures + self.errors

@@ -71,9 +71,10 @@ def sqp_step(
     hessian, solver = matrix_of or work.hessian(iterate), work.solver
     mu, z, bottom = work.tolerances.smallest_mu(iterate), iterate.z, -point.residual
     least_multiplier = max(MARGIN * mu / WEAK_DISTANCE, 0.0 if largest(z) else point.slope)
+    loose = LOOSE / (1 + point.w * point.w)  # Or it would hold back whatever is large.
     for _ in range(guesses or (EXACT_GUESSES if work.curvature.is_exact else GUESSES)):
         stiffness, z = active * STIFF, active * z
-        sigma = bounds.total(stiffness) + LOOSE
+        sigma = bounds.total(stiffness) + loose
         if proximal != LOOSE:
             sigma[: problem.n] += proximal
         factorization = solver.factor_if_convex(KKTMatrix(hessian, point.jacobian, sigma))

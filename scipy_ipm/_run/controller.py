@@ -36,6 +36,7 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
     Event.STALLED: (
         steps.hand_back,
         failures.give_way,
+        refinement.refine_if_near,
         at_stall.restore_if_far,
         restarts.rescale_if_inflated,
         at_stall.diagnose,

@@ -85,7 +85,7 @@ class Certificate:
             return False
         if problem.is_noisy or problem.model.has_given_steps:
             return True
-        if not self.curvature.is_convex:  # Then the decrement is no evidence.
+        if self.curvature.negative_curvature():  # Then the decrement is no evidence.
             return False
         slope, error = max(1.0, iterate.point.slope), error + largest(self.gradient_error)
         is_sound = (

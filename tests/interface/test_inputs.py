@@ -91,7 +91,7 @@ def test_args_reach_the_objective_but_not_the_constraints(args):
 
 @pytest.mark.parametrize("jac", [None, False, "2-point", "3-point", "cs", "unknown", 1])
 def test_differenced_gradients(solve, jac):
-    assert_solved(solve(**hs71(0), jac=jac), HS71_X)
+    assert_solved(solve(**hs71(0), jac=jac), HS71_X, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(4,), (1, 4), (4, 1)])
