@@ -92,7 +92,7 @@ def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tupl
         diagonal = np.abs(diagonal + (found.curvatures - 1).dot(images * images))
 
     def inverse(gradient: Array) -> Array:
-        weights = steps.dot(gradient) / np.maximum(np.abs(found.curvatures), EPS)
+        weights = steps.dot(gradient) / np.maximum(np.abs(found.curvatures) - found.errors, EPS)
         return weights.dot(steps) if len(steps) else model.solve(gradient)
 
     # Inverse iteration finds a flat direction. Newton's step leads to another, since steps creep
