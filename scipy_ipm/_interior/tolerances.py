@@ -131,14 +131,15 @@ class Tolerances:
         return expected <= EXPECTED_MARGIN * self.allowed(iterate).decrement
 
     def is_at_rest(self, iterate: Iterate) -> bool:
-        """Whether the residuals are as small as rounding or noise is likely to leave them."""
+        """Whether the residuals are as small as noise or differences are likely to leave them."""
         allowed = max(AT_REST, min(self._options.xtol, self._options.barrier_tol))
         if iterate.is_saddle:
             return False
-        is_coarse = iterate.problem.is_noisy or iterate.problem.model.has_given_steps
+        problem = iterate.problem
+        is_coarse = problem.is_noisy or problem.is_forward or problem.model.has_given_steps
         if relative_error(iterate) <= (NEAR if is_coarse else allowed):
             return True
-        products = iterate.problem.scaling.user_objective(iterate.complementarity)
+        products = problem.scaling.user_objective(iterate.complementarity)
         return products <= STALLED_TOLERANCE * _user_slope(iterate) and self.is_small(
             iterate, stationarity(iterate)
         )

@@ -22,7 +22,7 @@ GROUPS = 4  # With more flat variables than this, several move together.
 FIRST_STEPS = (1e-4, 1 / 9)  # The range of the first one.
 NEARBY = 3.0  # Up to here each is this many times the last, and beyond
 FURTHER, FURTHEST = 100.0, 1e12  # this many times, up to here.
-SCAN = 8  # The least number of points across a finite range.
+SCAN = 8  # The least number of points across a finite range, and the number of bisections.
 CORRECTIONS = 6
 RESTORED = 1e-4  # The violation that may be left, relative to the square of the length.
 
@@ -167,7 +167,7 @@ def _search(
     while level < room:
         point, rise = _trial(model, direction, length := min(length, room))
         if best is None and rise > least:
-            break
+            return _dip(model, direction, level, length, least) if level else None
         if rise < lowest:
             best, lowest, furthest = point, rise, 1.0
         if length >= furthest or (best is not None and best is not point):
@@ -175,6 +175,18 @@ def _search(
         growth = NEARBY if length < NEARBY else FURTHER
         level, length = length, min(growth * length, length + room / SCAN)
     return best
+
+
+def _dip(
+    model: QuadraticModel, direction: Array, level: float, higher: float, least: float
+) -> Point | None:
+    """Between level ground and a rise, the objective may dip first."""
+    for _ in range(SCAN):
+        point, rise = _trial(model, direction, middle := (level + higher) / 2)
+        if rise < -least:
+            return point
+        level, higher = (level, middle) if rise > least else (middle, higher)
+    return None
 
 
 def _trial(model: QuadraticModel, direction: Array, length: float) -> tuple[Point | None, float]:

@@ -21,7 +21,7 @@ from .._problem.scaling import power_of_two
 from .._problem.slack_form import SlackProblem
 from .factors import choose_scaling
 from .survey import SHARP, Probe, Survey
-from .typical import ALIKE, Slopes, typical_scales, variable_factors
+from .typical import ALIKE, Slopes, shortened, typical_scales, variable_factors
 
 MISFIT = 100.0  # Differences are taken again if a step changes by this factor.
 LEAST_SCALE = 0.01  # Of a variable's scaling factor.
@@ -85,7 +85,7 @@ def scale_at(problem: SlackProblem, sample: Sample, keeps_scales: bool) -> Initi
     slopes, factors = survey.slopes(), problem.scaling.of_variables
     if not keeps_scales:
         scales = problem.layout.free_part(problem.calibration.scales.modest(sample.x))
-        survey, factors = _with_scales(survey, scales)
+        survey, factors = _with_scales(survey, shortened(scales, slopes, survey.respond))
     return _scaled(survey, slopes, factors, None)
 
 

@@ -62,10 +62,13 @@ def typical_scales(
     if _only_stands_for_zero(slopes, guess):
         return np.maximum(guess, np.minimum(1.0, bounds[1] - bounds[0]))
     is_short, is_long = guess < 1 / ALIKE, guess > OUTLIER
-    if not (is_sharp or (is_zero | is_short | is_long).any()):
+    is_far = _is_out_of_reach(slopes, guess)
+    if not (is_far or is_sharp or (is_zero | is_short | is_long).any()):
         return guess
     shares, width = _shares(slopes, guess, slopes.value), bounds[1] - bounds[0]
-    if not is_sharp and _is_unit_plausible(slopes, guess, is_zero):
+    if is_far:
+        is_zero = is_zero | (guess == 1)
+    elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero):
         is_zero = np.zeros_like(is_zero)
     is_short &= ~is_zero & (shares < 1 / OUTLIER) & (width > ALIKE * guess)
     is_probed = is_zero | is_short | ((guess > ALIKE) & (is_sharp | (shares == 0)))
@@ -91,6 +94,12 @@ def typical_scales(
     return np.where(is_zero, np.minimum(np.clip(fit, 1 / WIDEST_FIT, WIDEST_FIT), width), guess)
 
 
+def shortened(scales: Array, slopes: Slopes, respond: Response) -> Array:
+    """The rule in mid-run, when levels and slopes may have vanished and only curvature tells."""
+    widths = np.maximum(_probed_terms(slopes, respond, scales, scales > TOO_LONG)[1], 1.0)
+    return np.where(scales > TOO_LONG * widths, widths, scales)
+
+
 def variable_factors(scales: Array) -> Array:
     """Scales that are alike share one scaling factor, as they differ mostly by accident."""
     logs, n = np.log(scales), len(scales)
@@ -104,6 +113,15 @@ def variable_factors(scales: Array) -> Array:
     # Among n starts drawn at random from near zero upwards, the least is about n times too small.
     is_alike = (scales <= OUTLIER * middle) & (middle <= OUTLIER * n * scales)
     return power_of_two(np.where(is_alike, common, scales))
+
+
+def _is_out_of_reach(slopes: Slopes, guess: Array) -> bool:
+    """A constraint that is far flatter than the others may be so only here, and does not count."""
+    if not largest(slopes.violation):
+        return False
+    changes = row_sizes(scale_columns(slopes.jacobian, guess))
+    is_far = slopes.violation > OUT_OF_REACH * changes
+    return bool((is_far & (changes >= INSIGNIFICANT * largest(changes))).any())
 
 
 def _only_stands_for_zero(slopes: Slopes, guess: Array) -> bool:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scipy_ipm._scaling.typical import Slopes, typical_scales, variable_factors
+from scipy_ipm._scaling.typical import Slopes, shortened, typical_scales, variable_factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # A solve silences NumPy.
 
@@ -63,9 +63,17 @@ def test_a_start_of_zero_takes_its_scale_from_the_functions(decades):
     assert np.abs(np.log10(scales / units)).max() < 1
 
 
-def test_a_large_total_sets_the_scale_of_a_start_of_zero():
-    scales, _ = scales_for([0.0] * 2, 0.0, value=0.0, rows=[[1, 1]], violation=[1e9])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_large_total_sets_the_scale(start):
+    scales, _ = scales_for([start] * 2, 0.0, value=0.0, rows=[[1, 1]], violation=[1e9])
     assert_allclose(np.log10(scales), 9, atol=1)
+
+
+def test_in_mid_run_only_curvature_shortens_a_scale():
+    slopes = Slopes(4.0, np.zeros(2), np.zeros(2), np.zeros((0, 2)), np.zeros(0), np.zeros(0))
+    curvatures = np.array([[1.0], [0.0]])
+    scales = shortened(np.full(2, 1e6), slopes, lambda j, guess: (np.zeros(1), curvatures[j]))
+    assert_array_equal(scales, [2.0, 1e6])
 
 
 def test_alike_scales_share_a_power_of_two():
