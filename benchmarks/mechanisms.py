@@ -86,6 +86,7 @@ DIFFERENCES: dict[str, Switch] = {
     "Judging a differenced Jacobian's rank": _without("_problem.rank.without_false_rank"),
 }
 STOPPING: dict[str, Switch] = {
+    "Measuring curvature early": _without("_run.events._seems_close"),
     "Probing only where steps have not": _without("_curvature.directions.Directions.start_with"),
     "Updating the quasi-Newton matrix with it": _without(
         "_curvature.lagrangian_hessian.LagrangianHessian.correct"

@@ -107,6 +107,6 @@ def _start_at(lower: Point, candidate: Iterate) -> Iterate:
 
 def _go_on(run: RunState, start: Iterate, kind: str) -> Steps:
     """The way to it counts as a step."""
-    start.step_kind = kind
+    start.step_kind, run.certificate = kind, None
     run.monitor.record(start)
     return steps_from(run, start)

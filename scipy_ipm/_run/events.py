@@ -6,14 +6,15 @@ from enum import Enum, auto
 from typing import TypeAlias
 
 from .._interior.iterate import Iterate, StepKind
-from .._interior.tolerances import Level
+from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import largest
-from .._stopping.certificate import RoughError, certify
+from .._stopping.certificate import CLOSE_STEP, SAME_CURVATURE, RoughError, certify, distance
 from .progress import Progress
 from .state import RunState, Steps
 
 LOST_GRADIENT = 0.1  # The error, relative to the slope, beyond which no noise is an excuse.
+CLOSE_ERROR = 0.1  # From here on the model is asked whether the end is close.
 
 
 class Event(Enum):
@@ -98,16 +99,37 @@ def _after_stall(run: RunState, iterate: Iterate) -> Events:
 
 def _if_promising(run: RunState, iterate: Iterate, before: Iterate | None) -> Events:
     """Cheap tests spare most iterates a model."""
-    if run.work.tolerances.may_be_optimal(iterate, before):
-        yield from _examine(run, iterate, Level.TIGHT, before)
+    work = run.work
+    may_be_early = (
+        run.certificate is None
+        and iterate.problem.has_differences
+        and work.curvature.pairs is not None
+        and run.is_assisted
+        and _seems_close(iterate, before)
+    )
+    if may_be_early or work.tolerances.may_be_optimal(iterate, before):
+        yield from _examine(run, iterate, Level.TIGHT, before, may_be_early)
+
+
+def _seems_close(iterate: Iterate, before: Iterate | None) -> bool:
+    """Whether the active set has settled, and the next step is expected to be short."""
+    if iterate.step_kind is StepKind.ACTIVE_SET:
+        return iterate.planned_step <= CLOSE_STEP
+    if len(iterate.z) or max(relative_error(iterate), iterate.primal_error) > CLOSE_ERROR:
+        return False
+    return before is None or distance(before, iterate) <= SAME_CURVATURE
 
 
 def _examine(
-    run: RunState, iterate: Iterate, level: Level, before: Iterate | None = None
+    run: RunState,
+    iterate: Iterate,
+    level: Level,
+    before: Iterate | None = None,
+    may_be_early: bool = False,
 ) -> Events:
     """Apply the stopping test, and pass on to the run what it has measured."""
     try:
-        found = certify(iterate, run.work, level, before)
+        found = certify(iterate, run.work, level, before, may_be_early)
     except FactorizationError:
         return
     except RoughError:
@@ -124,9 +146,11 @@ def _examine(
         directions, curvatures = found.curvature[:2]
         steps = directions[:, : iterate.problem.n]
         run.work.curvature.correct(steps, found.update, found.update == curvatures)
-    if found.curvature.negative_curvature():
+    is_minimum = found.is_minimum
+    # Short of the end, a curved valley shows negative curvature too.
+    if found.curvature.negative_curvature() and (is_minimum or not found.is_early):
         yield Event.SADDLE, iterate
-    if found.is_minimum:
+    if is_minimum:
         if level is not Level.TIGHT or not _should_step_inside(run, iterate):
             yield Event.MINIMUM, iterate
     elif found.needs_finer_differences:

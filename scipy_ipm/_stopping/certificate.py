@@ -23,6 +23,7 @@ from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
 from .quadratic_model import QuadraticModel
 
 STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may yet bring within it.
+CLOSE_STEP = 2e-3  # Of the typical scales.
 SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
 ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
 DISTORTED = 1e-6  # Of the objective's variation.
@@ -52,6 +53,8 @@ class Certificate:
     """A step that the probes' slopes, and not the gradient, predict a reduction for."""
     update: Array | None = None
     """For the quasi-Newton matrix: factors on its curvature along the measured directions."""
+    is_early: bool = False
+    is_feasible: bool = True
 
     @cached_property
     def reduction(self) -> float:
@@ -64,7 +67,9 @@ class Certificate:
         model, unseen = self.model, ROUNDING_MARGIN * self.model.noise
         iterate, problem, tolerances = model.iterate, model.problem, model.work.tolerances
         allowed = tolerances.allowed(iterate, self.level)
-        if largest(model.active.complementarity) > max(allowed.complementarity, unseen):
+        if not self.is_feasible or largest(model.active.complementarity) > max(
+            allowed.complementarity, unseen
+        ):
             return False
         fall = min(tolerances.fall(iterate), abs(iterate.point.user.fun))
         seen = problem.scaling.objective(max(problem.calibration.variation, fall))
@@ -138,14 +143,21 @@ class Certificate:
 
 
 def certify(
-    iterate: Iterate, work: Workspace, level: Level, before: Iterate | None = None
+    iterate: Iterate,
+    work: Workspace,
+    level: Level,
+    before: Iterate | None = None,
+    may_be_early: bool = False,
 ) -> Certificate | None:
     """None if the iterate is plainly no minimum, so that nothing was measured.
 
-    `before` is where the last step began. Raises `RoughError` if nothing can be measured.
+    `before` is where the last step began. With `may_be_early`, curvature is measured once the end
+    is close, so that Newton's steps can replace several slow ones, and the error of differences
+    shows before it leads them astray. Raises `RoughError` if nothing can be measured.
     """
     problem, tolerances = iterate.problem, work.tolerances
-    if not tolerances.is_feasible(problem, iterate.point, level):
+    is_feasible = tolerances.is_feasible(problem, iterate.point, level)
+    if not (is_feasible or may_be_early):
         return None
     # On a large problem, a second analysis and its memory cost more than factoring again.
     solver = work.solver if problem.n + problem.m > COSTLY_SIZE else work.test_solver
@@ -157,8 +169,20 @@ def certify(
         decrement *= 1.0 if iterate.point.user.fit else margin
         complementarity *= STALLED_MARGIN
     unseen, worst = ROUNDING_MARGIN * model.noise, largest(model.active.complementarity)
-    is_close = worst <= max(complementarity, unseen) and model.decrement <= max(decrement, unseen)
-    return _measured(model, level) if is_close else None
+    if (
+        is_feasible
+        and worst <= max(complementarity, unseen)
+        and model.decrement <= max(decrement, unseen)
+    ):
+        return _measured(model, level)
+    # While complementarity outweighs the decrement, the active set may yet change.
+    if (
+        may_be_early
+        and worst <= model.decrement
+        and largest((model.step / model.scales)[: problem.n]) <= CLOSE_STEP
+    ):
+        return replace(_measured(model, level), is_early=True, is_feasible=is_feasible)
+    return None
 
 
 class RoughError(Exception):
