@@ -113,7 +113,7 @@ class QuadraticModel:
         basis = Directions(
             self.solve, self.flat[:n] + shift + self.diagonal, self.scales, dual_shift
         )
-        if (pairs := self.work.curvature.pairs) and not problem.is_noisy:
+        if pairs := self.work.curvature.pairs:
             basis.start_with(pairs.within(NEARBY_PAIRS * self.scales[:n]))
         known = basis.steps
         basis.add(self.residual)
@@ -134,7 +134,7 @@ class QuadraticModel:
         left = least - len(known)
         if problem.has_differences and left * (left + 3) / 2 <= affordable:
             basis.complete(least)
-            if not problem.is_forward:  # Only probes can show the error of central differences.
+            if problem.is_noisy or not problem.is_forward:  # Only probes can then show the error.
                 return by_values(probe, basis.steps, len(known))
             found = by_values(probe, basis.steps[len(known) :])
         else:
