@@ -17,8 +17,7 @@ APPROXIMATIONS = ("bfgs", "sr1", "l-bfgs")
 LARGEST_DENSE = 400
 LEAST_COSINE = 1e-10
 DEFAULT_PAIRS = 8
-POWELL_DAMPING = 0.2
-LEAST_SIZING = 0.3
+POWELL_DAMPING = LEAST_SIZING = 0.2  # The least share of its curvature that B keeps in a step.
 SR1_SKIP = 1e-8
 
 

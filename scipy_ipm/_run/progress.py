@@ -19,7 +19,7 @@ RESTING_STEPS = 3  # after which a point with a small error is judged as it is,
 KINK_PERIOD = 6  # from one look for a kink to the next.
 # Iterations in which nothing improves:
 PATIENCE_NEAR_SOLUTION = 8
-WANDERING = 12  # near a solution, with inexact derivatives,
+WANDERING = 12  # under noise, or near a solution with an inexact Hessian,
 PATIENCE = 60  # and otherwise.
 OBJECTIVE_FALL = 1e-4  # Of the objective's size: a fall that counts as progress,
 DESCENT_FALL = 1e-12  # and the same for projected steps.
@@ -54,17 +54,15 @@ class Progress:
         )
         recent = self._violations  # Unlike the residuals, they do not move with the slacks.
         recent.append(violation)
-        is_inexact = iterate.problem.is_noisy or not self._is_exact
+        may_wander = iterate.problem.is_noisy or (
+            not self._is_exact and self._work.tolerances.is_near(iterate)
+        )
         return (
             (len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent))
             or (error <= AT_REST and self._since_any_fell >= PATIENCE_NEAR_SOLUTION)
             or self._tiny_steps >= TINY_STEPS
             or self._since_any_fell >= PATIENCE
-            or (
-                is_inexact
-                and self._since_any_fell >= WANDERING
-                and self._work.tolerances.is_near(iterate)
-            )
+            or (may_wander and self._since_any_fell >= WANDERING)
             or (iterate.problem.is_noisy and self._is_level(iterate))
         )
 
