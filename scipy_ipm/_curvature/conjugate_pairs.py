@@ -26,10 +26,10 @@ class ConjugatePairs(NamedTuple):
     """Whether they were probed, or the newest agrees with the one before it."""
 
     @classmethod
-    def of(cls, step: Array, change: Array, is_confirmed: bool = False) -> "ConjugatePairs":
+    def of(cls, step: Array, change: Array) -> "ConjugatePairs":
         """One pair, of positive curvature."""
-        size, step = math.sqrt(step.dot(change)), step[None]
-        return cls(step / size, change[None] / size, -step, is_confirmed)
+        size, step = math.sqrt(abs(step.dot(change))), step[None]  # Rounding may flip its sign.
+        return cls(step / size, change[None] / size, -step)
 
     def after(self, step: Array, change: Array) -> "ConjugatePairs":
         """With a new pair of positive curvature, and without those that disagree with it."""

@@ -40,7 +40,7 @@ class Directions:
         images = np.zeros((len(changes), len(self._root)))
         images[:, : self._n] = changes
         steps = np.array([self._solve(image) for image in images])
-        shares, vectors = np.linalg.eigh(steps.dot(images.T))
+        shares, vectors = np.linalg.eigh(np.nan_to_num(steps.dot(images.T)))
         weights = (vectors / np.sqrt(shares)).T[shares > KNOWN_SHARE]
         self.steps, self.images = weights.dot(steps), weights.dot(images)
 

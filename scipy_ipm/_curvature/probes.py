@@ -42,14 +42,12 @@ class Measurement(NamedTuple):
 
     def with_known(self, directions: Array, gradient: Array) -> "Measurement":
         """With directions along which the run's own curvature and gradient stand."""
-        ones = np.ones(len(directions))
+        ones, own = np.ones(len(directions)), directions[:, : len(gradient)].dot(gradient)
         return Measurement(
             np.concatenate((self.directions, directions)),
             np.concatenate((self.curvatures, ones)),
             np.concatenate((self.errors, RELATIVE_ERROR * ones)),
-            None
-            if self.slopes is None
-            else np.concatenate((self.slopes, directions[:, : len(gradient)].dot(gradient))),
+            None if self.slopes is None else np.concatenate((self.slopes, own)),
             self.is_complete,
             len(directions),
         )
@@ -107,9 +105,7 @@ class LagrangianProbe:
         self._lower, self._upper = problem.bounds.lower[:n], problem.bounds.upper[:n]
         margin = NEAR_BOUND * np.minimum(self._scales, self._upper - self._lower)
         # A steep variable needs less room, and its curvature may be quite another further off.
-        margin = (
-            np.fmin(margin, np.sqrt(MISSED * self.rise / (diagonal + 0 * margin))) * ~is_active[:n]
-        )
+        margin = np.fmin(margin, np.sqrt(np.divide(MISSED * self.rise, diagonal))) * ~is_active[:n]
         self._w = w = point.w[:n]
         if problem.bounds.count:
             self._w = np.minimum(np.maximum(w, self._lower + margin), self._upper - margin)

@@ -113,7 +113,7 @@ class QuadraticModel:
         basis = Directions(
             self.solve, self.flat[:n] + shift + self.diagonal, self.scales, dual_shift
         )
-        if pairs := self.work.curvature.pairs:
+        if (pairs := self.work.curvature.pairs) is not None:
             basis.start_with(pairs.within(NEARBY_PAIRS * self.scales[:n]))
         known = basis.steps
         basis.add(self.residual)
