@@ -127,7 +127,8 @@ def _jumps(
     if _leaves_domain(changes, value):
         return none
     fit = _fit(offsets, changes)
-    known = np.maximum(LEVEL * noise, SMOOTH * EPS * (np.abs(value) + fit.slope / JUMP_SPACING))
+    variation = fit.slope / JUMP_SPACING + fit.bend / JUMP_SPACING**2
+    known = np.maximum(LEVEL * noise, SMOOTH * EPS * (np.abs(value) + variation))
     is_rough = fit.is_erratic & ~fit.repeats & (fit.misfit > known)
     if not is_rough.any():
         return none

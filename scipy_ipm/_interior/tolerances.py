@@ -92,7 +92,7 @@ class Tolerances:
             )
             product = max(product, STALLED_TOLERANCE)
         if iterate.point.user.fit:  # Only `ftol` says when the cost is as good as zero.
-            least = self.ftol * size
+            least, product = FTOL_SHARE * self.ftol * size, FTOL_SHARE * product
             decrement = decrement * (level is not Level.TIGHT) * iterate.point.objective / size
         elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
