@@ -23,7 +23,6 @@ WANTED_MISS = 0.25  # The model's error over a step, relative to the change that
 GROWTH = 4.0  # The most for the radius, relative to the last step, and for λ if it was too small.
 FIRST_DAMPING = 1e-3  # For a model that is not convex, relative to what would surely be enough.
 SEARCHES, OVERSHOOT = 10, 1.3  # For λ. They end at a step of this many times the radius.
-SEARCHES = 10
 
 
 class GaussNewtonHessian(LagrangianHessian):

@@ -1,7 +1,10 @@
-"""The solver's own approximations to the part of the Lagrangian's Hessian that is not given."""
+"""The solver's own approximations to the part of the Lagrangian's Hessian that is not given.
+
+Each has `restart`, to begin again from a multiple of I, and `update`, to learn from a step and the
+change in the gradient along it.
+"""
 
 import math
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
@@ -19,16 +22,6 @@ LEAST_COSINE = 1e-10
 DEFAULT_PAIRS = 8
 POWELL_DAMPING = LEAST_SIZING = 0.2  # The least share of its curvature that B keeps in a step.
 SR1_SKIP = 1e-8
-
-
-class Approximation(Protocol):
-    def restart(self, size: float) -> None:
-        """Begin again from this multiple of I."""
-
-    def update(self, step: Array, change: Array) -> None:
-        """Learn that this step changed the gradient by this much."""
-
-    def hessian(self) -> Hessian: ...
 
 
 class Dense:
@@ -199,7 +192,9 @@ class LimitedBFGS:
         self._form = LowRank(size, basis, middle)
 
 
-def choose_approximation(n: int, is_partial: bool, options: Options) -> Approximation:
+def choose_approximation(
+    n: int, is_partial: bool, options: Options
+) -> DenseBFGS | DenseSR1 | LimitedBFGS:
     choice = options.quasi_newton
     if choice == "auto":
         choice = "l-bfgs" if n > LARGEST_DENSE else "sr1" if is_partial else "bfgs"

@@ -50,7 +50,6 @@ def find_active_set(iterate: Iterate, scales: Array, slope: float, allowed: floa
         residual = iterate.gradient - bounds.adjoint(z * (is_at | is_slight))
     if problem.m:
         # A constraint that was relaxed to give it an interior is not violated within that margin.
-        excess = np.abs(problem.scaling.constraints(problem.excess(point)))
-        violation = np.minimum(excess, np.abs(point.residual))
+        violation = np.minimum(problem.violations(point), np.abs(point.residual))
         products = np.concatenate((products, np.abs(iterate.y) * violation))
     return ActiveSet(is_strong, residual, distance, products)

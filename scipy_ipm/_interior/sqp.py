@@ -191,18 +191,9 @@ def _search(step: SQPStep) -> Point | None:
     iterate, dw = step.iterate, step.dw
     problem, start = iterate.problem, iterate.point
     weights = PENALTY * np.abs(iterate.y) + (1e-3 * largest_finite(iterate.y) + 1e-6)
-    lower, upper = problem.slack_bounds
 
     def penalty(point: Point) -> float:
-        if not problem.slacks:
-            return float(weights.dot(np.abs(point.residual)))
-        beyond = point.residual.copy()
-        values = point.w[problem.n :] + beyond[: problem.slacks]
-        beyond[: problem.slacks] = values - np.minimum(np.maximum(values, lower), upper)
-        return float(weights.dot(np.abs(beyond)))
-
-    def reset_slacks(slacks: Array, values: Array) -> None:
-        np.copyto(slacks, values, where=(lower < values) & (values < upper))
+        return float(weights.dot(problem.violations(point)))
 
     noise, residual_noise = problem.noise(start)
     # Aiming inside the active bounds costs a little of the objective.
@@ -222,13 +213,13 @@ def _search(step: SQPStep) -> Point | None:
         if problem.m and trial.point.objective < before:
             error = trial.point.linearisation_error(start)
             corrected = dw + step.factorization.solve(np.zeros(len(dw)), -error).dw
-            if (point := problem.evaluate(start.w + corrected, reset_slacks)) is not None:
+            if (point := problem.evaluate(start.w + corrected, problem.reset_slacks)) is not None:
                 yield Trial(point, corrected, 1.0)
 
     trial = backtrack(
         problem,
         dw,
-        lambda length: problem.evaluate(start.w + length * dw, reset_slacks),
+        lambda length: problem.evaluate(start.w + length * dw, problem.reset_slacks),
         accepts,
         origin=start,
         trials=TRIALS,

@@ -40,7 +40,7 @@ def cold_start(origin: InitialScaling, work: Workspace, is_central: bool = False
         w[problem.n :] = push_inside(
             w[problem.n :], *problem.slack_bounds, PUSH, problem.all_scales(moved)[problem.n :]
         )
-        moved = problem.with_slacks(moved, w) or moved
+        moved = problem.point_at(w, moved.user) or moved
     work.curvature.restart(origin.curvature, origin.problem.scaling)
     mu = work.options.initial_barrier_parameter
     problem = with_funnel(problem, moved, work.options)

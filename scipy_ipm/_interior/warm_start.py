@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numbers import Array
-from .._problem.model import Sample
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .active_set import is_active
@@ -52,25 +51,11 @@ def warm_start(start: Iterate, work: Workspace) -> Iterate | SQPStep:
 def lifted(iterate: Iterate, mu: float) -> Iterate:
     """With every d z raised to about μ."""
     problem, point, z = iterate.problem, iterate.point, iterate.z
-    mu = max(mu, SMALLEST_BARRIER)
-    if np.any(2 * point.distance < _least_distance(problem, z, mu)):
-        point = _inside(problem, point.w, point.distance, z, mu, point.user) or point
+    mu, bounds = max(mu, SMALLEST_BARRIER), problem.bounds
+    # Each d z is lifted through its smaller factor, so that a bound can change sides.
+    width = (bounds.upper - bounds.lower)[bounds.index]
+    least = np.minimum(mu / np.maximum(z, np.sqrt(mu)), width / 10)
+    if np.any(2 * point.distance < least):
+        w = point.w + bounds.adjoint(np.maximum(least - point.distance, 0.0))
+        point = problem.point_at(w, point.user) or point
     return Iterate(problem, point, iterate.y, np.maximum(z, mu / point.distance / 2), mu)
-
-
-def _least_distance(problem: SlackProblem, z: Array, mu: float) -> Array:
-    """Each d z is lifted to μ through its smaller factor, so that a bound can change sides."""
-    width = (problem.bounds.upper - problem.bounds.lower)[problem.bounds.index]
-    return np.minimum(mu / np.maximum(z, np.sqrt(mu)), width / 10)
-
-
-def _inside(
-    problem: SlackProblem,
-    w: Array,
-    distance: Array,
-    z: Array,
-    mu: float,
-    known: Sample | None = None,
-) -> Point | None:
-    lift = np.maximum(_least_distance(problem, z, mu) - distance, 0.0)
-    return problem.point_at(w + problem.bounds.adjoint(lift), known)

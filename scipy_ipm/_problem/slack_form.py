@@ -68,20 +68,6 @@ class SlackProblem:
         constr = self.scaling.constraints(sample.constr[self.layout.constraints])
         return np.concatenate((self.variables(sample.x), constr[: self.slacks]))
 
-    def point_from(self, sample: Sample) -> Point | None:
-        """That of a differentiated sample, each slack as near to its constraint as it can be."""
-        point = self._point(self.bounds.clip(self.unadjusted(sample)), sample, None)
-        return point if point is not None and self._convert_derivatives(point) else None
-
-    def with_slacks(self, point: Point, w: Array) -> Point | None:
-        """The differentiated point at w, which has the same x."""
-        moved = self._point(w, point.user, None)
-        if moved is not None:
-            moved.gradient = point.gradient
-            moved.slope = point.slope
-            moved.jacobian, moved.redundancy = point.jacobian, point.redundancy
-        return moved
-
     def point_at(self, w: Array, known: Sample | None = None) -> Point | None:
         """The values and first derivatives at w. None where they are not finite.
 
@@ -109,6 +95,11 @@ class SlackProblem:
         if not is_finite(x) or (self.keep_feasible.size and not self.model.is_inside(x)):
             return None
         return self._point(w, self.model.evaluate(x), adjust_slacks)
+
+    def reset_slacks(self, slacks: Array, values: Array) -> None:
+        """For `evaluate`: each slack goes to its constraint's value, if that is feasible."""
+        lower, upper = self.slack_bounds
+        np.copyto(slacks, values, where=(lower < values) & (values < upper))
 
     def _point(
         self, w: Array, sample: Sample, adjust_slacks: Callable[[Array, Array], None] | None
@@ -189,13 +180,16 @@ class SlackProblem:
             point.excess = constr - nearest
         return point.excess
 
+    def violations(self, point: Point) -> Array:
+        """The scaled size of each excess. Unlike the residual, no slack enters it."""
+        return np.abs(self.scaling.constraints(self.excess(point)))
+
     def violation(self, point: Point) -> float:
-        """The scaled norm of the excess. Unlike the infeasibility, no slack enters it."""
-        return length(self.scaling.constraints(self.excess(point)))
+        return length(self.violations(point))
 
     def penalty(self, point: Point, y: Array) -> float:
         """More than the violation can win in the objective, if y are the multipliers."""
-        return 2 * float(np.abs(y).dot(np.abs(self.scaling.constraints(self.excess(point)))))
+        return 2 * float(np.abs(y).dot(self.violations(point)))
 
     def user_multipliers(self, y: Array) -> Array:
         """One for each of the user's constraints."""

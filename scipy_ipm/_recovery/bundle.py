@@ -95,8 +95,7 @@ class Bundle:
         )
         self._cuts: deque[Point] = deque(maxlen=3 * problem.n + 10)
         self._slope, self._radius, self._count = 0.0, FIRST_RADIUS, 0
-        equalities = np.zeros(problem.m - problem.slacks)
-        self._lower, self._upper = (np.append(bound, equalities) for bound in problem.slack_bounds)
+        self._lower, self._upper = map(problem.scaling.constraints, problem.user_bounds)
         self.is_certified, self.reduction = False, np.inf
         """What the last model promised."""
 
@@ -114,13 +113,12 @@ class Bundle:
             if not np.isfinite(solution.reduction):
                 return
             weights = 2 * np.abs(solution.y) + 1e-2 * self._slope
-            violation = self._violation(centre)
+            violation = problem.violations(centre)
             promised = solution.reduction * self._slope + weights.dot(violation) / 2
             self.reduction = solution.reduction * self._slope
             is_flat = largest(solution.step) <= max(STATIONARY, self._tolerance) * self._radius
-            self.is_certified = (
-                is_flat and solution.reduction <= self._tolerance and largest(violation) <= FEASIBLE
-            )
+            is_final = is_flat and solution.reduction <= self._tolerance  # But for feasibility.
+            self.is_certified = is_final and largest(violation) <= FEASIBLE
             if has_moved or self.is_certified:
                 iterate = Iterate(problem, centre, solution.y, solution.z, 0.0)
                 iterate.step_kind = StepKind.BUNDLE
@@ -129,18 +127,17 @@ class Bundle:
                 return
             w = centre.w.copy()
             w[:n] += solution.step * self._scales
-            trial = problem.evaluate(w, self._reset_slacks)
+            trial = problem.evaluate(w, problem.reset_slacks)
             if trial is None or not self._add_cut(trial):
                 self._radius, has_moved = self._radius / 10, False
                 continue
             actual = (
-                centre.objective - trial.objective + weights.dot(violation - self._violation(trial))
+                centre.objective
+                - trial.objective
+                + weights.dot(violation - problem.violations(trial))
             )
-            is_final = (
-                is_flat and solution.reduction <= self._tolerance
-            )  # Only feasibility is left.
             has_moved = actual > SUFFICIENT * promised or (
-                is_final and largest(self._violation(trial)) < largest(violation)
+                is_final and largest(problem.violations(trial)) < largest(violation)
             )
             if has_moved:
                 cut = self._cuts[-1]
@@ -213,14 +210,5 @@ class Bundle:
         return Solution(step, float(reduction), y.astype(float), z)
 
     def _constraints(self, point: Point) -> Array:
-        constr = point.residual.copy()
-        constr[: self._problem.slacks] += point.w[self._problem.n :]
-        return constr
-
-    def _violation(self, point: Point) -> Array:
-        constr = self._constraints(point)
-        return np.maximum(np.maximum(self._lower - constr, constr - self._upper), 0.0)
-
-    def _reset_slacks(self, slacks: Array, values: Array) -> None:
-        lower, upper = self._problem.slack_bounds
-        np.copyto(slacks, values, where=(lower < values) & (values < upper))
+        problem = self._problem
+        return problem.scaling.constraints(point.user.constr[problem.layout.constraints])

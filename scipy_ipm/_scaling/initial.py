@@ -116,7 +116,7 @@ def _recalibrated(survey: Survey, calibration: Calibration) -> Survey:
 def _scaled(survey: Survey, slopes: Slopes, factors: Array, probe: Probe | None) -> InitialScaling:
     scaling, curvature = choose_scaling(survey, slopes, factors, probe)
     problem = SlackProblem(survey.model, survey.layout, scaling, survey.calibration, survey.sample)
-    if (point := problem.point_from(survey.sample)) is None:
+    if (point := problem.point_at(problem.unadjusted(survey.sample), survey.sample)) is None:
         raise NotFiniteError("the problem")
     return InitialScaling(problem, point, curvature)
 
