@@ -76,9 +76,7 @@ DIFFERENCES: dict[str, Switch] = {
     "Difference steps that allow for rounding": {
         "_problem.roughness.for_rounding": lambda model, sample, calibration: calibration
     },
-    "Refining the differences": _without(
-        "_run.refinement.refine_differences", "_run.refinement.refine_if_near"
-    ),
+    "Refining the differences": _without("_run.refinement.refine_differences"),
     "Measuring noise at the start": {"_scaling.survey.Probe.has_sound_slopes": True},
     "Diagnosing noise and kinks later": _without("_run.at_stall.diagnose"),
     "Looking for kinks before a stall": _without("_run.at_stall.look_for_kink"),
@@ -105,7 +103,7 @@ RECOVERY: dict[str, Switch] = {
     ),
     "Restarts": _without("_run.restarts.restart"),
     "Handing over to another method": _without(
-        "_methods.next_method", "_run.failures.give_way", "_run.failures.call_degenerate"
+        "_methods.next_method", "_run.failures.call_degenerate"
     ),
 }
 MECHANISMS = STEPS | QUASI_NEWTON | SCALING | DIFFERENCES | STOPPING | RECOVERY

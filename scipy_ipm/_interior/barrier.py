@@ -44,8 +44,9 @@ class Barrier:
         if len(errors) != errors.maxlen or error <= PROGRESS * max(errors):
             errors.append(error)
             self.is_free = True
-        else:
-            self.hold(iterate)
+        elif self.is_free:
+            self._set(0.8 * iterate.gap)
+            self.is_free = False
         if not self.is_free or not len(iterate.z):
             self.lower_if_solved(iterate)
             is_blocked = len(iterate.z) and iterate.room < SHORT_STEP
@@ -58,11 +59,6 @@ class Barrier:
         """For a method that has a rule of its own."""
         self.is_free, self._smallest = False, self._tolerances.smallest_mu(iterate)
         self._set(mu)
-
-    def hold(self, iterate: Iterate) -> None:
-        if self.is_free:
-            self._set(0.8 * iterate.gap)
-        self.is_free = False
 
     def lower_if_solved(self, iterate: Iterate) -> None:
         """Superlinearly, after Byrd, Liu and Nocedal. After a short step μ rises instead.

@@ -26,7 +26,6 @@ WEAK_DISTANCE = 1e-8  # No active constraint is left further away than this.
 ON_BOUND = 1e-12  # A variable's bound, unlike a constraint, needs no margin for curvature.
 SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
-RUNAWAY = 1e6  # Multipliers that grow by this factor show dependent constraints.
 DEGENERATE_START = 1e4  # Times the slope. Such multipliers make x y = 0 look solved at zero.
 GUESSES = 8
 EXACT_GUESSES = 3  # Newton's iterations are too good to be worth many factorisations.
@@ -111,8 +110,6 @@ def sqp_step(
         return None  # The active bounds are too nearly dependent to be met.
     dw -= bounds.adjoint(np.where(active, room, np.minimum(room, 0.0)))
     y = iterate.y + dy
-    if largest(dy) > RUNAWAY * max(point.slope, 1.0, largest(iterate.y)):
-        return None
     if bounds.count:  # The bounds' multipliers at this very point are known exactly.
         exact = bounds.change(point.gradient + point.adjoint(y) if problem.m else point.gradient)
         z = np.maximum(active * exact, 1e-3 * mu / np.maximum(point.distance, 1.0))

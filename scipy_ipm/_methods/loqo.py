@@ -70,9 +70,6 @@ def take_step(
     corrected = barrier.choose(newton)
     trial = corrected and search.along(newton, corrected, barrier, trials=1)
     trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
-    if trial is None and barrier.is_free:
-        barrier.hold(iterate)
-        trial = search.along(newton, newton.step(barrier.mu), barrier)
     if trial is None:
         return None
     following = advance(newton, shift_slacks(iterate.problem, iterate.point, trial), barrier.mu)

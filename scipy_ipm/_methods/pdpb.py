@@ -46,9 +46,6 @@ def pdpb(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
         following = following or merit.search(
             newton, newton.step(barrier.mu), curvature_step, barrier.mu
         )
-        if following is None and barrier.is_free:
-            barrier.hold(iterate)
-            following = merit.search(newton, newton.step(barrier.mu), curvature_step, barrier.mu)
         if following is None:
             return
         merit.shift_to(iterate, following)

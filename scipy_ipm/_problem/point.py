@@ -11,7 +11,6 @@ CLOSEST = 1e-60  # To a bound of zero; to any other, one unit in the last place.
 DAMPING_DISTANCE = 1e5
 SMALL_MATRIX = 2000  # Entries.
 MAX_INFEASIBILITY_GROWTH = 10.0  # In one step.
-MAX_GROWTH = 100.0  # Of the objective and of a distance together.
 LONG_STEP = 1.0
 LEAST_FALL = 0.1
 
@@ -116,10 +115,6 @@ class Point:
         """So much worse in one measure that no gain in the other makes up for it."""
         rise = self.objective - origin.objective
         if self.infeasibility > max(MAX_INFEASIBILITY_GROWTH * origin.infeasibility, 1.0):
-            return True
-        # Feasibility may take any rise, but none that comes of going far beyond a bound.
-        is_far_above = rise > MAX_GROWTH * max(1.0, abs(origin.objective))
-        if is_far_above and largest(self.distance / origin.distance) > MAX_GROWTH:
             return True
         # A long step that falls far short of its slope may have crossed the valley.
         step = self.w - origin.w

@@ -1,7 +1,6 @@
 """The remedies that look for the cause of a stall: noise, a kink or infeasibility."""
 
 import math
-from collections import deque
 
 from .._interior import start
 from .._interior.iterate import Iterate
@@ -10,7 +9,7 @@ from .._problem import roughness
 from .._problem.model import Sample
 from .._problem.roughness import NEW_NOISE, Cause
 from .._recovery.bundle import Bundle, crossed_kink, is_within_reach
-from .._recovery.restoration import STAGNATION_STEPS, restore
+from .._recovery.restoration import restore
 from .._status import Status
 from .._stopping.outcome import INFEASIBLE, Evidence, Outcome
 from .at_candidate import return_to_lowest
@@ -24,7 +23,6 @@ LONGER_STEPS = 10.0  # Relative noise that has grown by this factor calls for ne
 KINK_NOISE = 1e-19  # It gives forward steps so short that they seldom cross a kink.
 FAR_FROM_FEASIBLE = 1e-2  # A first or second stall here is not due to the functions' errors.
 RUNAWAY = 100.0  # Times the least violation seen.
-SLOW_RESTORATION = 0.9  # Of the violation. If as much stays for long, the next method takes over.
 RESTORATION_GAIN = 0.1  # Each restoration must beat the one before by this factor.
 
 
@@ -86,7 +84,7 @@ def restore_feasibility(run: RunState, stalled: Iterate) -> Next:
     point = start.recentred(problem, origin.point)
     run.funnel = min(run.funnel, stalled.problem.funnel, max(NARROWING * point.infeasibility, 1.0))
     run.restoration_target = RESTORATION_GAIN * min(run.restoration_target, point.infeasibility)
-    steps, recent = restore(problem, point, run.work), deque([math.inf], STAGNATION_STEPS)
+    steps = restore(problem, point, run.work)
     while True:
         try:
             iterate = next(steps)
@@ -95,9 +93,6 @@ def restore_feasibility(run: RunState, stalled: Iterate) -> Next:
         run.monitor.record(iterate)
         run.monitor.require_budget()
         is_feasible = run.is_feasible(iterate, Level.TIGHT)
-        recent.append(iterate.point.infeasibility)
-        if run.gives_way and min(recent) > SLOW_RESTORATION * max(recent):
-            return Outcome(Status.STALLED, iterate, INFEASIBLE)
         if (is_feasible and problem.is_noisy) or problem.is_within_noise(iterate.point):
             # Noise would lead away from the constraints again.
             return restart(run, iterate) or give_up(run, iterate)

@@ -35,8 +35,6 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
     Event.DEGENERATE: (failures.call_degenerate,),
     Event.STALLED: (
         steps.hand_back,
-        failures.give_way,
-        refinement.refine_if_near,
         at_stall.restore_if_far,
         restarts.rescale_if_inflated,
         at_stall.diagnose,

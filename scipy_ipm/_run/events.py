@@ -8,7 +8,6 @@ from typing import TypeAlias
 from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
-from .._numbers import largest
 from .._stopping.certificate import CLOSE_STEP, SAME_CURVATURE, RoughError, certify, distance
 from .progress import Progress
 from .state import RunState, Steps
@@ -151,15 +150,6 @@ def _examine(
     if found.curvature.negative_curvature() and (is_minimum or not found.is_early):
         yield Event.SADDLE, iterate
     if is_minimum:
-        if level is not Level.TIGHT or not _should_step_inside(run, iterate):
-            yield Event.MINIMUM, iterate
+        yield Event.MINIMUM, iterate
     elif found.needs_finer_differences:
-        yield Event.ROUGH if found.is_distorted else Event.INACCURATE, iterate
-
-
-def _should_step_inside(run: RunState, iterate: Iterate) -> bool:
-    """Once, since one more step usually ends strictly inside the inequalities."""
-    problem = iterate.problem
-    if run.work.options.ftol or problem.is_noisy or not problem.slacks:
-        return False
-    return largest(problem.excess(iterate.point)[: problem.slacks]) > 0 and run.may_use("inside", 1)
+        yield Event.INACCURATE, iterate

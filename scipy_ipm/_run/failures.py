@@ -6,8 +6,6 @@ from .._status import Status
 from .._stopping.outcome import DEGENERATE, INFEASIBLE, UNDEFINED_DERIVATIVE, Outcome
 from .state import Next, RunState
 
-HAND_OVER_STEPS = 200  # With no better point, after which a method gives way to the next.
-
 
 def call_unbounded(run: RunState, iterate: Iterate) -> Next:
     is_lower = iterate.point.user.fun < run.monitor.history[0].fun
@@ -16,11 +14,6 @@ def call_unbounded(run: RunState, iterate: Iterate) -> Next:
 
 def call_degenerate(run: RunState, iterate: Iterate) -> Next:
     return Outcome(Status.STALLED, iterate, DEGENERATE) if run.gives_way else None
-
-
-def give_way(run: RunState, iterate: Iterate) -> Next:
-    is_due = run.gives_way and run.monitor.since_best >= HAND_OVER_STEPS
-    return Outcome(Status.STALLED, iterate) if is_due else None
 
 
 def give_up(run: RunState, iterate: Iterate) -> Outcome:

@@ -44,8 +44,6 @@ class Monitor:
         self.methods: list[str] = []
         self.latest = self.previous = self.best = first
         """The best is the lowest feasible iterate; failing that, the least infeasible."""
-        self.since_best = 0
-        """Iterations of the present method."""
         self.violation = math.inf
         """Of the latest, as it counts for that ranking."""
         self._problem, self._first_scaling = first.problem, first.problem.scaling
@@ -62,7 +60,7 @@ class Monitor:
     def enter(self, name: str, start: Iterate) -> None:
         """A method takes over."""
         self.methods.append(name)
-        self.latest, self.since_best = start, 0
+        self.latest = start
         if not self.history:
             self.record(start)
 
@@ -74,9 +72,8 @@ class Monitor:
             self._scaling = scaling.with_finer_constraints(self._first_scaling)
             self._best_violation = self._violations(self.best)[1] if self.history else math.inf
         violation, self.violation = self._violations(iterate)
-        self.since_best += 1
         if (self.violation, sample.fun) <= (self._best_violation, self.best.point.user.fun):
-            self.best, self._best_violation, self.since_best = iterate, self.violation, 0
+            self.best, self._best_violation = iterate, self.violation
         self.previous, self.latest = self.latest, iterate
         step = largest_finite(sample.x - self.previous.point.user.x)
         record = Record(

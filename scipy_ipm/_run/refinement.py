@@ -26,12 +26,6 @@ def refine_differences(run: RunState, iterate: Iterate) -> Next:
     return resume(run, iterate, finer)
 
 
-def refine_if_near(run: RunState, iterate: Iterate) -> Next:
-    """Near a solution, forward differences are the likeliest cause of a stall."""
-    is_due = iterate.problem.is_forward and run.work.tolerances.is_near(iterate)
-    return refine_differences(run, iterate) if is_due else None
-
-
 def resume(run: RunState, iterate: Iterate, calibration: Calibration) -> Steps:
     """With new differences at the same point, whose steps the curvature there may shorten."""
     problem, point = iterate.problem, iterate.point

@@ -9,7 +9,7 @@ from weakref import proxy
 import numpy as np
 
 from .._differences.box import Interior, TypicalScales, probe_step, push_inside
-from .._differences.calibration import SIMULATION_NOISE, Calibration
+from .._differences.calibration import Calibration
 from .._linalg.matrices import is_finite
 from .._numbers import Array, largest
 from .._problem.function import NotFiniteError
@@ -95,9 +95,6 @@ def _with_scales(survey: Survey, scales: Array) -> tuple[Survey, Array]:
     least = old.scales.at(x)
     least[survey.layout.free] = np.maximum(scales, LEAST_SCALE * factors)
     calibration = old._replace(scales=TypicalScales.around(x, least))
-    if not old.is_noisy and largest(least / old.scales.at(x)) > MISFIT:
-        # Rounding was large only beside the change over scales that were too short.
-        calibration = calibration._replace(relative_noise=SIMULATION_NOISE, order=1)
     return _recalibrated(survey, calibration), factors
 
 
