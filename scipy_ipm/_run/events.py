@@ -152,4 +152,4 @@ def _examine(
     if is_minimum:
         yield Event.MINIMUM, iterate
     elif found.needs_finer_differences:
-        yield Event.INACCURATE, iterate
+        yield Event.ROUGH if found.is_distorted else Event.INACCURATE, iterate

@@ -26,6 +26,7 @@ STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may y
 CLOSE_STEP = 2e-3  # Of the typical scales.
 SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
 ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
+DISTORTED = 1e-6  # Of the objective's variation.
 LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
 EXPLAINED = 100.0  # Times a gradient's error.
@@ -98,6 +99,11 @@ class Certificate:
         )
         unexplained = np.maximum(residual - EXPLAINED * error, 0.0)
         return is_sound and tolerances.is_small(iterate, unexplained, ERROR_MARGIN)
+
+    @property
+    def is_distorted(self) -> bool:
+        """Whether the differences hide more than those of a smooth function would."""
+        return self.hidden > DISTORTED * self.model.work.tolerances.variation(self.model.iterate)
 
     @property
     def needs_finer_differences(self) -> bool:
