@@ -92,7 +92,7 @@ class Tolerances:
             )
             product = max(product, STALLED_TOLERANCE)
         if iterate.point.user.fit:  # Only `ftol` says when the cost is as good as zero.
-            least, product = FTOL_SHARE * self.ftol * size, FTOL_SHARE * product
+            least = self.ftol * size
             decrement = decrement * (level is not Level.TIGHT) * iterate.point.objective / size
         elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
@@ -108,7 +108,9 @@ class Tolerances:
         """Well below the complementarity that is allowed, and below `gtol` in the user's units."""
         in_users = iterate.problem.scaling.objective(_user_slope(iterate))
         size = min(1.0, self.size(iterate), in_users)
-        return max(self.gtol, LEAST_GTOL) * max(size, LEAST_SIZE) / BELOW_TOLERANCE
+        # A fit's `ftol` is far the finer, and the barrier must not hold the cost above it.
+        tolerance = min(self.ftol, self.gtol) if iterate.point.user.fit else self.gtol
+        return max(tolerance, LEAST_GTOL) * max(size, LEAST_SIZE) / BELOW_TOLERANCE
 
     def is_near(self, iterate: Iterate) -> bool:
         """A quick test, which spares most iterates a model."""
