@@ -1,7 +1,6 @@
 """What ordinary problems may cost in steps and evaluations. The limits leave room for rounding."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
