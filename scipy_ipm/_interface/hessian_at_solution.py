@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._curvature.lagrangian_hessian import LagrangianHessian
-from .._curvature.probes import LagrangianProbe, Measurement, by_values
+from .._curvature.probes import RELATIVE_ERROR, LagrangianProbe, Measurement, by_values
 from .._curvature.quasi_newton import Dense, LimitedBFGS
 from .._linalg.matrices import is_finite
 from .._numbers import Array
@@ -91,13 +91,25 @@ def whole_hessian(found: Measurement) -> Array:
     return images.T * found.curvatures @ images
 
 
+def is_well_conditioned(found: Measurement) -> bool:
+    """Otherwise terms may cancel, and leave more noise than the measurement allowed for."""
+    values = _scaled_eigenpairs(whole_hessian(found))[0]
+    return bool(values[0] > RELATIVE_ERROR * values[-1])
+
+
 def conjugate_pairs(hessian: Array) -> tuple[Array, Array]:
     """Steps and changes from which BFGS makes exactly the inverse, if that is positive definite.
 
     Otherwise it is the inverse of the matrix with its eigenvalues made positive.
     """
+    values, vectors, scale = _scaled_eigenpairs(hessian)
+    values = np.maximum(np.abs(values), LEAST_EIGENVALUE * (np.abs(values).max(initial=0.0) or 1.0))
+    return vectors.T * scale, values[:, None] * vectors.T / scale
+
+
+def _scaled_eigenpairs(hessian: Array) -> tuple[Array, Array, Array]:
+    """With the diagonal scaled to 1, and the factors that do so."""
     diagonal = np.abs(hessian.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * scale * scale[:, None])
-    values = np.maximum(np.abs(values), LEAST_EIGENVALUE * (np.abs(values).max(initial=0.0) or 1.0))
-    return vectors.T * scale, values[:, None] * vectors.T / scale
+    return values, vectors, scale

@@ -17,7 +17,13 @@ from .._problem.model import Sample
 from .._problem.slack_form import SlackProblem
 from .._status import Status
 from .._stopping.outcome import Outcome
-from .hessian_at_solution import conjugate_pairs, measure_hessian, run_approximation, whole_hessian
+from .hessian_at_solution import (
+    conjugate_pairs,
+    is_well_conditioned,
+    measure_hessian,
+    run_approximation,
+    whole_hessian,
+)
 
 Pairs: TypeAlias = tuple[Array, Array]
 
@@ -144,7 +150,9 @@ def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
 
     largest = LARGEST_DIFFERENCED if problem.has_differences else LARGEST_MEASURED
     was_stopped = outcome.status in (Status.CALLBACK, Status.LIMIT_REACHED)
-    may_measure = whole is None and 0 < problem.n <= largest and not was_stopped
+    may_measure = 0 < problem.n <= largest and not was_stopped
+    if may_measure and whole is not None:
+        may_measure = problem.has_differences and not is_well_conditioned(whole)
     return InverseHessian(
         n, estimate, Measurement(problem, sample, measure) if may_measure else None
     )

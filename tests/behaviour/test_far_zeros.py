@@ -59,3 +59,14 @@ def test_a_start_that_happens_to_be_small_is_no_unit():
 def test_a_well_scaled_problem_pays_one_probe_for_its_lengths():
     result = minimize(lambda x: np.sum(np.cosh(x - 1)), [2.0, 3.0, 0.5])
     assert result.history["nfev"][0] == 1 + 3 + 1
+
+
+def test_hess_inv_is_measured_again_where_terms_cancel():
+    """The stopping test's own measurement is lost in noise for about one data set in ten."""
+    years = np.arange(2001, 2026.0)
+    design = np.vander(years, 3)
+    expected = np.linalg.norm(np.linalg.inv(np.linalg.qr(design)[1]), axis=1)
+    for seed in range(30):
+        seen = np.sqrt(years - 2000) + np.random.default_rng(seed).normal(size=len(years))
+        result = minimize(lambda b, y: np.sum((design @ b - y) ** 2) / 2, np.zeros(3), (seen,))
+        assert np.sqrt(result.hess_inv.todense().diagonal()) == pytest.approx(expected, rel=0.4)
