@@ -73,7 +73,9 @@ def _descend(
 ) -> Generator[Iterate, None, Iterate]:
     count, damping = max(problem.bounds.count, 1), FIRST_DAMPING
     mu = BARRIER_SHARE * point.infeasibility / count
-    centre = np.maximum(point.distance, point.infeasibility)
+    # A violation that may be only noise is no reason to move away from the bounds.
+    noise = problem.noise(point)[1] * problem.is_noisy
+    centre = np.maximum(point.distance, point.infeasibility - noise)
     iterate = _iterate(problem, point, mu / point.distance, mu, np.zeros(problem.m))
     norms: deque[float] = deque([np.inf], STAGNATION_STEPS)
     while True:

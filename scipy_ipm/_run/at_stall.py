@@ -5,6 +5,7 @@ import math
 from .._interior import start
 from .._interior.iterate import Iterate
 from .._interior.tolerances import Level
+from .._numbers import ROUNDING_MARGIN
 from .._problem import roughness
 from .._problem.model import Sample
 from .._problem.roughness import NEW_NOISE, Cause
@@ -34,7 +35,7 @@ def diagnose(run: RunState, iterate: Iterate, sample: Sample | None = None) -> N
     found = roughness.diagnose(problem.model, sample or iterate.point.user, old)
     if sample is not None and found.cause not in (Cause.KINK, Cause.NOISE):
         return None
-    run.diagnosis, new = found, found.calibration
+    last, run.diagnosis, new = run.diagnosis, found, found.calibration
     if found.cause is Cause.KINK:
         return _pass_kink(run, iterate)
     if found.cause is Cause.NOISE and problem.has_differences:
@@ -42,7 +43,10 @@ def diagnose(run: RunState, iterate: Iterate, sample: Sample | None = None) -> N
     if found.cause is Cause.NOISE or new.relative_noise > LONGER_STEPS * old.relative_noise:
         return resume(run, iterate, new)
     is_quieter = problem.has_noise_at(iterate.point) and (old.noise > NEW_NOISE * new.noise).any()
-    return resume(run, iterate, new) if is_quieter else None
+    # One line may miss the jumps, so less noise is believed only once the run has got somewhere.
+    noise = problem.lagrangian_noise(iterate.point.user, problem.user_multipliers(iterate.y))
+    change = problem.scaling.objective(abs(last.fun - found.fun)) if last else math.inf
+    return resume(run, iterate, new) if is_quieter and change > ROUNDING_MARGIN * noise else None
 
 
 def look_for_kink(run: RunState, iterate: Iterate) -> Next:

@@ -27,6 +27,16 @@ def test_a_small_violation_is_mended_by_a_small_move():
     assert mended.user.x == pytest.approx([0.01, 0.49], abs=1e-6)
 
 
+def test_a_violation_within_the_noise_does_not_draw_x_from_its_bounds():
+    total = NonlinearConstraint(np.sum, 2.1, 2.1, jac=lambda x: np.ones((1, 3)))
+    call = linear([1, 1, 1], [0.02, 0.9, 0.9]) | {"bounds": [(0, 9)] * 3, "constraints": total}
+    start, work = first_iterate(**call)
+    noisy = start.problem.calibration._replace(noise=np.array([0.0, 0.3]), is_noisy=True)
+    steps = restore(start.problem.recalibrated(noisy), start.point, work)
+    mended = next(step.point for step in steps if step.point.user.x.sum() > 2.09)
+    assert mended.user.x[0] < 0.03
+
+
 def test_it_converges_to_the_least_violation():
     circle = NonlinearConstraint(lambda x: x @ x, -1, -1, jac=lambda x: 2 * x[None])
     points, has_converged = restored(**linear([1, 1], [1.0, 2.0]), constraints=circle)
