@@ -6,12 +6,15 @@ from ._diagnostics.report import report
 from ._fitting.curve_fit import curve_fit
 from ._fitting.intervals import intervals
 from ._fitting.least_squares import least_squares
+from ._migrations import register_old_modules as _register_old_modules
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
 from ._multistart.multistart import multistart
 from ._parametric.solver import Solver
 from ._sensitivity.covariance import covariance
 from ._sensitivity.sensitivity import sensitivity
-from ._status import Status
+from ._statuses import Status
+
+_register_old_modules()
 
 __version__ = "0.4.0"
 

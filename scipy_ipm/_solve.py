@@ -32,7 +32,7 @@ from ._problem.model import Model
 from ._problem.stencil import Mapper
 from ._run.monitor import Monitor
 from ._run.sequence import MethodSequence, move_inside
-from ._status import SUCCESSES, Status
+from ._statuses import SUCCESSES, Status
 from ._stopping.outcome import Outcome
 from ._workers.processes import KeptProcesses
 from ._workers.stencils import stencil_mapper

@@ -18,7 +18,7 @@ from ._compat.patch import Hold, Patch, twin
 from ._interface.arguments import Arguments
 from ._methods import METHODS
 from ._scipy import ORIGINALS
-from ._status import Status
+from ._statuses import Status
 
 __all__ = ["minimize", "patch_scipy"]
 

@@ -14,7 +14,7 @@ from .._interface.messages import GO_ON
 from .._interface.options import READERS, read_options
 from .._numbers import Array
 from .._solve import solve
-from .._status import Status
+from .._statuses import Status
 from .dialects import ALL_FIXED, Dialect
 from .leniency import is_readable, lenient_options
 

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from .._interface.functions import UserStop
 from .._numbers import Array
 from .._solve import attach_result
-from .._status import Status
+from .._statuses import Status
 
 Ending = tuple[int, str]
 STOPPED = (99, "`callback` raised `StopIteration`.")

@@ -13,7 +13,8 @@ from .._linalg.kkt import KKTMatrix
 from .._linalg.linear_solver import LinearSolver
 from .._numbers import EPS, Array, length
 from .._options import Options
-from .._problem.model import Model
+from .._problem.function import Function, LinearisedFit
+from .._problem.model import Model, Sample
 from .._problem.point import Point
 from .._problem.scaling import Scaling
 from .._problem.slack_form import SlackProblem
@@ -23,6 +24,11 @@ WANTED_MISS = 0.25  # The model's error over a step, relative to the change that
 GROWTH = 4.0  # The most for the radius, relative to the last step, and for λ if it was too small.
 FIRST_DAMPING = 1e-3  # For a model that is not convex, relative to what would surely be enough.
 SEARCHES, OVERSHOOT = 10, 1.3  # For λ. They end at a step of this many times the radius.
+
+
+def _fit(owner: Function | Sample) -> LinearisedFit:
+    assert owner.fit is not None
+    return owner.fit
 
 
 class GaussNewtonHessian(LagrangianHessian):
@@ -37,7 +43,7 @@ class GaussNewtonHessian(LagrangianHessian):
     def __init__(self, model: Model, options: Options, scaling: Scaling, first_size: float) -> None:
         super().__init__(model, options, scaling, first_size)
         del self._given[len(model.constraints)]  # Each point has its own.
-        self.is_exact, self._rank = False, 1 + model.objective.fit.is_dense
+        self.is_exact, self._rank = False, 1 + _fit(model.objective).is_dense
         self.restart()
 
     def restart(self, size: float = 0.0, scaling: Scaling | None = None) -> None:
@@ -57,7 +63,7 @@ class GaussNewtonHessian(LagrangianHessian):
         scales = problem.scales_at(point)
         hessian = self.latest
         zeros = 0 * point.residual
-        self._columns = np.maximum(self._columns, point.user.fit.diagonal(self.scaling))
+        self._columns = np.maximum(self._columns, _fit(point.user).diagonal(self.scaling))
         self._weights = weights = (
             np.fmax((shares := self._columns * scales**2) / shares.max(), EPS) ** (1 / 4) / scales
         )
@@ -90,7 +96,7 @@ class GaussNewtonHessian(LagrangianHessian):
     ) -> Hessian:
         hessian = super()._sum(wanted, problem, point, multipliers, may_move=False)
         return (
-            point.user.fit.added_to(hessian, self._secant * self._uses_secant, self.scaling)
+            _fit(point.user).added_to(hessian, self._secant * self._uses_secant, self.scaling)
             if wanted is self._given
             else hessian
         )
@@ -104,7 +110,7 @@ class GaussNewtonHessian(LagrangianHessian):
         step = (point.w - before.w)[: self._n]
         change = (point.gradient - before.gradient)[: self._n]
         image = self._secant.dot(step) if self._rank == 2 else self._secant * step
-        bend, wanted = point.user.fit.since(before.user.fit, self.scaling)
+        bend, wanted = _fit(point.user).since(_fit(before.user), self.scaling)
         slope, extra = before.gradient[: self._n].dot(step), step.dot(image) / 2
         rise, quadratic = point.objective - before.objective, bend + extra * self._uses_secant
         allowed = WANTED_MISS * max(abs(slope + quadratic), abs(quadratic))

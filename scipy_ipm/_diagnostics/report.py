@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from .._interface.active_set import active_sides
 from .._interface.result import as_minimized, require_our_result
 from .._numbers import Array
-from .._status import Status
+from .._statuses import Status
 from .document import Document, Table
 
 LISTED_AT_MOST = 12

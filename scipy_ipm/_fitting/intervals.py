@@ -21,7 +21,7 @@ from .._minimize import method_name, minimize
 from .._numbers import Array
 from .._sensitivity.reading import Record, mismatch
 from .._sensitivity.solution import names
-from .._status import Status
+from .._statuses import Status
 from .errors import degrees_of_freedom
 from .least_squares import least_squares, read_sides
 from .objective import StartError

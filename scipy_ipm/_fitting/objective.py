@@ -116,6 +116,7 @@ class SumOfSquares(Function):
     """Differences are taken of the residuals, so one pass gives the gradient and J'J."""
 
     least = 0.0
+    fit: Linearised
     _shared: Shared
 
     def __init__(self, fit: Fit, setting: Setting) -> None:

@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult, brentq
 
 from .._interface.result import as_minimized
 from .._numbers import Array
-from .._status import Status
+from .._statuses import Status
 
 FIRST_STEP = 1e-2  # Of the variable's typical scale.
 OVERSHOOT = 1.05  # Of the distance at which a parabola would cross the level.

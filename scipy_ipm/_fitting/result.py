@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._interface.active_set import active_sides
 from .._interface.messages import MESSAGES
 from .._linalg.matrices import SparseMatrix, scale_rows
-from .._status import Status
+from .._statuses import Status
 from .linearised import Linearised, Operator
 from .objective import SumOfSquares
 

@@ -15,7 +15,7 @@ from .._numbers import ROUNDING_MARGIN, Array
 from .._problem.budget import LimitError
 from .._problem.model import Sample
 from .._problem.slack_form import SlackProblem
-from .._status import Status
+from .._statuses import Status
 from .._stopping.outcome import Outcome
 from .hessian_at_solution import (
     conjugate_pairs,

@@ -1,7 +1,7 @@
 """What each ending means, and what to try next."""
 
 from .._problem.roughness import Cause
-from .._status import Status
+from .._statuses import Status
 from .._stopping.outcome import INFEASIBLE, SADDLE, UNDEFINED_DERIVATIVE
 
 # By whether it is a success, and by the cause.

@@ -19,7 +19,7 @@ from .._problem.budget import Budget
 from .._problem.function import Function
 from .._problem.model import Model
 from .._run.monitor import Monitor, Record
-from .._status import SUCCESSES, Status
+from .._statuses import SUCCESSES, Status
 from .._stopping.outcome import Evidence, Outcome
 from .bounds import read_start
 from .conflicts import describe_conflicts, find_conflicts

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,14 @@ class LowRank(NamedTuple):
         return np.asarray(np.linalg.solve(self.middle, self.basis @ vector) @ self.basis)
 
 
+class Unformed(Protocol):
+    """R'R, which the KKT matrix takes as further rows."""
+
+    def __matmul__(self, vector: Array) -> Array: ...
+
+    def augment(self, jacobian: Matrix, dual: Array | float) -> tuple[Matrix, Array]: ...
+
+
 @dataclass(slots=True)
 class Hessian:
     """The sum of whichever pieces are present."""
@@ -28,7 +36,7 @@ class Hessian:
     matrix: Matrix | None = None
     low_rank: LowRank | None = None
     operator: Callable[[Array], Array] | None = None
-    factor: Any = None
+    factor: Unformed | None = None
     """A fit's J'J, left unformed since that would square the condition number and fill in."""
     damping: Array | float = 0.0
     """Added to the diagonal."""

@@ -7,7 +7,7 @@ from .._interior.iterate import Iterate
 from .._interior.workspace import Method, Workspace
 from .._numbers import largest
 from .._problem.roughness import Cause
-from .._status import Status
+from .._statuses import Status
 from .._stopping.outcome import DEGENERATE, Outcome
 from .ipm_tr import ipm_tr, published_ipm_tr
 from .loqo import loqo, published_loqo

@@ -9,8 +9,8 @@ from scipy.optimize import OptimizeResult
 
 from .._numbers import Array, length
 from .._problem.budget import LimitError
-from .._status import Status
-from .result import MultistartResult
+from .._statuses import Status
+from .._stored import MultistartResult
 from .ridges import Pair, Terrain
 
 SAME_POINT = 1e-3  # Of the way that a run came. It serves only when no call may be made.

@@ -14,7 +14,7 @@ from .._interface.warm_start import OtherProblemError
 from .._numbers import Array, largest
 from .._options import Options
 from .._solve import Kept, solve
-from .._status import Status
+from .._statuses import Status
 
 OUT_OF_SCALE = 1e4  # Typical scales that are wrong by this factor cost half the digits.
 SCALARS = ("fun", "success", "message", "has_bounds", "barrier_parameter")

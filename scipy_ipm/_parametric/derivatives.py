@@ -17,8 +17,9 @@ from .._options import Options
 from .._sensitivity.parameters import Effect
 from .._sensitivity.parameters import Parameters as Differenced
 from .._sensitivity.reading import Problem, Record, SharedBudget
-from .._sensitivity.sensitivity import Sensitivity, from_effects
+from .._sensitivity.sensitivity import from_effects
 from .._sensitivity.solution import Solution, answered
+from .._stored import Sensitivity
 from .parameters import Parameters
 from .problem import ParametricProblem
 

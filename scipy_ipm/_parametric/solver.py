@@ -17,8 +17,8 @@ from .._interface.options import read_options
 from .._methods import METHODS
 from .._minimize import method_name
 from .._sensitivity.reading import Record
-from .._sensitivity.sensitivity import Sensitivity
 from .._solve import Kept
+from .._stored import Sensitivity
 from .attempts import Attempts, Success
 from .derivatives import Derivatives, Solved
 from .parameters import Parameters

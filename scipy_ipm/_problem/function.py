@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .._differences.differences import Differences, Estimate
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, SparseMatrix
 from .._numbers import Array
+from .scaling import Scaling
 
 SecondDerivative: TypeAlias = Callable[[Array, Array], Hessian]
 MATRIX_TYPES = (np.ndarray, SparseMatrix)
@@ -29,6 +30,26 @@ class Strategy(ABC):
     def hessian(self) -> Hessian: ...
 
 
+class LinearisedFit(Protocol):
+    """What the solver asks of a fit's residuals and Jacobian at one point.
+
+    The methods that take a scaling give scaled values, of the free variables alone.
+    """
+
+    @property
+    def is_dense(self) -> bool: ...
+
+    def size(self, cost: float, scales: Array) -> float: ...
+
+    def diagonal(self, scaling: Scaling) -> Array: ...
+
+    def since(self, earlier: Self, scaling: Scaling) -> tuple[float, Array]: ...
+
+    def gradient_error(self, x: Array, scaling: Scaling) -> Array: ...
+
+    def added_to(self, hessian: Hessian, secant: Array, scaling: Scaling) -> Hessian: ...
+
+
 class Function:
     """A map from the full x to `size` values. The objective is one of size 1.
 
@@ -36,7 +57,7 @@ class Function:
     Hessians; None leaves the function to the solver's own quasi-Newton approximation.
     """
 
-    fit: Any = None
+    fit: LinearisedFit | None = None
     """For a sum of squares, the residuals' linearisation behind the latest gradient."""
     least = -np.inf
     """A value that it is known not to fall below."""

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any
 from weakref import proxy
 
 import numpy as np
@@ -15,7 +14,7 @@ from .._linalg.assembly import Assembler
 from .._linalg.matrices import Matrix, entries, magnitudes, to_dense, with_entries
 from .._numbers import EPS, Array, largest
 from .budget import Budget
-from .function import Function
+from .function import Function, LinearisedFit
 from .stencil import Mapper, Stencil
 
 BESIDE = 1e-6  # Of the typical scales.
@@ -32,8 +31,8 @@ class Sample:
     estimates: list[Estimate]
     """One for each stencil."""
     rounding: Array | None
-    fit: Any
-    """For a sum of squares, the front end's `Linearised`. Otherwise None."""
+    fit: LinearisedFit | None
+    """For a sum of squares, its residuals and their Jacobian."""
 
     def __init__(self, x: Array, fun: float, constr: Array) -> None:
         self.x, self.fun, self.constr, self.fit = x, fun, constr, None

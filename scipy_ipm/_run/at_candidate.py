@@ -11,7 +11,7 @@ from .._numbers import ROUNDING_MARGIN, largest
 from .._problem.point import Point
 from .._problem.roughness import Cause
 from .._recovery import outward
-from .._status import Status
+from .._statuses import Status
 from .._stopping.outcome import SADDLE, Evidence, Outcome
 from .state import Next, RunState, Steps
 from .steps import steps_from

@@ -11,7 +11,7 @@ from .._problem.model import Sample
 from .._problem.roughness import NEW_NOISE, Cause
 from .._recovery.bundle import Bundle, crossed_kink, is_within_reach
 from .._recovery.restoration import restore
-from .._status import Status
+from .._statuses import Status
 from .._stopping.outcome import INFEASIBLE, Evidence, Outcome
 from .at_candidate import return_to_lowest
 from .failures import give_up

@@ -2,7 +2,7 @@
 
 from .._interior.iterate import Iterate
 from .._problem.roughness import Cause
-from .._status import Status
+from .._statuses import Status
 from .._stopping.outcome import DEGENERATE, INFEASIBLE, UNDEFINED_DERIVATIVE, Outcome
 from .state import Next, RunState
 

@@ -24,7 +24,7 @@ from .._problem.model import Model
 from .._problem.roughness import Cause
 from .._problem.sparsity import detect_patterns, grow_patterns
 from .._scaling.initial import scale_at_start
-from .._status import SUCCESSES, Status
+from .._statuses import SUCCESSES, Status
 from .._stopping.outcome import DEGENERATE, INFEASIBLE, Evidence, Outcome
 from .controller import control
 from .divergence import Divergence

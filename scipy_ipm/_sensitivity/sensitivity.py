@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextvars import copy_context
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,18 +12,10 @@ from scipy.optimize import OptimizeResult
 from .._interface.functions import as_numbers
 from .._linalg.matrices import is_finite
 from .._numbers import Array
+from .._stored import Sensitivity
 from .parameters import Effect, Parameters
 from .reading import Problem, SharedBudget
 from .solution import Solution, answered
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """Derivatives of a result's fields. The last axis of each runs over the k parameters."""
-
-    x: Array
-    fun: Array
-    v: list[Array]
 
 
 def sensitivity(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate
-from .._status import Status
+from .._statuses import Status
 
 DEGENERATE, SADDLE, INFEASIBLE = "degenerate", "saddle", "infeasible"
 UNDEFINED_DERIVATIVE = "undefined derivative"

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 import problems
 from problems import HS71_X, assert_solved, ball, hs71, linear, nearest, without_derivatives
 from scipy_ipm import Status, minimize
-from scipy_ipm._status import SUCCESSES
+from scipy_ipm._statuses import SUCCESSES
 
 EACH_LEVEL = pytest.mark.parametrize("derivatives", [0, 1, 2])
 

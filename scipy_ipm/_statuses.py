@@ -33,6 +33,8 @@ class Status(IntEnum):
     (True, True, False)
     """
 
+    __module__ = "scipy_ipm"  # Pickles then name the public class, wherever it is defined.
+
     LIMIT_REACHED = 0
     CONVERGED = 1
     PRECISION_REACHED = 2

@@ -1,6 +1,22 @@
-"""The result of `multistart`. Pickles name this module and class."""
+"""The classes of ours that users store. Pickles name this module, so they must stay in it.
+
+`Status` is stored under its public name.
+"""
+
+from dataclasses import dataclass
 
 from scipy.optimize import OptimizeResult
+
+from ._numbers import Array
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Derivatives of a result's fields. The last axis of each runs over the k parameters."""
+
+    x: Array
+    fun: Array
+    v: list[Array]
 
 
 class MultistartResult(OptimizeResult):  # type: ignore[misc]

@@ -1,0 +1,31 @@
+"""Opening the results that earlier releases stored, and bringing their fields up to date."""
+
+import sys
+from types import ModuleType
+
+from ._statuses import Status
+from ._stored import MultistartResult, Sensitivity
+
+# Up to 0.4.0, pickles hold a status as its place in this list.
+OLD_STATUSES = (
+    *(Status.LIMIT_REACHED, Status.CONVERGED, Status.PRECISION_REACHED, Status.CALLBACK),
+    *(Status.INFEASIBLE, Status.STALLED, Status.NOT_FINITE, Status.UNBOUNDED),
+)
+
+
+def _old_status(number: int) -> Status:
+    return OLD_STATUSES[number]
+
+
+def register_old_modules() -> None:
+    """Let pickles find each class in the module that held it when they were written."""
+    vars(_old_status).update(Status.__members__)  # Some versions of Python store a member's name.
+    modules: dict[str, dict[str, object]] = {
+        "_status": {"Status": _old_status},
+        "_what_if": {},
+        "_what_if.sensitivity": {"Sensitivity": Sensitivity},
+        "_multistart.result": {"MultistartResult": MultistartResult},
+    }
+    for name, contents in modules.items():
+        module = sys.modules[f"scipy_ipm.{name}"] = ModuleType(f"scipy_ipm.{name}")
+        vars(module).update(contents)
