@@ -1,7 +1,9 @@
 """Opening the results that earlier releases stored, and bringing their fields up to date."""
 
 import sys
+from collections.abc import Mapping
 from types import ModuleType
+from typing import Any
 
 from ._statuses import Status
 from ._stored import MultistartResult, Sensitivity
@@ -11,6 +13,22 @@ OLD_STATUSES = (
     *(Status.LIMIT_REACHED, Status.CONVERGED, Status.PRECISION_REACHED, Status.CALLBACK),
     *(Status.INFEASIBLE, Status.STALLED, Status.NOT_FINITE, Status.UNBOUNDED),
 )
+
+OLD_KINK_MESSAGE = "The point is feasible and lies on a kink"
+
+
+def upgraded(result: Mapping[str, Any]) -> dict[str, Any]:
+    """A result's fields, with a stand-in for each that its release lacked and that we read."""
+    return {
+        "curvature_check": "none",  # Since 0.3.0, as is the next.
+        "remaining_gain": None,
+        "last_x": result["x"],  # Since 0.4.0, as is the next.
+        "last_v": None,
+        "constr_jac": result.get("jac", []),  # Up to 0.4.0, only fits had these two.
+        "solver_status": result.get("status") if "methods" in result else None,
+        "cause": "kink" if result.get("message", "").startswith(OLD_KINK_MESSAGE) else "",
+        **result,
+    }
 
 
 def _old_status(number: int) -> Status:

@@ -10,7 +10,8 @@ from ._interface.arguments import Arguments
 from ._interface.options import read_options
 from ._methods import METHODS
 from ._scipy import ORIGINALS
-from ._solve import solve
+from ._solution.result import as_result
+from ._solve import Task, solve
 
 SCIPY_METHODS = (
     *("Nelder-Mead", "Powell", "CG", "BFGS", "Newton-CG", "L-BFGS-B", "TNC", "COBYLA", "COBYQA"),
@@ -91,7 +92,7 @@ def minimize(
     name = method_name(method)
     if name is None or (isinstance(name, str) and name in METHODS):
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
-        return solve(name, given, callback, *read_options(options, tol))
+        return as_result(solve(Task(name, callback, *read_options(options, tol)), given))
     if callable(method) or name in [known.lower() for known in SCIPY_METHODS]:
         return ORIGINALS["minimize"](
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
@@ -103,9 +104,18 @@ def minimize(
 
 
 def method_name(method: Any) -> Any:
-    """In the spelling of `METHODS`, if it is a name or one of our callables."""
+    """A name, or one of our callables, is given the spelling of `METHODS`."""
     name = method.name if isinstance(method, CustomMethod) else method
     return name.lower().replace("_", "-") if isinstance(name, str) else name
+
+
+def read_method(method: Any, defaults: tuple[str, ...] = ()) -> str | None:
+    """The name of one of our methods, or None for the default, which `defaults` also name."""
+    name, known = method_name(method), (*defaults, *METHODS)
+    label = "`method`" if defaults else "method"  # Fits quote their arguments, as SciPy's do.
+    if name is not None and name not in known:
+        raise ValueError(f"{label} must be one of {', '.join(known)}, or None; not {method!r:.80}")
+    return None if name in defaults else name
 
 
 class CustomMethod:
@@ -158,7 +168,7 @@ class CustomMethod:
         **options: Any,
     ) -> OptimizeResult:
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
-        return solve(self.name, given, callback, *read_options(options, None))
+        return as_result(solve(Task(self.name, callback, *read_options(options, None)), given))
 
     def lower(self) -> str:
         """`shgo` calls this on its method, and passes bounds and constraints for this answer."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,15 @@ from .._interface.callback import Form, callback_form
 from .._interface.messages import GO_ON
 from .._interface.options import READERS, read_options
 from .._numbers import Array
-from .._solve import solve
-from .._statuses import Status
-from .dialects import ALL_FIXED, Dialect
+from .._problem.model import Model
+from .._solution.on_bounds import move_onto_bounds
+from .._solution.record import Solution
+from .._solution.result import as_result
+from .._solve import Task, solve
+from .dialects import ALL_FIXED, BFGS, Dialect
 from .leniency import is_readable, lenient_options
+
+SHARED_FIELDS = ("x", "fun", "success", "nit", "nfev", "njev", "method")
 
 
 def answer(
@@ -29,10 +35,9 @@ def answer(
     observe = _observer(callback, path)
     ours, extra = read_options(_our_options(dialect, tol, options), None)
     ours = replace(ours, is_ftol_absolute=dialect.is_ftol_absolute)
-    if np.isfinite(given.x0).all():
-        result = _translated(dialect, solve(None, given, observe, ours, extra, on_bounds=True))
-    else:
-        result = _translated(dialect, _failure_at(given.x0))
+    task = Task(None, observe, ours, extra, finish=partial(_finish, dialect, ours.gtol))
+    solution = solve(task, given) if np.isfinite(given.x0).all() else _failure_at(given.x0)
+    result = _translated(dialect, solution)
     if path is not None:
         result.allvecs = path
     if options.get("disp") and options.get("iprint", 1) > 0 and dialect.summary:
@@ -64,12 +69,19 @@ def _our_options(dialect: Dialect, tol: Any, options: dict[str, Any]) -> dict[st
     return lenient_options(ours)
 
 
-def _failure_at(x0: Array) -> OptimizeResult:
+def _finish(dialect: Dialect, tolerance: float, solution: Solution, model: Model) -> None:
+    """These methods end exactly on their bounds, and with a call at their answer."""
+    move_onto_bounds(solution, model, tolerance)
+    if dialect is BFGS:
+        solution.details["hess_inv"] = solution.details["hess_inv"].as_array()
+    model.end_at(solution.x, None)
+
+
+def _failure_at(x0: Array) -> Solution:
     """SciPy answers a start that is not finite as it does a function that is not."""
     nowhere = Arguments(lambda x: np.nan, np.zeros_like(x0), (), None, None, None, None, ())
-    result = solve(None, nowhere, None, *read_options(None, None))
-    result.update(x=x0, nfev=0, message="x0 is not finite.")
-    return result
+    solution = solve(Task(None, None, *read_options(None, None)), nowhere)
+    return replace(solution, x=x0, nfev=0, message="x0 is not finite.")
 
 
 def _observer(callback: Any, path: list[Array] | None) -> Callable[..., None] | None:
@@ -95,26 +107,19 @@ def _observer(callback: Any, path: list[Array] | None) -> Callable[..., None] | 
     return x_alone
 
 
-def _translated(dialect: Dialect, result: OptimizeResult) -> OptimizeResult:
-    is_maxfun = result.status is Status.LIMIT_REACHED and "`maxfun`" in result.message
-    status, message = (
-        dialect.endings.get("maxfun" if is_maxfun else result.status)
-        or dialect.endings[result.status]
-    )
-    if result.has_bounds and np.array_equal(result.constr_lb[-1], result.constr_ub[-1]):
-        has_constraints = len(result.constr) > 1
-        message = ALL_FIXED[result.success if has_constraints else None]
-    fields = dialect.fields(result)  # First, since it may add to the counts.
-    shared = {
-        name: result[name] for name in ("x", "fun", "success", "nit", "nfev", "njev", "method")
-    }
+def _translated(dialect: Dialect, solution: Solution) -> OptimizeResult:
+    result, endings = as_result(solution), dialect.endings
+    status, message = endings.get(solution.cause) or endings[solution.status]
+    if np.array_equal(solution.lower[solution.m :], solution.upper[solution.m :]):
+        message = ALL_FIXED[solution.success if solution.sizes else None]
+    if dialect is BFGS and not isinstance(result.hess_inv, np.ndarray):
+        result.hess_inv = result.hess_inv.todense()
     return OptimizeResult(
-        shared,
+        {name: result[name] for name in (*SHARED_FIELDS, *dialect.fields)},
         # A fixed variable's entry is NaN only if the objective is differenced. SciPy's is also NaN
         # if a constraint is.
         jac=result.grad,
         status=status,
         message=message,
-        reason=result.message.replace(GO_ON, ""),  # These results have no `last_x`.
-        **fields,
+        reason=solution.message.replace(GO_ON, ""),  # These results have no `last_x`.
     )

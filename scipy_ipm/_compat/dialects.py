@@ -1,13 +1,8 @@
 """What the options and results of each of SciPy's methods mean, as a table."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from scipy.optimize import OptimizeResult
-
-from .._interface.functions import UserStop
-from .._numbers import Array
-from .._solve import attach_result
 from .._statuses import Status
 
 Ending = tuple[int, str]
@@ -31,23 +26,13 @@ class Dialect(NamedTuple):
     """Where the caller gives none. For BFGS, that of L-BFGS-B."""
     default_eps: float
     """A step equal to this was passed on by a library, and not chosen."""
-    endings: Mapping[Status | str, Ending]
+    endings: Mapping[Status | str | None, Ending]
     """By our status, or by the option whose limit was reached."""
-    fields: Callable[[OptimizeResult], dict[str, Any]]
+    fields: tuple[str, ...]
+    """Those of a result that not every dialect has."""
     summary: str
     """What `disp` prints."""
     is_ftol_absolute: bool = False
-
-
-def _as_array(result: OptimizeResult) -> Array:
-    """The result's `hess_inv`. Measuring it may call the user's functions."""
-    try:
-        return result.hess_inv.as_array(result)
-    except KeyboardInterrupt as interrupt:
-        attach_result(interrupt, result)
-        raise
-    except UserStop as carrier:
-        raise carrier.unwrap() from None
 
 
 SLSQP = Dialect(
@@ -67,7 +52,7 @@ SLSQP = Dialect(
         Status.UNBOUNDED: (6, "Singular matrix C in LSQ subproblem"),
         Status.CALLBACK: STOPPED,
     },
-    fields=lambda result: {"multipliers": result.multipliers},
+    fields=("multipliers",),
     summary=(
         "{message}    (Exit mode {status})\n"
         "            Current function value: {fun}\n"
@@ -93,7 +78,7 @@ LBFGSB = Dialect(
         ),
         Status.CALLBACK: STOPPED,
     },
-    fields=lambda result: {"hess_inv": result.hess_inv},
+    fields=("hess_inv",),
     summary="",
 )
 BFGS = Dialect(
@@ -113,7 +98,7 @@ BFGS = Dialect(
         Status.NOT_FINITE: (3, "NaN result encountered."),
         Status.CALLBACK: STOPPED,
     },
-    fields=lambda result: {"hess_inv": _as_array(result)},
+    fields=("hess_inv",),
     summary=(
         "{message}\n"
         "         Current function value: {fun:f}\n"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._interface.result import require_our_result
+from .._solution.result import require_our_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,9 +3,8 @@
 import math
 from typing import Any
 
-from scipy.optimize import OptimizeResult
-
 from .._run.monitor import Record
+from .._solution.record import Solution
 
 
 def _bar(**settings: Any) -> Any:
@@ -23,7 +22,7 @@ class StartBar:
         self._bar, self._best = _bar(desc="multistart", unit=" starts", total=total), math.inf
         self.close = self._bar.close
 
-    def show(self, result: OptimizeResult | None) -> None:
+    def show(self, result: Solution | None) -> None:
         if result is not None and result.success and result.fun < self._best:
             self._best = result.fun
             self._bar.set_postfix_str(f"best={result.fun:.8g}", refresh=False)

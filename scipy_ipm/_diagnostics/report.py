@@ -1,14 +1,15 @@
 """Explaining a result: the status, the residuals, and the active set."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._interface.active_set import active_sides
-from .._interface.result import as_minimized, require_our_result
 from .._numbers import Array
+from .._solution.active_set import active_sides
+from .._solution.record import Solution
+from .._solution.result import read_result, require_our_result
 from .._statuses import Status
 from .document import Document, Table
 
@@ -75,13 +76,12 @@ def report(
     Solved...
     """
     require_our_result(result, "result")
-    is_fit, residuals_of_fit, result = "cost" in result, result.fun, as_minimized(result)
-    constr = _Constraints.of(result)
-    names = _Names(result, variable_names, constraint_names)
-    status = Status(result.status)
+    solution, is_fit = read_result(result), "cost" in result
+    names, status = _Names(solution, variable_names, constraint_names), solution.status
+    assert status is not None
     effort = (
-        f"{'Cost' if is_fit else 'Objective'} {result.fun:.10g} after {result.nit} iterations of "
-        f"{' then '.join(result.methods)}, with {result.nfev} function evaluations, "
+        f"{'Cost' if is_fit else 'Objective'} {solution.fun:.10g} after {result.nit} iterations of "
+        f"{' then '.join(result.methods)}, with {solution.nfev} function evaluations, "
         f"in {result.execution_time:.2g} s."
     )
     residuals = [
@@ -91,28 +91,26 @@ def report(
     ]
     rounded = [(name, float(f"{size:.2g}"), meaning) for name, size, meaning in residuals]
     parts: list[str | Table] = [
-        _status(result),
+        _status(solution, status),
         effort,
         Table("KKT residuals", ("residual", "size", "meaning"), rounded),
     ]
-    if is_fit and len(residuals_of_fit):
-        parts.insert(2, _misfit(residuals_of_fit, len(result.x)))
+    if is_fit and len(result.fun):
+        parts.insert(2, _misfit(result.fun, len(result.x)))
     if status is Status.INFEASIBLE:
-        parts.append(_conflicts(result, constr, names))
+        parts.append(_conflicts(solution, names))
     else:
-        parts += [_variables(result, names), *_active(result, constr, names)]
+        parts += [_variables(solution.x, names), *_active(solution, names)]
     if "minima" in result:
         parts += _minima(result)
     return Document(HEADLINES[status], parts)
 
 
-def _status(result: OptimizeResult) -> str:
-    """Results of releases before 0.3 do not say what was checked."""
-    status, message = Status(result.status), result.message.replace("`", "")
-    if not result.success:
+def _status(solution: Solution, status: Status) -> str:
+    message, reduction = solution.message.replace("`", ""), solution.details["remaining_gain"]
+    if not solution.success:
         return ADVICE.get(status, message)
-    check = CHECKS.get(result.get("curvature_check", ""), "The curvature was not checked.")
-    reduction = result.get("remaining_gain")
+    check = CHECKS.get(solution.details["curvature_check"], "The curvature was not checked.")
     left = "" if reduction is None else f" The predicted reduction is {reduction:.0e}."
     return f"{message} {check}{left} {ADVICE[status]}"
 
@@ -142,36 +140,18 @@ def _minima(result: OptimizeResult) -> list[str | Table]:
     return parts + [f"Starts that failed: {', '.join(failed)}."] * bool(failed)
 
 
-class _Constraints(NamedTuple):
-    """All the constraints, then the bounds, each field as one flat array."""
-
-    value: Array
-    lower: Array
-    upper: Array
-    slack: Array
-    multiplier: Array
-    side: Array
-    """Zero unless it is active."""
-
-    @classmethod
-    def of(cls, result: OptimizeResult) -> "_Constraints":
-        fields = (result.constr, result.constr_lb, result.constr_ub, result.slacks, result.v)
-        return cls(*(np.concatenate([np.zeros(0), *f]) for f in (*fields, active_sides(result))))
-
-    def nearest_bound(self, k: int) -> tuple[str, float]:
-        if self.lower[k] == self.upper[k]:
-            return "=", self.lower[k]
-        if self.value[k] - self.lower[k] < self.upper[k] - self.value[k]:
-            return ">=", self.lower[k]
-        return "<=", self.upper[k]
+def _row(solution: Solution, names: "_Names", k: int) -> tuple[Any, ...]:
+    """The name and the value of a constraint or a variable, with its nearest bound."""
+    lower, value, upper = solution.lower[k], solution.values[k], solution.upper[k]
+    side = (">=", lower) if value - lower < upper - value else ("<=", upper)
+    return names.constraint(k), value, *(("=", lower) if lower == upper else side)
 
 
 class _Names:
     """Made on demand, since only a few of many constraints are shown."""
 
-    def __init__(self, result: OptimizeResult, variables: Any, constraints: Any) -> None:
-        n, blocks = len(result.x), len(result.constr) - result.has_bounds
-        self._sizes = [len(block) for block in result.constr[:blocks]]
+    def __init__(self, solution: Solution, variables: Any, constraints: Any) -> None:
+        n, blocks, self._sizes = len(solution.x), len(solution.sizes), solution.sizes
         self.starts = np.cumsum([0, *self._sizes])
         self.first_bound = int(self.starts[-1])
         self._variables = None if variables is None else _listed(variables)
@@ -219,39 +199,30 @@ def _leading(chosen: Array, importance: Array) -> tuple[list[int], int]:
     return chosen[:LISTED_AT_MOST].tolist(), max(len(chosen) - LISTED_AT_MOST, 0)
 
 
-def _variables(result: OptimizeResult, names: _Names) -> Table:
-    shown, omitted = _leading(np.arange(len(result.x)), np.abs(result.x))
+def _variables(x: Array, names: _Names) -> Table:
+    shown, omitted = _leading(np.arange(len(x)), np.abs(x))
     title = "Variables, largest first" if omitted else "Variables"
-    return Table(
-        title, ("name", "value"), [(names.variable(j), result.x[j]) for j in shown], omitted
-    )
+    return Table(title, ("name", "value"), [(names.variable(j), x[j]) for j in shown], omitted)
 
 
-def _conflicts(result: OptimizeResult, constr: _Constraints, names: _Names) -> Table:
-    blocks = zip(names.starts, result.conflicts, strict=False)
+def _conflicts(solution: Solution, names: _Names) -> Table:
+    blocks = zip(names.starts, solution.details["conflicts"], strict=False)
     chosen = np.concatenate([np.zeros(0, dtype=int), *(start + found for start, found in blocks)])
-    shown, omitted = _leading(chosen, -constr.slack)
-    missed_by = np.maximum(-constr.slack, 0.0)
-    lines = [
-        (names.constraint(k), constr.value[k], *constr.nearest_bound(k), missed_by[k])
-        for k in shown
-    ]
+    shown, omitted = _leading(chosen, -solution.slacks)
+    lines = [(*_row(solution, names, k), max(-solution.slacks[k], 0.0)) for k in shown]
     return Table("In conflict", ("name", "value", "", "bound", "missed by"), lines, omitted)
 
 
-def _active(result: OptimizeResult, constr: _Constraints, names: _Names) -> list[str | Table]:
-    is_active = constr.side != 0
-    has_bound = np.isfinite(constr.lower) | np.isfinite(constr.upper)
+def _active(solution: Solution, names: _Names) -> list[str | Table]:
+    is_active = active_sides(solution) != 0
+    has_bound = np.isfinite(solution.lower) | np.isfinite(solution.upper)
     is_bound = np.arange(len(is_active)) >= names.first_bound
     parts: list[str | Table] = []
     for kind, is_kind in (("constraints", ~is_bound), ("bounds", is_bound)):
-        shown, omitted = _leading(np.flatnonzero(is_active & is_kind), np.abs(constr.multiplier))
+        shown, omitted = _leading(np.flatnonzero(is_active & is_kind), np.abs(solution.v))
         total = np.count_nonzero(has_bound & is_kind)
         title = f"Active {kind}: {len(shown) + omitted} of {total}"
-        lines = [
-            (names.constraint(k), constr.value[k], *constr.nearest_bound(k), -constr.multiplier[k])
-            for k in shown
-        ]
+        lines = [(*_row(solution, names, k), -solution.v[k]) for k in shown]
         if lines:
             title += ", dearest first" if omitted else ""
             parts.append(
@@ -260,6 +231,6 @@ def _active(result: OptimizeResult, constr: _Constraints, names: _Names) -> list
         elif total:
             parts.append(title)
     if is_active.any():
-        caution = "" if result.success else " Away from a solution these are only estimates."
+        caution = "" if solution.success else " Away from a solution these are only estimates."
         parts.append(SHADOW_PRICES + caution)
     return parts

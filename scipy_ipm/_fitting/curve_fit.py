@@ -12,15 +12,12 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._interface.functions import as_numbers
 from .._numbers import EPS, Array
+from .._solve import solve
 from .data import Data, Misfit, MisfitJacobian
 from .errors import Covariance
-from .least_squares import least_squares, read_sides, solve_fit
+from .least_squares import posed_fit, read_sides
 from .objective import StartError
 
-DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(least_squares).parameters.items()
-}
 NOT_PASSED_ON = ("fun", "x0", "args", "kwargs")
 
 
@@ -129,14 +126,14 @@ def curve_fit(
         def jac(*arguments: Any) -> Any:
             return np.transpose(by_columns(*arguments))
 
-    given = DEFAULTS | _read_keywords(kwargs) | {"bounds": bounds, "method": method}
+    given = _read_keywords(kwargs) | {"bounds": bounds, "method": method}
     given |= {"fun": Misfit(f, data), "x0": start, "constraints": constraints}
-    given["jac"] = (
-        MisfitJacobian(jac, data) if callable(jac) else DEFAULTS["jac"] if jac is None else jac
-    )
+    if jac is not None:
+        given["jac"] = MisfitJacobian(jac, data) if callable(jac) else jac
     covariance = Covariance(bool(absolute_sigma))
     try:
-        result = solve_fit(given, covariance.measure)
+        with posed_fit(given) as (task, arguments):
+            result = task.view(solve(task._replace(finish=covariance.measure), arguments))
     except StartError as error:
         raise ValueError(str(error).replace("`x0`", "`p0`").replace("`fun`", "`f`")) from None
     if not result.success:
@@ -183,11 +180,8 @@ def _read_keywords(given: dict[str, Any]) -> dict[str, Any]:
         given.setdefault("diff_step", epsfcn**0.5)
     if (diag := given.pop("diag", None)) is not None:
         given.setdefault("x_scale", 1 / as_numbers(diag, "`diag`"))
-    for name in given:
-        if name in NOT_PASSED_ON:
-            raise ValueError(f"{name!r} is not a supported keyword argument.")
-        if name not in DEFAULTS:
-            raise TypeError(f"curve_fit() got an unexpected keyword argument {name!r}")
+    if refused := given.keys() & NOT_PASSED_ON:
+        raise ValueError(f"{min(refused)!r} is not a supported keyword argument.")
     return given
 
 

@@ -5,16 +5,15 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import OptimizeResult
 
-from .._interface.active_set import active_sides
-from .._interface.result import as_minimized
 from .._linalg.matrices import to_dense
 from .._linalg.memory import require_memory
 from .._numbers import EPS, ROUNDING_MARGIN, Array
 from .._problem.budget import LimitError
-from .._sensitivity.solution import LOOSE, names
+from .._problem.model import Model
+from .._solution.active_set import active_sides
+from .._solution.local_model import LOOSE
+from .._solution.record import Solution, names
 from .linearised import Linearised, Operator
 from .objective import ResidualDifferences, SumOfSquares
 
@@ -39,22 +38,11 @@ class ActiveSet(NamedTuple):
     """Of the constraints."""
 
     @classmethod
-    def of(cls, result: OptimizeResult) -> "ActiveSet":
-        def joined(blocks: list[Array]) -> Array:
-            return np.concatenate([np.zeros(0), *blocks])
-
-        view, n = as_minimized(result), len(result.x)
-        sides = active_sides(view)
-        is_equality = joined(result.constr_lb) == joined(result.constr_ub)
-        members = np.flatnonzero((joined(sides) != 0) | is_equality)
-        stacked = sparse.vstack([sparse.csr_array(J) for J in (np.zeros((0, n)), *view.jac)], "csr")
-        return cls(
-            members,
-            np.nan_to_num(stacked[members].toarray()),
-            joined(result.v)[members],
-            ~is_equality[members],
-            [len(v) for v in result.v[: len(result.v) - result.has_bounds]],
-        )
+    def of(cls, result: Solution) -> "ActiveSet":
+        is_equality = result.lower == result.upper
+        members = np.flatnonzero((active_sides(result) != 0) | is_equality)
+        normals = result.normals()[members].toarray()
+        return cls(members, normals, result.v[members], ~is_equality[members], result.sizes)
 
     def tangents(self, scales: Array) -> Array:
         """Columns that span the directions along it, and are orthonormal in these scales."""
@@ -69,12 +57,10 @@ class ActiveSet(NamedTuple):
         return np.asarray((scales * is_free)[:, None] * basis)
 
 
-def degrees_of_freedom(result: OptimizeResult) -> int:
-    """The residuals, less the directions that the active set leaves free."""
+def free_directions(result: Solution) -> int:
+    """The number that the active set leaves."""
     active = ActiveSet.of(result)
-    if not active.members.size:
-        return len(result.fun) - len(result.x)
-    return len(result.fun) - active.tangents(np.maximum(np.abs(result.x), result.x_scale)).shape[1]
+    return active.tangents(result.magnitudes).shape[1] if active.members.size else len(result.x)
 
 
 class Covariance:
@@ -85,27 +71,31 @@ class Covariance:
     def __init__(self, is_absolute: bool) -> None:
         self._is_absolute, self.doubt = is_absolute, ""
 
-    def measure(self, result: OptimizeResult, objective: SumOfSquares) -> None:
-        """The result gets the better Jacobian."""
+    def measure(self, result: Solution, model: Model) -> None:
+        """A success gets the better Jacobian."""
+        if not result.success:
+            return
+        objective = model.objective
+        assert isinstance(result.fit, Linearised) and isinstance(objective, SumOfSquares)
         (m, n), active = result.fit.given.shape, ActiveSet.of(result)
         require_memory(max(m, n), n, "The covariance of `curve_fit`", "Use `least_squares`.")
         self.matrix = np.full((n, n), np.inf)
         self.doubt = f"{UNKNOWN}: the limit on calls or on time was reached first"
         with suppress(LimitError):
             for fit, error in _jacobians(result.fit, objective):
-                result.update(fit=fit, njev=objective.njev)
+                result.fit = fit
                 if self._invert(result, active, _weighted(fit), error):
                     return
 
     def _invert(
-        self, result: OptimizeResult, active: ActiveSet, jacobian: Array, error: Array | None
+        self, result: Solution, active: ActiveSet, jacobian: Array, error: Array | None
     ) -> bool:
         """False if some singular value is within the Jacobian's error."""
         (m, n), lengths = jacobian.shape, np.linalg.norm(jacobian, axis=0)
         if not np.isfinite(lengths).all():
             self.doubt = f"{UNKNOWN}: the Jacobian is not finite"
             return True
-        scales = np.where(lengths > 0, 1 / lengths, np.maximum(np.abs(result.x), result.x_scale))
+        scales = np.where(lengths > 0, 1 / lengths, result.magnitudes)
         tangents = active.tangents(scales)
         spare = m - tangents.shape[1]
         if spare < 0 or not (spare or self._is_absolute):
@@ -185,4 +175,4 @@ def _is_loose(
 
 
 def _named(marks: Array, sizes: list[int] | None = None) -> str:
-    return names(marks, sizes or ()).replace("x[", "popt[")
+    return names(marks, sizes or (), "popt")

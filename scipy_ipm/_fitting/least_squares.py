@@ -1,7 +1,10 @@
 """`least_squares`: SciPy's arguments, checked and handed to the methods."""
 
+import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,13 +20,12 @@ from .._interface.bounds import read_start, read_steps
 from .._interface.callback import Form, callback_form
 from .._interface.functions import as_numbers
 from .._interface.options import read_options
-from .._methods import METHODS
-from .._minimize import method_name
+from .._minimize import read_method
 from .._numbers import EPS, Array
 from .._options import Options
-from .._solve import solve
+from .._solve import Task, solve
 from .losses import Loss
-from .objective import Fit, StartError, SumOfSquares
+from .objective import Fit, StartError
 from .result import as_fit
 
 SCIPY_METHODS = ("trf", "dogbox", "lm")
@@ -130,7 +132,14 @@ def least_squares(
     >>> result.success, result.x.round(4), round(result.cost, 4)
     (True, array([30., 60., 90.]), 1.5)
     """
-    return solve_fit(dict(locals()))
+    with posed_fit(dict(locals())) as (task, given):
+        return task.view(solve(task, given))
+
+
+DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(least_squares).parameters.items()
+}
 
 
 class WithArguments(NamedTuple):
@@ -142,17 +151,20 @@ class WithArguments(NamedTuple):
         return self.function(x, *self.args, **self.kwargs)
 
 
-def solve_fit(
-    given: Mapping[str, Any],
-    at_success: Callable[[OptimizeResult, SumOfSquares], None] | None = None,
-) -> OptimizeResult:
-    """From every argument of `least_squares`. `at_success` runs with its workers and limits."""
-    method, x0 = _read_method(given["method"]), _read_x0(given["x0"])
+@contextmanager
+def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
+    """The keywords of `least_squares`, as a problem that can be solved any number of times."""
+    if unknown := keywords.keys() - DEFAULTS.keys():
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+    given = DEFAULTS | dict(keywords)
+    if np.iscomplexobj(given["x0"]):
+        raise ValueError("`x0` must be real.")
+    method, x0 = read_method(given["method"], SCIPY_METHODS), read_start(given["x0"])
     bounds = read_sides(given["bounds"], len(x0))
-    if ((x0 < bounds.lb) | (x0 > bounds.ub)).any():
-        j = np.flatnonzero((x0 < bounds.lb) | (x0 > bounds.ub))[0]
+    if (outside := np.flatnonzero((x0 < bounds.lb) | (x0 > bounds.ub))).size:
         raise StartError(
-            f"Initial guess is outside of provided bounds: entry {j} of `x0` is {x0[j]}"
+            f"Initial guess is outside of provided bounds: entry {outside[0]} of `x0` is "
+            f"{x0[outside[0]]}"
         )
     options, extra = read_options(_merged_options(given, len(x0)), None)
     fun, jac = _read_functions(given)
@@ -165,21 +177,14 @@ def solve_fit(
         read_steps(given["diff_step"], len(x0), "`diff_step`"),
         given["jac_sparsity"],
         _read_max_nfev(given["max_nfev"]),
-        at_success,
     )
     is_bounded = np.isfinite(bounds.lb).any() or np.isfinite(bounds.ub).any()
     arguments = Arguments(
         fit, x0, (), None, None, None, bounds if is_bounded else None, given["constraints"]
     )
+    task = Task(method, _callback(given["callback"]), options, extra, partial(as_fit, fit))
     try:
-        result = solve(method, arguments, _callback(given["callback"], fit), options, extra)
-    except KeyboardInterrupt as interrupt:
-        if "cost" not in (result := getattr(interrupt, "result", {"cost": None})):
-            as_fit(result, fit.objective)
-        raise
-    else:
-        as_fit(result, fit.objective)
-        return result
+        yield task, arguments
     finally:
         fit.release()
 
@@ -204,21 +209,6 @@ def read_sides(bounds: Any, n: int) -> Bounds:
             "In `bounds`, each lower bound must be a number, and at most its upper bound"
         )
     return Bounds(np.full(n, lower), np.full(n, upper))
-
-
-def _read_method(method: Any) -> str | None:
-    name = method_name(method)
-    if name is not None and not (isinstance(name, str) and name in (*METHODS, *SCIPY_METHODS)):
-        raise ValueError(
-            f"`method` must be one of {(*SCIPY_METHODS, *METHODS)}, not {method!r:.80}"
-        )
-    return name if name in METHODS else None
-
-
-def _read_x0(x0: Any) -> Array:
-    if np.iscomplexobj(x0):
-        raise ValueError("`x0` must be real.")
-    return read_start(x0)
 
 
 def _read_max_nfev(max_nfev: Any) -> float:
@@ -288,17 +278,15 @@ def _read_x_scale(x_scale: Any, n: int) -> Array | None:
     return scales
 
 
-def _callback(callback: Any, fit: Fit) -> Callable[..., None] | None:
+def _callback(callback: Any) -> Callable[..., None] | None:
     """As in SciPy, what it returns is ignored."""
     if callback is None:
         return None
-    wants_state = callback_form(callback) is Form.BY_KEYWORD
 
     def with_state(intermediate_result: OptimizeResult) -> None:
-        as_fit(intermediate_result, fit.objective)
         callback(intermediate_result=intermediate_result)
 
     def with_x(x: Array) -> None:
         callback(x)
 
-    return with_state if wants_state else with_x
+    return with_state if callback_form(callback) is Form.BY_KEYWORD else with_x

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from .._differences.box import Interior
@@ -42,16 +41,12 @@ class Fit(OwnObjective):
     diff_step: Array | None
     jac_sparsity: Any
     max_nfev: float
-    at_success: Callable[[OptimizeResult, "SumOfSquares"], None] | None
     objective: "SumOfSquares | None" = None
 
     def read(self, setting: Setting) -> Function:
+        self.release()
         self.objective = SumOfSquares(self, setting)
         return self.objective
-
-    def finish(self, result: OptimizeResult) -> None:
-        if result.success and self.at_success and self.objective:
-            self.at_success(result, self.objective)
 
     def release(self) -> None:
         """The objective refers to itself, which would keep the user's data alive."""

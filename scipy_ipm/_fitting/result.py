@@ -1,4 +1,4 @@
-"""A result of the methods, with the fields and statuses of SciPy's `least_squares`."""
+"""Showing a `Solution` with the fields and statuses of SciPy's `least_squares`."""
 
 from typing import Any
 
@@ -6,12 +6,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from .._interface.active_set import active_sides
-from .._interface.messages import MESSAGES
 from .._linalg.matrices import SparseMatrix, scale_rows
+from .._solution.active_set import active_sides
+from .._solution.record import Solution
+from .._solution.result import as_result
 from .._statuses import Status
 from .linearised import Linearised, Operator
-from .objective import SumOfSquares
+from .objective import Fit
 
 STATUSES = {
     Status.LIMIT_REACHED: 0,
@@ -26,28 +27,31 @@ STATUSES = {
 FTOL_MESSAGE = "`ftol` termination condition is satisfied, as far as rounding and differences show."
 
 
-def as_fit(result: OptimizeResult, objective: SumOfSquares | None) -> None:
-    """In place, for a final result or the state that a callback sees."""
-    fit, first = result.pop("fit", None), objective.first if objective else None
-    if fit is None and first is not None and np.array_equal(first.x, result.x):
+def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
+    """For a final solution, or the state that a callback sees."""
+    result, objective, n = as_result(solution), source.objective, len(solution.x)
+    fit = solution.fit if isinstance(solution.fit, Linearised) else None
+    first = objective.first if objective else None
+    if fit is None and first is not None and np.array_equal(first.x, solution.x):
         fit = first  # The run has not started, but its derivatives are known.
         result.update(grad=fit.gradient.copy(), optimality=np.abs(fit.gradient).max())
     residuals = fit.residuals if fit else objective.first_residuals if objective else None
     result.pop("hess_inv", None)
     result.update(
-        active_mask=active_sides(result)[-1] if result.has_bounds else np.zeros(len(result.x), int),
-        cost=result.fun,
+        active_mask=active_sides(solution)[-n:] if solution.has_bounds else np.zeros(n, int),
+        cost=solution.fun,
         fun=np.zeros(0) if residuals is None else residuals.copy(),
-        constr_jac=result.jac,
+        constr_jac=solution.jacobians,
         jac=None if fit is None else _scaled_jacobian(fit),
         nhev=0,
-        ncalls=result.nfev,
+        ncalls=solution.nfev,
         nfev=objective.trials if objective else 0,
     )
-    if "status" in result:
-        if result.message == MESSAGES[Status.PRECISION_REACHED]:
-            result.message = FTOL_MESSAGE
-        result.update(solver_status=result.status, status=STATUSES[result.status])
+    if solution.status is not None:
+        result.update(solver_status=solution.status, status=STATUSES[solution.status])
+    if solution.status is Status.PRECISION_REACHED and not solution.cause:
+        result.message = FTOL_MESSAGE
+    return result
 
 
 def _scaled_jacobian(fit: Linearised) -> Any:

@@ -1,1 +1,1 @@
-"""SciPy's side: the only place that knows the shapes of its arguments and results."""
+"""SciPy's side: the only place that knows the shapes of its arguments."""

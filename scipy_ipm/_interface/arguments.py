@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import Bounds
 
 from .._differences.box import Box, push_inside
 from .._differences.differences import SCHEMES
@@ -54,10 +54,6 @@ class OwnObjective(ABC):
 
     @abstractmethod
     def read(self, setting: Setting) -> Function: ...
-
-    @abstractmethod
-    def finish(self, result: OptimizeResult) -> None:
-        """Any further work on the result, while the run's workers and limits still hold."""
 
 
 class Translation:
@@ -144,18 +140,14 @@ class Translation:
         require_memory(count, len(self.x), "Differencing the constraints", DENSE_JACOBIAN_REMEDY)
         return model
 
-    def violates_dropped_bound(self, x: Array, constr: list[Array]) -> bool:
-        """Whether a bound that was read as none, for its size, is violated at this point."""
-        bounds = [self._read[k].given_bounds for k in range(len(self._read))]
-        huge = self._setting.infinite_bound
-        for values, (lower, upper) in zip(
-            [*constr[: len(bounds)], x], [*bounds, self._given_bounds], strict=True
-        ):
-            if largest_finite(values) >= huge:
-                is_broken = (values < np.minimum(lower, -huge)) | (values > np.maximum(upper, huge))
-                if is_broken.any():
-                    return True
-        return False
+    def violates_dropped_bound(self, values: Array) -> bool:
+        """Whether the constraints' values, then x, break a bound that was too large to be read."""
+        if largest_finite(values) < (huge := self._setting.infinite_bound):
+            return False
+        given = [self._read[k].given_bounds for k in range(len(self._read))]
+        lower, upper = np.hstack([*given, self._given_bounds])
+        is_broken = (values < np.minimum(lower, -huge)) | (values > np.maximum(upper, huge))
+        return bool(is_broken.any())
 
     def _constraint(self, k: int) -> Constraint:
         return read_constraint(self._given[k], f"constraints[{k}]", self._setting)

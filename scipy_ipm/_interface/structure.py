@@ -8,7 +8,6 @@ from .._linalg.backend_choice import Spares
 from .._linalg.matrices import Pattern
 from .._problem.model import Model
 from .._problem.sparsity import DetectedPattern, undetected
-from .inverse_hessian import LARGEST_MEASURED
 
 T = TypeVar("T")
 
@@ -50,6 +49,3 @@ class Structure:
         for stencil in model.stencils:
             if isinstance(pattern := stencil.differences.pattern, DetectedPattern):
                 self._detected[stencil.functions[0].name] = pattern
-        if not model.constraints and len(model.free) <= LARGEST_MEASURED:
-            # `hess_inv` may use the run's patterns later, from any thread.
-            self._read, self._layout = {}, b""

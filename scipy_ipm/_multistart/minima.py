@@ -9,9 +9,12 @@ from scipy.optimize import OptimizeResult
 
 from .._numbers import Array, length
 from .._problem.budget import LimitError
+from .._solution.record import Solution
+from .._solution.result import as_result
 from .._statuses import Status
 from .._stored import MultistartResult
-from .ridges import Pair, Terrain
+from .ridges import Pair
+from .terrain import Terrain
 
 SAME_POINT = 1e-3  # Of the way that a run came. It serves only when no call may be made.
 FEASIBLE = 1e-7
@@ -19,7 +22,7 @@ FEASIBLE = 1e-7
 NEAREST = 3
 NEAREST_LEVEL = 8  # Further ones of the same value, which a flat direction may join it to.
 
-Group = list[OptimizeResult]
+Group = list[Solution]
 
 
 class Minima:
@@ -27,14 +30,14 @@ class Minima:
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance
-        self._runs: list[OptimizeResult] = []
+        self._runs: list[Solution] = []
         self._groups: list[Group] = []
-        self._failures: Counter[Status] = Counter()
+        self._failures: Counter[Status | None] = Counter()
         self.nfev = 0
         self.skipped = 0
         """The starts that got no time."""
 
-    def add(self, run: OptimizeResult, start: Array, terrain: Terrain) -> None:
+    def add(self, run: Solution, start: Array, terrain: Terrain) -> None:
         self._runs.append(run)
         self.nfev += run.nfev
         if not run.success:
@@ -47,6 +50,7 @@ class Minima:
             with suppress(LimitError):
                 home = self._home(run, groups, terrain)
         finally:
+            self.nfev += terrain.calls
             if home is None:
                 self._groups.append([run])
             else:
@@ -56,14 +60,17 @@ class Minima:
         """The best run, with the distinct minima."""
         if not self._runs:
             return None
-        minima = [OptimizeResult(_best(group), hits=len(group)) for group in self._groups]
+        minima = [
+            OptimizeResult(as_result(_best(group)), hits=len(group)) for group in self._groups
+        ]
         minima.sort(key=lambda run: run.fun)
-        best = minima[0] if minima else OptimizeResult(min(self._runs, key=_rank), hits=0)
+        lowest = min(self._runs, key=lambda run: run.rank(FEASIBLE))
+        best = minima[0] if minima else OptimizeResult(as_result(lowest), hits=0)
         failures = dict(self._failures + Counter({Status.LIMIT_REACHED: self.skipped}))
         return MultistartResult(best, minima=minima, failures=failures, total_nfev=self.nfev)
 
-    def _home(self, run: OptimizeResult, groups: list[Group], terrain: Terrain) -> Group | None:
-        def pair(other: OptimizeResult) -> Pair:
+    def _home(self, run: Solution, groups: list[Group], terrain: Terrain) -> Group | None:
+        def pair(other: Solution) -> Pair:
             return Pair((run, other), terrain, self._tolerance)
 
         further = (group for group in groups[NEAREST:] if pair(_best(group)).is_level)
@@ -78,7 +85,7 @@ class Minima:
         return group if pair(other).is_level and pair(other).is_joined_by_valley() else None
 
 
-def _best(group: Group) -> OptimizeResult:
+def _best(group: Group) -> Solution:
     return min(group, key=lambda run: run.fun)
 
 
@@ -93,7 +100,3 @@ def _is_close(x: Array, other: Array, start: Array) -> bool:
 def _distance(x: Array, other: Array, start: Array) -> float:
     """A sum of logarithms, so that neither units nor one variable without effect decide it."""
     return float(np.log(np.abs(other - x) + _resolution(x, start) + np.finfo(float).tiny).sum())
-
-
-def _rank(run: OptimizeResult) -> tuple[float, ...]:
-    return tuple(np.nan_to_num([max(run.constr_violation, FEASIBLE), run.fun], nan=np.inf))

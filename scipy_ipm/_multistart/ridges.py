@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
-from scipy.optimize import LinearConstraint, OptimizeResult
+from scipy.optimize import LinearConstraint
 
 from .._interior.tolerances import STALLED_TOLERANCE
 from .._numbers import EPS, SINGLE_EPS, Array, is_single
+from .._solution.record import Solution
+from .terrain import Terrain
 
 # Shares of the way from the higher answer, whose basin may be small. None is a simple fraction,
 # which on a regular pattern of minima would land on a third.
@@ -24,27 +25,14 @@ SHRINKS = 0.75  # Cutting a chord of a bent valley leaves at most this share of 
 VANISHED = 1e-2  # A rise that has shrunk to this share was due to the bend.
 
 
-class Terrain(Protocol):
-    def at(self, x: Array) -> tuple[float | None, Array]:
-        """The objective, or None where `keep_feasible` forbids it, and the constraints."""
-
-    def lowest_on(self, plane: LinearConstraint, start: Array) -> OptimizeResult:
-        """A local solve with one more constraint."""
-
-    def joined(self, blocks: list[Array]) -> Array:
-        """One of a result's lists by block, as one number for each constraint."""
-
-
 class Pair:
     """Heights are those of the objective, plus a penalty on the violation of each constraint."""
 
-    def __init__(
-        self, runs: tuple[OptimizeResult, OptimizeResult], terrain: Terrain, tolerance: float
-    ) -> None:
+    def __init__(self, runs: tuple[Solution, Solution], terrain: Terrain, tolerance: float) -> None:
         low, high = sorted(runs, key=lambda run: run.fun)
         self._terrain, self._ends, self._values = terrain, (high.x, low.x), (high.fun, low.fun)
-        self._lower, self._upper = terrain.joined(high.constr_lb), terrain.joined(high.constr_ub)
-        self._fall = max(np.ptp(run.history["fun"]) for run in runs) or 1.0
+        self._lower, self._upper = high.lower[: high.m], high.upper[: high.m]
+        self._fall = max(np.ptp(run.details["history"]["fun"]) for run in runs) or 1.0
         # As for a success, the tolerance holds both in the user's units and in the problem's own.
         unit = min(self._fall, 1.0)
         cancelled = min(NOISE_MARGIN * EPS * self._fall, CLEAR_RISE / 10)
@@ -54,9 +42,8 @@ class Pair:
             + cancelled
         )
         # Even the shortest chord leaves a curved constraint, at the cost of its multiplier.
-        multipliers = np.abs(terrain.joined(high.v))
-        terms = terrain.joined([abs(jacobian) @ np.abs(high.x) for jacobian in high.jac])
-        self._slack += LEAST_MOVE * np.nansum(multipliers * terms)
+        multipliers = np.abs(high.v[: high.m])
+        self._slack += LEAST_MOVE * np.nansum(multipliers * high.terms())
         # An inactive constraint still bars the way, where it is violated beyond the tolerance.
         self._weights = PENALTY * multipliers + unit
         self._level = max(map(self._height_of, runs))
@@ -103,8 +90,8 @@ class Pair:
         is_coarse = is_single(np.array([*self._values, height]))
         return max(noise, SINGLE_EPS * abs(height) * is_coarse)
 
-    def _height_of(self, run: OptimizeResult) -> float:
-        return run.fun + self._penalty(self._terrain.joined(run.constr))
+    def _height_of(self, run: Solution) -> float:
+        return run.fun + self._penalty(run.values[: len(self._lower)])
 
     def _height(self, x: Array) -> float:
         fun, constr = self._terrain.at(x)

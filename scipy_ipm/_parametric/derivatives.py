@@ -9,42 +9,34 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._autodiff.functions import Differentiated
-from .._interface.options import InterfaceOptions
 from .._linalg.backend_choice import Spares
 from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._options import Options
-from .._sensitivity.parameters import Effect
-from .._sensitivity.parameters import Parameters as Differenced
-from .._sensitivity.reading import Problem, Record, SharedBudget
-from .._sensitivity.sensitivity import from_effects
-from .._sensitivity.solution import Solution, answered
+from .._problem.budget import Budget
+from .._solution.effects import DifferencedEffects, Effect, from_effects
+from .._solution.local_model import LocalModel, answered
+from .._solution.problem import Problem
+from .._solve import Task
 from .._stored import Sensitivity
+from .attempts import Success
 from .parameters import Parameters
 from .problem import ParametricProblem
 
 Answer = TypeVar("Answer")
 
 
-class Solved(NamedTuple):
-    """A success, with the leaves of the `p` and the bounds that it was found for."""
-
-    record: Record
-    leaves: list[Any]
-    bounds: Any
-
-
 class Linearisation(NamedTuple):
     """The conditions at a solution, factored. Changes in p are over its real entries."""
 
-    solution: Solution
+    local: LocalModel
     effect: Callable[[int], Effect]
     """Of one entry of p."""
     traced: "Traced | None"
     size: int
 
     def sensitivity(self, has_bounds: bool) -> Sensitivity:
-        return from_effects(self.solution, list(map(self.effect, range(self.size))), has_bounds)
+        return from_effects(self.local, list(map(self.effect, range(self.size))), has_bounds)
 
     def product(self, change: Array) -> Array:
         """The change in x."""
@@ -55,12 +47,12 @@ class Linearisation(NamedTuple):
             effects = list(map(self.effect, moved.tolist()))
             gradient = change[moved] @ np.array([effect.gradient for effect in effects])
             gaps = change[moved] @ np.array([effect.gaps for effect in effects])
-        return self.solution.system.displace(gradient, gaps)[0]
+        return self.local.system.displace(gradient, gaps)[0]
 
     def adjoint(self, weights: Array) -> Array:
         """The gradient in p of `weights @ x`. It takes one solve, since the system is symmetric."""
-        m = len(self.solution.measured.weights) - 1
-        dx, dv = self.solution.system.displace(weights, np.zeros(m))
+        m = len(self.local.measured.weights) - 1
+        dx, dv = self.local.system.displace(weights, np.zeros(m))
         if self.traced is not None:
             return self.traced.adjoint(dx, dv)
         return np.array([dx @ e.gradient + dv @ e.gaps for e in map(self.effect, range(self.size))])
@@ -69,11 +61,11 @@ class Linearisation(NamedTuple):
 class Traced:
     """The exact derivatives in p of the Lagrangian's gradient and of the constraints."""
 
-    def __init__(self, exact: list[Differentiated | None], p: Any, solution: Solution) -> None:
-        measured, n = solution.measured, len(solution.measured.x)
+    def __init__(self, exact: list[Differentiated | None], p: Any, local: LocalModel) -> None:
+        measured, n = local.measured, len(local.measured.x)
         model = measured.model
         self._x, self._p, self._is_free = measured.x, p, model.box.lower < model.box.upper
-        self._is_active = np.append(True, solution.is_active[:-n])
+        self._is_active = np.append(True, local.is_active[:-n])
         # What is left of an inactive constraint's multiplier is no part of the exact solution.
         self._weights = measured.weights * self._is_active
         self._functions = [
@@ -113,12 +105,11 @@ def _require_finite(derivative: Array) -> Array:
 class Derivatives:
     problem: ParametricProblem
     parameters: Parameters
-    options: Options
-    extra: InterfaceOptions
+    task: Task
     _analysed: dict[bytes, Spares] = field(default_factory=dict)
     """By the last active set. Each answer takes them out, so threads never share them."""
 
-    def answer(self, solved: Solved, question: Callable[[Linearisation], Answer]) -> Answer:
+    def answer(self, solved: Success, question: Callable[[Linearisation], Answer]) -> Answer:
         """From one factorisation, which is freed again in this thread."""
         parameters, leaves = self.parameters, solved.leaves
         if not parameters.size:
@@ -127,13 +118,12 @@ class Derivatives:
         exact, vector = self.problem.traceable, parameters.vector(leaves)
         if exact is None and not is_finite(vector):
             raise ValueError("p must be finite for differences. Set the option 'autodiff'")
-        context, budget = copy_context(), SharedBudget(self.options)
-        budget.lift()  # The limits are those of a solve.
+        context, budget = copy_context(), Budget(Options())  # The user's limits are for solves.
 
         def read(vector: Array) -> Problem:
             given = self.problem.at(parameters.joined(parameters.with_vector(leaves, vector)))
-            given = given._replace(x0=solved.record.x, bounds=solved.bounds)
-            return Problem(given, self.extra, self.options.linear_solver, context, budget)
+            given = given._replace(x0=solved.solution.x, bounds=solved.bounds)
+            return Problem(given, self.task.extra, self.task.options.linear_solver, context, budget)
 
         try:
             before, spares = self._analysed.popitem()
@@ -141,17 +131,17 @@ class Derivatives:
             before, spares = b"", {}
         active: list[bytes] = []
 
-        def linearised(solution: Solution) -> Answer:
-            active.append(solution.is_active.tobytes())
+        def linearised(local: LocalModel) -> Answer:
+            active.append(local.is_active.tobytes())
             if exact is None:
-                differenced = cache(Differenced(read, vector, solution).effect)
-                return question(Linearisation(solution, differenced, None, len(vector)))
-            traced = Traced(exact, parameters.joined(leaves), solution)
+                differenced = cache(DifferencedEffects(read, vector, local).effect)
+                return question(Linearisation(local, differenced, None, len(vector)))
+            traced = Traced(exact, parameters.joined(leaves), local)
             effect = partial(_of_entry, traced, len(vector))
-            return question(Linearisation(solution, effect, traced, len(vector)))
+            return question(Linearisation(local, effect, traced, len(vector)))
 
         answer = answered(
-            solved.record, read(vector), linearised, is_formed=False, stacklevel=4, spares=spares
+            solved.solution, read(vector), linearised, is_formed=False, stacklevel=4, spares=spares
         )
         # The patterns of several active sets would add up, and so would their sizes.
         if len(spares) == 1 and before in (b"", active[0]):

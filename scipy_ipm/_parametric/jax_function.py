@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from .._numbers import Array
-from .._sensitivity.reading import Record
-from .derivatives import Derivatives, Linearisation, Solved
+from .._problem.roughness import Cause
+from .._solution.record import Solution
+from .attempts import Success
+from .derivatives import Derivatives, Linearisation
 from .parameters import Parameters
 
 WORD = np.dtype(np.uint32)  # Doubles travel as pairs of these, which JAX would never round.
@@ -24,7 +25,7 @@ WORD = np.dtype(np.uint32)  # Doubles travel as pairs of these, which JAX would 
 class Host(NamedTuple):
     """What runs outside JAX. `real` are the real entries of p, and `whole` its other leaves."""
 
-    solve: Callable[[list[Any]], tuple[OptimizeResult, Any]]
+    solve: Callable[[list[Any]], tuple[Solution, Any]]
     derivatives: Derivatives
     sample: list[Any]
     bounds: Any
@@ -39,16 +40,15 @@ class Host(NamedTuple):
 
     def minimise(self, may_raise: bool, real: Array, *whole: Array) -> tuple[Array, Array]:
         """x and the packed solution, which are NaN after a failure."""
-        result, _ = self.solve(self._leaves(real, whole))
-        if not result.success:
+        found, _ = self.solve(self._leaves(real, whole))
+        if not found.success:
             if may_raise:
-                raise RuntimeError(f"The solve failed, so there is no solution: {result.message}")
+                raise RuntimeError(f"The solve failed, so there is no solution: {found.message}")
             return np.full(self.n, np.nan), np.full(self.packed_size, np.nan).view(WORD)
-        found = Record.read(result)
         if found.sizes != self.sizes:
             raise ValueError(f"The constraints must have sizes {self.sizes} for every p")
-        parts = (found.x, found.residual, result.x_scale, found.v, found.slacks)
-        return found.x, np.concatenate((*parts, [found.fun, found.is_on_kink])).view(WORD)
+        parts = (found.x, found.residual, np.array(found.scales), found.v, found.slacks)
+        return found.x, np.concatenate((*parts, [found.fun, found.cause == Cause.KINK])).view(WORD)
 
     def respond(
         self, weights: Array, change: Array, packed: Array, real: Array, *whole: Array
@@ -73,17 +73,19 @@ class Host(NamedTuple):
             zip(*(_spread(a, solutions) for a in at), strict=True)
         ):
             if (record := self._unpacked(bits)) is not None:
-                solved = Solved(record, self._leaves(p, rest), self.bounds)
+                solved = Success(record, self._leaves(p, rest), self.bounds, record.x)
                 self.derivatives.answer(solved, partial(fill, np.flatnonzero(number == k)))
         return dx.reshape(*shape, self.n), dp.reshape(*shape, change.shape[-1])
 
-    def _unpacked(self, bits: Array) -> Record | None:
+    def _unpacked(self, bits: Array) -> Solution | None:
         n, rows = self.n, sum(self.sizes) + self.n
         parts = np.split(np.array(bits).view(float), np.cumsum([n, n, n, rows, rows]))
         x, residual, scales, v, slacks, (fun, is_on_kink) = parts
         if np.isnan(fun):
             return None
-        return Record(x, float(fun), residual, v, slacks, self.sizes, scales, bool(is_on_kink))
+        return Solution(
+            x, float(fun), residual, v, slacks, self.sizes, scales, Cause.KINK * int(is_on_kink)
+        )
 
     def _leaves(self, real: Array, whole: Sequence[Array]) -> list[Any]:
         parameters, rest = self.derivatives.parameters, iter(whole)

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +13,13 @@ from .._interface.arguments import Arguments
 from .._interface.bounds import check_bounds, read_start
 from .._interface.callback import callback_form
 from .._interface.options import read_options
-from .._methods import METHODS
-from .._minimize import method_name
-from .._sensitivity.reading import Record
-from .._solve import Kept
+from .._minimize import read_method
+from .._solution.record import Solution
+from .._solution.result import as_result
+from .._solve import Kept, Task, solve
 from .._stored import Sensitivity
-from .attempts import Attempts, Success
-from .derivatives import Derivatives, Solved
+from .attempts import Success, warm_then_cold
+from .derivatives import Derivatives
 from .parameters import Parameters
 from .problem import ParametricProblem, copied
 
@@ -75,28 +74,23 @@ class Solver:
         callback: Callable[..., Any] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        name = method_name(method)
-        if name is not None and not (isinstance(name, str) and name in METHODS):
-            raise ValueError(f"method must be one of {', '.join(METHODS)}, or None; not {method!r}")
         if not callable(fun):
             raise TypeError(f"fun must be callable, not {fun!r:.80}")
         if callback is not None:
             callback_form(callback)
-        settings, extra = read_options(options, tol)
+        task = Task(read_method(method), callback, *read_options(options, tol))
         given = copied(Arguments(fun, x0, (), jac, hess, hessp, bounds, constraints))
-        self._set_up(given, p, Attempts(name, callback, settings, extra), None)
+        self._set_up(given, p, task, None)
 
-    def _set_up(self, given: Arguments, p: Any, attempts: Attempts, last: Success | None) -> None:
-        extra = attempts.extra
-        self._parameters = Parameters(p, is_traced=extra.autodiff is not None)
+    def _set_up(self, given: Arguments, p: Any, task: Task, last: Success | None) -> None:
+        self._parameters = Parameters(p, is_traced=task.extra.autodiff is not None)
         self._sample = self._parameters.read(p)
         p = self._parameters.joined(self._sample)
-        self._given, self._made_with = given, (p, attempts)
-        self._problem = ParametricProblem(given, p, extra.autodiff)
-        self._first_warm_start, self._last = extra.warm_start, last
-        extra = replace(extra, autodiff=None, warm_start=None)
-        self._attempts = attempts._replace(extra=extra)
-        self._derivatives = Derivatives(self._problem, self._parameters, attempts.options, extra)
+        self._given, self._made_with = given, (p, task)
+        self._problem = ParametricProblem(given, p, task.extra.autodiff)
+        self._first_warm_start, self._last = task.extra.warm_start, last
+        self._task = task.changed(autodiff=None, warm_start=None)
+        self._derivatives = Derivatives(self._problem, self._parameters, self._task)
         self._idle: list[Kept] = []  # Each solve takes one out, so threads never share it.
         self._in_thread = threading.local()
 
@@ -133,8 +127,8 @@ class Solver:
         array([2., 1.])
         """
         self._in_thread.success = None  # An earlier solution is not the one that was asked for.
-        result, self._in_thread.success = self._solve(self._parameters.read(p), x0, bounds)
-        return result
+        solution, self._in_thread.success = self._solve(self._parameters.read(p), x0, bounds)
+        return as_result(solution)
 
     def sensitivity(self) -> Sensitivity:
         """How the solution of the last `solve`, its value and its multipliers move with `p`.
@@ -174,9 +168,8 @@ class Solver:
             raise ValueError(
                 "There is no solution to differentiate: call solve first, and test its success"
             )
-        solved = Solved(Record.read(success.fields), success.leaves, success.bounds)
         has_bounds = success.bounds is not None
-        return self._derivatives.answer(solved, lambda at: at.sensitivity(has_bounds))
+        return self._derivatives.answer(success, lambda at: at.sensitivity(has_bounds))
 
     def solution(self, p: Any) -> Any:
         """The minimiser as a JAX function of `p`.
@@ -224,13 +217,13 @@ class Solver:
         from .jax_function import Host, Minimiser
 
         with jax.core.eval_context():
-            sizes = self._problem.sizes(self._attempts.extra)
+            sizes = self._problem.sizes(self._task.extra)
         bounds, n = self._given.bounds, len(self._given.x0)
         return Minimiser(Host(self._solve, self._derivatives, self._sample, bounds, n, sizes))
 
     def _solve(
         self, leaves: list[Any], x0: Any = None, bounds: Any = None
-    ) -> tuple[OptimizeResult, Success | None]:
+    ) -> tuple[Solution, Success | None]:
         given, n = self._problem.at(self._parameters.joined(leaves)), len(self._given.x0)
         if bounds is not None:
             given = given._replace(bounds=check_bounds(bounds, n))
@@ -256,15 +249,13 @@ class Solver:
         self._last = success = Success.of(result, leaves, given.bounds, self._last)
         return result, success
 
-    def _attempt(self, given: Arguments, may_be_warm: bool, kept: Kept) -> OptimizeResult:
-        attempts, last = self._attempts, self._last
-        self._problem.call.allow(attempts.options.max_time)
+    def _attempt(self, given: Arguments, may_be_warm: bool, kept: Kept) -> Solution:
+        task, last = self._task, self._last
+        self._problem.call.allow(task.options.max_time)
         if last is not None and may_be_warm:
-            return attempts.warm_then_cold(given, last, kept)
-        if last is None and self._first_warm_start is not None:
-            extra = replace(attempts.extra, warm_start=self._first_warm_start)
-            attempts = attempts._replace(extra=extra)
-        return attempts.cold(given, kept)
+            return warm_then_cold(task, given, last, kept)
+        earlier = self._first_warm_start if last is None else None
+        return solve(task.changed(warm_start=earlier), given, None, kept)
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self._given, *self._made_with, self._last

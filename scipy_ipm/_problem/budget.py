@@ -15,11 +15,20 @@ class LimitError(Exception):
 
 
 class Budget:
-    def __init__(self, options: Options) -> None:
+    """One that is part of a `shared` budget gets no more calls or time than that has left."""
+
+    def __init__(self, options: Options, shared: "Budget | None" = None) -> None:
         self.started = time.perf_counter()
-        self._maxiter, self._maxfun = options.iteration_limit, options.maxfun
-        self._deadline = self.started + options.max_time
-        self.limits_evaluations = min(options.maxfun, options.max_time) < math.inf
+        self._maxiter = options.iteration_limit
+        self._maxfun: float = min(options.maxfun, shared._maxfun if shared else math.inf)
+        self._deadline: float = min(
+            self.started + options.max_time, shared._deadline if shared else math.inf
+        )
+        self.limits_evaluations = min(self._maxfun, self._deadline) < math.inf
+
+    def spend(self, calls: int) -> None:
+        """For a budget that several solves or models share, each with its own count."""
+        self._maxfun -= calls
 
     def spend_iterations(self, count: int) -> None:
         """For a phase that keeps its own count."""

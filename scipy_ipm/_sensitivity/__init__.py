@@ -1,1 +1,1 @@
-"""How a solution moves with its problem, and how sure it is."""
+"""The questions that users put to a result: sensitivities, covariances and intervals."""

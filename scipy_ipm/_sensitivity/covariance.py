@@ -11,8 +11,9 @@ from scipy.optimize import OptimizeResult
 from .._interface.arguments import Arguments
 from .._linalg.memory import require_memory
 from .._numbers import Array
-from .reading import Problem
-from .solution import Solution, answered
+from .._solution.local_model import LocalModel, answered
+from .._solution.problem import Problem
+from .._solution.result import read_success
 
 
 def covariance(
@@ -84,10 +85,10 @@ def covariance(
     problem = Problem.read(given._asdict() | {"tol": tol, "options": options}, copy_context())
     n = len(problem.given.x0)
     require_memory(n, n, "covariance", "For a few of its columns, use `sensitivity`.")
-    return answered(result, problem, _inverse, is_formed=True)
+    return answered(read_success(result), problem, _inverse, is_formed=True)
 
 
-def _inverse(solution: Solution) -> Array:
+def _inverse(solution: LocalModel) -> Array:
     n = len(solution.slopes)
     no_gaps = np.zeros(len(solution.spans) - n)
     inverse = np.array([solution.system.displace(-unit, no_gaps)[0] for unit in np.eye(n)])

@@ -12,10 +12,12 @@ from scipy.optimize import OptimizeResult
 from .._interface.functions import as_numbers
 from .._linalg.matrices import is_finite
 from .._numbers import Array
+from .._problem.budget import Budget
+from .._solution.effects import DifferencedEffects, from_effects
+from .._solution.local_model import LocalModel, answered
+from .._solution.problem import Problem
+from .._solution.result import read_success
 from .._stored import Sensitivity
-from .parameters import Effect, Parameters
-from .reading import Problem, SharedBudget
-from .solution import Solution, answered
 
 
 def sensitivity(
@@ -74,29 +76,15 @@ def sensitivity(
     if values.ndim != 1 or not values.size or not is_finite(values):
         raise ValueError(f"p must be a vector of one or more finite numbers, not {p!r:.80}")
 
-    def read(p: Array, budget: SharedBudget | None = None) -> Problem:
+    def read(p: Array, budget: Budget | None = None) -> Problem:
         return Problem.read(context.copy().run(problem, p.copy()), context, budget)
 
     first = read(values)
     question = partial(_derivatives, partial(read, budget=first.budget), values)
-    return answered(result, first, question, is_formed=False)
+    return answered(read_success(result), first, question, is_formed=False)
 
 
-def _derivatives(read: Callable[[Array], Problem], p: Array, solution: Solution) -> Sensitivity:
-    parameters = Parameters(read, p, solution)
-    effects = [parameters.effect(i) for i in range(len(p))]
+def _derivatives(read: Callable[[Array], Problem], p: Array, local: LocalModel) -> Sensitivity:
+    effects = list(map(DifferencedEffects(read, p, local).effect, range(len(p))))
     has_bounds = read(p).given.bounds is not None  # The last call leaves any shared state at p.
-    return from_effects(solution, effects, has_bounds)
-
-
-def from_effects(solution: Solution, effects: list[Effect], has_bounds: bool) -> Sensitivity:
-    model, n = solution.measured.model, len(solution.slopes)
-    responses = [solution.system.respond(effect.gradient, effect.gaps) for effect in effects]
-    dx, dv = map(np.column_stack, zip(*responses, strict=True))
-    if model.stencils:  # As in a result, no difference can be taken in a fixed variable.
-        dv[-n:][model.box.lower == model.box.upper] = np.nan
-    return Sensitivity(
-        dx + np.column_stack([effect.carried for effect in effects]),
-        np.array([effect.value for effect in effects]),
-        [dv[block] for block in model.blocks] + [dv[-n:]] * has_bounds,
-    )
+    return from_effects(local, effects, has_bounds)

@@ -46,7 +46,7 @@ def test_a_result_of_another_problem(ask, reason):
 def test_a_failure_and_a_result_of_scipy(ask):
     with pytest.raises(ValueError, match=r"result is a failure.*maxiter"):
         ask(minimize(**BASE, options={"maxiter": 0}), BASE)
-    with pytest.raises(TypeError, match="result must come from"):
+    with pytest.raises(TypeError, match="result must be a result of"):
         ask(optimize.minimize(BASE["fun"], [0, 0]), BASE)
 
 

@@ -183,7 +183,7 @@ def test_the_solution_is_in_double_precision_if_jax_is(solver):
 
 
 def test_a_gradient_by_many_parameters_takes_one_product(monkeypatch):
-    from scipy_ipm._sensitivity.system import System
+    from scipy_ipm._solution.system import System
 
     solver = Solver(
         lambda x, p: jnp.sum((x - p.sum(axis=1)) ** 2),

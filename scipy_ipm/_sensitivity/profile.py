@@ -1,13 +1,13 @@
 """Following an objective's profile outwards along one variable, to where it crosses a level."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from scipy.optimize import OptimizeResult, brentq
+from scipy.optimize import brentq
 
-from .._interface.result import as_minimized
-from .._numbers import Array
+from .._solution.record import Solution
 from .._statuses import Status
+from .resolver import Resolver
 
 FIRST_STEP = 1e-2  # Of the variable's typical scale.
 OVERSHOOT = 1.05  # Of the distance at which a parabola would cross the level.
@@ -19,19 +19,11 @@ MOST_SOLVES = 40
 LOWER = 1e-2  # Of the level: a fall that shows that the estimate is not the least.
 
 
-class Resolver(Protocol):
-    def fixed(self, j: int, start: Array, earlier: OptimizeResult) -> tuple[float, OptimizeResult]:
-        """The least objective with x[j] at its start. NaN if the solve fails."""
-
-    def extreme(self, j: int, sign: float, start: Array) -> float:
-        """The furthest that the constraints let x[j] go. NaN if that is not found."""
-
-
 class Node(NamedTuple):
     distance: float
     height: float
     """The square root of the rise over that of the level, which is linear for a parabola."""
-    result: OptimizeResult
+    solution: Solution
 
 
 class UnsolvedError(Exception):
@@ -39,26 +31,14 @@ class UnsolvedError(Exception):
 
 
 class Profile:
-    """On one side of one variable. `level` is the rise above `least` at which the interval ends."""
+    """On one side of x[j]. `level` is the rise above `least` at which the interval ends."""
 
     def __init__(
-        self,
-        resolver: Resolver,
-        result: OptimizeResult,
-        least: float,
-        level: float,
-        j: int,
-        sign: float,
+        self, resolver: Resolver, best: Solution, least: float, level: float, j: int, sign: float
     ) -> None:
-        self._resolver, self._least, self._level, self._j, self._sign = (
-            resolver,
-            least,
-            level,
-            j,
-            sign,
-        )
-        self._estimate, self._nodes = result.x.item(j), [Node(0.0, 0.0, result)]
-        self.is_lower_elsewhere = False
+        self._resolver, self._least, self._level = resolver, least, level
+        self._j, self._sign, self._estimate = j, sign, best.x.item(j)
+        self._nodes, self.is_lower_elsewhere = [Node(0.0, 0.0, best)], False
 
     def end(self, bound: float, scale: float, guess: float = 0.0) -> float:
         """NaN if solves fail before it is found. `guess` is a distance, if one is known."""
@@ -83,7 +63,7 @@ class Profile:
                 # Right beside the edge, a solve stalls before it can show infeasibility.
                 failure, is_infeasible = distance, is_infeasible or error.args[0]
                 if not knows_range:
-                    knows_range, start = True, self._nearest(inside).result.x
+                    knows_range, start = True, self._nearest(inside).solution.x
                     extreme = self._resolver.extreme(self._j, self._sign, start)
                     if (room := self._sign * (extreme - self._estimate)) < distance:
                         limit, last, failure = (
@@ -110,11 +90,12 @@ class Profile:
         """Each solve starts from the nearest earlier one."""
         if (nearest := self._nearest(distance)).distance == distance:
             return nearest.height
-        start = nearest.result.x.copy()
+        start = nearest.solution.x.copy()
         start[self._j] = self._estimate + self._sign * distance
-        value, result = self._resolver.fixed(self._j, start, nearest.result)
-        if math.isnan(rise := (value - self._least) / self._level):
-            raise UnsolvedError(as_minimized(result).get("status") is Status.INFEASIBLE)
+        found = self._resolver.fixed(self._j, start, nearest.solution)
+        if found is None or not found.success:
+            raise UnsolvedError(found is not None and found.status is Status.INFEASIBLE)
+        rise = (found.fun - self._least) / self._level
         self.is_lower_elsewhere |= rise < -LOWER
-        self._nodes.append(Node(distance, math.sqrt(max(rise, 0.0)), result))
+        self._nodes.append(Node(distance, math.sqrt(max(rise, 0.0)), found))
         return self._nodes[-1].height

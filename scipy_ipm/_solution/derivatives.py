@@ -10,14 +10,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._differences.box import Interior, TypicalScales
 from .._differences.calibration import RESOLVED
-from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._interface.sparse_arrays import as_sparse
 from .._numbers import EPS, Array, largest
 from .._problem.model import Model
 from .._problem.scaling import power_of_two
 from .._problem.sparsity import detect_patterns, grow_patterns
 from .lagrangian import Lagrangian, values_at
-from .reading import Problem, Record, mismatch
+from .problem import Problem, checked_bounds, mismatch
+from .record import Solution
 from .steps import RATIO, STEP, StepSearch, UndefinedError, extrapolated
 from .system import Derivatives
 
@@ -34,7 +34,7 @@ class Measured:
     `steps` are the longer of the two lengths that were compared, and the shorter give the answer.
     """
 
-    def __init__(self, problem: Problem, record: Record, is_formed: bool) -> None:
+    def __init__(self, problem: Problem, record: Solution, is_formed: bool) -> None:
         self.x = x = record.x
         self.model = model = _model_with_patterns(problem, record)
         self.weights = np.append(1.0, record.v[: len(model.constr_lower)])
@@ -160,18 +160,15 @@ class Measured:
         return shift
 
 
-def _model_with_patterns(problem: Problem, record: Record) -> Model:
+def _model_with_patterns(problem: Problem, record: Solution) -> Model:
     """With those that the option `detect_sparsity` finds, from the user's start and at x."""
     x, x0 = record.x, problem.given.x0
-    if len(x) != len(x0):
-        raise mismatch(f"it has {len(x)} variables, not {len(x0)}")
-    lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
-    if (outside := np.flatnonzero((x < lower) | (x > upper))).size:
-        raise mismatch(f"x[{outside[0]}] is outside its bounds")
+    checked_bounds(problem.given, x)
     model = problem.model(x0, is_exact=np.array_equal(x0, x)) or problem.model(x)
     if model is None or not model.is_inside(x):
         raise mismatch("x is outside the constraints that have keep_feasible")
-    record.require_constraints_of(model)
+    if (sizes := [constraint.size for constraint in model.constraints]) != record.sizes:
+        raise mismatch(f"it has constraints of sizes {record.sizes}, not {sizes}")
     try:
         values_at(model, x)
     except UndefinedError:

@@ -14,9 +14,10 @@ from .._differences.box import Box
 from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._numbers import Array, largest
 from .._problem.scaling import power_of_two
+from .._stored import Sensitivity
 from .lagrangian import Lagrangian
-from .reading import Problem
-from .solution import Solution, bounds_of
+from .local_model import LocalModel, bounds_of
+from .problem import Problem
 from .steps import POOR, STEP, StepSearch, UndefinedError
 
 CARRIED = 0.1  # Of its typical scale: a variable this near to a bound moves with it.
@@ -38,16 +39,16 @@ class Effect(NamedTuple):
     """Of the Lagrangian, which is that of the least value too."""
 
 
-class Parameters:
-    def __init__(self, read: Callable[[Array], Problem], p: Array, solution: Solution) -> None:
-        self._read, self._p, self._solution = read, p, solution
-        self._measured = measured = solution.measured
+class DifferencedEffects:
+    def __init__(self, read: Callable[[Array], Problem], p: Array, local: LocalModel) -> None:
+        self._read, self._p, self._local = read, p, local
+        self._measured = measured = local.measured
         model, x, n = measured.model, measured.x, len(measured.x)
-        self._bounds = solution.nearer(bounds_of(model))[-n:]
+        self._bounds = local.nearer(bounds_of(model))[-n:]
         room = np.minimum(x - model.box.lower, model.box.upper - x)
-        self._is_carried = solution.is_active[-n:] | (room < CARRIED * measured.scales)
-        value = largest(solution.slopes * measured.scales)
-        self._units = np.concatenate((solution.slopes, solution.spans, [value]))
+        self._is_carried = local.is_active[-n:] | (room < CARRIED * measured.scales)
+        value = largest(local.slopes * measured.scales)
+        self._units = np.concatenate((local.slopes, local.spans, [value]))
         self._centre = self._conditions(measured.lagrangian, x, np.zeros(n))
 
     def effect(self, i: int) -> Effect:
@@ -66,7 +67,7 @@ class Parameters:
                 f"problem must be defined on both sides of p[{i}], but is not finite or jumps"
             )
         if found.errors.item() > POOR and not found.is_constant.item():
-            self._solution.doubts.append(
+            self._local.doubts.append(
                 f"The problem is not smooth in p[{i}], or too noisy for differences. "
                 "The derivatives with respect to it are not accurate"
             )
@@ -92,27 +93,45 @@ class Parameters:
         if len(problem.given.x0) != n:
             raise ValueError(f"{changed}, but its number of variables does not")
         lower, upper, _ = read_bounds(problem.given.bounds, x, INFINITE_BOUND)
-        bounds = np.where(self._solution.is_upper[-n:], upper, lower)
+        bounds = np.where(self._local.is_upper[-n:], upper, lower)
         carried = np.where(self._is_carried, bounds - self._bounds, 0.0)
         x = x + carried
         inner = np.clip(x, np.nextafter(lower, upper), np.nextafter(upper, lower))
         is_rounding = np.abs(inner - x) <= 4 * np.spacing(np.abs(x) + np.abs(self._bounds))
         if not is_rounding.all() or (model := problem.model(inner + self._measured.shift)) is None:
             raise UndefinedError
+        budget, counted = problem.budget, self._measured.model.objective
+        budget.spend(counted.nfev)  # Each model holds only its own count against the budget.
+        counted.nfev = 0
         if model.blocks != self._measured.model.blocks:
             raise ValueError(f"{changed}, but its number of constraints does not")
-        return self._conditions(self._measured.lagrangian.of(model), inner, carried)
+        conditions = self._conditions(self._measured.lagrangian.of(model), inner, carried)
+        budget.spend(model.objective.nfev)
+        return conditions
 
     def _conditions(self, lagrangian: Lagrangian, x: Array, carried: Array) -> Array:
         """The parts of an `Effect` in one vector, each entry in its own unit."""
-        measured, solution, n = self._measured, self._solution, len(x)
-        bounds = solution.nearer(bounds_of(lagrangian.model))[:-n]
+        measured, local, n = self._measured, self._local, len(x)
+        bounds = local.nearer(bounds_of(lagrangian.model))[:-n]
 
         def at(x: Array, steps: Array) -> Array:
             values = lagrangian.values(x)
             gradient = lagrangian.gradient(x, steps)
-            gaps = (values[1:] - bounds) * solution.is_active[:-n]
+            gaps = (values[1:] - bounds) * local.is_active[:-n]
             value = values[0] + measured.weights[1:] @ gaps
             return np.concatenate((gradient, gaps, carried, [value]))
 
         return np.asarray(measured.at_centre(at, x) / self._units)
+
+
+def from_effects(local: LocalModel, effects: list[Effect], has_bounds: bool) -> Sensitivity:
+    model, n = local.measured.model, len(local.slopes)
+    responses = [local.system.respond(effect.gradient, effect.gaps) for effect in effects]
+    dx, dv = map(np.column_stack, zip(*responses, strict=True))
+    if model.stencils:  # As in a result, no difference can be taken in a fixed variable.
+        dv[-n:][model.box.lower == model.box.upper] = np.nan
+    return Sensitivity(
+        dx + np.column_stack([effect.carried for effect in effects]),
+        np.array([effect.value for effect in effects]),
+        [dv[block] for block in model.blocks] + [dv[-n:]] * has_bounds,
+    )

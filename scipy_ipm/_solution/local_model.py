@@ -4,8 +4,8 @@ Constraints and bounds are treated alike. Arrays over them hold the constraints,
 """
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -21,8 +21,10 @@ from .._linalg.matrices import is_finite
 from .._numbers import EPS, Array, largest, length
 from .._problem.budget import LimitError
 from .._problem.model import Model
+from .._problem.roughness import Cause
 from .derivatives import Measured
-from .reading import Problem, Record, mismatch
+from .problem import Problem, mismatch
+from .record import Solution, names
 from .steps import UndefinedError
 from .system import System
 
@@ -35,17 +37,16 @@ NEAR = 1e-2  # A bound that is further away than this is not taken for active at
 WEAK = 1e-11  # A relative multiplier or distance that counts as none,
 VANISHED = 1e-2  # as does one that a Newton step leaves this share of.
 REVISIONS = 10  # Of the active set.
-MOST_NAMED = 8
 LOOSE = (
     "The bounds of {} are active, but within a standard error of being released. The errors assume "
     "that they stay active, and so are too small: `scipy_ipm.intervals` allows for this"
 )
 
 
-class Solution:
+class LocalModel:
     """`doubts` holds a sentence for each reason to distrust what `system` answers."""
 
-    def __init__(self, problem: Problem, record: Record, is_formed: bool, tally: Tally) -> None:
+    def __init__(self, problem: Problem, record: Solution, is_formed: bool, tally: Tally) -> None:
         self.measured = measured = Measured(problem, record, is_formed)
         self.doubts: list[str] = []
         (jacobian, hessian), scales, n = measured.derivatives, measured.scales, len(record.x)
@@ -78,7 +79,7 @@ class Solution:
         self._require_solved(record)
         self._v = record.v
         self._find_active_set(record.v, problem.linear_solver, tally)
-        if record.is_on_kink:
+        if record.cause == Cause.KINK:
             self.doubts.append(
                 "The result lies on a kink, where a function is not smooth and has no second "
                 "derivatives. Write terms such as `abs` and `max` as constraints"
@@ -106,7 +107,7 @@ class Solution:
         """From the nearer bound, and negative beyond it."""
         return np.minimum(values - self._bounds[0], self._bounds[1] - values)
 
-    def _require_solved(self, record: Record) -> None:
+    def _require_solved(self, record: Solution) -> None:
         """The conditions must hold as well as the result says that they did."""
         fun, n = self.measured.values.item(0), len(record.x)
         allowed = SAME * (abs(fun) + SAME * largest(self.slopes * self.measured.scales))
@@ -123,7 +124,7 @@ class Solution:
             raise mismatch(f"it rests on other bounds of {self._names(is_loose)}")
         residual = np.abs(self._gradient + record.v @ self._normals) * ~self._is_fixed[-n:]
         is_sloped = residual > 2 * np.abs(record.residual) + (STATIONARY + self._blur) * self.slopes
-        if is_sloped.any() and not record.is_on_kink:
+        if is_sloped.any() and record.cause != Cause.KINK:
             raise mismatch(f"the objective can still be lowered through {self._names(is_sloped)}")
 
     def _find_active_set(self, v: Array, backend: str, tally: Tally) -> None:
@@ -206,39 +207,26 @@ class Solution:
             self.doubts.append(sentence.format(self._names(marks)))
 
 
-def names(marks: Array, sizes: Sequence[int] = ()) -> str:
-    """Of the marked components of constraints that have these sizes, and then of variables."""
-    found, ends = np.flatnonzero(marks), np.cumsum([0, *sizes])
-
-    def name(i: int) -> str:
-        k = int(np.searchsorted(ends, i, side="right")) - 1
-        return f"constraints[{k}] row {i - ends[k]}" if k < len(sizes) else f"x[{i - ends[k]}]"
-
-    rest = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
-    return ", ".join(map(name, found[:MOST_NAMED])) + rest
-
-
 def bounds_of(model: Model) -> Array:
     """The lower ones and the upper ones, as two rows."""
     return np.hstack(((model.constr_lower, model.constr_upper), (model.box.lower, model.box.upper)))
 
 
 def answered(
-    result: Any,
+    record: Solution,
     problem: Problem,
-    question: Callable[[Solution], Answer],
+    question: Callable[[LocalModel], Answer],
     is_formed: bool,
     stacklevel: int = 3,
     spares: Spares | None = None,
 ) -> Answer:
     """Put a question to a solution, and warn the caller's caller of every doubt."""
-    record = result if isinstance(result, Record) else Record.read(result)
     tally = Tally(spares=spares)
     try:
         with np.errstate(all="ignore"):
-            solution = Solution(problem, record, is_formed, tally)
-            answer = question(solution)
-            solution.measured.model.end_at(record.x, None)
+            local = LocalModel(problem, record, is_formed, tally)
+            answer = question(local)
+            local.measured.model.end_at(record.x, None)
     except (UndefinedError, FactorizationError):
         raise ValueError(
             "The functions or their derivatives are not finite at result.x, or right beside it. "
@@ -252,7 +240,7 @@ def answered(
     except UserStop as carrier:
         stop = carrier.args[0]
     else:
-        for doubt in solution.doubts:
+        for doubt in local.doubts:
             warnings.warn(doubt, OptimizeWarning, stacklevel=stacklevel)
         return answer
     finally:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
+from scipy.optimize import LbfgsInvHessProduct
 from scipy.sparse.linalg import LinearOperator
 
 from .._interior.workspace import Workspace
@@ -55,18 +55,13 @@ class Measurement(NamedTuple):
         model.budget.lift()
         return self.pairs()
 
-    def within_the_call(self, result: OptimizeResult) -> Pairs | None:
+    def within_the_call(self) -> Pairs | None:
         """Under its limits and in its counts. None if it would cost more than the run did."""
-        model, pairs = self.problem.model, None
-        if len(model.free) > max(ALWAYS_AFFORDABLE, result.njev):
-            return None
-        try:
-            with suppress(LimitError):
-                pairs = self.pairs()
-            model.end_at(result.x, None)
-        finally:
-            result.update(nfev=model.objective.nfev, njev=model.objective.njev)
-        return pairs
+        model = self.problem.model
+        with suppress(LimitError):
+            if len(model.free) <= max(ALWAYS_AFFORDABLE, model.objective.njev):
+                return self.pairs()
+        return None
 
 
 class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
@@ -100,13 +95,13 @@ class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
                 self._sources = None
         return vars(self)[name]
 
-    def as_array(self, result: OptimizeResult) -> Array:
-        """An array cannot wait until it is read, so this is part of the call that gave `result`."""
+    def as_array(self) -> Array:
+        """An array cannot wait until it is read, so this is part of the call that gave it."""
         if self._sources is None:
             return self.todense()
         estimate, measurement = self._sources
         with np.errstate(all="ignore"):
-            pairs = measurement.within_the_call(result) if measurement else None
+            pairs = measurement.within_the_call() if measurement else None
             return LbfgsInvHessProduct(*(pairs or estimate())).todense()
 
     def __reduce__(self) -> tuple[Any, ...]:

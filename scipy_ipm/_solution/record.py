@@ -1,0 +1,108 @@
+"""What a solve found, in the user's units. Every result is a view of this record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._interface.sparse_arrays import as_sparse, sparse_identity
+from .._numbers import Array, largest
+from .._problem.function import LinearisedFit
+from .._statuses import SUCCESSES, Status
+
+MOST_NAMED = 8
+NOTHING = partial(np.zeros, 0)
+
+
+@dataclass
+class Solution:
+    """Constraints and bounds are treated alike, as rows: the constraints, then the variables.
+
+    The fields up to `cause` are all that the derivatives of a solution need.
+    """
+
+    x: Array
+    fun: float
+    residual: Array
+    """The Lagrangian's gradient."""
+    v: Array
+    """Each row's multiplier, which is positive at an upper bound."""
+    slacks: Array
+    """Each row's distance from its nearer bound, which is negative beyond it."""
+    sizes: list[int]
+    """The number of rows of each constraint."""
+    scales: Array | None = None
+    """The typical scales in which the run ended."""
+    cause: str = ""
+    """More closely than the status, why it ended: the limit that was reached, or a `Cause`."""
+    status: Status | None = None
+    """None while the run is under way."""
+    message: str = ""
+    has_bounds: bool = False
+    values: Array = field(default_factory=NOTHING)
+    lower: Array = field(default_factory=NOTHING)
+    upper: Array = field(default_factory=NOTHING)
+    gradient: Array = field(default_factory=NOTHING)
+    jacobians: list[Any] = field(default_factory=list)
+    """Of each constraint, and of any bounds, as NumPy's or SciPy's arrays."""
+    fit: LinearisedFit | None = None
+    nfev: int = 0
+    details: dict[str, Any] = field(default_factory=dict)
+    """The result's other fields, by their names there."""
+
+    @property
+    def success(self) -> bool:
+        return self.status in SUCCESSES
+
+    @property
+    def m(self) -> int:
+        """The number of rows that belong to constraints."""
+        return len(self.v) - len(self.x)
+
+    @property
+    def violation(self) -> float:
+        return largest(np.minimum(self.slacks[: self.m], 0.0))
+
+    @property
+    def magnitudes(self) -> Array:
+        """Each variable's size or typical scale, whichever is larger."""
+        return np.maximum(np.abs(self.x), 1.0 if self.scales is None else self.scales)
+
+    def rank(self, tolerance: float) -> tuple[float, float]:
+        """Lower is better: a success, then the less infeasible, and then the lower objective."""
+        if np.isnan(self.violation + self.fun):
+            return np.inf, np.inf
+        return -1.0 if self.success else max(self.violation, tolerance), self.fun
+
+    def terms(self) -> Array:
+        """The size of the terms that make up each constraint's value."""
+        return np.asarray((abs(self.normals()) @ np.abs(self.x))[: self.m])
+
+    def normals(self) -> Any:
+        """Each row's gradient, as a sparse matrix. An entry that is not known is zero."""
+        blocks = [*map(as_sparse, self.jacobians[: len(self.sizes)]), sparse_identity(len(self.x))]
+        normals = sparse.vstack(blocks, format="csr")
+        normals.data = np.nan_to_num(normals.data)
+        return normals
+
+    def blocks(self, rows: Array) -> list[Array]:
+        """Copies of each constraint's part, and of the variables' if bounds were given."""
+        ends = accumulate(self.sizes + [len(self.x)] * self.has_bounds, initial=0)
+        return [rows[start:end].copy() for start, end in pairwise(ends)]
+
+
+def names(marks: Array, sizes: Sequence[int] = (), variables: str = "x") -> str:
+    """List the marked rows, of constraints that have these sizes and then of variables."""
+    found, ends = np.flatnonzero(marks), np.cumsum([0, *sizes])
+
+    def name(i: int) -> str:
+        k = int(np.searchsorted(ends, i, side="right")) - 1
+        row = i - ends[k]
+        return f"constraints[{k}] row {row}" if k < len(sizes) else f"{variables}[{row}]"
+
+    rest = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+    return ", ".join(map(name, found[:MOST_NAMED])) + rest
