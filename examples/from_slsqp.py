@@ -17,6 +17,6 @@ constraints = [
 ]
 result = minimize(surface, [2, 5], bounds=[(0, None)] * 2, constraints=constraints)
 
-assert result.success  # Not `status == 0`: statuses follow trust-constr.
+assert result.status == 0
 assert np.allclose(result.x, [np.sqrt(330 / 7 / np.pi), 7])
 print(report(result, ["radius", "height"], ["volume", "shelf"]))

@@ -28,7 +28,7 @@ result = minimize(
     options={"autodiff": "jax"},
 )
 assert result.success
-assert sparse.issparse(result.jac[0])  # The pattern was found from the code.
+assert sparse.issparse(result.constr_jac[0])  # The pattern was found from the code.
 sag = -result.x[1::2].min()
 assert abs(sag - 0.503) < 0.001  # The sag of a catenary of this length.
 print(f"The chain sags by {sag:.4f}, found in {result.nit} iterations.")

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
+from scipy.optimize import OptimizeResult
+
 from ._statuses import Status
 from ._stored import MultistartResult, Sensitivity
 
@@ -14,6 +16,7 @@ OLD_STATUSES = (
     *(Status.INFEASIBLE, Status.STALLED, Status.NOT_FINITE, Status.UNBOUNDED),
 )
 
+SCIPYS_REPR = OptimizeResult.__repr__
 OLD_KINK_MESSAGE = "The point is feasible and lies on a kink"
 
 
@@ -32,7 +35,15 @@ def upgraded(result: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _old_status(number: int) -> Status:
+    """Opening any old result calls this, and nothing else of ours."""
+    OptimizeResult.__repr__ = _repr_with_old_searches
     return OLD_STATUSES[number]
+
+
+def _repr_with_old_searches(result: OptimizeResult) -> str:
+    """Before 0.4.0, a search was stored in SciPy's class, which cannot print its `failures`."""
+    is_search = isinstance(result.get("failures"), dict) and "total_nfev" in result
+    return repr(MultistartResult(result)) if is_search else SCIPYS_REPR(result)
 
 
 def register_old_modules() -> None:

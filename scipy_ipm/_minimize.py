@@ -73,8 +73,8 @@ def minimize(
     Returns
     -------
     OptimizeResult
-        With the fields of trust-constr and more: see ``docs/results.md``. Test ``success``,
-        not ``status == 0``. The gradient is ``grad``; ``jac`` lists the constraints' Jacobians.
+        With the fields of SLSQP, trust-constr and more: see ``docs/results.md``. ``status`` is 0
+        exactly on success, and ``jac`` is the gradient.
 
     See Also
     --------

@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from . import _minimize
-from ._compat.answers import answer
+from ._compat.answers import answer, as_trust_constr
 from ._compat.dialects import DIALECTS
 from ._compat.legacy import fmin_l_bfgs_b as _fmin_l_bfgs_b
 from ._compat.legacy import fmin_slsqp as _fmin_slsqp
 from ._compat.leniency import lenient_arguments, lenient_option, lenient_options
 from ._compat.patch import Hold, Patch, twin
 from ._interface.arguments import Arguments
+from ._interface.options import read_options
 from ._methods import METHODS
 from ._scipy import ORIGINALS
-from ._statuses import Status
+from ._solve import Task, solve
 
 __all__ = ["minimize", "patch_scipy"]
 
@@ -81,10 +82,8 @@ def minimize(
     given = lenient_arguments(given)
     if name == "trust-constr":
         tol, options = lenient_option("tol", tol), lenient_options(options)
-        result = _minimize.minimize(**given._asdict(), tol=tol, callback=callback, options=options)
-        if result.status is Status.PRECISION_REACHED:
-            result.tr_radius = 0.0  # To trust-constr, status 2 says that no step is trusted.
-        return result
+        task = Task(None, callback, *read_options(options, tol), view=as_trust_constr)
+        return as_trust_constr(solve(task, given))
     if name is None:
         name = "slsqp" if given.constraints else "bfgs" if bounds is None else "l-bfgs-b"
     if name == "l-bfgs-b" and given.constraints:

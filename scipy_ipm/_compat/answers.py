@@ -1,4 +1,4 @@
-"""Answering a call meant for SLSQP, L-BFGS-B or BFGS."""
+"""Answering a call meant for SLSQP, L-BFGS-B, BFGS or trust-constr."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -19,10 +19,11 @@ from .._solution.on_bounds import move_onto_bounds
 from .._solution.record import Solution
 from .._solution.result import as_result
 from .._solve import Task, solve
-from .dialects import ALL_FIXED, BFGS, Dialect
+from .._statuses import Status
+from .dialects import ALL_FIXED, BFGS, TRUST_CONSTR_STATUSES, Dialect
 from .leniency import is_readable, lenient_options
 
-SHARED_FIELDS = ("x", "fun", "success", "nit", "nfev", "njev", "method")
+SHARED_FIELDS = ("x", "fun", "jac", "success", "nit", "nfev", "njev", "method")
 
 
 def answer(
@@ -42,6 +43,16 @@ def answer(
         result.allvecs = path
     if options.get("disp") and options.get("iprint", 1) > 0 and dialect.summary:
         print(dialect.summary.format(**result))
+    return result
+
+
+def as_trust_constr(solution: Solution) -> OptimizeResult:
+    """There `jac` lists the constraints' Jacobians, and a status of 0 is the limit."""
+    result = OptimizeResult(as_result(solution), jac=solution.jacobians)
+    if solution.status is not None:
+        result.status = TRUST_CONSTR_STATUSES.get(solution.status, int(solution.status))
+    if solution.status is Status.PRECISION_REACHED:
+        result.tr_radius = 0.0  # To trust-constr, status 2 says that no step is trusted.
     return result
 
 
@@ -116,9 +127,6 @@ def _translated(dialect: Dialect, solution: Solution) -> OptimizeResult:
         result.hess_inv = result.hess_inv.todense()
     return OptimizeResult(
         {name: result[name] for name in (*SHARED_FIELDS, *dialect.fields)},
-        # A fixed variable's entry is NaN only if the objective is differenced. SciPy's is also NaN
-        # if a constraint is.
-        jac=result.grad,
         status=status,
         message=message,
         reason=solution.message.replace(GO_ON, ""),  # These results have no `last_x`.

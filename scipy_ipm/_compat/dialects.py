@@ -13,6 +13,7 @@ ALL_FIXED = {
     True: "All independent variables were fixed by bounds at values where the constraints hold.",
     False: "All independent variables were fixed by bounds, but the constraints do not hold there.",
 }
+TRUST_CONSTR_STATUSES = {Status.LIMIT_REACHED: 0, Status.CONVERGED: 1}  # The others are as ours.
 SHARED_OPTIONS = ("maxiter", "eps", "finite_diff_rel_step", "workers", "disp")
 
 

@@ -41,14 +41,13 @@ def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
         active_mask=active_sides(solution)[-n:] if solution.has_bounds else np.zeros(n, int),
         cost=solution.fun,
         fun=np.zeros(0) if residuals is None else residuals.copy(),
-        constr_jac=solution.jacobians,
         jac=None if fit is None else _scaled_jacobian(fit),
         nhev=0,
         ncalls=solution.nfev,
         nfev=objective.trials if objective else 0,
     )
     if solution.status is not None:
-        result.update(solver_status=solution.status, status=STATUSES[solution.status])
+        result.status = STATUSES[solution.status]
     if solution.status is Status.PRECISION_REACHED and not solution.cause:
         result.message = FTOL_MESSAGE
     return result

@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 from .._interface.functions import as_numbers
 from .._migrations import upgraded
 from .._numbers import Array, largest
+from .._statuses import Status
 from .record import Solution
 
 # The fields of a fit that hold what `minimize` has under other names.
@@ -21,7 +22,8 @@ def as_result(solution: Solution) -> OptimizeResult:
         x=solution.x.copy(),
         fun=solution.fun,
         grad=solution.gradient.copy(),
-        jac=solution.jacobians,
+        jac=solution.gradient.copy(),
+        constr_jac=solution.jacobians,
         lagrangian_grad=solution.residual.copy(),
         optimality=largest(solution.residual),
         constr_violation=solution.violation,
@@ -37,7 +39,8 @@ def as_result(solution: Solution) -> OptimizeResult:
     if solution.status is not None:
         result.update(
             success=solution.success,
-            status=solution.status,
+            status=Status.CONVERGED if solution.success else solution.status,
+            solver_status=solution.status,
             message=solution.message,
             cause=solution.cause,
             x_scale=np.array(solution.scales),

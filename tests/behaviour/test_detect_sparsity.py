@@ -16,7 +16,7 @@ def test_a_banded_jacobian_takes_under_three_calls_a_variable():
     call = nearest(np.full(n, 3)) | {"hess": None}
     result = minimize(**call, constraints=links, options=DETECT)
     assert_solved(result, np.ones(n), atol=1e-4)
-    assert result.jac[0].nnz == 2 * (n - 1)
+    assert result.constr_jac[0].nnz == 2 * (n - 1)
     assert result.constr_nfev[0] < 3 * n
 
 

@@ -16,7 +16,7 @@ def test_a_hundred_thousand_variables(solve):
     result = solve(**problem.keywords)
     assert_solved(result, problem.x)
     assert_allclose(result.v[0], problem.v, atol=1e-6)
-    assert all(map(sparse.issparse, result.jac))
+    assert all(map(sparse.issparse, result.constr_jac))
 
 
 def test_limited_memory(solve):

@@ -87,7 +87,7 @@ def test_a_sparse_jacobian_is_differenced_by_colours(solve):
     result = solve(**problem.keywords | {"constraints": rows})
     assert_solved(result, problem.x, atol=1e-5)
     assert result.constr_nfev[0] < 8 * result.constr_njev[0]
-    assert_allclose(result.jac[0].toarray(), pattern.toarray(), atol=1e-4)
+    assert_allclose(result.constr_jac[0].toarray(), pattern.toarray(), atol=1e-4)
 
 
 def test_a_sparse_hessian_is_differenced_by_colours(solve):

@@ -56,7 +56,7 @@ def test_all_kinds_of_constraint_at_once_and_none_is_changed():
     assert result.success
     assert result.fun == pytest.approx(17.0140173)
     assert_allclose(result.multipliers, [-0.161469, 0.552294, 0], atol=1e-6)
-    assert_allclose(result.jac[0], [2 * result.x], rtol=1e-14)
+    assert_allclose(result.constr_jac[0], [2 * result.x], rtol=1e-14)
     assert min(result.nhev, *result.constr_nhev[:2]) > 0
     assert (vars(ball), product) == before
 
@@ -189,7 +189,7 @@ def test_a_large_problem_is_sparse_and_takes_the_steps_of_written_derivatives():
     expected = minimize(**by_hand(100)._asdict())
     result = minimize(**as_two_functions(100, jnp)._asdict(), options=JAX)
     assert result.success
-    assert (result.nit, result.jac[0].nnz) == (expected.nit, expected.jac[0].nnz)
+    assert (result.nit, result.constr_jac[0].nnz) == (expected.nit, expected.constr_jac[0].nnz)
     assert_allclose(result.x, expected.x, atol=1e-8)
 
 

@@ -91,7 +91,7 @@ def test_a_wrong_pattern_that_the_start_hides_is_noticed_in_the_run(diagonal_pat
     equations = NonlinearConstraint(neighbours, target, target)
     result = minimize(lambda x: x @ x, np.zeros(N), constraints=equations, options=JAX)
     assert result.success
-    assert_exact(neighbours, result.jac[0], result.x)
+    assert_exact(neighbours, result.constr_jac[0], result.x)
     assert_allclose(result.x, X, rtol=1e-7)
 
 

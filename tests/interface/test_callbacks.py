@@ -57,7 +57,7 @@ def test_stop_iteration_returns_the_point_shown_with_no_more_evaluations(solve):
 def test_a_callback_may_scribble_and_call_minimize(solve):
     def callback(x, state):
         assert_solved(solve(**nearest(x)), x)
-        for array in (x, state.x, state.grad, *state.v, *state.jac, *state.constr):
+        for array in (x, state.x, state.grad, *state.v, *state.constr_jac, *state.constr):
             array[:] = np.nan
 
     result = solve(**hs71(), callback=callback)

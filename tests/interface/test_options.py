@@ -16,7 +16,7 @@ VALLEY = {"fun": rosen, "x0": np.full(6, -1.2), "jac": rosen_der, "bounds": [(-2
 @pytest.mark.parametrize(("maxiter", "nit"), [(0, 0), (3, 3), (3.1, 3)])
 def test_maxiter(solve, maxiter, nit):
     result = solve(**VALLEY, options={"maxiter": maxiter})
-    assert (result.status, result.success, result.nit) == (0, False, nit)
+    assert (result.status, result.success, result.nit) == (9, False, nit)
     assert "maxiter" in result.message
 
 
@@ -120,7 +120,7 @@ def test_given_difference_steps(options, steps):
 @pytest.mark.parametrize("as_sparse", [True, False])
 def test_sparse_jacobian(as_sparse):
     result = minimize(**hs71(), options={"sparse_jacobian": as_sparse})
-    assert [sparse.issparse(block) for block in result.jac] == [as_sparse] * 2
+    assert [sparse.issparse(block) for block in result.constr_jac] == [as_sparse] * 2
 
 
 @pytest.mark.parametrize(

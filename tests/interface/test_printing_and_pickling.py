@@ -113,7 +113,18 @@ RESULTS = {
 
 
 def test_every_status_has_its_case():
-    assert [minimize(**call).status for call in BY_STATUS.values()] == list(Status)
+    assert {minimize(**call).solver_status for call in BY_STATUS.values()} == set(Status)
+
+
+@pytest.mark.parametrize("status", BY_STATUS)
+def test_no_convention_reads_a_failure_as_a_success(status):
+    result = minimize(**BY_STATUS[status])
+    assert isinstance(result.status, Status) and result.solver_status is status
+    assert result.status == 0 if result.success else result.status > 2
+    assert np.array_equal(result.jac, result.grad, equal_nan=True)
+    theirs = compat.minimize(**BY_STATUS[status], method="trust-constr")
+    assert (theirs.status in (1, 2), theirs.status == 0) == (result.success, result.status == 9)
+    assert isinstance(theirs.jac, list)
 
 
 def shown(result):

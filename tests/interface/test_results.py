@@ -15,9 +15,10 @@ from scipy_ipm import Status, minimize
 def test_has_every_field_of_trust_constr_with_the_same_meaning(solve):
     ours, theirs = solve(**hs71()), scipy.optimize.minimize(**hs71(), method="trust-constr")
     assert theirs.keys() <= ours.keys()
+    theirs.constr_jac = theirs.jac
     for field in ("x", "fun", "grad", "lagrangian_grad"):
         assert_allclose(ours[field], theirs[field], atol=1e-3)
-    for field in ("constr", "jac", "v"):
+    for field in ("constr", "constr_jac", "v"):
         for our_block, their_block in zip(ours[field], theirs[field], strict=True):
             assert_allclose(our_block, their_block, atol=1e-3)
 
@@ -26,10 +27,10 @@ def test_fields_agree_with_each_other(solve):
     result = solve(**hs71())
     assert_solved(result, HS71_X)
     assert (type(result), type(result.success), type(result.message)) == (OptimizeResult, bool, str)
-    assert result.status is Status.CONVERGED
+    assert result.solver_status is Status.CONVERGED
     assert result.fun == problems.hs71_objective(result.x)
     assert_allclose(result.v[0], HS71_V, atol=1e-6)
-    gradient = result.grad + sum(J.T @ v for J, v in zip(result.jac, result.v, strict=True))
+    gradient = result.grad + sum(J.T @ v for J, v in zip(result.constr_jac, result.v, strict=True))
     assert_allclose(result.lagrangian_grad, gradient, atol=1e-13)
     assert result.optimality == np.abs(result.lagrangian_grad).max() <= 1e-8
     assert result.constr_violation == abs(result.x @ result.x - 40) <= 1e-8
@@ -72,10 +73,14 @@ def test_multipliers_are_in_slsqps_order_and_sign(solve):
 
 
 def test_blocks():
-    assert [minimize(**nearest([1, 2]))[field] for field in ("v", "jac", "constr")] == [[], [], []]
+    assert [minimize(**nearest([1, 2]))[field] for field in ("v", "constr_jac", "constr")] == [
+        [],
+        [],
+        [],
+    ]
     result = minimize(**nearest([1, 2]), bounds=[(None, None)])
-    assert sparse.issparse(result.jac[0])
-    assert_array_equal(result.jac[0].toarray(), np.eye(2))
+    assert sparse.issparse(result.constr_jac[0])
+    assert_array_equal(result.constr_jac[0].toarray(), np.eye(2))
     assert_array_equal(result.constr[0], result.x)
 
 

@@ -46,6 +46,8 @@ DIALECTS = {
     "BFGS": FIT | {"options": {"return_all": True}},
     "trust-constr": CALLS["differenced"] | {"method": "trust-constr"},
 }
+# Since 0.4.0.
+LINE = {"fun": lambda p: p[0] + p[1] * np.arange(3) - [1, 2, 4], "x0": [0, 1], "bounds": (0, 1.4)}
 OLDER_FUNCTIONS = {
     "fmin_slsqp": {"iprint": 0, "full_output": True},
     "fmin_l_bfgs_b": {"approx_grad": True},
@@ -73,5 +75,7 @@ if __name__ == "__main__":
     results |= {name: compat.minimize(**call) for name, call in DIALECTS.items()}
     results |= {name: older_function(name) for name in OLDER_FUNCTIONS}
     results["sensitivity"] = scipy_ipm.sensitivity(results["fit"], shifted, [1.0])
+    results["limited"] = scipy_ipm.minimize(**CALLS["differenced"], options={"maxiter": 1})
+    results["line"] = scipy_ipm.least_squares(**LINE)
     path = Path(__file__).with_name(f"results-{scipy_ipm.__version__}.pickle")
     path.write_bytes(pickle.dumps(results, protocol=4))

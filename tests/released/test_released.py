@@ -76,15 +76,34 @@ def test_custom_methods(name):
     assert_allclose(result.x, ANSWER, atol=1e-5)
 
 
-def test_statuses():
+def test_stored_statuses_keep_their_meaning(stored):
+    assert stored["sparse"].status in (Status.CONVERGED, Status.PRECISION_REACHED)
+    assert stored["infeasible"].status is Status.INFEASIBLE
+    assert stored["differenced"].jac[0].shape == (1, 2)
+
+
+@pytest.mark.parametrize("number", range(8))
+def test_each_stored_number_opens_as_the_status_that_it_stood_for(number):
     names = "LIMIT_REACHED CONVERGED PRECISION_REACHED CALLBACK INFEASIBLE STALLED NOT_FINITE"
-    assert [Status[name] for name in [*names.split(), "UNBOUNDED"]] == list(range(8))
+    name = [*names.split(), "UNBOUNDED"][number]
+    by_number = b"cscipy_ipm._status\nStatus\n(I%d\ntR." % number
+    by_name = b"cbuiltins\ngetattr\n(cscipy_ipm._status\nStatus\nV%b\ntR." % name.encode()
+    for stream in (by_number, by_name, pickle.dumps(Status[name])):
+        assert pickle.loads(stream) is Status[name]
+
+
+def test_stored_results_print_and_can_be_stored_again(stored):
+    again = pickle.loads(pickle.dumps(stored))
+    assert again["infeasible"].status is Status.INFEASIBLE
+    assert "success: True" in repr(stored["sparse"])
+    assert "search" not in stored or "hits: " in repr(stored["search"])
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_results_keep_their_fields_and_types(stored, name):
     old, new = stored[name], minimize(**CALLS[name])
     assert old.history.keys() <= new.history.keys()
+    new.jac = new.constr_jac  # As it was up to 0.4.0.
     assert [k for k in old if old[k] is not None and not isinstance(new[k], type(old[k]))] == []
     assert new.success == old.success
     assert np.allclose(new.x, old.x, atol=1e-3) if old.success else new.status == old.status

@@ -25,7 +25,8 @@ def stored(request):
 
 
 def assert_same_fields(old, new):
-    assert [k for k in old if old[k] is not None and not isinstance(new[k], type(old[k]))] == []
+    changed = {k for k in old if old[k] is not None and not isinstance(new[k], type(old[k]))}
+    assert changed <= ({"jac", "status"} if "methods" in old else set())
     assert new.success == old.success
     assert_allclose(new.x, old.x, atol=1e-2)
 
@@ -96,7 +97,7 @@ def test_dialects_directly_and_by_the_patch(stored, name):
         patched = optimize.minimize(**DIALECTS[name])
     for new in (compat.minimize(**DIALECTS[name]), patched):
         assert_same_fields(stored[name], new)
-        assert (new.status == 0) == (stored[name].status == 0)
+        assert new.status in (1, 2) if name == "trust-constr" else new.status == stored[name].status
 
 
 @pytest.mark.parametrize("name", OLDER_FUNCTIONS)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from programs import CALLS, shifted
+from programs import CALLS, LINE, shifted
 from scipy.optimize import rosen_hess
 
-from scipy_ipm import covariance, sensitivity
+from scipy_ipm import Status, covariance, intervals, least_squares, minimize, report, sensitivity
 
 STORED = sorted(Path(__file__).parent.glob("results-*.pickle"))
 COVARIANCES = {
@@ -51,3 +51,14 @@ def test_a_stored_sensitivity_opens_as_todays_class(path):
     old, new = stored["sensitivity"], sensitivity(stored["fit"], shifted, [1.0])
     assert type(old) is type(new)
     assert_allclose([old.x, new.x], 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("path", STORED[3:], ids=lambda path: path.stem)
+def test_a_stored_fit_and_a_stopped_run(path):
+    stored = pickle.loads(path.read_bytes())
+    old, limited = stored["line"], stored["limited"]
+    assert "Active bounds: 1 of 2" in str(report(old))
+    assert_allclose(intervals(old, **LINE), intervals(least_squares(**LINE), **LINE), atol=1e-3)
+    assert limited.status is Status.LIMIT_REACHED
+    call = CALLS["differenced"] | {"x0": limited.last_x}
+    assert minimize(**call, options={"warm_start": limited}).success

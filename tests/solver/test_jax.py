@@ -69,7 +69,7 @@ def test_no_solve_compiles_and_the_patterns_hold_for_every_p():
         assert_allclose(
             result.x, np.linalg.solve(system, centre * np.r_[[2] * n, 1])[:n], atol=1e-8
         )
-        assert sparse.issparse(result.jac[0])
+        assert sparse.issparse(result.constr_jac[0])
         assert result.nit <= 2  # A Hessian without the couplings would take dozens.
     assert compilations() == before
 
