@@ -1,13 +1,10 @@
 """Refusing a matrix that cannot fit, before any time is spent on it or the process is killed."""
 
-import ctypes
 import math
-import os
-import sys
 from pathlib import Path
-from typing import Any
 
-ASSUMED_MEMORY = 16 * 2**30  # Bytes, where the system does not say.
+import psutil
+
 DENSE_COPIES = 4  # Of one dense matrix, alive at once.
 ALWAYS_FITS = 2**24  # Bytes. Asking the system costs more than a small problem does.
 CGROUP = Path("/sys/fs/cgroup")
@@ -15,50 +12,18 @@ CGROUP = Path("/sys/fs/cgroup")
 
 def available_memory() -> float:
     """In bytes: the least of what the machine, the address space and the control group allow."""
-    if sys.platform == "win32":
-        return _windows_memory(ctypes.windll.kernel32)
-    try:
-        page = os.sysconf("SC_PAGE_SIZE")
-        physical = page * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return ASSUMED_MEMORY
-    import resource  # Windows has none.
-
-    usage = _words(Path("/proc/self/statm")) or ["0"] * 7
-    mapped, resident, data = (page * int(usage[k]) for k in (0, 1, 5))
-    left = [physical - resident, _cgroup_limit() - resident]
-    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            left.append(limit - used)
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [min(psutil.virtual_memory().total, _cgroup_limit()) - used.rss]
+    if psutil.LINUX:
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                left.append(limit - taken)
     return min(left)
 
 
-class _MemoryStatus(ctypes.Structure):
-    """Windows' MEMORYSTATUSEX."""
-
-    _fields_ = (
-        ("length", ctypes.c_uint32),
-        ("load", ctypes.c_uint32),
-        ("physical", ctypes.c_uint64),
-        ("physical_left", ctypes.c_uint64),
-        ("commit", ctypes.c_uint64),
-        ("commit_left", ctypes.c_uint64),
-        ("addresses", ctypes.c_uint64),
-        ("addresses_left", ctypes.c_uint64),
-        ("reserved", ctypes.c_uint64),
-    )
-
-
-def _windows_memory(kernel: Any) -> float:
-    """As elsewhere, what other programs hold does not count, since they can be paged out."""
-    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
-    if not kernel.GlobalMemoryStatusEx(ctypes.pointer(status)):
-        return ASSUMED_MEMORY
-    return min(status.physical, status.addresses_left)
-
-
 def _cgroup_limit() -> float:
-    """The least among the process's group and those above it, in either version of the scheme."""
+    """The least limit of the process's group and those above it, which psutil does not know."""
     files = []
     for line in _words(Path("/proc/self/cgroup")):
         _, controllers, name = ([*line.split(":", 2), "", ""])[:3]

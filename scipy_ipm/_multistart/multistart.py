@@ -20,7 +20,6 @@ from .._minimize import read_method
 from .._numbers import Array
 from .._solution.record import Solution
 from .._solve import Task, attach_result
-from .._workers.agreement import CopyDiffersError
 from .._workers.workers import Workers, worker_map
 from .minima import Minima
 from .starts import read_rng, read_starts, sample_starts
@@ -142,19 +141,8 @@ def _solve_each(
     if pool is None:
         yield from map(search, points)
         return
-    done = 0
-    try:
-        with closing(pool.map(search, list(points))) as runs:
-            for run in runs:
-                # A copy that forks could replace must not supply even one wrong run.
-                has_value = run is not None and np.isfinite(run.fun)
-                if has_value and (pool.is_check_due(search) or pool.has_forks_in_reserve):
-                    assert run is not None
-                    Terrain(search, run).require_same_run(points)
-                yield run
-                done += 1
-    except CopyDiffersError:
-        if not pool.switch_to_forks(search):
-            raise
-    if done < len(points):
-        yield from _solve_each(search, points[done:], pool)
+    with closing(pool.map(search, list(points))) as runs:
+        for run in runs:
+            if run is not None and np.isfinite(run.fun) and pool.is_check_due(search):
+                Terrain(search, run).require_same_run(points)
+            yield run

@@ -13,14 +13,10 @@ NOISE_STEP = 1e-10  # Relative. Only noise shows in second differences over so s
 NOISE_MARGIN = 100.0
 
 
-class CopyDiffersError(ValueError):
-    """The workers do not have the function that the caller has."""
-
-
 def require_same(
     theirs: Array, function: Callable[[Array], Array], x: Array, margin: Array, towards: Array
 ) -> None:
-    """That the workers' values at x are the caller's, up to rounding and noise.
+    """Raise unless the workers' values at x are the caller's, up to rounding and noise.
 
     `towards` is another point within the bounds. Noise is measured on the way to it, since a
     function with a cache would only repeat itself at x.
@@ -36,8 +32,9 @@ def require_same(
         differs &= ~(np.abs(theirs - own) <= NOISE_MARGIN * noise)
     if differs.any():
         k = differs.argmax()
-        raise CopyDiffersError(
+        raise ValueError(
             f"The workers computed {theirs[k]} where this process computes {own[k]}. Their copy "
             "of the functions lacks what was set in a module at run time, or has changed since the "
-            "solve began. Pass fixed values in `args` or a closure, or use threads as workers"
+            "solve began. Pass fixed values in `args` or a closure, or pass the `map` of your own "
+            "pool of threads or forks as `workers`"
         )

@@ -2,9 +2,11 @@
 
 import pickle
 import traceback
-from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from typing import Any
+
+import cloudpickle
 
 
 class WorkerTraceback(Exception):
@@ -15,10 +17,8 @@ class Raised:
     """An exception in parts, each of which can be sent. A worker gives it as its answer."""
 
     def __init__(self, error: BaseException) -> None:
-        self._kinds = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
-        self.is_error = isinstance(error, Exception)
-        self._identity, self._text = id(type(error)), str(error)
-        self._whole, self._args = _packed(error), _packed(error.args)
+        self._kinds = list(map(_packed, type(error).__mro__))
+        self._text, self._whole, self._args = str(error), _packed(error), _packed(error.args)
         self._fields = {name: _packed(value) for name, value in vars(error).items()}
         self._traceback = "".join(traceback.format_exception(error))
 
@@ -32,40 +32,22 @@ class Raised:
             whole = pickle.loads(self._whole)
             if str(whole) == self._text or whole.args == pickle.loads(self._args):
                 return whole
-        # Its constructor takes other arguments than it keeps, or its class cannot be imported.
-        for kind in self._known_kinds():
-            for args in (self._args, _packed((self._text,))):
-                with suppress(Exception):
-                    error = kind.__new__(kind)
-                    error.args = pickle.loads(args)
-                    for name, value in self._fields.items():
-                        with suppress(Exception):
-                            vars(error)[name] = pickle.loads(value)
-                    if str(error) == self._text:
-                        return error
+        # Its constructor takes other arguments than it keeps, or a part cannot be sent.
+        for packed, args in product(self._kinds, (self._args, _packed((self._text,)))):
+            with suppress(Exception):
+                error = (kind := pickle.loads(packed)).__new__(kind)
+                error.args = pickle.loads(args)
+                for name, value in self._fields.items():
+                    with suppress(Exception):
+                        vars(error)[name] = pickle.loads(value)
+                if str(error) == self._text:
+                    return error
         return RuntimeError(self._text)
-
-    def _known_kinds(self) -> Iterator[type[BaseException]]:
-        """Its class and then its bases, as far as the caller has them."""
-        known = [BaseException]
-        for kind in known:
-            known += kind.__subclasses__()
-        # Among namesakes, a fork's is at the same address. Failing that, the latest is likeliest.
-        known.sort(key=lambda kind: id(kind) == self._identity)
-        for module, name in self._kinds:
-            for kind in reversed(known):
-                if _is_named(kind, module, name):
-                    yield kind
-
-
-def _is_named(kind: type, module: str, name: str) -> bool:
-    """A class that was sent by value has lost the first parts of its qualified name."""
-    is_same_module = kind.__module__ == module.replace("__mp_main__", "__main__")
-    return is_same_module and name in (kind.__qualname__, kind.__name__)
 
 
 def _packed(value: Any) -> bytes:
-    try:
-        return pickle.dumps(value)
-    except Exception:
-        return b""
+    """A class goes by name if it can. One that came by value goes back as the caller's own."""
+    for pickler in (pickle, cloudpickle):
+        with suppress(Exception):
+            return pickler.dumps(value)
+    return b""

@@ -12,7 +12,7 @@ from .._interface.functions import Values
 from .._numbers import Array
 from .._problem.budget import Budget
 from .._problem.stencil import Concatenated, Mapper
-from .agreement import ROUNDING, CopyDiffersError, require_same
+from .agreement import ROUNDING, require_same
 from .workers import UnsendableError, Workers
 
 Call: TypeAlias = Callable[[Array], Array]
@@ -57,16 +57,11 @@ class _Batches:
             try:
                 values = list(self._workers.map(function, batch))
                 self._check(function, batch[-1], values, batch[0])
-            except CopyDiffersError:
-                if not self._workers.switch_to_forks(function):
-                    raise
-                return self._evaluate(function, batch)
+                return values
             except UnsendableError:
                 if isinstance(function, Values) and function.name == "fun":
                     raise
                 self._stays_here.add(function)
-            else:
-                return values
         if not isinstance(function, Concatenated):
             return [function(x) for x in batch]
         by_call = [self._evaluate(call, batch) for call in function.calls]

@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import Any
 
 from .._problem.budget import Budget
-from .agreement import CopyDiffersError
 from .parcels import Missing, Parcel
 from .processes import KeptProcesses, Processes
 from .remote_errors import Raised
@@ -21,17 +20,16 @@ class UnsendableError(ValueError):
     def __str__(self) -> str:
         return (
             f"The functions cannot be sent to the workers: {self.args[0]}. Open files, locks and "
-            "the like inside the function, or use threads as workers"
+            "the like inside the function. Or pass the `map` of your own pool as `workers`: one of "
+            "threads, or one of forks for a function at the top level of a module"
         )
 
 
 class Workers:
     """Gives any map's answers in order, as values or as exceptions raised here."""
 
-    def __init__(self, spread: Callable[..., Any], processes: Processes | None = None) -> None:
-        """`processes` are given if the map is theirs."""
-        self.spread, self._processes = spread, processes
-        self.count = ASSUMED_COUNT if processes is None else processes.count
+    def __init__(self, spread: Callable[..., Any], count: int = ASSUMED_COUNT) -> None:
+        self.spread, self.count = spread, count
         self._parcels: dict[int, Parcel] = {}
         self._answers_seen: Counter[int] = Counter()
 
@@ -42,23 +40,10 @@ class Workers:
         if id(function) not in self._parcels:
             self._parcels[id(function)] = Parcel(function)
         with closing(self._answers(self._parcels[id(function)], items)) as answers:
-            for k, answer in enumerate(answers):
+            for answer in answers:
                 if isinstance(answer, Raised):
-                    if self.has_forks_in_reserve and answer.is_error:
-                        function(items[k])  # If the fault is not the copy's, this raises it too.
-                        raise CopyDiffersError(
-                            "The workers raised an error where this process raises none"
-                        ) from answer.error()
                     raise answer.error()
                 yield answer
-
-    @property
-    def has_forks_in_reserve(self) -> bool:
-        return self._processes is not None and self._processes.has_forks_in_reserve
-
-    def switch_to_forks(self, function: Callable[[Any], Any]) -> bool:
-        """For a function that fresh workers cannot reproduce. False if that is not possible."""
-        return self._processes is not None and self._processes.switch_to_forks(function)
 
     def is_check_due(self, function: Callable[[Any], Any]) -> bool:
         """A copy of a function may lack state that was set at run time, and so be another one.
@@ -67,8 +52,7 @@ class Workers:
         """
         key = id(function)
         self._answers_seen[key] += 1
-        is_copy = self._processes is not None or self._parcels[key].is_copied
-        return is_copy and self._answers_seen[key].bit_count() == 1
+        return self._parcels[key].is_copied and self._answers_seen[key].bit_count() == 1
 
     def _answers(self, parcel: Parcel, items: Sequence[Any]) -> Generator[Any, None, None]:
         with closing(_resolved(self.spread(parcel, list(items)))) as answers:
@@ -85,12 +69,12 @@ class Workers:
         parcel.is_delivered = True
 
     def _repacked(self, parcel: Parcel, missing: Missing) -> Parcel:
-        """The next way to try: with its contents, by a fork, and then by name."""
+        """The next way to try is with its contents, and then by name."""
         if parcel.is_left_out:
             parcel.is_delivered = False
         elif parcel.needs_script:
             raise UnsendableError(missing.reason)
-        elif not self.switch_to_forks(parcel.function):
+        else:
             parcel = self._parcels[id(parcel.function)] = Parcel(parcel.function, needs_script=True)
         return parcel
 
@@ -124,10 +108,10 @@ def worker_map(
     if not is_count or workers == 1:
         yield Workers(workers) if callable(workers) else None
         return
-    count = int(workers)
-    with kept.lent(count, budget) if kept else closing(Processes(count, budget)) as processes:
-        pool = Workers(processes.map, processes)
-        try:
-            yield pool
-        finally:
-            pool.spread = map  # A result that calls the functions later must start no process.
+    processes = kept.started(int(workers)) if kept else Processes(int(workers))
+    pool, processes.budget = Workers(processes.map, processes.count), budget
+    try:
+        yield pool
+    finally:
+        pool.spread = map  # A result that calls the functions later must start no process.
+        (processes.pause if kept else processes.close)()

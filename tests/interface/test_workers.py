@@ -17,12 +17,11 @@ from numpy.testing import assert_allclose
 import scipy_ipm
 from scipy_ipm import minimize, multistart
 
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="It waits for a child")
 MODEL = "centre = 0\ndef cost(x):\n    return ((x - centre) ** 2).sum()\n"
 SCRIPT = """
 import ctypes, functools, multiprocessing, os, sys, threading, time
-sys.modules["psutil"] = None
-import numpy as np, numpy.linalg.lapack_lite, model
+import numpy as np, model
 from scipy_ipm import minimize, multistart
 
 absolute = ctypes.CDLL(None).abs if os.name == "posix" else abs
@@ -67,19 +66,13 @@ def run_script(tmp_path):
     return run
 
 
-@linux_only
-def test_forked_workers(run_script):
+def test_workers_share_the_cores_and_end_cleanly(run_script):
     printed = run_script("""
-        two, lock, caller = {"workers": 2}, threading.Lock(), os.getpid()
-        np.ones((300, 300)) @ np.ones((300, 300))  # BLAS's threads are no obstacle.
-        assert np.allclose(minimize(model.cost, [0, 0], options=two).x, 2)
-        assert np.allclose(minimize(lambda x: native(x) + lock.locked(), [0, 0], options=two).x, 3)
+        two, caller = {"workers": 2}, os.getpid()
 
         def frugal(x):
-            numpy = ctypes.CDLL(np.linalg.lapack_lite.__file__)
-            threads = getattr(numpy, "scipy_openblas_get_num_threads64_", lambda: 1)()
-            assert os.getpid() == caller or threads == int(os.environ["MKL_NUM_THREADS"]) == 1
-            return model.cost(x)
+            assert os.getpid() == caller or os.environ["OPENBLAS_NUM_THREADS"] == "1"
+            return (x[0] - 2) ** 2
 
         many = os.cpu_count() + 1
         found = multistart(frugal, [1], starts=2, workers=many, options={"verbose": 1})
@@ -87,7 +80,7 @@ def test_forked_workers(run_script):
 
         def stuck(x):
             time.sleep(600 * (os.getpid() != caller))
-            return model.cost(x)
+            return x @ x
 
         assert "max_time" in minimize(stuck, [0, 0], options=two | {"max_time": 0.3}).message
         error = error_of(lambda: multistart(interrupted, [1], starts=[-1, 1], workers=2))
@@ -98,12 +91,30 @@ def test_forked_workers(run_script):
     assert printed.count("iterations:") == 2
 
 
-def test_fresh_workers(run_script):
+def test_what_new_processes_lack_is_refused_and_a_pool_of_forks_has_it(run_script):
     run_script("""
-        multiprocessing.set_start_method("spawn")
-        error = error_of(lambda: minimize(model.cost, [1], options={"workers": 2}))
-        assert isinstance(error, ValueError) and "workers" in str(error)
+        lock = threading.Lock()
+        for fun in (model.cost, lambda x: x @ x + lock.locked()):
+            error = error_of(lambda: minimize(fun, [1], options={"workers": 2}))
+            assert isinstance(error, ValueError) and "`map` of your own" in str(error)
+        if sys.platform == "linux":
+            with multiprocessing.get_context("fork").Pool(2) as pool:
+                assert np.allclose(minimize(model.cost, [1], options={"workers": pool.map}).x, 2)
         assert np.allclose(minimize(native, [0], options={"workers": 2}).x, 3)
+    """)
+
+
+def test_an_exception_of_the_scripts_own_class_can_be_caught(run_script):
+    run_script("""
+        class Tangled(Exception):
+            def __init__(self, cell, text):
+                super().__init__(f"{text} at {cell}")
+
+        def fails(x):
+            raise Tangled(7, "a knot")
+
+        error = error_of(lambda: multistart(fails, [0], starts=[0], workers=2))
+        assert type(error) is Tangled and str(error) == "a knot at 7"
     """)
 
 
@@ -129,26 +140,6 @@ def cost(x):
 
 
 @linux_only
-def test_forks_have_their_own_position_in_an_open_file(run_script):
-    run_script("""
-        np.arange(4.0).tofile(name := __file__ + ".data")
-        data, lock, caller = open(name, "rb", buffering=0), threading.Lock(), os.getpid()
-        data.seek(8)
-
-        def cost(x):
-            assert data.tell() == 8
-            if os.getpid() == caller:
-                return (x - 1) @ (x - 1)
-            centre = np.frombuffer(data.read(8))[0]
-            time.sleep(0.01)
-            data.seek(-8, os.SEEK_CUR)
-            return (x - centre) @ (x - centre) + lock.locked()
-
-        assert np.allclose(minimize(cost, np.zeros(4), options={"workers": 2}).x, 1)
-    """)
-
-
-@linux_only
 def test_each_worker_starts_its_own_simulator(run_script, tmp_path):
     (tmp_path / "simulator.py").write_text(SIMULATOR)
     run_script("""
@@ -164,34 +155,6 @@ def test_each_worker_starts_its_own_simulator(run_script, tmp_path):
         error = error_of(lambda: multistart(fun, [1], starts=1, workers=2))
         assert "cannot be sent to the workers" in str(error), repr(error)
     """)
-
-
-@linux_only
-def test_functions_that_need_a_fork_get_one_although_a_socket_is_open(run_script):
-    run_script("""
-        import socket
-
-        pair, lock, two = socket.socketpair(), threading.Lock(), {"workers": 2}
-        model.late = 4
-        assert np.allclose(minimize(model.cost, [0, 0], options=two).x, 2)
-        assert np.allclose(multistart(model.cost, [0], starts=3, workers=2).hits, 3)
-        assert np.allclose(minimize(lambda x: (x[0] - model.late) ** 2, [0], options=two).x, 4)
-        assert np.allclose(minimize(lambda x: model.cost(x) + lock.locked(), [0], options=two).x, 2)
-
-        def fails(x):
-            return 1 / 0
-
-        error = error_of(lambda: multistart(fails, [0], starts=[0], workers=2))
-        assert isinstance(error, ZeroDivisionError)
-    """)
-
-
-@linux_only
-def test_a_process_with_threads_at_work_is_not_forked():
-    from scipy_ipm._workers.forking import can_fork
-
-    with ThreadPoolExecutor(1) as pool:
-        assert not pool.submit(can_fork).result()
 
 
 def elsewhere(function, items):

@@ -1,28 +1,30 @@
-"""Asking Windows for its memory, with a stand-in for its kernel."""
+"""The memory that is left, under each kind of limit."""
 
-import ctypes
-import struct
-from types import SimpleNamespace
+import sys
 
-from scipy_ipm._linalg.memory import ASSUMED_MEMORY, _windows_memory
+import psutil
+import pytest
 
+from scipy_ipm._linalg import memory
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="These limits are Linux's")
 GIB = 2**30
 
 
-def kernel_with(physical, addresses_left):
-    def fill(pointer):
-        assert ctypes.string_at(pointer, 4) == struct.pack("=I", 64)
-        record = struct.pack("=2I7Q", 64, 50, physical, 1, 2, 3, 4, addresses_left, 0)
-        ctypes.memmove(pointer, record, len(record))
-        return 1
-
-    return SimpleNamespace(GlobalMemoryStatusEx=fill)
-
-
-def test_the_lesser_of_memory_and_address_space_counts():
-    assert _windows_memory(kernel_with(96 * GIB, 2**47)) == 96 * GIB
-    assert _windows_memory(kernel_with(96 * GIB, 2 * GIB)) == 2 * GIB
+def test_a_limit_on_the_address_space_counts():
+    process, before = psutil.Process(), memory.available_memory()
+    limits = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + GIB // 4, limits[1]))
+    try:
+        assert GIB / 8 < memory.available_memory() <= GIB / 3 < before
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, limits)
 
 
-def test_a_failed_query_leaves_the_assumption():
-    assert _windows_memory(SimpleNamespace(GlobalMemoryStatusEx=lambda _: 0)) == ASSUMED_MEMORY
+def test_so_does_that_of_a_control_group(tmp_path, monkeypatch):
+    limit = str(psutil.Process().memory_info().rss + GIB // 4)
+    (tmp_path / "memory").mkdir()
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        (tmp_path / name).write_text(limit)
+    monkeypatch.setattr(memory, "CGROUP", tmp_path)
+    assert GIB / 8 < memory.available_memory() <= GIB / 3

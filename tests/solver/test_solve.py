@@ -20,7 +20,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from scipy_ipm import Solver, Status, minimize
 from scipy_ipm._differences import differences
-from scipy_ipm._workers import processes
 
 N = 120  # Enough for the sparse factorisation.
 
@@ -459,12 +458,7 @@ def test_an_earlier_p_and_the_solver_are_freed_without_the_garbage_collector():
         gc.enable()
 
 
-@pytest.mark.parametrize("can_fork", [False, True], ids=["fresh", "forked"])
-def test_workers_see_each_p_and_end_with_the_solver(can_fork, monkeypatch, tmp_path):
-    if not can_fork:
-        monkeypatch.setattr(processes, "can_fork", lambda: False)
-    elif not processes.can_fork():
-        pytest.skip("This process cannot fork safely")
+def test_workers_see_each_p_and_end_with_the_solver(tmp_path):
     others = set(multiprocessing.active_children())
 
     def fun(x, p):
@@ -474,7 +468,6 @@ def test_workers_see_each_p_and_end_with_the_solver(can_fork, monkeypatch, tmp_p
     solver = Solver(fun, np.zeros(4), np.ones(4), options={"workers": 2})
     for p in np.arange(12.0).reshape(3, 4):
         assert_allclose(solver.solve(p).x, p, atol=1e-5)
-    if not can_fork:
-        assert len(list(tmp_path.iterdir())) == 3  # This process, and the same two throughout.
+    assert len(list(tmp_path.iterdir())) == 3  # This process, and the same two throughout.
     del solver
     assert set(multiprocessing.active_children()) <= others
