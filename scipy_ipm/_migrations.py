@@ -29,6 +29,7 @@ def upgraded(result: Mapping[str, Any]) -> dict[str, Any]:
         "last_v": None,
         "constr_jac": result.get("jac", []),  # Up to 0.4.0, only fits had these two.
         "solver_status": result.get("status") if "methods" in result else None,
+        "hess_diag": 1.0,  # Since 0.5.0, as is the next.
         "cause": "kink" if result.get("message", "").startswith(OLD_KINK_MESSAGE) else "",
         **result,
     }

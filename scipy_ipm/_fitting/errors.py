@@ -13,7 +13,7 @@ from .._problem.budget import LimitError
 from .._problem.model import Model
 from .._solution.active_set import active_sides
 from .._solution.local_model import LOOSE
-from .._solution.record import Solution, names
+from .._solution.record import Solution, names, own_matrix
 from .linearised import Linearised, Operator
 from .objective import ResidualDifferences, SumOfSquares
 
@@ -41,7 +41,7 @@ class ActiveSet(NamedTuple):
     def of(cls, result: Solution) -> "ActiveSet":
         is_equality = result.lower == result.upper
         members = np.flatnonzero((active_sides(result) != 0) | is_equality)
-        normals = result.normals()[members].toarray()
+        normals = to_dense(own_matrix(result.normals()[members]))
         return cls(members, normals, result.v[members], ~is_equality[members], result.sizes)
 
     def tangents(self, scales: Array) -> Array:

@@ -88,7 +88,12 @@ def succeed(run: RunState, iterate: Iterate, detail: str = "") -> Outcome:
         status,
         iterate,
         detail,
-        Evidence(to_user(certificate.reduction), check, found if is_fresh else None),
+        Evidence(
+            to_user(certificate.reduction),
+            check,
+            found if is_fresh else None,
+            certificate.model.diagonal,
+        ),
     )
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._linalg.matrices import from_scipy, row_sizes
+from .._linalg.matrices import row_sizes
 from .._numbers import Array
-from .record import MOST_NAMED, Solution
+from .record import MOST_NAMED, Solution, own_matrix
 
 SIGNIFICANT = 1e-4  # Of the largest scaled multiplier. Above it, a constraint is in conflict.
 
@@ -14,7 +14,7 @@ def find_conflicts(solution: Solution) -> Array:
 
     There the gradients of the constraints and bounds, times their multipliers, sum to zero.
     """
-    weights = np.nan_to_num(np.abs(solution.v) * row_sizes(from_scipy(solution.normals())))
+    weights = np.nan_to_num(np.abs(solution.v) * row_sizes(own_matrix(solution.normals())))
     is_violated = solution.slacks < -SIGNIFICANT * solution.violation
     return (weights > SIGNIFICANT * weights.max()) | is_violated
 

@@ -13,7 +13,6 @@ from scipy.optimize import OptimizeWarning
 
 from .._interface.functions import UserStop
 from .._interface.sparse_arrays import sparse_identity
-from .._interior.active_set import is_active
 from .._linalg.backend_choice import Spares
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import FactorizationError, LinearSolver, Tally
@@ -22,6 +21,7 @@ from .._numbers import EPS, Array, largest, length
 from .._problem.budget import LimitError
 from .._problem.model import Model
 from .._problem.roughness import Cause
+from .active_set import is_pressed, stiffness
 from .derivatives import Measured
 from .problem import Problem, mismatch
 from .record import Solution, names
@@ -33,7 +33,8 @@ Answer = TypeVar("Answer")
 LEAST_SHARE = 1e-6  # Of the largest change in the objective over a scale, for any variable's.
 SAME = 1e-7  # Relative differences: from the values that the result records,
 STATIONARY = 1e-3  # and from its gradient, which may have come from coarse differences.
-NEAR = 1e-2  # A bound that is further away than this is not taken for active at first.
+MISPLACED = 1e-6  # Of x. A success may be this far off, however short its typical scales were.
+NEAR = 1e-2  # Of a row's span. Further away, the sign of its multiplier says nothing.
 WEAK = 1e-11  # A relative multiplier or distance that counts as none,
 VANISHED = 1e-2  # as does one that a Newton step leaves this share of.
 REVISIONS = 10  # Of the active set.
@@ -60,7 +61,8 @@ class LocalModel:
         else:
             probe = scales * generic_direction(n) * ~self._is_fixed[-n:]
             bends = length(hessian @ probe * scales) / np.sqrt(n) / scales
-        shares = (np.abs(measured.weights) @ abs(jacobian) + bends) * scales * ~self._is_fixed[-n:]
+        terms = np.abs(measured.weights) @ abs(jacobian)
+        shares = (terms + bends) * scales * ~self._is_fixed[-n:]
         if not is_finite(shares):
             raise UndefinedError
         shares = np.maximum(shares, LEAST_SHARE * largest(shares) or 1.0)
@@ -78,6 +80,9 @@ class LocalModel:
         self.is_upper = self._nearer_is_upper(self._values, record.v)
         self._require_solved(record)
         self._v = record.v
+        diagonal = stiffness(bends / scales, terms, record.x)
+        is_held = is_pressed(record.v, self._distances(self._values), self._normals, diagonal)
+        self._guess = self._is_fixed | (is_held & (self.is_upper == (record.v > 0)))
         self._find_active_set(record.v, problem.linear_solver, tally)
         if record.cause == Cause.KINK:
             self.doubts.append(
@@ -123,16 +128,16 @@ class LocalModel:
         if is_loose.any():
             raise mismatch(f"it rests on other bounds of {self._names(is_loose)}")
         residual = np.abs(self._gradient + record.v @ self._normals) * ~self._is_fixed[-n:]
-        is_sloped = residual > 2 * np.abs(record.residual) + (STATIONARY + self._blur) * self.slopes
+        shares = STATIONARY + self._blur + MISPLACED * np.abs(record.x) / self.measured.scales
+        is_sloped = residual > 2 * np.abs(record.residual) + shares * self.slopes
         if is_sloped.any() and record.cause != Cause.KINK:
             raise mismatch(f"the objective can still be lowered through {self._names(is_sloped)}")
 
     def _find_active_set(self, v: Array, backend: str, tally: Tally) -> None:
-        """The solver's own rule gives a guess, which a Newton step confirms or corrects."""
+        """The Hessian's diagonal gives a guess, which Newton's step confirms or corrects."""
         measured, n = self.measured, len(self.slopes)
         curvature, distances = self.slopes / measured.scales, self._distances(self._values)
-        weights = np.clip(np.abs(v) / self._prices, SAME, NEAR)
-        self.is_active = self._is_fixed | is_active(weights, distances / self.spans, 1.0)
+        self.is_active = self._guess
         for revision in range(REVISIONS + 1):
             tally.release()
             solver = LinearSolver(backend, tally)  # Each serves matrices of one size.

@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from .._interface.sparse_arrays import as_sparse, sparse_identity
+from .._linalg.matrices import Matrix, from_scipy
 from .._numbers import Array, largest
 from .._problem.function import LinearisedFit
 from .._statuses import SUCCESSES, Status
 
 MOST_NAMED = 8
+MOST_DENSE_ENTRIES = 10_000  # Up to here, NumPy is quicker than SciPy's sparse arrays.
 NOTHING = partial(np.zeros, 0)
 
 
@@ -49,6 +51,8 @@ class Solution:
     gradient: Array = field(default_factory=NOTHING)
     jacobians: list[Any] = field(default_factory=list)
     """Of each constraint, and of any bounds, as NumPy's or SciPy's arrays."""
+    hess_diag: Array = field(default_factory=NOTHING)
+    """The sizes of the diagonal of the Lagrangian's Hessian, as well as the run knew them."""
     fit: LinearisedFit | None = None
     nfev: int = 0
     details: dict[str, Any] = field(default_factory=dict)
@@ -83,9 +87,12 @@ class Solution:
         return np.asarray((abs(self.normals()) @ np.abs(self.x))[: self.m])
 
     def normals(self) -> Any:
-        """Each row's gradient, as a sparse matrix. An entry that is not known is zero."""
-        blocks = [*map(as_sparse, self.jacobians[: len(self.sizes)]), sparse_identity(len(self.x))]
-        normals = sparse.vstack(blocks, format="csr")
+        """Each row's gradient, as a matrix that is sparse unless it is small. NaN becomes zero."""
+        blocks, n = self.jacobians[: len(self.sizes)], len(self.x)
+        if len(self.v) * n <= MOST_DENSE_ENTRIES:
+            dense = [block.toarray() if sparse.issparse(block) else block for block in blocks]
+            return np.nan_to_num(np.concatenate([*dense, np.eye(n)]))
+        normals = sparse.vstack([*map(as_sparse, blocks), sparse_identity(n)], format="csr")
         normals.data = np.nan_to_num(normals.data)
         return normals
 
@@ -93,6 +100,10 @@ class Solution:
         """Copies of each constraint's part, and of the variables' if bounds were given."""
         ends = accumulate(self.sizes + [len(self.x)] * self.has_bounds, initial=0)
         return [rows[start:end].copy() for start, end in pairwise(ends)]
+
+
+def own_matrix(matrix: Any) -> Matrix:
+    return from_scipy(matrix) if sparse.issparse(matrix) else matrix
 
 
 def names(marks: Array, sizes: Sequence[int] = (), variables: str = "x") -> str:

@@ -79,7 +79,10 @@ class Recorder:
 
     def final(self, outcome: Outcome, monitor: Monitor, work: Workspace) -> Solution:
         solution = self.state(outcome.iterate, monitor)
-        details = solution.details
+        details, scaling = solution.details, outcome.iterate.problem.scaling
+        diagonal = outcome.evidence.diagonal if outcome.evidence else None
+        diagonal = np.abs(work.curvature.latest.diagonal()) if diagonal is None else diagonal
+        solution.hess_diag[self.model.free] = scaling.user_gradient(diagonal / scaling.of_variables)
         details["hess_approx"] = dense_approximation(work.curvature, self.model)
         if not self.model.constraints:
             details["hess_inv"] = inverse_hessian(outcome, work)
@@ -138,6 +141,7 @@ class Recorder:
             upper=upper,
             gradient=sample.gradient,
             jacobians=self._jacobians(sample.jacobians, len(x)),
+            hess_diag=np.zeros(len(x)),
             fit=sample.fit,
             nfev=model.objective.nfev,
             details={

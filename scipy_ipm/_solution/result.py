@@ -43,6 +43,7 @@ def as_result(solution: Solution) -> OptimizeResult:
             solver_status=solution.status,
             message=solution.message,
             cause=solution.cause,
+            hess_diag=solution.hess_diag.copy(),
             x_scale=np.array(solution.scales),
         )
     result.update(solution.details)
@@ -92,6 +93,7 @@ def read_result(result: Mapping[str, Any], name: str = "result") -> Solution:
         rows("constr_ub", np.inf),
         fields.get("grad", 0 * x),
         fields["constr_jac"],
+        0 * x + fields["hess_diag"],
         nfev=fields.get("nfev", 0),
         details=fields,
     )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate
+from .._numbers import Array
 from .._statuses import Status
 
 DEGENERATE, SADDLE, INFEASIBLE = "degenerate", "saddle", "infeasible"
@@ -18,6 +19,8 @@ class Evidence(NamedTuple):
     curvature: str
     measurement: Measurement | None = None
     """Of the curvature, if it was made at the point or very near."""
+    diagonal: Array | None = None
+    """The sizes of the diagonal of the scaled Hessian that the stopping test used."""
 
 
 class Outcome(NamedTuple):
