@@ -215,14 +215,14 @@ class _Call:
         unstarted = partial(recorder.unstarted, x, task.method)
         try:
             run = MethodSequence(model, x, task.options, self._tally, self._observe, earlier)
-            return recorder.final(run.solve(task.method), run.monitor, run.work)
+            return recorder.final(x, run.solve(task.method), run.monitor, run.work)
         except NotFiniteError as error:
             return unstarted(Status.NOT_FINITE, f"{error} at the starting point")
         except LimitError as error:
             return unstarted(Status.LIMIT_REACHED, str(error))
         except KeyboardInterrupt as interrupt:
             solution = (
-                recorder.final(Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.work)
+                recorder.final(x, Outcome(Status.CALLBACK, run.monitor.best), run.monitor, run.work)
                 if run
                 else unstarted(Status.CALLBACK)
             )

@@ -3,11 +3,19 @@
 `Status` is stored under its public name.
 """
 
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from scipy.optimize import OptimizeResult
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from ._numbers import Array
+
+NOT_STORED = "it was not read before the result was pickled or copied"
 
 
 @dataclass(frozen=True)
@@ -30,3 +38,90 @@ class MultistartResult(OptimizeResult):  # type: ignore[misc]
             lines = (f"fun: {found.fun:.6g}, hits: {found.hits}" for found in self.minima)
             shown.minima = "\n".join(lines) or "[]"
         return repr(shown)
+
+
+class UnavailableError(RuntimeError):
+    """Its argument is the cause."""
+
+    def __str__(self) -> str:
+        return f"hess_inv cannot be measured: {self.args[0]}"
+
+
+class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
+    """An operator with `todense`, as L-BFGS-B returns. It is worked out when it is first used.
+
+    Its source is the matrix, or the reason why there is none, or a function that measures it and is
+    told whether the call has ended. A pickle has it measured only if that `is_cheap`.
+    """
+
+    def __init__(
+        self, n: int, source: Array | Callable[[bool], Array] | str, is_cheap: bool = False
+    ) -> None:
+        LinearOperator.__init__(self, np.float64, (n, n))
+        self._source, self.is_cheap, self._lock = source, is_cheap, threading.Lock()
+
+    def measure_within_call(self) -> Array:
+        """Under the limits of the call that is making the result, and in its counts."""
+        self._source = self._source(False) if callable(self._source) else self._source
+        return self.todense()
+
+    def todense(self) -> Array:
+        return self._matrix().copy()
+
+    def _matrix(self) -> Array:
+        with self._lock:
+            if callable(self._source):
+                self._source = self._source(True)
+        if isinstance(self._source, str):
+            raise UnavailableError(self._source)
+        return self._source
+
+    def _matvec(self, vectors: Array) -> Array:
+        """An infinite entry spoils only the products that use it."""
+        is_open = np.isinf(matrix := self._matrix())
+        return np.where(is_open @ (vectors != 0), np.inf, np.where(is_open, 0, matrix) @ vectors)
+
+    _matmat = _rmatvec = _matvec
+
+    def __getattr__(self, name: str) -> Any:
+        """SciPy's class holds steps and changes in the gradient. These would give this matrix."""
+        if name not in ("sk", "yk", "rho", "n_corrs"):
+            raise AttributeError(name)
+        values, vectors = np.linalg.eigh(np.nan_to_num(self._matrix(), posinf=0.0))
+        changes = vectors.T[values > 0]
+        return getattr(LbfgsInvHessProduct(values[values > 0, None] * changes, changes), name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle needs none of the user's functions."""
+        source = self._source
+        if callable(source):
+            try:
+                source = self._matrix() if self.is_cheap else NOT_STORED
+            except Exception as error:  # The user's model may be closed by now.
+                source = f"{NOT_STORED}, and trying then raised {error!r}"
+        return InverseHessian, (self.shape[0], source)
+
+
+class DeferredArray(NDArrayOperatorsMixin):
+    """The `hess_inv` of BFGS, if it is costly. It acts as an array, and is measured when used."""
+
+    def __init__(self, operator: InverseHessian) -> None:
+        self._operator, self.shape = operator, operator.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self._operator.todense().astype(dtype, copy=False)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        arrays = (np.asarray(a) if isinstance(a, DeferredArray) else a for a in inputs)
+        return getattr(ufunc, method)(*arrays, **keywords)
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(np.asarray(self), name)
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[1]} array, measured when it is first used>"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,12 +15,14 @@ from .._interface.callback import Form, callback_form
 from .._interface.messages import GO_ON
 from .._interface.options import READERS, read_options
 from .._numbers import Array
+from .._problem.budget import LimitError
 from .._problem.model import Model
 from .._solution.on_bounds import move_onto_bounds
 from .._solution.record import Solution
 from .._solution.result import as_result
 from .._solve import Task, solve
 from .._statuses import Status
+from .._stored import DeferredArray, UnavailableError
 from .dialects import ALL_FIXED, BFGS, TRUST_CONSTR_STATUSES, Dialect
 from .leniency import is_readable, lenient_options
 
@@ -83,8 +86,9 @@ def _our_options(dialect: Dialect, tol: Any, options: dict[str, Any]) -> dict[st
 def _finish(dialect: Dialect, tolerance: float, solution: Solution, model: Model) -> None:
     """These methods end exactly on their bounds, and with a call at their answer."""
     move_onto_bounds(solution, model, tolerance)
-    if dialect is BFGS:
-        solution.details["hess_inv"] = solution.details["hess_inv"].as_array()
+    if dialect is BFGS and (operator := solution.details["hess_inv"]).is_cheap:
+        with suppress(LimitError, UnavailableError):
+            solution.details["hess_inv"] = operator.measure_within_call()
     model.end_at(solution.x, None)
 
 
@@ -124,7 +128,7 @@ def _translated(dialect: Dialect, solution: Solution) -> OptimizeResult:
     if np.array_equal(solution.lower[solution.m :], solution.upper[solution.m :]):
         message = ALL_FIXED[solution.success if solution.sizes else None]
     if dialect is BFGS and not isinstance(result.hess_inv, np.ndarray):
-        result.hess_inv = result.hess_inv.todense()
+        result.hess_inv = DeferredArray(result.hess_inv)
     return OptimizeResult(
         {name: result[name] for name in (*SHARED_FIELDS, *dialect.fields)},
         status=status,

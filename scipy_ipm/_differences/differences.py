@@ -36,6 +36,9 @@ class Estimate(NamedTuple):
 class Differences:
     """Fixed variables get NaN. With `is_symmetric`, the Jacobian is a Hessian."""
 
+    finds_jumps = True
+    """Whether a huge change on one side is taken for the edge of the function's domain."""
+
     def __init__(
         self,
         scheme: str,
@@ -130,7 +133,11 @@ class Differences:
         centre = value[:, None] if self.pattern is None else value[self._rows]
         changes, a = self._evaluate(evaluate, x, targets) - centre, self._by_entry(targets[0] - x)
         first = changes[0] / a
-        has_jump = not largest(changes.ravel()) < JUMP and is_jump(changes, centre).any()
+        has_jump = (
+            self.finds_jumps
+            and not largest(changes.ravel()) < JUMP
+            and is_jump(changes, centre).any()
+        )
         if len(targets) == 1:
             if has_jump and may_turn and not self.has_given_steps:
                 behind = (x + self.box.clip(2 * x - targets[0])) / 2  # Never on a bound.

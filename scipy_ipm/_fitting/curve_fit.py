@@ -78,8 +78,8 @@ def curve_fit(
     popt : ndarray, shape (n,)
         The estimates.
     pcov : ndarray, shape (n, n)
-        Their covariance: the inverse of J'J along the active constraints, and zero along what
-        those fix. It is infinite if the data do not determine the estimates.
+        Their covariance: the inverse of J'J along the equalities. Bounds and inequalities never
+        shrink it. It is infinite for the parameters that the data do not determine.
     infodict : dict
         With ``nfev``, ``fvec``, ``fjac``, ``ipvt`` and ``qtf`` as in SciPy, and ``result``, which
         is that of `least_squares`. It comes only with `full_output`, as do the next two.
@@ -98,12 +98,12 @@ def curve_fit(
     Warns
     -----
     OptimizeWarning
-        If `pcov` is infinite, or an active inequality is within a standard error of being released.
+        Naming the parameters for which `pcov` is infinite.
 
     See Also
     --------
     least_squares : The same for any residuals.
-    intervals : Confidence intervals that hold on a bound too.
+    intervals : Confidence intervals that stay within the bounds.
 
     Examples
     --------

@@ -189,6 +189,16 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
         fit.release()
 
 
+def as_minimization(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `minimize` for a fit's cost, whose Hessian is then the whole of it."""
+    with posed_fit(keywords) as (task, given):
+        fit, options = given.fun, dict(keywords.get("options") or {})
+    given = given._replace(fun=fit.cost)
+    if callable(fit.jac):
+        given = given._replace(jac=fit.gradient, hess="3-point" if task.extra.autodiff else None)
+    return given._asdict() | {"options": options | {"x_scale": task.extra.x_scale}}
+
+
 def read_sides(bounds: Any, n: int) -> Bounds:
     if isinstance(bounds, Bounds):
         sides = [

@@ -48,6 +48,15 @@ class Fit(OwnObjective):
         self.objective = SumOfSquares(self, setting)
         return self.objective
 
+    def cost(self, x: Array) -> float:
+        return self.loss.cost(as_numbers(self.fun(x), "the value of `fun`").ravel())
+
+    def gradient(self, x: Array) -> Any:
+        assert callable(self.jac)
+        residuals, jacobian = as_numbers(self.fun(x), "the value of `fun`").ravel(), self.jac(x)
+        slopes = (self.loss.derivatives(residuals) or (1.0,))[0]
+        return (slopes * residuals) @ read_jacobian(jacobian, (len(residuals), len(x)))
+
     def release(self) -> None:
         """The objective refers to itself, which would keep the user's data alive."""
         if self.objective:
@@ -171,17 +180,8 @@ class SumOfSquares(Function):
 
     def _gradient(self, x: Array) -> Array:
         residuals = self._residuals_at(x)
-        value = self._jac(x)
-        if isinstance(value, LinearOperator):
-            jacobian: Matrix | Operator = Operator(value)
-        elif not sparse.issparse(value):
-            value = np.atleast_2d(as_numbers(value, "the value of `jac`"))
-        if value.shape != (shape := (len(residuals), len(x))):
-            raise ValueError(
-                f"The return value of `jac` has wrong shape: {value.shape}, not {shape}"
-            )
-        if not isinstance(value, LinearOperator):
-            jacobian = self._matrices(value)
+        value = read_jacobian(self._jac(x), (len(residuals), len(x)))
+        jacobian = value if isinstance(value, Operator) else self._matrices(value)
         return self.linearise(x, residuals, jacobian).gradient[None]
 
     def linearise(self, x: Array, residuals: Array, jacobian: Matrix | Operator) -> Linearised:
@@ -224,6 +224,16 @@ class SumOfSquares(Function):
             require_memory(*shape, "Differencing the residuals", SPARSE_REMEDY)
         if fit.diff_step is not None and fit.jac != "cs":
             differences.diff_step, differences.has_given_steps = fit.diff_step, True
+
+
+def read_jacobian(value: Any, shape: tuple[int, int]) -> Any:
+    """The value of the user's `jac`. As in SciPy, a single row or column may be flat."""
+    if not (sparse.issparse(value) or isinstance(value, LinearOperator)):
+        value = as_numbers(value, "the value of `jac`")
+        value = value.reshape((-1, 1) if shape[1] == 1 else (1, -1)) if value.ndim < 2 else value
+    if value.shape != shape:
+        raise ValueError(f"The return value of `jac` has wrong shape: {value.shape}, not {shape}")
+    return Operator(value) if isinstance(value, LinearOperator) else value
 
 
 def without_columns(matrix: Matrix, marks: Array) -> Matrix:

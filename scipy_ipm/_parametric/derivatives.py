@@ -140,9 +140,7 @@ class Derivatives:
             effect = partial(_of_entry, traced, len(vector))
             return question(Linearisation(local, effect, traced, len(vector)))
 
-        answer = answered(
-            solved.solution, read(vector), linearised, is_formed=False, stacklevel=4, spares=spares
-        )
+        answer = answered(solved.solution, read(vector), linearised, stacklevel=4, spares=spares)
         # The patterns of several active sets would add up, and so would their sizes.
         if len(spares) == 1 and before in (b"", active[0]):
             self._analysed = {active[0]: spares}

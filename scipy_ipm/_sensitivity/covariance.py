@@ -1,19 +1,21 @@
-"""The inverse of the Lagrangian's Hessian along the active set."""
+"""The inverse of the Lagrangian's Hessian along the equalities."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextvars import copy_context
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from .._fitting.errors import Covariance
 from .._interface.arguments import Arguments
 from .._linalg.memory import require_memory
 from .._numbers import Array
 from .._solution.local_model import LocalModel, answered
 from .._solution.problem import Problem
 from .._solution.result import read_success
+from .resolver import posed_again
 
 
 def covariance(
@@ -30,24 +32,32 @@ def covariance(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    *,
+    absolute_sigma: bool = True,
+    **fit: Any,
 ) -> Array:
     """The covariance of constrained estimates, if `fun` is a negative log-likelihood.
 
-    It is the inverse of the Lagrangian's Hessian along the active constraints, and is zero
-    along what those fix. Derivatives that are not given are measured at the solution.
+    It is the inverse of the Lagrangian's Hessian along the equalities, or for a fit that of J'J.
+    Bounds and inequalities never shrink it. Derivatives that are not given are measured.
 
     Parameters
     ----------
     result : OptimizeResult
-        A success of `minimize`.
+        A success of `minimize` or `least_squares`.
     fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
-        As they were for `minimize`. Nothing is solved again. The options `maxfun` and `max_time`
-        limit this call.
+        As they were for that function. The options `maxfun` and `max_time` limit this call.
+    absolute_sigma : bool, optional
+        For a fit: whether the residuals are known to have a variance of 1, which makes the cost a
+        negative log-likelihood. Otherwise it is estimated from them, as `curve_fit` does.
+    **fit
+        Any other arguments of `least_squares`.
 
     Returns
     -------
     ndarray, shape (n, n)
-        The square roots of its diagonal are the standard errors.
+        The square roots of its diagonal are the standard errors. It is infinite for the
+        variables that are not determined.
 
     Raises
     ------
@@ -59,12 +69,11 @@ def covariance(
     Warns
     -----
     OptimizeWarning
-        Naming the constraints and bounds that are weakly active, dependent or within a standard
-        error of being released, or the variables of a flat direction.
+        Naming the variables for which it is infinite.
 
     See Also
     --------
-    intervals : Confidence intervals that hold on a bound too.
+    intervals : Confidence intervals that stay within the bounds.
     sensitivity : How the solution moves with parameters.
 
     Examples
@@ -81,18 +90,19 @@ def covariance(
     array([[ 0.5, -0.5],
            [-0.5,  0.5]])
     """
-    given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
-    problem = Problem.read(given._asdict() | {"tol": tol, "options": options}, copy_context())
-    n = len(problem.given.x0)
-    require_memory(n, n, "covariance", "For a few of its columns, use `sensitivity`.")
-    return answered(read_success(result), problem, _inverse, is_formed=True)
-
-
-def _inverse(solution: LocalModel) -> Array:
-    n = len(solution.slopes)
-    no_gaps = np.zeros(len(solution.spans) - n)
-    inverse = np.array([solution.system.displace(-unit, no_gaps)[0] for unit in np.eye(n)])
-    # Rounding may leave a variance just below zero, where the constraints fix a variable.
-    np.fill_diagonal(inverse, np.abs(inverse.diagonal()))
-    solution.doubt_loose_inequalities()
-    return (inverse + inverse.T) / 2
+    given, solution = (
+        Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints),
+        read_success(result),
+    )
+    if "cost" not in result and not fit:
+        problem = Problem.read(given._asdict() | {"tol": tol, "options": options}, copy_context())
+        n = len(solution.x)
+        require_memory(n, n, "covariance", "For a few of its columns, use `sensitivity`.")
+        return answered(solution, problem, LocalModel.covariance, for_covariance=True)
+    found = Covariance(absolute_sigma, "x")
+    with posed_again(solution, given, method, tol, options, fit) as resolver:
+        resolver.task = resolver.task._replace(finish=found.measure)
+        resolver.confirm(0.0)
+    if found.doubt:
+        warnings.warn(found.doubt, OptimizeWarning, stacklevel=2)
+    return found.matrix

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from scipy.special import ndtri, stdtrit
 
-from .._fitting.errors import free_directions
 from .._interface.arguments import Arguments
 from .._numbers import Array
+from .._solution.covariance import free_directions
 from .._solution.record import Solution, names
 from .._solution.result import read_success
 from .profile import Profile
@@ -38,6 +38,7 @@ def intervals(
     level: float = 0.95,
     variables: ArrayLike | None = None,
     absolute_sigma: bool = False,
+    **fit: Any,
 ) -> Array:
     """Profile-likelihood confidence intervals that respect the bounds and constraints.
 
@@ -60,6 +61,8 @@ def intervals(
     absolute_sigma : bool, optional
         For a result of `least_squares`: whether the residuals are known to have a variance of 1.
         Otherwise it is estimated from them, as `curve_fit` does.
+    **fit
+        Any other arguments of `least_squares`.
 
     Returns
     -------
@@ -100,7 +103,7 @@ def intervals(
     rise = _rise(result, solution, float(level), absolute_sigma)
     given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
     ends, is_lower = np.zeros((len(chosen), 2)), np.zeros(len(x), dtype=bool)
-    with posed_again(solution, given, method, tol, options) as resolver:
+    with posed_again(solution, given, method, tol, options, fit) as resolver:
         least = min(resolver.confirm(rise).fun, solution.fun)
         for row, j in zip(ends, chosen.tolist(), strict=True):
             guess = 0.0

@@ -1,8 +1,10 @@
 """Following an objective's profile outwards along one variable, to where it crosses a level."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import brentq
 
 from .._solution.record import Solution
@@ -13,14 +15,17 @@ FIRST_STEP = 1e-2  # Of the variable's typical scale.
 OVERSHOOT = 1.05  # Of the distance at which a parabola would cross the level.
 MOST_GROWTH = 30.0  # From one distance to the next.
 FURTHEST = 1e8  # Typical scales. A profile that is still below the level there never reaches it.
-ACCURACY = 1e-4  # Of an end, relative to its distance from the estimate.
+ACCURACY = 1e-4  # Of the height at an end.
+RESOLUTION = 1e-13  # Of an end, where the height jumps across the level.
 EDGE = 1e-6  # Of the distance to the end of the feasible range. Right on it, there is no interior.
 MOST_SOLVES = 40
+CLOSER = 10.0 ** np.arange(-3, -22, -3)  # Shares of the way from an edge, or zero, to the estimate.
+RISEN = 1e-2  # A height that is no mere error of the solves.
 LOWER = 1e-2  # Of the level: a fall that shows that the estimate is not the least.
 
 
 class Node(NamedTuple):
-    distance: float
+    value: float
     height: float
     """The square root of the rise over that of the level, which is linear for a parabola."""
     solution: Solution
@@ -38,7 +43,7 @@ class Profile:
     ) -> None:
         self._resolver, self._least, self._level = resolver, least, level
         self._j, self._sign, self._estimate = j, sign, best.x.item(j)
-        self._nodes, self.is_lower_elsewhere = [Node(0.0, 0.0, best)], False
+        self._nodes, self.is_lower_elsewhere = [Node(self._estimate, 0.0, best)], False
 
     def end(self, bound: float, scale: float, guess: float = 0.0) -> float:
         """NaN if solves fail before it is found. `guess` is a distance, if one is known."""
@@ -47,55 +52,74 @@ class Profile:
         failure, knows_range, is_infeasible = math.inf, False, False
         for _ in range(MOST_SOLVES):
             if inside >= (reach := (1 - EDGE) * limit) or limit <= 0:
-                return last
+                crossing = self._crossing_beside(last, inside) if last == bound else None
+                return last if crossing is None else crossing
             if inside > FURTHEST * scale:
                 return self._sign * math.inf
             distance = min(distance, reach, (inside + failure) / 2)
+            passes_zero = self._at(inside) * self._at(distance) < 0
+            if passes_zero and (crossing := self._crossing_beside(0.0, inside)) is not None:
+                return crossing
             try:
-                if (height := self._height(distance)) >= 1:
-                    crossing = brentq(
-                        lambda t: self._height(t) - 1, inside, distance, rtol=ACCURACY, xtol=1e-300
-                    )
-                    return float(self._estimate + self._sign * crossing)
+                if (height := self._height(self._at(distance))) >= 1:
+                    return self._crossing(self._at(inside), self._at(distance))
             except UnsolvedError as error:
                 if knows_range and limit < EDGE * scale:
                     return last
                 # Right beside the edge, a solve stalls before it can show infeasibility.
                 failure, is_infeasible = distance, is_infeasible or error.args[0]
                 if not knows_range:
-                    knows_range, start = True, self._nearest(inside).solution.x
+                    knows_range, start = True, self._nearest(self._at(inside)).solution.x
                     extreme = self._resolver.extreme(self._j, self._sign, start)
                     if (room := self._sign * (extreme - self._estimate)) < distance:
-                        limit, last, failure = (
-                            room * (room > EDGE * ACCURACY * scale),
-                            extreme,
-                            math.inf,
-                        )
+                        limit = room * (room > EDGE * ACCURACY * scale)
+                        last, failure = extreme, math.inf
                 if failure - inside < max(ACCURACY * failure, EDGE * scale * (not inside)):
-                    return self._estimate + self._sign * inside if is_infeasible else math.nan
+                    return self._at(inside) if is_infeasible else math.nan
                 continue
-            inside, distance = (
-                distance,
-                distance * min(OVERSHOOT / (height or 1 / MOST_GROWTH), MOST_GROWTH),
-            )
-            distance = max(
-                distance, inside * (1 + (len(self._nodes) - 2) ** 2 / 8)
-            )  # It may level off.
+            growth = min(OVERSHOOT / (height or 1 / MOST_GROWTH), MOST_GROWTH)
+            least_growth = 1 + (len(self._nodes) - 2) ** 2 / 8  # The profile may level off.
+            inside, distance = distance, distance * max(growth, least_growth)
         return math.nan
 
-    def _nearest(self, distance: float) -> Node:
-        return min(self._nodes, key=lambda node: abs(node.distance - distance))
+    def _crossing_beside(self, edge: float, inside: float) -> float | None:
+        """If an estimate has run far off, its profile may rise only beside zero or a bound."""
+        before = self._at(inside)
+        values = edge + CLOSER * (self._estimate - edge)
+        with suppress(UnsolvedError):
+            for value in values[(abs(values - edge) < abs(before - edge) / 2) & (values != edge)]:
+                if (height := self._height(value)) >= 1:
+                    return self._crossing(before, value)
+                if height > RISEN and abs(height - self._height(before)) < ACCURACY:
+                    break
+                before = value
+        return None
 
-    def _height(self, distance: float) -> float:
+    def _crossing(self, inside: float, outside: float) -> float:
+        def excess(value: float) -> float:
+            miss = self._height(value) - 1
+            return miss * (abs(miss) > ACCURACY)
+
+        return float(brentq(excess, inside, outside, xtol=1e-300, rtol=RESOLUTION, disp=False))
+
+    def _at(self, distance: float) -> float:
+        return self._estimate + self._sign * distance
+
+    def _nearest(self, value: float) -> Node:
+        """Of the nodes on the estimate's side, whose solutions lie in the same valley."""
+        passed = [node for node in self._nodes if self._sign * (value - node.value) >= 0]
+        return min(passed, key=lambda node: abs(node.value - value))
+
+    def _height(self, value: float) -> float:
         """Each solve starts from the nearest earlier one."""
-        if (nearest := self._nearest(distance)).distance == distance:
+        if (nearest := self._nearest(value)).value == value:
             return nearest.height
         start = nearest.solution.x.copy()
-        start[self._j] = self._estimate + self._sign * distance
+        start[self._j] = value
         found = self._resolver.fixed(self._j, start, nearest.solution)
         if found is None or not found.success:
             raise UnsolvedError(found is not None and found.status is Status.INFEASIBLE)
         rise = (found.fun - self._least) / self._level
         self.is_lower_elsewhere |= rise < -LOWER
-        self._nodes.append(Node(distance, math.sqrt(max(rise, 0.0)), found))
+        self._nodes.append(Node(value, math.sqrt(max(rise, 0.0)), found))
         return self._nodes[-1].height

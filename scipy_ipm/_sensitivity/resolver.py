@@ -10,6 +10,7 @@ from scipy.optimize import Bounds
 
 from .._autodiff.arguments import with_autodiff
 from .._fitting.least_squares import posed_fit
+from .._fitting.linearised import Linearised
 from .._fitting.objective import Fit, StartError
 from .._interface.arguments import Arguments
 from .._interface.constraints import listed
@@ -25,12 +26,13 @@ from .._solve import Task, solve
 
 # The most by which solving again may change the objective: of the level, and of its value.
 SAME, SAME_VALUE = 1e-3, 1e-7
+SAME_POINT = 1e-10  # Of the variables' sizes.
 QUIET = {"verbose": 0, "progress": False, "as_published": False}
 
 
 @contextmanager
 def posed_again(
-    solution: Solution, given: Arguments, method: Any, tol: Any, options: Any
+    solution: Solution, given: Arguments, method: Any, tol: Any, options: Any, fit: dict[str, Any]
 ) -> Iterator["Resolver"]:
     """As after a solve, the last call is at the estimate."""
     name = name if (name := method_name(method)) in METHODS else None
@@ -38,8 +40,10 @@ def posed_again(
         if "cost" in solution.details:
             options = {"tol": tol} | dict(options or {})
             keywords = given._asdict() | {"method": name, "options": options}
-            fit = {key: value for key, value in keywords.items() if value is not None}
+            fit |= {key: value for key, value in keywords.items() if value is not None}
             task, given = stack.enter_context(posed_fit(fit))
+        elif fit:
+            raise TypeError(f"{min(fit)!r} is an argument of least_squares, but result is no fit")
         else:
             task = Task(name, None, *read_options(options, tol))
         resolver = Resolver(solution, task.changed(**QUIET), given)
@@ -59,6 +63,7 @@ class Resolver:
     def confirm(self, rise: float) -> Solution:
         """Solving again from the result must find its value, to a small share of `rise`."""
         recorded = self._solution.fun
+        allowed = SAME * rise + SAME_VALUE * abs(recorded)
         try:
             again = self._solve(
                 self._given, self._solution.x, self.lower, self.upper, self._solution
@@ -67,8 +72,10 @@ class Resolver:
             raise mismatch("its constraints have other sizes") from None
         except StartError:
             raise mismatch("the residuals are not finite at x") from None
+        if isinstance(again.fit, Linearised):  # The cost of an exact fit is all rounding.
+            allowed += again.fit.variation(SAME_POINT * again.magnitudes)
         for found in (*again.details["history"]["fun"][:1], again.fun if again.success else np.nan):
-            if not abs(found - recorded) <= SAME * rise + SAME_VALUE * abs(recorded) + (rise == 0):
+            if not abs(found - recorded) <= allowed:
                 raise mismatch(f"solving again from its x meets {found:.10g}, not {recorded:.10g}")
         return again
 
@@ -107,7 +114,6 @@ class Resolver:
         found = solve(self.task.changed(warm_start=earlier), given, self._budget)
         if found.cause in ("maxfun", "max_time"):
             raise RuntimeError(
-                f"The limit `{found.cause}` was reached before the answer was known. Raise it, "
-                "or ask for fewer `variables`"
+                f"The limit `{found.cause}` was reached before the answer was known. Raise it"
             )
         return found

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._fitting.least_squares import as_minimization
 from .._interface.functions import as_numbers
 from .._linalg.matrices import is_finite
 from .._numbers import Array
@@ -28,9 +29,9 @@ def sensitivity(
     Parameters
     ----------
     result : OptimizeResult
-        A success of ``minimize(**problem(p))``.
+        A success of ``minimize(**problem(p))`` or ``least_squares(**problem(p))``.
     problem : callable
-        Takes a vector of parameters, and returns the keywords of `minimize` as a dict. A parameter
+        Takes a vector of parameters, and returns that function's keywords as a dict. A parameter
         may stand anywhere: in the objective, a constraint or a bound. It is called at `p` and
         at values on both sides of it, and nothing is solved again.
     p : array_like, shape (k,)
@@ -77,11 +78,14 @@ def sensitivity(
         raise ValueError(f"p must be a vector of one or more finite numbers, not {p!r:.80}")
 
     def read(p: Array, budget: Budget | None = None) -> Problem:
-        return Problem.read(context.copy().run(problem, p.copy()), context, budget)
+        keywords = context.copy().run(problem, p.copy())
+        if "cost" in result and isinstance(keywords, Mapping):
+            keywords = as_minimization(keywords)
+        return Problem.read(keywords, context, budget)
 
-    first = read(values)
+    solution, first = read_success(result), read(values)
     question = partial(_derivatives, partial(read, budget=first.budget), values)
-    return answered(read_success(result), first, question, is_formed=False)
+    return answered(solution, first, question)
 
 
 def _derivatives(read: Callable[[Array], Problem], p: Array, local: LocalModel) -> Sensitivity:

@@ -29,15 +29,16 @@ RETREATS = 6
 
 
 class Measured:
-    """With `is_formed`, the Hessian is a matrix at any size.
+    """For a covariance, the Hessian is a matrix at any size, and leaves out the inequalities.
 
     `steps` are the longer of the two lengths that were compared, and the shorter give the answer.
     """
 
-    def __init__(self, problem: Problem, record: Solution, is_formed: bool) -> None:
+    def __init__(self, problem: Problem, record: Solution, for_covariance: bool) -> None:
         self.x = x = record.x
         self.model = model = _model_with_patterns(problem, record)
-        self.weights = np.append(1.0, record.v[: len(model.constr_lower)])
+        is_counted = (model.constr_lower == model.constr_upper) | (not for_covariance)
+        self.weights = np.append(1.0, record.v[: record.m] * is_counted)
         self.lagrangian = lagrangian = Lagrangian(model, self.weights)
         self.values, box = lagrangian.values(x), model.box
         known = (
@@ -54,7 +55,7 @@ class Measured:
             self.steps /= RATIO
         for _ in range(RETREATS):
             try:
-                self._differentiate(len(x) if is_formed else LARGEST_FORMED)
+                self._differentiate(len(x) if for_covariance else LARGEST_FORMED)
                 return
             except UndefinedError:
                 self.steps = self.steps / RATIO**2
@@ -79,9 +80,8 @@ class Measured:
         """
         lagrangian, x = self.lagrangian, self.model.box.clip(self.x + step)
         try:
-            hessian = self.at_centre(
-                partial(lagrangian.hessian, largest_formed=0), x, is_coarse=True
-            )
+            of_hessian = partial(lagrangian.hessian, largest_formed=0)
+            hessian = self.at_centre(of_hessian, x, is_coarse=True)
             if self.model.has_linear_constraints:
                 jacobian = sparse.csr_array(self.derivatives.jacobian.shape)
             else:

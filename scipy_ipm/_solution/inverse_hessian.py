@@ -1,153 +1,155 @@
-"""The result's `hess_inv`, from which people take standard errors."""
+"""The result's `hess_inv`. People take standard errors from it, so it is measured or refused."""
 
-import threading
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
-from scipy.sparse.linalg import LinearOperator
 
-from .._interior.workspace import Workspace
-from .._linalg.matrices import is_finite, to_dense
-from .._numbers import ROUNDING_MARGIN, Array
-from .._problem.budget import LimitError
-from .._problem.model import Sample
-from .._problem.slack_form import SlackProblem
+from .._curvature.probes import RELATIVE_ERROR, LagrangianProbe, Measurement, by_values
+from .._interface.functions import UserStop
+from .._linalg.matrices import is_finite
+from .._linalg.memory import fits
+from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
+from .._problem.roughness import diagnose
 from .._statuses import Status
 from .._stopping.outcome import Outcome
-from .hessian_at_solution import (
-    conjugate_pairs,
-    is_well_conditioned,
-    measure_hessian,
-    run_approximation,
-    whole_hessian,
+from .._stored import UnavailableError
+from .covariance import Curvature
+
+PASSES = 4
+COPIES = 8  # Of the dense matrix, alive at once.
+RESOLVED = 100.0  # Times its error: a curvature that needs no further pass.
+CHEAP_BY_GRADIENTS, CHEAP_BY_VALUES = (
+    200,
+    30,
+)  # Free variables. They take n gradients, or n²/2 values.
+SAME_VALUE = 1e-6
+UNDEFINED = "the objective or its derivatives are not finite around x"
+CHANGED = (
+    "the objective no longer has the values that it had in the run. Read it before the data change"
 )
 
-Pairs: TypeAlias = tuple[Array, Array]
 
-LARGEST_MEASURED = 200  # Free variables, when there is a gradient.
-LARGEST_DIFFERENCED = 30  # The same when there is none, which takes n² evaluations.
-ALWAYS_AFFORDABLE = 50  # Variables, up to which a result that needs an array has it measured.
-SAME_VALUE = 1e-6
-# A pair whose step is this short, and change this long, leaves a variable no variance at all.
-RIGID = 2.0**-600
-MOST_RIGID_ENTRIES = 10**7
+@dataclass
+class PendingHessian:
+    """The Hessian where a run ended, which may take more calls of the user's functions."""
 
+    outcome: Outcome
+    start: Array
+    diagonal: Array
+    """Scaled, and an estimate."""
+    size: float
+    """Of the scaled objective."""
 
-class Measurement(NamedTuple):
-    """A Hessian that is yet to be measured at the solution, by calls to the user's functions."""
-
-    problem: SlackProblem
-    sample: Sample
-    pairs: Callable[[], Pairs | None]
-
-    def after_the_call(self) -> Pairs | None:
-        """None if the function has changed since, as when a loop has moved on to other data."""
-        model, sample = self.problem.model, self.sample
-        again = model.objective.uncounted(sample.x).item()
-        allowed = SAME_VALUE * abs(sample.fun) + ROUNDING_MARGIN * self.problem.errors(sample).item(
-            0
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it may be measured unasked: it is small, or costs no more than the run did."""
+        problem = self.outcome.iterate.problem
+        most = CHEAP_BY_VALUES if problem.has_differences else CHEAP_BY_GRADIENTS
+        most = max(most, problem.model.objective.njev * (1 + problem.has_differences))
+        return problem.n <= most and self.outcome.status not in (
+            Status.CALLBACK,
+            Status.LIMIT_REACHED,
         )
-        if abs(again - sample.fun) > allowed:
+
+    def inverse(self, is_late: bool) -> Array:
+        """It `is_late` once the call has ended, and with it the limits."""
+        problem, n = self.outcome.iterate.problem, len(self.start)
+        if not fits(8.0 * COPIES * n**2):
+            raise UnavailableError(f"its {n} by {n} matrix is more than memory allows")
+        try:
+            with np.errstate(all="ignore"):
+                found = self._from_stopping_test() or self._measured(is_late)
+        except UserStop as carrier:
+            raise (carrier.unwrap() if is_late else carrier) from None
+        directions = np.zeros((n, problem.n))
+        directions[problem.model.free] = problem.scaling.user_variables(found.directions).T
+        directions /= problem.scaling.of_objective**0.5
+        return Curvature(directions, found.curvatures, ROUNDING_MARGIN * found.errors).inverse()
+
+    def _from_stopping_test(self) -> Measurement | None:
+        """If that measured every direction, and no terms can have cancelled unnoticed."""
+        problem, evidence = self.outcome.iterate.problem, self.outcome.evidence
+        found = evidence.measurement if evidence else None
+        if not problem.n:
+            return Measurement.of_nothing(0)
+        if found is None or len(found.curvatures) < problem.n or not found.is_resolved:
             return None
-        model.budget.lift()
-        return self.pairs()
+        diagonal = np.linalg.inv(found.directions) ** 2 @ found.curvatures
+        inflation = largest(diagonal * (1 / found.curvatures @ found.directions**2))
+        return (
+            None
+            if problem.has_differences and RELATIVE_ERROR * inflation * problem.n > 1
+            else found
+        )
 
-    def within_the_call(self) -> Pairs | None:
-        """Under its limits and in its counts. None if it would cost more than the run did."""
-        model = self.problem.model
-        with suppress(LimitError):
-            if len(model.free) <= max(ALWAYS_AFFORDABLE, model.objective.njev):
-                return self.pairs()
-        return None
+    def _measured(self, is_late: bool) -> Measurement:
+        """Each pass goes along the directions that the last one found."""
+        problem, point = self.outcome.iterate.problem, self.outcome.iterate.point
+        if is_late:
+            self._require_unchanged()
+            problem.model.budget.lift()
+        steps = np.diag(np.where(self.diagonal > 0, self.diagonal, 1.0) ** -0.5)
+        given = self._given_product()
+        for count in range(PASSES):
+            probe = LagrangianProbe(
+                problem, point, np.zeros(0), np.zeros(problem.n, bool), self.size
+            )
+            is_by_values = problem.has_differences and given is None
+            found = (
+                by_values(probe, steps)
+                if is_by_values
+                else _by_products(given or probe.product, steps)
+            )
+            if found is None:
+                raise UnavailableError(UNDEFINED)
+            sizes = np.abs(found.curvatures)
+            is_resolved = (
+                found.is_resolved if is_by_values else (sizes > RESOLVED * found.errors).all()
+            )
+            if is_resolved or given or not sizes.all():
+                break
+            if is_by_values and not count:  # Terms that cancel leave more noise than rounding does.
+                noisy = diagnose(problem.model, point.user, problem.calibration, is_brief=True)
+                problem = problem.recalibrated(noisy.calibration)
+            steps = found.directions / np.sqrt(sizes)[:, None]
+        assert found is not None
+        return found
+
+    def _given_product(self) -> Callable[[Array], Array] | None:
+        problem, sample = self.outcome.iterate.problem, self.outcome.iterate.point.user
+        model, scaling = problem.model, problem.scaling
+        if not callable(model.objective.hessian):
+            return None
+        model.return_to(sample)
+        hessian = model.objective.hessian(sample.x, np.ones(1))
+
+        def product(step: Array) -> Array:
+            full = np.zeros(len(sample.x))
+            full[model.free] = scaling.user_variables(step)
+            return scaling.gradient((hessian @ full)[model.free])
+
+        return product
+
+    def _require_unchanged(self) -> None:
+        """A loop may have moved on to other data. The start shows what a least value of 0 hides."""
+        problem, sample = self.outcome.iterate.problem, self.outcome.iterate.point.user
+        objective, noise = problem.model.objective, ROUNDING_MARGIN * problem.errors(sample).item(0)
+        for x, value in ((self.start, objective.first_value.item()), (sample.x, sample.fun)):
+            share = SAME_VALUE if x is sample.x else SAME_VALUE**0.5
+            if abs(objective.uncounted(x).item() - value) > share * abs(value) + noise:
+                raise UnavailableError(CHANGED)
 
 
-class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
-    """An operator with `todense`, as L-BFGS-B returns. It is worked out when it is first used.
-
-    `estimate` calls none of the user's functions. `measurement` does, and may fail. A pickle holds
-    SciPy's own class, and so needs neither the user's functions nor this one.
-    """
-
-    def __init__(
-        self,
-        n: int,
-        estimate: Callable[[], Pairs],
-        measurement: Measurement | None = None,
-    ) -> None:
-        LinearOperator.__init__(self, np.float64, (n, n))
-        self._sources: tuple[Any, Any] | None = estimate, measurement
-        self._lock = threading.RLock()
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("sk", "yk", "rho", "n_corrs") or "_lock" not in vars(self):
-            raise AttributeError(name)
-        with self._lock, np.errstate(all="ignore"):
-            if self._sources is not None:
-                estimate, measurement = self._sources
-                try:
-                    pairs = measurement.after_the_call() if measurement else None
-                except Exception:  # The user's model may be closed by now.
-                    pairs = None
-                super().__init__(*(pairs or estimate()))
-                self._sources = None
-        return vars(self)[name]
-
-    def as_array(self) -> Array:
-        """An array cannot wait until it is read, so this is part of the call that gave it."""
-        if self._sources is None:
-            return self.todense()
-        estimate, measurement = self._sources
-        with np.errstate(all="ignore"):
-            pairs = measurement.within_the_call() if measurement else None
-            return LbfgsInvHessProduct(*(pairs or estimate())).todense()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return LbfgsInvHessProduct, (self.sk, self.yk)
-
-
-def inverse_hessian(outcome: Outcome, work: Workspace) -> InverseHessian:
-    """From the stopping test's measurement if that was whole. Few variables get their own."""
-    problem, point, curvature = outcome.iterate.problem, outcome.iterate.point, work.curvature
-    model, sample, scaling = problem.model, point.user, problem.scaling
-    n, size, latest = len(sample.x), work.tolerances.size(outcome.iterate), curvature.latest
-    whole = outcome.evidence.measurement if outcome.evidence else None
-    if whole is not None and (
-        problem.m or len(whole.curvatures) < problem.n or not whole.is_resolved
+def _by_products(product: Callable[[Array], Array | None], steps: Array) -> Measurement | None:
+    """The matrix's lack of symmetry shows its error."""
+    images = list(map(product, steps))
+    if any(image is None for image in images) or not is_finite(
+        matrix := steps @ np.array(images).T
     ):
-        whole = None
-    approximation = run_approximation(curvature, problem.n)
-
-    def spread(pairs: Pairs) -> Pairs:
-        is_fixed = model.box.lower == model.box.upper
-        fixed = np.flatnonzero(is_fixed)[: MOST_RIGID_ENTRIES // n]
-        count = len(pairs[0])
-        steps, changes = np.zeros((2, count + len(fixed), n))
-        steps[:count, model.free], changes[:count, model.free] = pairs
-        rows = count + np.arange(len(fixed))
-        steps[rows, fixed], changes[rows, fixed] = RIGID, 1 / RIGID
-        return steps, changes
-
-    def estimate() -> Pairs:
-        known = approximation() if whole is None else scaling.user_hessian(whole_hessian(whole))
-        if isinstance(known, tuple) and latest.matrix is not None and problem.n <= LARGEST_MEASURED:
-            known = scaling.user_hessian(to_dense(latest.matrix))
-        if isinstance(known, np.ndarray):
-            known = conjugate_pairs(known if is_finite(known) else np.eye(problem.n))
-        return spread(known)
-
-    def measure() -> Pairs | None:
-        diagonal = np.abs(latest.diagonal()) + np.zeros(problem.n)
-        hessian = measure_hessian(problem, point, diagonal, size)
-        return None if hessian is None else spread(conjugate_pairs(scaling.user_hessian(hessian)))
-
-    largest = LARGEST_DIFFERENCED if problem.has_differences else LARGEST_MEASURED
-    was_stopped = outcome.status in (Status.CALLBACK, Status.LIMIT_REACHED)
-    may_measure = 0 < problem.n <= largest and not was_stopped
-    if may_measure and whole is not None:
-        may_measure = problem.has_differences and not is_well_conditioned(whole)
-    return InverseHessian(
-        n, estimate, Measurement(problem, sample, measure) if may_measure else None
+        return None
+    curvatures, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    errors = np.abs(vectors.T @ (matrix - matrix.T) @ vectors).max(axis=0) / 2
+    return Measurement(
+        vectors.T @ steps, curvatures, errors + EPS * largest(curvatures), None, True
     )

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from hashlib import blake2b
 from operator import add
 from typing import Any
@@ -12,22 +12,21 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._curvature.lagrangian_hessian import differenced_hessian
-from .._differences.differences import Differences
 from .._interface.sparse_arrays import as_sparse
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, Pattern, SparseMatrix, entries, from_scipy, with_entries
 from .._numbers import Array, largest
 from .._problem.function import Function
 from .._problem.model import Model
-from .steps import SHRINK, UndefinedError, fixed_steps, shrunk
+from .steps import Central, UndefinedError, fixed_steps
 
 MOST_REMEMBERED = 10**7  # Numbers.
 ENTRY_OVERHEAD = 30  # Of a dict's entry, in numbers.
 
 
 def _without_nan(differenced: Matrix) -> Matrix:
-    """Differences leave it for a fixed variable. They are scaled back too."""
-    return with_entries(differenced, np.nan_to_num(entries(differenced)) / SHRINK)
+    """Differences leave NaN for a fixed variable."""
+    return with_entries(differenced, np.nan_to_num(entries(differenced)))
 
 
 def values_at(model: Model, x: Array) -> Array:
@@ -52,10 +51,10 @@ class Lagrangian:
         differenced = [f for f in model.functions if f.differences is not None]
         self._rows = np.r_[(slice(0), *map(model.positions, differenced))].astype(int)
         patterns = [f.differences.pattern for f in model.functions if f.differences is not None]
-        self._first = Differences("3-point", model.box, _joined(patterns, sparse.vstack))
+        self._first = Central("3-point", model.box, _joined(patterns, sparse.vstack))
         self._missing = [f for f in model.functions if not f.is_linear and not callable(f.hessian)]
         pattern = _joined([getattr(f.hessian, "pattern", None) for f in self._missing], sum)
-        self._second = Differences("3-point", model.box, pattern, is_symmetric=pattern is not None)
+        self._second = Central("3-point", model.box, pattern, is_symmetric=pattern is not None)
         self.is_exact = not self._missing and not differenced
         self.is_dense = bool(differenced) and self._first.pattern is None
         """Whether a gradient costs two calls for each variable."""
@@ -101,7 +100,7 @@ class Lagrangian:
             given = function.given_hessian(x, self.weights[model.positions(function)])
             parts.append(self._given(given, x, n <= largest_formed))
         if self._missing:
-            gradients = shrunk(lambda x: self.gradient(x, steps, self._missing))
+            gradients = partial(map, lambda x: self.gradient(x, steps, self._missing))
             found = differenced_hessian(
                 gradients,
                 self._second,
@@ -113,7 +112,7 @@ class Lagrangian:
             )
             is_free = model.box.lower < model.box.upper
             parts.append(
-                LinearOperator((n, n), lambda v: found @ (v * is_free) / SHRINK, dtype=float)
+                LinearOperator((n, n), lambda v: found @ (v * is_free), dtype=float)
                 if found.matrix is None
                 else as_sparse(_without_nan(found.matrix))
             )
@@ -134,14 +133,16 @@ class Lagrangian:
         matrix = np.array([product(unit) for unit in np.eye(len(x))])
         return as_sparse((matrix + matrix.T) / 2)
 
+    def _differenced(self, x: Array) -> Array:
+        return self.values(x)[self._rows]
+
     def _jacobians(self, functions: list[Function], x: Array, steps: Array) -> list[Any]:
         found: dict[Function, Any] = {}
         if given := [f for f in functions if f.differences is None]:
             values_at(self.model, x)
             found = {f: f.given_jacobian(x) for f in given}
         if len(given) < len(functions):
-            values = shrunk(lambda x: self.values(x)[self._rows])
-            rest: Any = self._first.estimate(values, x, next(values([x])), fixed_steps(steps))[0]
+            rest: Any = self._first.at(self._differenced, x, self._differenced(x), steps).jacobian
             rest = _without_nan(rest) if self.is_dense else as_sparse(_without_nan(rest))
             for function in self.model.functions:
                 if function.differences is not None:

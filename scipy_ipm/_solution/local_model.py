@@ -1,4 +1,4 @@
-"""A result checked against its problem: its active set, and what is in doubt.
+"""A solution checked against its problem, with its derivatives, active set and doubts.
 
 Constraints and bounds are treated alike. Arrays over them hold the constraints, then the variables.
 """
@@ -22,6 +22,7 @@ from .._problem.budget import LimitError
 from .._problem.model import Model
 from .._problem.roughness import Cause
 from .active_set import is_pressed, stiffness
+from .covariance import Curvature
 from .derivatives import Measured
 from .problem import Problem, mismatch
 from .record import Solution, names
@@ -38,17 +39,23 @@ NEAR = 1e-2  # Of a row's span. Further away, the sign of its multiplier says no
 WEAK = 1e-11  # A relative multiplier or distance that counts as none,
 VANISHED = 1e-2  # as does one that a Newton step leaves this share of.
 REVISIONS = 10  # Of the active set.
-LOOSE = (
-    "The bounds of {} are active, but within a standard error of being released. The errors assume "
-    "that they stay active, and so are too small: `scipy_ipm.intervals` allows for this"
+FLAT = (
+    "The problem is flat along {}, or its curvature there is negative or lost in noise. "
+    "The answer for those variables is not determined"
 )
 
 
 class LocalModel:
-    """`doubts` holds a sentence for each reason to distrust what `system` answers."""
+    """`doubts` holds a sentence for each reason to distrust what it answers.
 
-    def __init__(self, problem: Problem, record: Solution, is_formed: bool, tally: Tally) -> None:
-        self.measured = measured = Measured(problem, record, is_formed)
+    For a covariance, the Hessian is a matrix at any size, the inequalities add nothing to it, and
+    there is no `system`.
+    """
+
+    def __init__(
+        self, problem: Problem, record: Solution, for_covariance: bool, tally: Tally
+    ) -> None:
+        self.measured = measured = Measured(problem, record, for_covariance)
         self.doubts: list[str] = []
         (jacobian, hessian), scales, n = measured.derivatives, measured.scales, len(record.x)
         self._normals = sparse.vstack((jacobian[1:], sparse_identity(n)), format="csr")
@@ -61,7 +68,7 @@ class LocalModel:
         else:
             probe = scales * generic_direction(n) * ~self._is_fixed[-n:]
             bends = length(hessian @ probe * scales) / np.sqrt(n) / scales
-        terms = np.abs(measured.weights) @ abs(jacobian)
+        terms = np.abs(np.append(1.0, record.v[: record.m])) @ abs(jacobian)
         shares = (terms + bends) * scales * ~self._is_fixed[-n:]
         if not is_finite(shares):
             raise UndefinedError
@@ -79,30 +86,32 @@ class LocalModel:
         self._least_margins = WEAK + sizes @ (self._blur * scales) / self.spans
         self.is_upper = self._nearer_is_upper(self._values, record.v)
         self._require_solved(record)
-        self._v = record.v
         diagonal = stiffness(bends / scales, terms, record.x)
         is_held = is_pressed(record.v, self._distances(self._values), self._normals, diagonal)
-        self._guess = self._is_fixed | (is_held & (self.is_upper == (record.v > 0)))
-        self._find_active_set(record.v, problem.linear_solver, tally)
+        self.is_active = self._is_fixed | (is_held & (self.is_upper == (record.v > 0)))
+        self._v = record.v
+        if not for_covariance:
+            self._find_active_set(record.v, problem.linear_solver, tally)
         if record.cause == Cause.KINK:
             self.doubts.append(
                 "The result lies on a kink, where a function is not smooth and has no second "
                 "derivatives. Write terms such as `abs` and `max` as constraints"
             )
 
-    def doubt_loose_inequalities(self) -> None:
-        """If the objective is a negative log-likelihood, as it is for `covariance`.
-
-        Releasing an inequality lowers it by v² / (2 |dv/db|), where b is the bound. A half is one
-        standard error.
-        """
-        n, is_loose = len(self.slopes), np.zeros(len(self._v), dtype=bool)
-        for i in np.flatnonzero(self._is_sound_inequality):
-            shift = np.zeros(len(self._v))
-            shift[i] = 1.0
-            dv = self._response(np.zeros(n), shift)[1]
-            is_loose[i] = self._v[i] ** 2 < abs(dv[i])
-        self._doubt(is_loose, LOOSE)
+    def covariance(self) -> Array:
+        """A curvature counts only if it outlasts the step that is left to the exact solution."""
+        measured = self.measured
+        hessian = measured.derivatives.hessian.toarray()
+        normals = self._normals[self._is_fixed].toarray()
+        curvature = Curvature.of_hessian(hessian, normals, self.slopes / measured.scales)
+        inverse = curvature.inverse()
+        residual = self._gradient + (self._v * self.is_active) @ self._normals
+        step = -np.where(inverse < np.inf, inverse, 0.0) @ residual
+        step /= max(1.0, 2 * largest(step / np.maximum(measured.scales, np.abs(measured.x))))
+        error = measured.errors(step).hessian
+        matrix = curvature.with_error(error).inverse()
+        self._doubt(np.isinf(matrix.diagonal()), FLAT)
+        return matrix
 
     def _nearer_is_upper(self, values: Array, v: Array) -> Array:
         lower, upper = self._bounds
@@ -137,7 +146,6 @@ class LocalModel:
         """The Hessian's diagonal gives a guess, which Newton's step confirms or corrects."""
         measured, n = self.measured, len(self.slopes)
         curvature, distances = self.slopes / measured.scales, self._distances(self._values)
-        self.is_active = self._guess
         for revision in range(REVISIONS + 1):
             tally.release()
             solver = LinearSolver(backend, tally)  # Each serves matrices of one size.
@@ -164,38 +172,28 @@ class LocalModel:
         if not is_singular:
             errors = [*measured.known_errors, measured.errors(dx)]
             is_flat, is_dependent = self.system.open_parts(*errors)
-        is_doubted = is_weak | is_wrong | is_dependent | is_flat.any()
-        self._is_sound_inequality = self.is_active & ~self._is_fixed & ~is_doubted
         self._doubt(
             (is_weak | is_wrong) & ~is_dependent,
             "The bounds of {} are weakly active: they are reached, but their multipliers are zero. "
-            "The answer differs on their two sides, and holds on one at most. For error bars, use "
-            "`scipy_ipm.intervals`",
+            "The answer differs on their two sides, and holds on one at most",
         )
         self._doubt(
             is_dependent,
             "The active bounds of {} are dependent. Their multipliers are not unique, and a "
             "change that moves them apart has no derivative. Remove those that are redundant",
         )
-        self._doubt(
-            is_flat,
-            "The problem is flat along {}, or its curvature there is negative or lost in noise. "
-            "The answer for those variables is not determined",
-        )
+        self._doubt(is_flat, FLAT)
 
     def _newton_step(self, v: Array) -> tuple[Array, Array]:
+        """The changes in x and v. The variables at active bounds move onto them first."""
         gaps = np.where(self.is_active, self._values - self.nearer(self._bounds), 0.0)
-        active = v * self.is_active
-        dx, dv = self._response(self._gradient + active @ self._normals, gaps)
-        return dx, active + dv - v
-
-    def _response(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
-        """As the system's, with gaps for the variables too."""
-        n = len(gradient)
+        active, n = v * self.is_active, len(self.slopes)
         onto = -gaps[-n:]
-        gradient = gradient + self.measured.derivatives.hessian @ onto
+        gradient = (
+            self._gradient + active @ self._normals + self.measured.derivatives.hessian @ onto
+        )
         dx, dv = self.system.respond(gradient, (gaps + self._normals @ onto)[:-n])
-        return dx + onto, dv
+        return dx + onto, active + dv - v
 
     def nearer(self, bounds: Array) -> Array:
         """Of each pair of bounds, the one on the side where the solution is, or else 0."""
@@ -221,7 +219,7 @@ def answered(
     record: Solution,
     problem: Problem,
     question: Callable[[LocalModel], Answer],
-    is_formed: bool,
+    for_covariance: bool = False,
     stacklevel: int = 3,
     spares: Spares | None = None,
 ) -> Answer:
@@ -229,7 +227,7 @@ def answered(
     tally = Tally(spares=spares)
     try:
         with np.errstate(all="ignore"):
-            local = LocalModel(problem, record, is_formed, tally)
+            local = LocalModel(problem, record, for_covariance, tally)
             answer = question(local)
             local.measured.model.end_at(record.x, None)
     except (UndefinedError, FactorizationError):

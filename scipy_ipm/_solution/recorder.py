@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._curvature.quasi_newton import Dense
 from .._interface.messages import BY_CAUSE, MESSAGES
 from .._interface.sparse_arrays import as_sparse, sparse_identity
 from .._interior.iterate import Iterate
@@ -19,12 +20,12 @@ from .._problem.model import Model, Sample
 from .._run.monitor import Monitor, Record
 from .._statuses import Status
 from .._stopping.outcome import Evidence, Outcome
+from .._stored import InverseHessian
 from .conflicts import describe_conflicts, find_conflicts
-from .hessian_at_solution import dense_approximation
-from .inverse_hessian import InverseHessian, inverse_hessian
+from .inverse_hessian import PendingHessian
 from .record import Solution
 
-LARGEST_DENSE_IDENTITY = 2000
+LARGEST_PADDED = 2000  # Variables, for which a square matrix is filled out with zeros.
 BEFORE_A_RUN = {
     **dict.fromkeys(("nit", "niter", "cg_stop_cond"), 0),
     **dict.fromkeys(("complementarity", "tr_radius", "constr_penalty"), 0.0),
@@ -77,15 +78,17 @@ class Recorder:
         )
         return solution
 
-    def final(self, outcome: Outcome, monitor: Monitor, work: Workspace) -> Solution:
+    def final(self, start: Array, outcome: Outcome, monitor: Monitor, work: Workspace) -> Solution:
         solution = self.state(outcome.iterate, monitor)
         details, scaling = solution.details, outcome.iterate.problem.scaling
         diagonal = outcome.evidence.diagonal if outcome.evidence else None
         diagonal = np.abs(work.curvature.latest.diagonal()) if diagonal is None else diagonal
         solution.hess_diag[self.model.free] = scaling.user_gradient(diagonal / scaling.of_variables)
-        details["hess_approx"] = dense_approximation(work.curvature, self.model)
+        details["hess_approx"] = self._dense_approximation(work)
         if not self.model.constraints:
-            details["hess_inv"] = inverse_hessian(outcome, work)
+            size = work.tolerances.size(outcome.iterate)
+            pending = PendingHessian(outcome, start, diagonal + 0 * scaling.of_variables, size)
+            details["hess_inv"] = InverseHessian(len(start), pending.inverse, pending.is_cheap)
         _conclude(solution, outcome.status, outcome.detail, monitor.history, outcome.evidence)
         if outcome.status in (Status.LIMIT_REACHED, Status.CALLBACK) and monitor.history:
             details["last_x"] = monitor.latest.point.user.x.copy()
@@ -104,7 +107,7 @@ class Recorder:
         solution.scales = model.box.guess.least
         solution.details.update(BEFORE_A_RUN, method=method, methods=[method])
         if not model.constraints:
-            solution.details["hess_inv"] = InverseHessian(n, lambda: (np.zeros((0, n)),) * 2)
+            solution.details["hess_inv"] = InverseHessian(n, "the run did not start")
         nfev, fun, violation = solution.nfev, solution.fun, solution.violation
         start = Record(0, nfev, fun, violation, np.nan, 0.0, 0.0, 0.0, 0.0, method, False, "start")
         _conclude(solution, status, cause, [] if np.isnan(fun) else [start])
@@ -158,6 +161,18 @@ class Recorder:
             },
         )
 
+    def _dense_approximation(self, work: Workspace) -> Array | None:
+        """The run's quasi-Newton matrix, if it has one, in the user's variables and units."""
+        free, n, known = self.model.free, len(self.model.box.lower), work.curvature.approximation
+        if not isinstance(known, Dense) or n > max(len(free), LARGEST_PADDED):
+            return None
+        matrix = work.curvature.scaling.user_hessian(known.matrix)
+        if n == len(free):
+            return matrix
+        full = np.zeros((n, n))
+        full[np.ix_(free, free)] = matrix
+        return full
+
     def _jacobians(self, blocks: list[Matrix], n: int) -> list[Any]:
         """They are all dense or all sparse, as trust-constr has them."""
         are_sparse = self.sparse_jacobian
@@ -165,13 +180,13 @@ class Recorder:
             are_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)
         jacobians = [as_sparse(block) if are_sparse else to_dense(block).copy() for block in blocks]
         if self.has_bounds:
-            is_too_large = self.sparse_jacobian is None and n > LARGEST_DENSE_IDENTITY
+            is_too_large = self.sparse_jacobian is None and n > LARGEST_PADDED
             jacobians.append(sparse_identity(n) if are_sparse or is_too_large else np.eye(n))
         return jacobians
 
 
 def _unknown_matrix(shape: tuple[int, int]) -> Matrix:
-    if shape[0] * shape[1] <= LARGEST_DENSE_IDENTITY**2:
+    if shape[0] * shape[1] <= LARGEST_PADDED**2:
         return np.full(shape, np.nan)
     return from_scipy(sparse.csr_array(shape))
 

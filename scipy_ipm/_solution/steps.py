@@ -4,7 +4,8 @@ A run needs only a direction of descent, and takes its steps from the typical sc
 second derivatives are the answer, so each step is moved to where two lengths agree best.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,22 +22,29 @@ MOST_TRIALS = 24  # In each direction.
 GOOD = 1e-6  # Relative errors: one that ends the search,
 POOR = 1e-3  # one that is worth a step beyond the modest one,
 USELESS = 0.1  # and one that says nothing about which step is the better.
-# `Differences` takes a large change on one side for a domain boundary. Here a boundary raises
-# `UndefinedError`, so values are multiplied by this power of two, and no change is large.
-SHRINK = 2.0**-200
 
 
 class UndefinedError(Exception):
     """The functions are not finite at a point, or may not be called there."""
 
 
+class Central(Differences):
+    """Plain central differences. The edge of a domain raises `UndefinedError`, and is no jump."""
+
+    finds_jumps = False
+
+    def at(
+        self, function: Callable[[Array], Array], x: Array, value: Array, steps: Array
+    ) -> Estimate:
+        return self.estimate(partial(map, function), x, value, fixed_steps(steps))
+
+    def steps(self, x: Array, calibration: Calibration) -> Array:
+        return calibration.scales.least
+
+
 def fixed_steps(steps: Array) -> Calibration:
-    """The calibration under which central differences take these steps at every point."""
-    return Calibration(TypicalScales(steps / EPS, 0 * steps), np.zeros(0), longest=steps)
-
-
-def shrunk(function: Callable[[Array], Array]) -> Callable[[Iterable[Array]], Iterator[Array]]:
-    return lambda points: (SHRINK * function(x) for x in points)
+    """The calibration under which `Central` takes these steps at every point."""
+    return Calibration(TypicalScales(steps, steps), np.zeros(0))
 
 
 def extrapolated(coarse: Any, fine: Any) -> tuple[Any, Any]:
@@ -46,11 +54,13 @@ def extrapolated(coarse: Any, fine: Any) -> tuple[Any, Any]:
 
 
 class Comparison(NamedTuple):
-    """For each variable, of its step with a shorter one."""
+    """How each variable's step agrees with a shorter one."""
 
     steps: Array
     slopes: Array
     """Extrapolated, with a row for each value."""
+    misses: Array
+    """What the slopes of the two steps differ by."""
     errors: Array
     """Relative to the change over the step. Infinite where a value was undefined."""
     is_rounding: Array
@@ -74,7 +84,7 @@ class StepSearch:
         most_change: float = np.inf,
     ) -> None:
         self._function, self._x, self._bend, self._most_change = function, x, bend, most_change
-        self._differences, self._value = Differences("3-point", box), function(x)
+        self._differences, self._value = Central("3-point", box), function(x)
         self._is_undefined = np.zeros(len(x), dtype=bool)
 
     def best(self, first: Array, modest: Array, longest: Array) -> Comparison:
@@ -120,18 +130,14 @@ class StepSearch:
         errors = np.where(is_constant, 1.0, (miss + rounding) / size)
         is_long = self._is_undefined | ~(change(slopes, bends, steps**2) <= self._most_change)
         is_rounding = ~is_long & (miss <= ROUNDING_MARGIN * rounding)
-        slopes = extrapolated(slopes, fine_slopes)[0]
-        return Comparison(
-            steps, slopes, np.where(is_long, np.inf, errors), is_rounding, is_constant
-        )
+        limit, errors = extrapolated(slopes, fine_slopes)[0], np.where(is_long, np.inf, errors)
+        return Comparison(steps, limit, slopes - fine_slopes, errors, is_rounding, is_constant)
 
     def _estimate(self, steps: Array) -> tuple[Array, Array]:
-        found: Estimate = self._differences.estimate(
-            shrunk(self._defined), self._x, SHRINK * self._value, fixed_steps(steps)
-        )
+        found = self._differences.at(self._defined, self._x, self._value, steps)
         assert isinstance(found.jacobian, np.ndarray)
         bends = 0 * found.jacobian if found.curvature is None else found.curvature
-        return np.nan_to_num(found.jacobian) / SHRINK, np.nan_to_num(bends) / SHRINK
+        return np.nan_to_num(found.jacobian), np.nan_to_num(bends)
 
     def _defined(self, x: Array) -> Array:
         try:

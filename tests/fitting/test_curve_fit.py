@@ -47,40 +47,31 @@ def test_a_model_in_jax(sigma):
     "constraint",
     [
         LinearConstraint([1, 0, 1], 3.2, 3.2),
-        {"type": "ineq", "fun": lambda p: 3.2**2 - (p[0] + p[2]) ** 2},
+        {"type": "eq", "fun": lambda p: 3.2**2 - (p[0] + p[2]) ** 2},
         [{"type": "eq", "fun": lambda p: p[0] + p[2] - 3.2}, LinearConstraint([2, 0, 2], 6.4, 6.4)],
     ],
-    ids=["equality", "inequality", "twice"],
+    ids=["linear", "curved", "twice"],
 )
-def test_the_covariance_lies_along_the_active_constraints(constraint):
+def test_the_covariance_lies_along_the_equalities(constraint):
     popt, pcov = optimize.curve_fit(lambda x, a, b: decay(x, a, b, 3.2 - a), X, Y)
     lift = np.array([[1, 0], [0, 1], [-1, 0]])
     expected = lift @ popt + [0, 0, 3.2], lift @ pcov @ lift.T
     assert_same(curve_fit(decay, X, Y, constraints=constraint), expected)
 
 
-@pytest.mark.parametrize("upper", [0.7, 9])
-def test_a_bound_that_is_far_from_release_fixes_its_parameter(upper):
+def test_equal_bounds_fix_their_parameter():
     popt, pcov = optimize.curve_fit(lambda x, a, b: decay(x, a, b, 0.7), X, Y)
-    found = curve_fit(decay, X, Y, bounds=([0, 0, 0.7], [9, 9, upper]))
+    found = curve_fit(decay, X, Y, bounds=([0, 0, 0.7], [9, 9, 0.7]))
     assert_same(found, (np.append(popt, 0.7), np.pad(pcov, (0, 1))))
 
 
-@pytest.mark.parametrize("is_bound", [True, False])
-def test_an_inequality_within_a_standard_error_of_release(is_bound):
-    popt, pcov = optimize.curve_fit(decay, X, Y)
-
-    def fit(errors):
-        least = popt[2] + errors * pcov[2, 2] ** 0.5
-        if is_bound:
-            return curve_fit(decay, X, Y, bounds=([0, 0, least], 9))
-        return curve_fit(decay, X, Y, constraints=LinearConstraint([0, 0, 5], 5 * least))
-
-    name = r"popt\[2\]" if is_bound else r"constraints\[0\] row 0"
-    with pytest.warns(OptimizeWarning, match=f"{name} .*intervals") as caught:
-        fit(0.8)
-    assert caught[0].filename == __file__
-    assert fit(1.2)[1][2, 2] < 1e-20
+@pytest.mark.parametrize("least", [0.51, 0.7])
+def test_an_active_bound_or_inequality_does_not_shrink_it(least):
+    bounds = ([0, 0, least], 9)
+    expected = optimize.curve_fit(decay, X, Y, bounds=bounds, ftol=1e-14)
+    assert_same(curve_fit(decay, X, Y, bounds=bounds), expected)
+    floor = LinearConstraint([0, 0, 5], 5 * least)
+    assert_same(curve_fit(decay, X, Y, constraints=floor), expected)
 
 
 @pytest.mark.parametrize("jac", [None, "3-point", "cs"])
@@ -95,12 +86,20 @@ def test_an_inequality_within_a_standard_error_of_release(is_bound):
 )
 def test_parameters_that_the_data_cannot_tell_apart(model, named, jac):
     with pytest.warns(OptimizeWarning, match=named):
-        assert np.isinf(curve_fit(model, X, Y, jac=jac)[1]).all()
+        variances = curve_fit(model, X, Y, jac=jac)[1].diagonal()
+    assert np.isinf(variances).tolist() == [f"[{j}" in named for j in range(3)]
+
+
+def test_the_others_keep_the_errors_that_they_would_have_without_the_redundancy():
+    expected = optimize.curve_fit(decay, X, Y, absolute_sigma=True)[1][1:, 1:]
+    with pytest.warns(OptimizeWarning, match="determine"):
+        _, pcov = curve_fit(lambda x, a, k, *p: decay(x, a * k, *p), X, Y, [1] * 4, None, True)
+    assert_allclose(pcov[2:, 2:], expected, rtol=1e-4)
 
 
 def test_a_constraint_can_make_up_for_too_few_points():
     with pytest.warns(OptimizeWarning, match="2 points are too few for 3"):
-        assert np.isinf(curve_fit(decay, X[[0, 9]], Y[[0, 9]], absolute_sigma=True)[1]).all()
+        assert np.isinf(curve_fit(decay, X[[0, 9]], Y[[0, 9]])[1]).all()
     floor = LinearConstraint([0, 0, 1], 0.5, 0.5)
     pcov = curve_fit(decay, X[[0, 9]], Y[[0, 9]], absolute_sigma=True, constraints=floor)[1]
     assert pcov[0, 0] == pytest.approx(1)

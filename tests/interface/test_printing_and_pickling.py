@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import optimize, sparse
-from scipy.optimize import LinearConstraint, OptimizeResult, rosen, rosen_der
+from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 from scipy_ipm import (
     Solver,
@@ -128,9 +128,6 @@ def test_no_convention_reads_a_failure_as_a_success(status):
 
 
 def shown(result):
-    """Without `hess_inv` as an operator, which a pickle holds as SciPy's own class."""
-    if isinstance(result, OptimizeResult) and hasattr(result.get("hess_inv"), "todense"):
-        result = type(result)(result, hess_inv=result.hess_inv.todense())
     return str(result), repr(result)
 
 

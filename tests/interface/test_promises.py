@@ -72,7 +72,8 @@ def test_pickling_survives_an_objective_that_no_longer_works():
     model = {"fun": bowl}
     result = minimize(lambda x: model["fun"](x), [3.0, 0.0, 0.0], bounds=[(2, 9), (-9, 9), (-9, 9)])
     model.clear()
-    assert np.isfinite(pickle.loads(pickle.dumps(result)).hess_inv.todense()).all()
+    with pytest.raises(RuntimeError, match=r"hess_inv.*KeyError"):
+        pickle.loads(pickle.dumps(result)).hess_inv.todense()
 
 
 def test_nothing_is_called_for_hess_inv_after_a_limit():
@@ -80,13 +81,6 @@ def test_nothing_is_called_for_hess_inv_after_a_limit():
     result = minimize(fun, [3.0, 0.0, 0.0], options={"maxiter": 2})
     pickle.dumps(result)
     assert len(fun.points) == result.nfev
-
-
-def test_a_large_array_of_the_bfgs_dialect_costs_no_call_after_a_short_run():
-    fun = Recorder(lambda x: (np.sum(np.cosh(x - 1)), np.sinh(x - 1)))
-    result = compat.minimize(fun, np.linspace(-1, 2, 60), jac=True)
-    assert result.hess_inv.shape == (60, 60)
-    assert len(fun.points) == result.nfev < 40
 
 
 def test_a_limit_in_the_first_gradient_keeps_the_start():

@@ -12,22 +12,22 @@ from scipy.optimize import rosen_hess
 from scipy_ipm import Status, covariance, intervals, least_squares, minimize, report, sensitivity
 
 STORED = sorted(Path(__file__).parent.glob("results-*.pickle"))
-COVARIANCES = {
+RESPONSES = {
     "differenced": np.outer([0.8, -0.6], [0.8, -0.6]) / 10,
     "sparse": np.diag(np.arange(150) >= 30).astype(float),
     "unconstrained": np.linalg.inv(rosen_hess(np.ones(2))),
 }
+COVARIANCES = RESPONSES | {"differenced": np.eye(2) / 2, "sparse": np.eye(150)}
 
 
-@pytest.mark.filterwarnings("ignore:.*within a standard error")  # As the sparse one's are.
 @pytest.mark.parametrize("name", COVARIANCES)
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 def test_stored_results(path, name):
-    result, call, expected = pickle.loads(path.read_bytes())[name], CALLS[name], COVARIANCES[name]
-    assert_allclose(covariance(result, **call), expected, atol=1e-5)
+    result, call, expected = pickle.loads(path.read_bytes())[name], CALLS[name], RESPONSES[name]
+    assert_allclose(covariance(result, **call), COVARIANCES[name], atol=1e-5)
 
     def pulled(p):
-        """A force on one variable moves the solution by that column of the covariance."""
+        """A force on one variable moves the solution by that column of the response."""
         force = p[0] * np.eye(len(expected))[-1]
         jac = {"jac": lambda x: call["jac"](x) - force} if "jac" in call else {}
         return call | jac | {"fun": lambda x: call["fun"](x) - force @ x}

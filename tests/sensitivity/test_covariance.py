@@ -35,14 +35,14 @@ def test_a_curved_row_adds_its_curvature():
     assert_allclose(found, np.outer([0.8, -0.6], [0.8, -0.6]) / 10, atol=1e-7)
 
 
-def test_active_and_equal_bounds_fix_their_variables_and_others_do_nothing():
+def test_only_equal_bounds_fix_a_variable():
     found = covariance_of(
         fun=nearest([-1, 2, 3])["fun"],
         x0=[1, 1, 1],
         bounds=[(0, None), (1, 1), (0, 3.001)],
         constraints=NonlinearConstraint(lambda x: x @ x, 0, 50),
     )
-    assert_allclose(found, np.diag([0, 0, 0.5]), rtol=1e-5)
+    assert_allclose(found, np.diag([0.5, 0, 0.5]), atol=1e-6)
 
 
 @pytest.mark.parametrize("starts_there", [False, True])
@@ -109,18 +109,33 @@ def test_it_keeps_to_the_limits(limit, value):
     "inequality",
     [{"bounds": [(0, None), (None, None)]}, {"constraints": LinearConstraint([3, 0], 0)}],
 )
-def test_an_inequality_within_a_standard_error_of_release(inequality):
-    """Released, x[0] has a standard error of 2. With x[1] fixed, it would have one of 0.1."""
+@pytest.mark.parametrize("estimate", [1, 0, -1.8, -30])
+def test_an_inequality_never_shrinks_it(inequality, estimate):
+    fit = inequality | {
+        "fun": lambda x: ((x[0] - estimate) / 2) ** 2 / 2 + 50 * (x[0] - x[1]) ** 2,
+        "x0": [1, 1],
+    }
+    assert_allclose(covariance_of(**fit), [[4, 4], [4, 4.01]], rtol=1e-4)
 
-    def fit(estimate):
-        return inequality | {
-            "fun": lambda x: ((x[0] - estimate) / 2) ** 2 / 2 + 50 * (x[0] - x[1]) ** 2,
-            "x0": [1, 1],
-        }
 
-    with pytest.warns(OptimizeWarning, match="within a standard error.*intervals"):
-        covariance_of(**fit(-1.8))
-    assert_allclose(covariance_of(**fit(-2.2)), np.diag([0, 0.01]), atol=1e-7)
+def test_nor_does_the_curvature_of_one():
+    assert_allclose(
+        covariance_of(**nearest([3, 4]), constraints=ball(0, 1)), np.eye(2) / 2, atol=1e-6
+    )
+
+
+def test_dependent_equalities_count_once():
+    twice = LinearConstraint([[1, 1], [2, 2]], [1, 2], [1, 2])
+    found = covariance_of(**nearest([3, 4]), constraints=twice)
+    assert_allclose(found, [[0.25, -0.25], [-0.25, 0.25]], atol=1e-7)
+
+
+@pytest.mark.parametrize("term", [lambda y: y[0], lambda y: (y.prod() - 2) ** 2, lambda y: -y @ y])
+def test_variables_with_no_curvature_spoil_only_their_own_entries(term):
+    fit = {"fun": lambda x: 2 * (x[0] - 1) ** 2 + term(x[1:]), "x0": [2, 1, 1.5]}
+    with pytest.warns(OptimizeWarning, match=r"flat along x\[1\], x\[2\]"):
+        found = covariance_of(**fit, bounds=Bounds(0, 5))
+    assert_allclose(found.diagonal(), [0.25, np.inf, np.inf], rtol=1e-4)
 
 
 def test_derivatives_from_jax():

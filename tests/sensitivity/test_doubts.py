@@ -81,9 +81,12 @@ DOUBTS = {
 
 @pytest.mark.parametrize("form", [dict, without_derivatives])
 @pytest.mark.parametrize("doubt", DOUBTS, ids=range(len(DOUBTS)))
-def test_a_doubt_names_its_rows_or_variables(ask, doubt, form):
+def test_a_doubt_names_its_rows_or_variables(request, ask, doubt, form):
     problem = form(DOUBTS[doubt])
     result = minimize(**problem)
+    if request.node.callspec.params["ask"] == "covariance" and "flat" not in doubt:
+        assert np.isfinite(ask(result, problem)).all()  # The active set does not enter it.
+        return
     with pytest.warns(OptimizeWarning, match=doubt) as caught:
         ask(result, problem)
     assert [warning.filename for warning in caught] == [__file__]
