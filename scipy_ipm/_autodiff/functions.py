@@ -47,6 +47,11 @@ class Differentiated:
         """The transpose of `parameter_product`."""
         return self._evaluate("parameter_adjoint", (x, p), multipliers, weights)
 
+    def traceable(self, x: Array, *p: Any) -> Callable[..., Any]:
+        """The flat values as a function for JAX to transform, given a sample of its arguments."""
+        self.value(x, *p)
+        return self._traced.values
+
     def can_be_traced(self, x: Array, p: Any) -> bool:
         """One that came with all its derivatives need not be."""
         try:

@@ -53,8 +53,8 @@ class Traced:
             if _fails_untraced(function, inputs, error):
                 raise
             raise self._refusal("trace", error, CANNOT_TRACE) from error
-        self._values = partial(_flattened, self._function, source.returns_gradient)
-        self._compiler = Compiler(source.name, self._values, len(inputs), source.call)
+        self.values = partial(_flattened, self._function, source.returns_gradient)
+        self._compiler = Compiler(source.name, self.values, len(inputs), source.call)
 
     def value(self, *inputs: Any) -> Callable[..., Any]:
         """In the shape that the user returns, so that it is checked as any value is.
@@ -70,9 +70,9 @@ class Traced:
             return self._compiler.compiled([lambda *at: gradient(*at, UNIT_MULTIPLIER)], inputs)
 
     def jacobian(self, *inputs: Any) -> Callable[..., Any]:
-        m = jax.eval_shape(self._values, *inputs).size
+        m = jax.eval_shape(self.values, *inputs).size
         with self._explained("Jacobian"):
-            return derivative(self._compiler, self._values, inputs, m, is_hessian=False)
+            return derivative(self._compiler, self.values, inputs, m, is_hessian=False)
 
     def hessian(self, *sample: Any) -> Callable[..., Any]:
         """The multipliers follow the inputs."""
@@ -83,19 +83,19 @@ class Traced:
     def parameter_product(self, *sample: Any) -> Callable[..., Any]:
         """Of x, p, the multipliers and a change in p: see `parameter_forms`."""
         with self._explained("derivative in p"):
-            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self._values)
+            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self.values)
             return self._compiler.compiled(forms.product, sample)
 
     def parameter_adjoint(self, *sample: Any) -> Callable[..., Any]:
         """The transpose of `parameter_product`."""
         with self._explained("derivative in p"):
-            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self._values)
+            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self.values)
             return self._compiler.compiled(forms.adjoint, sample)
 
     def _lagrangian_gradient(self, *sample: Any) -> Callable[..., Any]:
         """Of this function's term. A `while_loop` needs forward mode, at n times the cost."""
         self._compiler.require_time()
-        values = self._values
+        values = self.values
 
         def term(*point: Any) -> jax.Array:
             return point[-1] @ values(*point[:-1])

@@ -1,6 +1,7 @@
 """The bars that the option `progress` shows, in a terminal or a notebook."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 from .._run.monitor import Record
@@ -15,6 +16,13 @@ def _bar(**settings: Any) -> Any:
             "option 'progress' needs tqdm: pip install 'scipy-ipm[progress]'"
         ) from None
     return tqdm(**settings)
+
+
+def member_bar(total: int, is_shown: bool) -> Any:
+    """It has tqdm's `update` and `close`, whether or not it is shown."""
+    if not is_shown:
+        return SimpleNamespace(update=int, close=int)
+    return _bar(desc="solving", unit=" members", total=total)
 
 
 class StartBar:

@@ -12,11 +12,10 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._interface.functions import as_numbers
 from .._numbers import EPS, Array
-from .._solve import solve
-from .data import Data, Misfit, MisfitJacobian
-from .errors import Covariance
-from .least_squares import posed_fit, read_sides
-from .objective import StartError
+from .data import Data
+from .least_squares import read_sides
+from .many import describe_failures, fit_many
+from .single import Curve
 
 NOT_PASSED_ON = ("fun", "x0", "args", "kwargs")
 
@@ -36,6 +35,7 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     constraints: Any = (),
+    axis: int | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
     """Fit a model to data by least squares, subject to bounds and constraints.
@@ -69,6 +69,10 @@ def curve_fit(
         With 'omit', points that have NaN are left out.
     constraints : dict, LinearConstraint, NonlinearConstraint or an iterable of them, optional
         As for `minimize`. Their functions take the parameters as one array.
+    axis : int, optional
+        Make one fit along this axis of `ydata` for each of its other indices, which then lead the
+        shapes of the answers. `p0` and `sigma` may differ among the fits. One that fails is NaN,
+        and one warning gives their count. See ``docs/many.md``.
     **kwargs
         Passed on to `least_squares`, such as `loss` and `options`. Of those of SciPy's `leastsq`,
         `maxfev`, `epsfcn`, `diag` and `col_deriv` are translated, and `factor` has no effect.
@@ -119,33 +123,33 @@ def curve_fit(
     """
     if not callable(f):
         raise TypeError(f"`f` must be callable, not {f!r:.80}")
-    start = _default_start(f, bounds) if p0 is None else _read_start(p0)
-    data = Data.read(xdata, ydata, sigma, check_finite, nan_policy)
     if kwargs.pop("col_deriv", False) and callable(by_columns := jac):
 
         def jac(*arguments: Any) -> Any:
             return np.transpose(by_columns(*arguments))
 
-    given = _read_keywords(kwargs) | {"bounds": bounds, "method": method}
-    given |= {"fun": Misfit(f, data), "x0": start, "constraints": constraints}
-    if jac is not None:
-        given["jac"] = MisfitJacobian(jac, data) if callable(jac) else jac
-    covariance = Covariance(bool(absolute_sigma))
-    try:
-        with posed_fit(given) as (task, arguments):
-            result = task.view(solve(task._replace(finish=covariance.measure), arguments))
-    except StartError as error:
-        raise ValueError(str(error).replace("`x0`", "`p0`").replace("`fun`", "`f`")) from None
-    if not result.success:
-        failure = RuntimeError(f"Optimal parameters not found: {result.message}")
-        vars(failure)["result"] = result
+    keywords = {"bounds": bounds, "method": method, "constraints": constraints}
+    curve = Curve(f, jac, bool(absolute_sigma), _read_keywords(kwargs) | keywords)
+    start = _default_start(f, bounds) if p0 is None else p0
+    if axis is not None:
+        start = start if np.ndim(start) > 1 else _read_start(start)
+        many = fit_many(curve, xdata, ydata, start, sigma, check_finite, nan_policy, axis)
+        if doubt := describe_failures(many):
+            warnings.warn(doubt, OptimizeWarning, stacklevel=2)
+        return (many.x, many.pcov, {"result": many}, many.message, many.status)[
+            : 5 if full_output else 2
+        ]
+    start = _read_start(start)
+    fitted = curve.fit(Data.read(xdata, ydata, sigma, check_finite, nan_policy), start, full_output)
+    if fitted.status <= 0:
+        failure = RuntimeError(f"Optimal parameters not found: {fitted.message}")
+        vars(failure)["result"] = fitted.result
         raise failure
-    pcov = covariance.matrix
-    if covariance.doubt:
-        warnings.warn(covariance.doubt, OptimizeWarning, stacklevel=2)
+    if fitted.doubt:
+        warnings.warn(fitted.doubt, OptimizeWarning, stacklevel=2)
     if not full_output:
-        return result.x, pcov
-    return result.x.copy(), pcov, _information(result), result.message, result.status
+        return fitted.x, fitted.pcov
+    return fitted.x, fitted.pcov, _information(fitted.result), fitted.message, fitted.status
 
 
 def _read_start(p0: Any) -> Array:

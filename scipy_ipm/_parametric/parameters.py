@@ -90,6 +90,24 @@ class Parameters:
         """Checked copies of the leaves."""
         return [leaf.read(part) for leaf, part in zip(self.leaves, self.split(p), strict=True)]
 
+    def read_many(self, p: Any) -> list[Array]:
+        """Views of the leaves with a leading axis of members. One that lacks it is shared."""
+        arrays = [
+            np.asanyarray(part) if leaf.dtype else np.fromiter([part], object)[0, ...]
+            for leaf, part in zip(self.leaves, self.split(p), strict=True)
+        ]
+        shapes = [leaf.shape if leaf.dtype else () for leaf in self.leaves]
+        counts = [len(a) for a, shape in zip(arrays, shapes, strict=True) if a.ndim > len(shape)]
+        if not counts:
+            raise ValueError("p must have a leading axis of members, before its usual shape")
+        for leaf, array, shape in zip(self.leaves, arrays, shapes, strict=True):
+            if array.shape not in (shape, (counts[0], *shape)):
+                raise ValueError(
+                    f"{leaf.name} must have shape {(counts[0], *shape)} for {counts[0]} members, "
+                    f"not {array.shape}"
+                )
+        return [with_members(a, counts[0], shape) for a, shape in zip(arrays, shapes, strict=True)]
+
     def joined(self, values: Sequence[Any]) -> Any:
         return _joined(self._root, iter(values))
 
@@ -113,6 +131,11 @@ class Parameters:
             return Branch(name, opened.kind, opened.build, children)
         self.leaves.append(_leaf(value, name))
         return self.leaves[-1]
+
+
+def with_members(array: Array, count: int, shape: tuple[int, ...]) -> Array:
+    """An array that already has its axis of members is left as it is, and keeps any mask."""
+    return array if array.ndim > len(shape) else np.broadcast_to(array, (count, *shape))
 
 
 def _leaf(value: Any, name: str) -> Leaf:

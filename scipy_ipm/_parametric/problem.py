@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from .._autodiff.arguments import differentiated, is_sound_dict
 from .._autodiff.functions import Differentiated
 from .._autodiff.source import Call
+from .._batch.functions import traced_functions, value_functions
 from .._interface.arguments import Arguments, Translation
 from .._interface.bounds import check_bounds, read_start
 from .._interface.constraints import listed
@@ -19,6 +20,7 @@ from .._interface.functions import as_numbers
 from .._interface.options import InterfaceOptions
 from .._options import Options
 from .._problem.budget import Budget
+from .._problem.model import Model
 
 
 class Followed(NamedTuple):
@@ -84,12 +86,20 @@ class ParametricProblem:
         functions = [function for function in self._exact or () if function is not None]
         return self._exact if all(f.can_be_traced(self._x, self._p) for f in functions) else None
 
-    def sizes(self, extra: InterfaceOptions) -> list[int]:
-        """Of the constraints, which must be called to tell."""
+    def model(self, extra: InterfaceOptions) -> Model:
+        """At the sample. It has the constraints' sizes and bounds, and calls them to tell."""
         given, context = self.at(self._p), copy_context()
         with np.errstate(all="ignore"):
-            model = Translation(given, extra, context, Budget(Options())).model()
-        return [constraint.size for constraint in model.constraints]
+            return Translation(given, extra, context, Budget(Options())).model()
+
+    @property
+    def functions(self) -> list[Any]:
+        """The objective and each constraint, as functions of x and p."""
+        return value_functions(self._given)
+
+    def traced_functions(self) -> list[Any] | None:
+        """The same for JAX to transform, if it can trace them all."""
+        return self.traceable and traced_functions(self._given, self.traceable, self._x, self._p)
 
     def at(self, p: Any) -> Arguments:
         constraints = [_at(constraint, (p,)) for constraint in self._given.constraints]

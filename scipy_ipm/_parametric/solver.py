@@ -20,6 +20,7 @@ from .._solve import Kept, Task, solve
 from .._stored import Sensitivity
 from .attempts import Success, warm_then_cold
 from .derivatives import Derivatives
+from .many import Members
 from .parameters import Parameters
 from .problem import ParametricProblem, copied
 
@@ -130,6 +131,49 @@ class Solver:
         solution, self._in_thread.success = self._solve(self._parameters.read(p), x0, bounds)
         return as_result(solution)
 
+    def solve_many(self, p: Any, x0: ArrayLike | None = None) -> OptimizeResult:
+        """Solve the problem for many values of the parameter, in one call.
+
+        Small problems are solved together: the functions get x in shape (n, k), and `p` with its
+        members last. Functions that cannot take that are called for one member at a time. No
+        answer depends on the other members, or on earlier solves. See ``docs/many.md``.
+
+        Parameters
+        ----------
+        p : array_like, or dicts, lists and tuples of arrays
+            As for `solve`, with a leading axis of members. An array without it is shared by all.
+        x0 : array_like, shape (n,) or (members, n), optional
+            The start of all the members, or of each. By default it is the solver's own.
+
+        Returns
+        -------
+        OptimizeResult
+            Its fields, such as ``x``, ``fun``, ``success``, ``status``, ``message`` and each array
+            in ``v``, have a leading axis of members. A member that fails spoils no other.
+
+        Raises
+        ------
+        ValueError
+            If `p` or `x0` has the wrong shape.
+
+        Examples
+        --------
+        >>> from scipy_ipm import Solver
+        >>> disc = {"type": "ineq", "fun": lambda x, radius: radius**2 - x[0] ** 2 - x[1] ** 2}
+        >>> solver = Solver(lambda x, radius: -3 * x[0] - 4 * x[1], [0, 0], 5, constraints=disc)
+        >>> result = solver.solve_many([5, 6, 10])
+        >>> result.success.all(), result.fun.round(4)
+        (np.True_, array([-25., -30., -50.]))
+        """
+        return self._solve_many(self._parameters.read_many(p), x0)
+
+    def _solve_many(self, leaves: list[Any], x0: Any = None) -> OptimizeResult:
+        return self._members.solve(leaves, self._given.x0 if x0 is None else x0)
+
+    @cached_property
+    def _members(self) -> Members:
+        return Members(self._problem, self._parameters, self._task, self._given.bounds is not None)
+
     def sensitivity(self) -> Sensitivity:
         """How the solution of the last `solve`, its value and its multipliers move with `p`.
 
@@ -217,7 +261,7 @@ class Solver:
         from .jax_function import Host, Minimiser
 
         with jax.core.eval_context():
-            sizes = self._problem.sizes(self._task.extra)
+            sizes = self._members.layout.sizes
         bounds, n = self._given.bounds, len(self._given.x0)
         return Minimiser(Host(self._solve, self._derivatives, self._sample, bounds, n, sizes))
 

@@ -1,0 +1,1 @@
+"""Many small problems at once. Arrays have their members on the last axis."""

@@ -1,0 +1,91 @@
+"""Each member's quadratic model at its point, and what the stage asks of a problem."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._numbers import Array
+from .limits import Limits
+
+Parts = TypeVar("Parts", bound=tuple[Any, ...])
+
+
+def take(parts: Parts, chosen: Array) -> Parts:
+    """The same named tuple of arrays, for the members that are marked."""
+    if chosen.all():
+        return parts
+    return type(parts)(*(part.compress(chosen, axis=-1) for part in parts))
+
+
+class LocalModel(NamedTuple):
+    """Its functions are the objective, and then each constraint."""
+
+    members: Array
+    """Their numbers in the chunk."""
+    x: Array
+    steps: Array
+    """The lengths of the difference steps."""
+    values: Array
+    slopes: Array
+    """By variable, and then by function."""
+    curvatures: Array
+    """By two variables, and then by function."""
+
+    @property
+    def rows(self) -> Array:
+        """The values that `Limits` applies to."""
+        return np.concatenate((self.values[1:], self.x))
+
+    @property
+    def magnitudes(self) -> Array:
+        """Of each function's terms, to which its rounding error is proportional."""
+        return np.abs(self.values) + np.einsum("ifk,ik->fk", np.abs(self.slopes), np.abs(self.x))
+
+    def spans(self, scales: Array) -> Array:
+        """How much each row changes over these scales of the variables."""
+        changes = np.einsum("ifk,ik->fk", np.abs(self.slopes[:, 1:]), scales)
+        bends = np.einsum("iifk,ik->fk", np.abs(self.curvatures[:, :, 1:]), scales**2)
+        return np.concatenate((changes + bends + np.abs(self.values[1:]) * (changes == 0), scales))
+
+    def size(self, scales: "Scales") -> Array:
+        """How much the objective changes over the scales. Its value alone is zero too often."""
+        bends = np.abs(np.einsum("iik->ik", self.curvatures[:, :, 0])) * scales.lengths**2
+        size = np.maximum(scales.magnitude, bends.max(0))
+        return np.where(size > 0, size, 1.0)
+
+    def hessian(self, multipliers: Array) -> Array:
+        """Of the Lagrangian, given the multipliers of all the rows."""
+        own, m = self.curvatures[:, :, 0], len(self.values) - 1
+        return own + np.einsum("ijfk,fk->ijk", self.curvatures[:, :, 1:], multipliers[:m])
+
+
+class Scales(NamedTuple):
+    """What a model shows of its own units."""
+
+    lengths: Array
+    """For each variable, the distance over which the Lagrangian changes by its magnitude."""
+    magnitude: Array
+    reach: Array
+    """For each variable, the longest step whose end the model can vouch for."""
+
+
+class Problem(Protocol):
+    limits: Limits
+    damping: float
+    """That of the first step, as a share of the usual curvature."""
+
+    def values(self, members: Array, x: Array) -> Array:
+        """Of the objective and each constraint."""
+
+    def measure(
+        self, members: Array, x: Array, lengths: Array, is_survey: bool = False
+    ) -> LocalModel:
+        """A model that is good enough for a step. A survey needs no mixed derivatives."""
+
+    def scales(self, model: LocalModel, multipliers: Array) -> Scales: ...
+
+    def examine(self, model: LocalModel, lengths: Array) -> tuple[LocalModel, Array]:
+        """A model that is good enough for a verdict, checked by plain calls of the functions.
+
+        With it comes each function's error over the stencil, or NaN if it cannot be trusted.
+        """

@@ -1,0 +1,54 @@
+"""A primal-dual interior-point iteration that shares each NumPy call among many members.
+
+It has no remedies. A member that meets any difficulty is dropped, and left to the ordinary solver.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._numbers import Array
+from .._options import Options
+from .direction import Direction, directions
+from .iterate import Iterate, first_iterate, measured_scales, objective_if_feasible
+from .limits import Limits
+from .model import Problem, take
+from .search import searched
+from .verdict import Minima, find_minima
+
+MOST_ITERATIONS, MOST_VERDICTS = 50, 4
+ACTIVE = 0.1  # The share of a slack that the predictor leaves, below which its side is active.
+SEEN_LOWER = 1e-9  # Of the objective's magnitude: the most that a minimum lies above a point seen.
+
+
+def iterations(problem: Problem, x0: Array, options: Options) -> Iterator[Minima | None]:
+    """For each iteration, any members that it finished. `x0` has a column for each member."""
+    limits, iterate = problem.limits, first_iterate(problem, x0)
+    for _ in range(min(options.iteration_limit, MOST_ITERATIONS)):
+        model = problem.measure(iterate.members, iterate.x, iterate.lengths)
+        scales = measured_scales(problem, model, iterate.multipliers(limits), iterate.lengths)
+        lowest = np.fmin(iterate.lowest, objective_if_feasible(limits, model))
+        iterate = iterate._replace(lengths=scales.lengths, lowest=lowest)
+        predictor, direction = directions(limits, iterate, model, scales)
+        is_close, finished = np.all(np.abs(predictor.x) <= scales.reach, 0), None
+        if is_close.any():
+            multipliers = _of_active_rows(limits, iterate, predictor)[:, is_close]
+            minima, is_minimum = find_minima(
+                problem, take(model, is_close), take(scales, is_close), multipliers, options.gtol
+            )
+            is_minimum &= minima.values[0] <= (lowest + SEEN_LOWER * scales.magnitude)[is_close]
+            iterate.verdicts[is_close] += np.where(is_minimum, MOST_VERDICTS, 1)
+            finished = take(minima, is_minimum) if is_minimum.any() else None
+        yield finished
+        is_going = np.isfinite(direction.x).all(0) & (iterate.verdicts < MOST_VERDICTS)
+        iterate = searched(problem, iterate, model, direction, is_going)
+        if not len(iterate.members):
+            return
+
+
+def _of_active_rows(limits: Limits, iterate: Iterate, predictor: Direction) -> Array:
+    """The multipliers that the predictor gives them, and zero for the other rows."""
+    is_active = iterate.slacks + predictor.slacks < ACTIVE * iterate.slacks
+    duals = is_active * (iterate.duals + predictor.duals)
+    equalities = iterate.equalities + predictor.equalities
+    return iterate._replace(duals=duals, equalities=equalities).multipliers(limits)

@@ -1,0 +1,66 @@
+"""Whether a member is at a strict local minimum, by what is measured at its point alone.
+
+The test is Kantorovich's. With the active rows held at their bounds, Newton's step ends inside the
+stencil, the Hessian is positive definite by more than its measured error, and the multipliers have
+the right signs. A minimum then lies at the end of that step, but for terms of second order. Every
+condition compares like with like, so no unit or start enters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numbers import EPS, ROUNDING_MARGIN, Array
+from .model import LocalModel, Problem, Scales
+from .newton import cholesky, condensed, newton_step, stiffness, with_diagonal
+from .stencil import STEP
+
+ERROR_MARGIN = 16.0  # Times the error that a probe shows, which is one sample of it.
+SMOOTH = 1e-3  # The most error in a model, as a share of what curvature adds over a usual step.
+CROSSING = 1e-3  # Of a difference step: how far its error may carry Newton's step past a bound.
+
+
+class Minima(NamedTuple):
+    members: Array
+    x: Array
+    values: Array
+    multipliers: Array
+    lengths: Array
+
+
+def find_minima(
+    problem: Problem, model: LocalModel, scales: Scales, multipliers: Array, gtol: float
+) -> tuple[Minima, Array]:
+    """The ends of the steps, and which are minima. Equalities and rows with a multiplier hold."""
+    model, errors = problem.examine(model, scales.lengths)
+    limits, m, steps, spans = (
+        problem.limits,
+        problem.limits.m,
+        model.steps,
+        model.spans(scales.lengths),
+    )
+    is_active = limits.is_equality | (multipliers != 0)
+    held = stiffness(model, scales, is_active)
+    bounds = np.where(multipliers > 0, limits.upper, limits.lower)
+    forces = multipliers + held * np.where(is_active, model.rows - bounds, 0.0)
+    matrix = condensed(model, multipliers, held)
+    change = newton_step(model, cholesky(matrix), forces)
+    found = forces + held * change
+
+    # The Hessian was formed with the old multipliers, so their change is part of its error.
+    bends = np.einsum("ijfk,ik,jk->fk", np.abs(model.curvatures[:, :, 1:]), steps, steps)
+    error = errors[0] + (np.abs(found[:m]) * errors[1:]).sum(0)
+    doubt = ERROR_MARGIN * error + (np.abs(found - multipliers)[:m] * bends).sum(0)
+    is_smooth = error <= SMOOTH * STEP**2 * scales.magnitude
+    is_convex = cholesky(with_diagonal(matrix, -doubt / steps**2))[-1, -1] > 0
+    is_near = np.all(np.abs(change[m:]) <= scales.reach, 0)
+    is_pressed = np.sign(multipliers) * found * spans * STEP > doubt
+    has_right_signs = np.all(is_pressed | limits.is_equality | ~is_active, 0)
+
+    x = limits.inside(end := model.x + np.where(is_near, change[m:], 0.0))
+    values, rounding = problem.values(model.members, x), ROUNDING_MARGIN * EPS * model.magnitudes
+    allowed = np.maximum(gtol * np.minimum(spans[:m], 1.0), rounding[1:])
+    is_inside = np.all(np.abs(x - end) <= CROSSING * steps, 0) & np.isfinite(values[0])
+    is_feasible = np.all(limits.violations(values[1:]) <= allowed, 0)
+    is_minimum = is_smooth & is_convex & is_near & has_right_signs & is_inside & is_feasible
+    return Minima(model.members, x, values, found, scales.lengths), is_minimum
