@@ -24,6 +24,8 @@ class Options:
     primal_dual: bool = True
     as_published: bool = False
     default_maxiter: int = 1000
+    confirms_infeasibility: bool = True
+    """Whether the default asks a second method. A `Solver` asks a second start in its place."""
     is_ftol_absolute: bool = False
     """As in SLSQP's dialect. It is no option of ours."""
 

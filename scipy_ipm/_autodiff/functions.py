@@ -68,12 +68,12 @@ class Differentiated:
         """`inputs` are the traced arguments of the user's function, with x first."""
         if part not in self._compiled:
             self._compile(part, inputs, vectors)
-        with self._jax.enable_x64(True):
+        with self._jax.enable_x64(True), self._jax.disable_jit(False):
             return self._compiled[part](*inputs, *vectors)
 
     def _compile(self, part: str, inputs: tuple[Any, ...], vectors: tuple[Array, ...]) -> None:
         is_mixed = not self._jax.config.jax_enable_x64
-        with self._jax.enable_x64(True), self._lock:
+        with self._jax.enable_x64(True), self._jax.disable_jit(False), self._lock:
             if self._traced is None:
                 from .traced import Traced
 

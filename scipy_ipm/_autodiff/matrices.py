@@ -86,7 +86,8 @@ def _looks_sparse(product: Compiled, sample: tuple[Any, ...], m: int) -> bool:
     def count(columns: Any) -> int:
         direction = np.zeros(n)
         direction[columns] = np.nan
-        return int(np.isnan(product.plain(*sample, direction)).sum())
+        with jax.debug_nans(False):
+            return int(np.isnan(product.plain(*sample, direction)).sum())
 
     counts = sorted(map(count, np.random.default_rng(0).choice(n, PROBES, replace=False)))
     entries = n * (np.mean(counts[:-1]) - count([]))  # One dense column, as of a time, is fine.

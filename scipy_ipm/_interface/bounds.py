@@ -16,6 +16,10 @@ SAME_ORDER = 1e-6
 
 def read_start(x0: Any) -> Array:
     x = np.atleast_1d(as_numbers(x0, "x0"))
+    if isinstance(x0, list | tuple) and x.ndim == 1 and len(x) != len(x0):
+        raise ValueError(
+            "x0 must be one vector, not a list of arrays. Join them, and split x again"
+        )
     if x.ndim != 1:
         raise ValueError(f"'x0' must only have one dimension, not shape {x.shape}")
     if not x.size:

@@ -56,17 +56,21 @@ def _fixed(bounds: GivenBounds | None) -> bytes:
 
 
 def warm_then_cold(task: Task, given: Arguments, last: Success, kept: Kept) -> Solution:
+    """One second opinion is enough for a verdict of infeasible, and the cold start gives it."""
     x, budget = last.solution.x, Budget(task.options)
     earlier = None if task.options.as_published else last.warm_start(given.bounds)
     try:
-        warm = solve(task.changed(warm_start=earlier), given._replace(x0=x), budget, kept)
+        warmly = task.changed(warm_start=earlier, confirms_infeasibility=False)
+        warm = solve(warmly, given._replace(x0=x), budget, kept)
     except OtherProblemError:  # The number of constraints depends on p.
         return solve(task, given, budget, kept)
     is_settled = warm.success and OUT_OF_SCALE * largest(warm.x) >= largest(x)
     if is_settled or warm.status is Status.CALLBACK or budget.exhausted(-1, 0):
         return warm
-    kept.forget()  # So that this is the very run that `minimize` would make.
+    kept.forget()  # So that this is the run that `minimize` would make.
+    task = task.changed(confirms_infeasibility=warm.status is not Status.INFEASIBLE)
     cold, gtol = solve(task, given, budget, kept), task.options.gtol
+    warm.scales = cold.scales if cold.success else warm.scales  # The inherited ones are too long.
     is_better = cold.status is Status.CALLBACK or cold.rank(gtol) <= warm.rank(gtol)
     return _with_counts(cold, warm) if is_better else _with_counts(warm, cold)
 

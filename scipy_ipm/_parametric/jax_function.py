@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._interface.bounds import read_start
 from .._numbers import Array
 from .._problem.roughness import Cause
 from .._solution.record import Solution
@@ -23,9 +24,12 @@ WORD = np.dtype(np.uint32)  # Doubles travel as pairs of these, which JAX would 
 
 
 class Host(NamedTuple):
-    """What runs outside JAX. `real` are the real entries of p, and `whole` its other leaves."""
+    """What runs outside JAX. `real` are the real entries of p.
 
-    solve: Callable[[list[Any]], tuple[Solution, Any]]
+    `whole` is what has no derivative: the start, which may be empty, and p's other leaves.
+    """
+
+    solve: Callable[[list[Any], Any], Solution]
     derivatives: Derivatives
     sample: list[Any]
     bounds: Any
@@ -40,7 +44,7 @@ class Host(NamedTuple):
 
     def minimise(self, may_raise: bool, real: Array, *whole: Array) -> tuple[Array, Array]:
         """x and the packed solution, which are NaN after a failure."""
-        found, _ = self.solve(self._leaves(real, whole))
+        found = self.solve(self._leaves(real, whole), whole[0] if whole[0].size else None)
         if not found.success:
             if may_raise:
                 raise RuntimeError(f"The solve failed, so there is no solution: {found.message}")
@@ -48,7 +52,9 @@ class Host(NamedTuple):
         if found.sizes != self.sizes:
             raise ValueError(f"The constraints must have sizes {self.sizes} for every p")
         parts = (found.x, found.residual, np.array(found.scales), found.v, found.slacks)
-        return found.x, np.concatenate((*parts, [found.fun, found.cause == Cause.KINK])).view(WORD)
+        return found.x, np.concatenate((*parts, [found.fun, 1 + (found.cause == Cause.KINK)])).view(
+            WORD
+        )
 
     def respond(
         self, weights: Array, change: Array, packed: Array, real: Array, *whole: Array
@@ -62,7 +68,9 @@ class Host(NamedTuple):
         solutions = np.broadcast_shapes(*(part.shape[:-1] for part in at))
         number = np.broadcast_to(np.arange(np.prod(solutions, dtype=int)).reshape(solutions), shape)
         weights, change = _spread(weights, shape), _spread(change, shape)
-        dx, dp = np.full(weights.shape, np.nan), np.full(change.shape, np.nan)
+        # A failed member gives NaN only where it is asked for, so that a loss can mask it.
+        dx = np.where(change.any(axis=1, keepdims=True), np.nan, np.zeros(weights.shape))
+        dp = np.where(weights.any(axis=1, keepdims=True), np.nan, np.zeros(change.shape))
 
         def fill(members: Array, at_solution: Linearisation) -> None:
             for i in members:
@@ -80,15 +88,15 @@ class Host(NamedTuple):
     def _unpacked(self, bits: Array) -> Solution | None:
         n, rows = self.n, sum(self.sizes) + self.n
         parts = np.split(np.array(bits).view(float), np.cumsum([n, n, n, rows, rows]))
-        x, residual, scales, v, slacks, (fun, is_on_kink) = parts
-        if np.isnan(fun):
+        x, residual, scales, v, slacks, (fun, kind) = parts
+        if not kind > 0:  # It is NaN after a failure, and 0 in a branch that JAX has not taken.
             return None
         return Solution(
-            x, float(fun), residual, v, slacks, self.sizes, scales, Cause.KINK * int(is_on_kink)
+            x, float(fun), residual, v, slacks, self.sizes, scales, Cause.KINK * int(kind - 1)
         )
 
     def _leaves(self, real: Array, whole: Sequence[Array]) -> list[Any]:
-        parameters, rest = self.derivatives.parameters, iter(whole)
+        parameters, rest = self.derivatives.parameters, iter(whole[1:])
         leaves = parameters.with_vector(self.sample, real)
         for k, leaf in enumerate(parameters.leaves):
             if not leaf.is_real:
@@ -117,8 +125,12 @@ class Minimiser:
         self.solve_later = jax.jit(partial(_solve_later, host))
         self.tangent = jax.jit(partial(_tangent, host))
 
-    def __call__(self, p: Any) -> jax.Array:
+    def __call__(self, p: Any, x0: Any) -> jax.Array:
         real, whole = _flattened(self.host.derivatives.parameters, p)
+        start = np.zeros(0) if x0 is None else jnp.asarray(x0) if _is_traced(x0) else read_start(x0)
+        if x0 is not None and start.shape != (self.host.n,):
+            raise ValueError(f"x0 must have shape {(self.host.n,)}, not {start.shape}")
+        whole = [start, *whole]
         if _is_traced((real, whole)):
             return _minimiser(self, jnp.asarray(real), tuple(map(jnp.asarray, whole)))
         x, _ = _now(partial(self.host.minimise, True), real, *whole)

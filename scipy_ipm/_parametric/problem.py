@@ -1,7 +1,9 @@
 """The arguments of a `Solver`, from which those of `minimize` are made for each `p`."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import copy_context
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -41,6 +43,29 @@ class WithArgs(NamedTuple):
 
     def __call__(self, x: Any, p: Any) -> Any:
         return self.function(x, *self.args, p)
+
+
+def require_places_for_p(given: Arguments) -> None:
+    """In `lambda x, cap=cap:`, p would silently take the place of a value that was bound there.
+
+    A parameter with a default may take p if it has the name that p has elsewhere.
+    """
+    functions, places = {"fun": (given.fun, 1)}, {}
+    for k, item in enumerate(given.constraints):
+        position = 1 + len(tuple(item.get("args", ()))) if is_sound_dict(item) else 1
+        function = item["fun"] if is_sound_dict(item) else getattr(item, "fun", None)
+        functions[f"constraints[{k}].fun"] = function, position
+    for name, (function, position) in functions.items():
+        with suppress(TypeError, ValueError, IndexError):  # The first call tells of these.
+            places[name] = list(inspect.signature(function).parameters.values())[position]
+    known = {place.name for place in places.values() if place.default is place.empty}
+    known = known or {place.name for name, place in places.items() if name == "fun"}
+    for name, place in places.items():
+        if place.name not in {"p", *known} and place.default is not None:
+            raise TypeError(
+                f"{name} must take the parameter p, which would replace the default of its "
+                f"{place.name!r}. Put p before that, as in `lambda x, p, {place.name}=...`"
+            )
 
 
 def copied(given: Arguments) -> Arguments:

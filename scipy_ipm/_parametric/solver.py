@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -12,17 +13,19 @@ from .._autodiff.packages import imported
 from .._interface.arguments import Arguments
 from .._interface.bounds import check_bounds, read_start
 from .._interface.callback import callback_form
+from .._interface.constraints import listed
 from .._interface.options import read_options
 from .._minimize import read_method
 from .._solution.record import Solution
 from .._solution.result import as_result
+from .._solution.warm_start import read_earlier
 from .._solve import Kept, Task, solve
 from .._stored import Sensitivity
 from .attempts import Success, warm_then_cold
 from .derivatives import Derivatives
 from .many import Members
 from .parameters import Parameters
-from .problem import ParametricProblem, copied
+from .problem import ParametricProblem, copied, require_places_for_p
 
 
 class Solver:
@@ -80,22 +83,31 @@ class Solver:
         if callback is not None:
             callback_form(callback)
         task = Task(read_method(method), callback, *read_options(options, tol))
-        given = copied(Arguments(fun, x0, (), jac, hess, hessp, bounds, constraints))
-        self._set_up(given, p, task, None)
+        given = Arguments(fun, x0, (), jac, hess, hessp, bounds, listed(constraints))
+        require_places_for_p(given)
+        self._set_up(copied(given), p, task, None, None)
 
-    def _set_up(self, given: Arguments, p: Any, task: Task, last: Success | None) -> None:
+    def _set_up(
+        self, given: Arguments, p: Any, task: Task, last: Success | None, solved: Success | None
+    ) -> None:
         self._parameters = Parameters(p, is_traced=task.extra.autodiff is not None)
         self._sample = self._parameters.read(p)
-        p = self._parameters.joined(self._sample)
-        self._given, self._made_with = given, (p, task)
+        p = self._parameters.joined(self._parameters.read(p))
+        self._given, self._made_with = given, (self._parameters.joined(self._sample), task)
         self._problem = ParametricProblem(given, p, task.extra.autodiff)
         self._first_warm_start, self._last = task.extra.warm_start, last
         self._task = task.changed(autodiff=None, warm_start=None)
         self._derivatives = Derivatives(self._problem, self._parameters, self._task)
         self._idle: list[Kept] = []  # Each solve takes one out, so threads never share it.
-        self._in_thread = threading.local()
+        self._in_thread, self._latest = threading.local(), solved
 
-    def solve(self, p: Any, x0: ArrayLike | None = None, bounds: Any = None) -> OptimizeResult:
+    def solve(
+        self,
+        p: Any,
+        x0: ArrayLike | None = None,
+        bounds: Any = None,
+        warm_start: OptimizeResult | None = None,
+    ) -> OptimizeResult:
         """Solve the problem for one value of the parameter.
 
         Parameters
@@ -107,6 +119,9 @@ class Solver:
             last success, and again from the solver's own `x0` if that fails.
         bounds : Bounds or sequence of (min, max) pairs, optional
             In place of the solver's own bounds, for this solve alone. Equal bounds fix a variable.
+        warm_start : OptimizeResult, optional
+            An earlier result, whose multipliers the solve takes. It starts at `x0`, or else where
+            that result ended, and is not tried again from elsewhere.
 
         Returns
         -------
@@ -127,8 +142,19 @@ class Solver:
         >>> solver.solve(3, bounds=[(None, None), (1, 1)]).x.round(4)
         array([2., 1.])
         """
-        self._in_thread.success = None  # An earlier solution is not the one that was asked for.
-        solution, self._in_thread.success = self._solve(self._parameters.read(p), x0, bounds)
+        # An earlier solution is not the one that was asked for.
+        self._latest = self._in_thread.success = None
+        leaves, last, earlier = self._parameters.read(p), self._last, self._first_warm_start
+        if warm_start is not None:
+            earlier = read_earlier(warm_start, "warm_start")
+            x0 = earlier.details["last_x"] if x0 is None else x0
+        elif last is not None:
+            earlier = None
+        given = self._posed(leaves, x0, bounds)
+        solution = self._solve(given, last if x0 is None else None, earlier)
+        if solution.success:
+            success = Success.of(solution, leaves, given.bounds, last)
+            self._last = self._latest = self._in_thread.success = success
         return as_result(solution)
 
     def solve_many(self, p: Any, x0: ArrayLike | None = None) -> OptimizeResult:
@@ -208,14 +234,14 @@ class Solver:
         >>> slopes.x[:, 0].round(4), slopes.fun.round(4)
         (array([0.6, 0.8]), array([-5.]))
         """
-        if (success := getattr(self._in_thread, "success", self._last)) is None:
+        if (success := getattr(self._in_thread, "success", self._latest)) is None:
             raise ValueError(
                 "There is no solution to differentiate: call solve first, and test its success"
             )
         has_bounds = success.bounds is not None
         return self._derivatives.answer(success, lambda at: at.sensitivity(has_bounds))
 
-    def solution(self, p: Any) -> Any:
+    def solution(self, p: Any, x0: ArrayLike | None = None) -> Any:
         """The minimiser as a JAX function of `p`.
 
         It works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`. Its derivatives are
@@ -225,6 +251,9 @@ class Solver:
         ----------
         p : array_like, or dicts, lists and tuples of arrays
             With the shapes of the `p` that the solver was made with. It may be traced.
+        x0 : array_like, shape (n,), optional
+            The start, which may be traced too. By default it is the solver's own. Nothing of an
+            earlier solve is used, so the same arguments always give the same answer.
 
         Returns
         -------
@@ -253,22 +282,27 @@ class Solver:
         >>> round(float(area(5.0)), 4)
         4.8
         """
-        return self._minimiser(p)
+        return self._minimiser(p, x0)
 
     @cached_property
-    def _minimiser(self) -> Callable[[Any], Any]:
+    def _minimiser(self) -> Callable[[Any, Any], Any]:
         jax = imported("jax", "p", "Solver.solution")
         from .jax_function import Host, Minimiser
 
         with jax.core.eval_context():
             sizes = self._members.layout.sizes
         bounds, n = self._given.bounds, len(self._given.x0)
-        return Minimiser(Host(self._solve, self._derivatives, self._sample, bounds, n, sizes))
+        return Minimiser(
+            Host(self._solve_afresh, self._derivatives, self._sample, bounds, n, sizes)
+        )
 
-    def _solve(
-        self, leaves: list[Any], x0: Any = None, bounds: Any = None
-    ) -> tuple[Solution, Success | None]:
-        given, n = self._problem.at(self._parameters.joined(leaves)), len(self._given.x0)
+    def _solve_afresh(self, leaves: list[Any], x0: Any) -> Solution:
+        return self._solve(self._posed(leaves, x0, None), None, None)
+
+    def _posed(self, leaves: list[Any], x0: Any, bounds: Any) -> Arguments:
+        """The functions get their own copy of p, which they may change."""
+        p = self._parameters.joined([np.copy(v) if type(v) is np.ndarray else v for v in leaves])
+        given, n = self._problem.at(p), len(self._given.x0)
         if bounds is not None:
             given = given._replace(bounds=check_bounds(bounds, n))
         if x0 is not None:
@@ -277,32 +311,28 @@ class Solver:
                 raise ValueError(
                     f"x0 must have {n} entries, as when the solver was made, not {len(given.x0)}"
                 )
+        return given
+
+    def _solve(self, given: Arguments, last: Success | None, earlier: Any) -> Solution:
+        """From the `last` success if there is one, and otherwise with any `earlier` multipliers."""
         try:
             kept = self._idle.pop()
         except IndexError:
             kept = Kept()
+        self._problem.call.allow(self._task.options.max_time)
         try:
-            result = self._attempt(given, x0 is None, kept)
+            if last is not None:
+                return warm_then_cold(self._task, given, last, kept)
+            return solve(self._task.changed(warm_start=earlier), given, None, kept)
         except BaseException:
             kept.forget()  # It may have been left in the middle of a change.
             raise
         finally:
             self._idle.append(kept)
-        if not result.success:
-            return result, None
-        self._last = success = Success.of(result, leaves, given.bounds, self._last)
-        return result, success
-
-    def _attempt(self, given: Arguments, may_be_warm: bool, kept: Kept) -> Solution:
-        task, last = self._task, self._last
-        self._problem.call.allow(task.options.max_time)
-        if last is not None and may_be_warm:
-            return warm_then_cold(task, given, last, kept)
-        earlier = self._first_warm_start if last is None else None
-        return solve(task.changed(warm_start=earlier), given, None, kept)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._given, *self._made_with, self._last
+        solved = getattr(self._in_thread, "success", self._latest)
+        return self._given, *self._made_with, self._last, solved
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._set_up(*state)

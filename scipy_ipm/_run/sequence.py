@@ -108,6 +108,8 @@ class MethodSequence:
         first, tried = self._first, self.monitor.methods
         while may_hand_over and (following := next_method(first, outcomes[-1], tried)):
             last = outcomes[-1]
+            if last.status is Status.INFEASIBLE and not self._options.confirms_infeasibility:
+                break
             gives_way = last.detail == DEGENERATE  # nitro can still follow pdpb.
             outcomes.append(self._follow(following, self._start_after(last), gives_way))
         return outcomes

@@ -14,6 +14,7 @@ from .._differences.box import Box
 from .._interface.bounds import INFINITE_BOUND, read_bounds
 from .._numbers import Array, largest
 from .._problem.scaling import power_of_two
+from .._problem.sparsity import grow_patterns
 from .._stored import Sensitivity
 from .lagrangian import Lagrangian
 from .local_model import LocalModel, bounds_of
@@ -105,7 +106,12 @@ class DifferencedEffects:
         counted.nfev = 0
         if model.blocks != self._measured.model.blocks:
             raise ValueError(f"{changed}, but its number of constraints does not")
-        conditions = self._conditions(self._measured.lagrangian.of(model), inner, carried)
+        lagrangian = self._measured.lagrangian.of(model)
+        if problem.extra.detect_sparsity and model.stencils:  # Entries may vanish at p itself.
+            model.find_constraints_reading_objective(inner)
+            grow_patterns(model, inner, of_hessians=False)
+            lagrangian = Lagrangian(model, lagrangian.weights)
+        conditions = self._conditions(lagrangian, inner, carried)
         budget.spend(model.objective.nfev)
         return conditions
 

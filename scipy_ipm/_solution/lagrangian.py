@@ -60,7 +60,7 @@ class Lagrangian:
         """Whether a gradient costs two calls for each variable."""
 
     def of(self, model: Model) -> "Lagrangian":
-        """For the gradient of another model of the same shape."""
+        """For the gradient of another model of the same shape, and with the same patterns."""
         other = copy.copy(self)
         other.model, other._remembered, other._first = model, {}, copy.copy(self._first)
         other._first.box = model.box

@@ -268,3 +268,40 @@ def test_a_pickle_compiles_again_and_keeps_the_last_success(solver):
     restored = pickle.loads(pickle.dumps(solver))
     assert_allclose(restored.sensitivity().x, solver.sensitivity().x)
     assert restored.solve(P).nit <= 1
+
+
+def test_the_solution_depends_on_its_arguments_alone():
+    solver = Solver(lambda x, p: (x[0] ** 2 - p) ** 2, [1], 4, options=JAX)
+    assert_allclose(solver.solve(4, x0=[-1]).x, -2, rtol=1e-6)
+    assert_allclose(jax.jit(solver.solution)(9.0), 3, rtol=1e-5)
+    assert_allclose(solver.solution(9.0, [-1]), -3, rtol=1e-5)
+    slopes = jax.grad(lambda p, x0: solver.solution(p, x0)[0], (0, 1))
+    in_p, in_start = jax.vmap(slopes, (None, 0))(4.0, jnp.array([[1.0], [-1.0]]))
+    assert_allclose([*in_p, *in_start[:, 0]], [0.25, -0.25, 0, 0], atol=1e-5)
+    assert_allclose(solver.solve(9).x, -3, rtol=1e-6)
+    with pytest.raises(ValueError, match="x0 must have shape"):
+        solver.solution(9.0, [1, 2])
+
+
+def test_a_member_that_is_masked_or_not_taken_leaves_the_gradient_finite():
+    solver = Solver(
+        lambda x, p: -x[0],
+        [1],
+        4,
+        constraints=NonlinearConstraint(lambda x, p: x**2 - p, -np.inf, 0),
+        options=JAX,
+    )
+
+    def roots(p):
+        return jax.vmap(solver.solution)(p * jnp.array([1.0, -1.0]))
+
+    assert_allclose(jax.grad(lambda p: jnp.nansum(roots(p)))(4.0), 0.25, rtol=1e-4)
+    assert np.isnan(jax.grad(lambda p: roots(p).sum())(4.0))
+    either = jax.grad(lambda p: jax.lax.cond(p > 0, lambda p: solver.solution(p)[0], jnp.abs, p))
+    assert_allclose(jax.vmap(either)(jnp.array([-1.0, 4.0])), [-1, 0.25], rtol=1e-4)
+
+
+@pytest.mark.parametrize("mode", [jax.disable_jit, partial(jax.debug_nans, True)])
+def test_jaxs_ways_to_debug_do_not_break_a_solve(mode):
+    with mode():
+        assert minimize(lambda x: jnp.cosh(x - 1).sum(), np.zeros(210), options=JAX).success

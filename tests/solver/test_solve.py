@@ -471,3 +471,78 @@ def test_workers_see_each_p_and_end_with_the_solver(tmp_path):
     assert len(list(tmp_path.iterdir())) == 3  # This process, and the same two throughout.
     del solver
     assert set(multiprocessing.active_children()) <= others
+
+
+def test_a_given_warm_start_takes_its_multipliers_and_has_no_second_try():
+    solver = Solver(distance, [0, 0], [3, 4], constraints=BALL)
+    earlier = solver.solve([3, 4])
+    solver.solve([-4, 3])
+    assert solver.solve([3, 4], warm_start=earlier).nit <= 1
+    shifted = solver.solve([4, 3], x0=[0.8, 0.6], warm_start=earlier)
+    assert shifted.nit <= 2 and shifted.history["fun"][0] == pytest.approx(16)
+    solver = Solver(logarithm, [0], 10)
+    assert solver.solve(3, warm_start=solver.solve(10)).status is Status.NOT_FINITE
+    with pytest.raises(ValueError, match="warm_start must be an earlier result"):
+        solver.solve(3, warm_start=[1])
+
+
+def test_solves_that_a_limit_stops_add_up():
+    solver = Solver(distance, [9, -9], [3, 4], constraints=BALL, options={"maxiter": 2})
+    results = [solver.solve([3, 4])]
+    while not results[-1].success and len(results) < 15:
+        results.append(solver.solve([3, 4], warm_start=results[-1]))
+    assert len(results) > 1 and results[-1].success
+    assert_allclose(solver.sensitivity().fun, [4.8, 6.4], rtol=1e-4)
+
+
+def test_an_infeasible_step_gets_one_second_opinion():
+    ball, starts = NonlinearConstraint(lambda x, p: x @ x + 2 - p, -np.inf, 0), []
+
+    def count(intermediate_result):
+        starts.extend(intermediate_result.methods * (intermediate_result.nit == 1))
+
+    solver = Solver(lambda x, p: x.sum(), [1, 2], 4, constraints=ball, callback=count)
+    assert solver.solve(4).success
+    starts.clear()
+    result = solver.solve(1)
+    assert result.status is Status.INFEASIBLE and len(starts) == 2 and len(result.methods) == 1
+
+
+def test_p_may_not_replace_a_value_that_a_default_binds():
+    with pytest.raises(TypeError, match=r"constraints\[0\].fun must take the parameter.*'cap'"):
+        Solver(distance, [0], 1, constraints={"type": "ineq", "fun": lambda x, cap=2: cap - x})
+    room = NonlinearConstraint(lambda x, demand, cap=2: x - cap, -np.inf, 0)
+    solver = Solver(lambda x, demand=1: (x[0] - demand) ** 2, [0], 1, constraints=room)
+    assert_allclose(solver.solve(5).x, 2)
+
+
+def test_a_function_may_change_its_own_p():
+    def fun(x, p):
+        p /= p.max()
+        return distance(x, p)
+
+    solver = Solver(fun, [0, 0], [1.0, 4.0])
+    solver.solve([1.0, 4.0])
+    assert_allclose(solver.sensitivity().x, [[1 / 4, -1 / 16], [0, 0]], atol=1e-5)
+
+
+def test_a_copy_has_no_sensitivity_after_a_failure():
+    solver = Solver(logarithm, [0], 10)
+    solver.solve(10)
+    assert_allclose(copy.copy(solver).sensitivity().x, 1, rtol=1e-4)
+    assert not solver.solve(-1).success
+    with pytest.raises(ValueError, match="no solution"):
+        copy.copy(solver).sensitivity()
+
+
+def test_a_sensitivity_sees_the_entries_that_a_zero_parameter_hides():
+    linked = NonlinearConstraint(lambda x, p: x[:2] + p * x[2:], 1, 1)
+    given = {"jac": lambda x, p: 2 * x, "constraints": linked, "options": {"detect_sparsity": True}}
+    solver = Solver(lambda x, p: x @ x, np.ones(4), 0, **given)
+    solver.solve(0)
+    assert_allclose(solver.sensitivity().x[:, 0], [0, 0, 1, 1], atol=1e-5)
+
+
+def test_a_list_of_arrays_is_no_start():
+    with pytest.raises(ValueError, match="x0 must be one vector"):
+        Solver(distance, [np.zeros(2), np.zeros(3)], 1)
