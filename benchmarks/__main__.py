@@ -18,6 +18,7 @@ TABLES = (
     "collocation",
     "loops",
     "fits",
+    "coverage",
     "large",
     "scale",
     "everyday",

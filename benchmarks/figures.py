@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import autodiff as with_jax
+from . import coverage as error_bars
 from . import everyday as everyday_calls
 from . import fits as fitting
 from . import ledger as accounting
@@ -123,6 +124,10 @@ def scale() -> dict[str, str]:
 def everyday() -> dict[str, str]:
     summary = everyday_calls.summarised(list(everyday_calls.compared()))
     return {"everyday": tables.markdown(everyday_calls.SUMMARY_HEADER, summary)}
+
+
+def coverage() -> dict[str, str]:
+    return {"coverage": tables.markdown(error_bars.HEADER, error_bars.simulated())}
 
 
 def many_starts() -> dict[str, str]:

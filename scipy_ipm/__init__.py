@@ -1,6 +1,5 @@
 """Interior-point methods behind the interface of `scipy.optimize.minimize`."""
 
-from ._diagnostics.derivative_check import check_derivatives
 from ._diagnostics.plots import plot_history
 from ._diagnostics.report import report
 from ._fitting.curve_fit import curve_fit
@@ -9,6 +8,7 @@ from ._migrations import register_old_modules as _register_old_modules
 from ._minimize import ipm_tr, loqo, minimize, nitro, pdpb
 from ._multistart.multistart import multistart
 from ._parametric.solver import Solver
+from ._sensitivity.checking import check_derivatives
 from ._sensitivity.covariance import covariance
 from ._sensitivity.intervals import intervals
 from ._sensitivity.sensitivity import sensitivity

@@ -1,19 +1,18 @@
 """Checking the derivatives in a call to `minimize`, and naming the entries that are wrong."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import copy_context
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._autodiff.arguments import with_autodiff
 from .._differences.box import Interior, probe_step, push_inside
 from .._differences.differences import Differences, Evaluate
 from .._interface.arguments import Arguments, Translation
-from .._interface.options import read_options
+from .._interface.options import InterfaceOptions
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import Tally
 from .._linalg.matrices import Matrix, entries, is_finite, with_entries
@@ -76,63 +75,31 @@ def _table(name: str, mistakes: list[Mistake]) -> Table:
     return Table(name, ("entry", "given", "differences", "at x"), rows, len(mistakes) - len(shown))
 
 
-def check_derivatives(
-    fun: Callable[..., Any],
-    x0: ArrayLike,
-    args: Any = (),
-    method: Any = None,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+def check(
+    given: Arguments,
+    options: Options,
+    extra: InterfaceOptions,
+    residuals: Callable[[Array], Function | None] | None = None,
 ) -> DerivativeCheck:
-    """Compare the gradient, Jacobians and Hessians with differences, and name wrong entries.
-
-    It looks at `x0`, moved inside the bounds and any ``keep_feasible`` constraints, and at a point
-    near it. An entry counts as wrong only if it differs by more than the differences' own error.
-
-    Parameters
-    ----------
-    fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
-        Exactly as for `minimize`. Nothing is solved.
-
-    Returns
-    -------
-    object
-        Print it, or leave it as the last line of a notebook cell. Its ``ok`` is true, as is the
-        object itself, if nothing is wrong. ``checked`` names the derivatives compared.
-        ``mistakes`` lists up to 100 entries for each derivative and point, each with ``name``,
-        ``position``, ``given``, ``estimated`` and ``x``.
-
-    Examples
-    --------
-    >>> from scipy_ipm import check_derivatives
-    >>> check = check_derivatives(lambda x: x @ x, [1, 2], jac=lambda x: [2 * x[0], x[1]])
-    >>> [(mistake.name, mistake.position) for mistake in check.mistakes]
-    [('jac', (1,))]
-    """
-    solver_options, extra = read_options(options, tol)
-    given = with_autodiff(Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints), extra)
+    """For a fit, `residuals` gives the function to check in place of the objective."""
+    given = with_autodiff(given, extra)
     context = copy_context()
     with np.errstate(all="ignore"):
         translation = Translation(given, extra, context, Budget(Options()))
         if (first_phase := translation.keep_feasible_alone()) is not None:
-            outcome = move_inside(first_phase, translation.x, solver_options, Tally())
+            outcome = move_inside(first_phase, translation.x, options, Tally())
             translation.move_start(outcome.iterate.point.user.x)
         model, x = translation.model(), translation.x
         roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.guess.at(x))
         x = roomy if model.is_inside(roomy) else x
-        checker = _Checker(model, x)
+        checker, objective = _Checker(model, x), residuals(x) if residuals else model.objective
         for point in checker.points():
             for constraint in model.constraints:
                 checker.check(
                     constraint, point, f"{constraint.name}.jac", f"{constraint.name}.hess"
                 )
-            checker.check(model.objective, point, "jac", "hessp" if given.hess is None else "hess")
+            if objective is not None:
+                checker.check(objective, point, "jac", "hessp" if given.hess is None else "hess")
     return DerivativeCheck(checker.found, checker.notes)
 
 
@@ -152,7 +119,7 @@ class _Checker:
         return [x, second] if self._model.is_inside(second) else [x]
 
     def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:
-        is_objective = function is self._model.objective
+        is_objective = function not in self._model.constraints
         if is_objective and not self._model.is_inside(x):
             self.notes.append("fun was not checked: no point satisfies `keep_feasible`.")
             return
@@ -161,7 +128,12 @@ class _Checker:
         if is_trusted:
             jacobian = function.given_jacobian(x)
             self._compare(
-                first_name, function.values, _product(jacobian), x, interior, is_objective
+                first_name,
+                function.values,
+                _product(jacobian),
+                x,
+                interior,
+                function is self._model.objective,
             )
             is_trusted = not self.found.get(first_name)
         if not callable(function.hessian):

@@ -154,7 +154,7 @@ def curve_fit(
 
 def _read_start(p0: Any) -> Array:
     start = np.atleast_1d(as_numbers(p0, "`p0`"))
-    if not start.size or start.size != max(start.shape) or not np.isfinite(start).all():
+    if not start.size or not np.isfinite(start).all():
         raise ValueError(f"`p0` must be a vector of one or more finite numbers, not {p0!r:.80}")
     return start.ravel()
 

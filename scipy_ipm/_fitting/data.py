@@ -1,6 +1,7 @@
 """Reading the data of `curve_fit`, and turning a model of them into weighted residuals."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,9 +31,9 @@ class Data(NamedTuple):
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
         check_finite = nan_policy is None if check_finite is None else check_finite
-        y = as_numbers(ydata, "`ydata`")
+        y = as_data(ydata, "`ydata`")
         is_array = isinstance(xdata, list | tuple | np.ndarray)
-        x = as_numbers(xdata, "`xdata`") if is_array else xdata
+        x = as_data(xdata, "`xdata`") if is_array else xdata
         if not y.size or y.ndim > 1:
             raise ValueError(
                 f"`ydata` must not be empty, and have one dimension, not shape {y.shape}"
@@ -51,6 +52,14 @@ class Data(NamedTuple):
         return cls(x, y, None if sigma is None else _whitener(sigma))
 
 
+def as_data(value: Any, name: str) -> Array:
+    """As in SciPy, dates and numerals are read as numbers, and None as NaN."""
+    with suppress(TypeError, ValueError):
+        if np.asarray(value).dtype.kind in "OMmSU":
+            value = np.asarray(value, dtype=float)
+    return as_numbers(value, name)
+
+
 def _read_sigma(given: Any, m: int) -> Array:
     sigma = as_numbers(given, "`sigma`")
     if sigma.size != 1 and sigma.shape not in ((m,), (m, m)):
@@ -64,7 +73,7 @@ def _read_sigma(given: Any, m: int) -> Array:
 def _without_nan(x: Any, y: Array, sigma: Array | None) -> tuple[Any, Array, Array | None]:
     """The last axis of x runs over the points."""
     try:
-        numbers = as_numbers(x, "`xdata`")
+        numbers = as_data(x, "`xdata`")
     except ValueError:  # It is no array, so only `ydata` can have NaN.
         numbers = np.zeros(0)
     if not np.isnan(numbers).any() and not np.isnan(y).any():
@@ -145,7 +154,8 @@ class MisfitJacobian(NamedTuple):
         if whitener is None:
             return value
         if not (sparse.issparse(value) or isinstance(value, LinearOperator)):
-            value = np.atleast_2d(as_numbers(value, "the value of `jac`"))
+            value = as_numbers(value, "the value of `jac`")
+            value = value.reshape(-1, 1) if len(parameters) == 1 else np.atleast_2d(value)
         if y.size > 1 and value.shape[0] != y.size:
             return value  # Its shape is refused where every Jacobian's is.
         if whitener.ndim == 2:

@@ -15,6 +15,7 @@ from .._solution.record import Solution, names
 from .._solution.steps import StepSearch, UndefinedError
 from .linearised import Linearised, Operator
 from .objective import ResidualDifferences, SumOfSquares
+from .result import blame_start
 
 ACCURATE = 1e-3  # Of a curvature. An allowance for error below this needs no better steps.
 LONGEST_STEP = 1 / 16  # Of a typical scale.
@@ -47,7 +48,10 @@ class Covariance:
             cause = f"the data do not determine {names(is_open, (), self._label)}"
             if spare < 1 - self._is_absolute:
                 cause = f"{m} points are too few for {m - spare} free parameters"
-            self.doubt = f"{UNKNOWN}: {cause}" * bool(is_open.any())
+            blame = blame_start(solution, self._label)
+            self.doubt = (
+                f"{UNKNOWN}: {cause}{'.' * bool(blame)}" * bool(is_open.any()) + blame
+            ).strip()
 
 
 def _curvature(solution: Solution, fit: Linearised, model: Model) -> Curvature:

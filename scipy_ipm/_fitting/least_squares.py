@@ -16,7 +16,7 @@ from .._autodiff.functions import Differentiated
 from .._autodiff.source import Call, InDouble, Source
 from .._differences.differences import SCHEMES
 from .._interface.arguments import Arguments
-from .._interface.bounds import read_start, read_steps
+from .._interface.bounds import broadcast, read_start
 from .._interface.callback import Form, callback_form
 from .._interface.functions import as_numbers
 from .._interface.options import read_options
@@ -28,6 +28,7 @@ from .losses import Loss
 from .objective import Fit, StartError
 from .result import as_fit
 
+TOLERANCES = ("ftol", "xtol", "gtol")
 SCIPY_METHODS = ("trf", "dogbox", "lm")
 # SciPy's `ftol` bounds the last step's reduction, and ours what is predicted to be left after it.
 LEFT = 1e-3
@@ -78,8 +79,8 @@ def least_squares(
     method : {'trf', 'dogbox', 'lm', 'loqo', 'nitro', 'ipm-tr', 'pdpb'}, optional
         SciPy's three names all mean the default choice of `minimize`.
     ftol, xtol, gtol : float or None, optional
-        Tolerances for the relative change of the cost, that of x, and the cosine between the
-        residuals and the Jacobian's columns. Meeting one is enough, and None disables one.
+        Tolerances for the relative change of the cost, that of x, and the gradient. With 'lm', the
+        last is for the cosine between the residuals and the Jacobian's columns. None disables one.
     x_scale : array_like or 'jac', optional
         The typical scale of each variable. By default, and with 'jac', they are found.
     loss : {'linear', 'soft_l1', 'huber', 'cauchy', 'arctan'} or callable, optional
@@ -166,7 +167,11 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
             f"Initial guess is outside of provided bounds: entry {outside[0]} of `x0` is "
             f"{x0[outside[0]]}"
         )
-    options, extra = read_options(_merged_options(given, len(x0)), None)
+    is_bounded = np.isfinite(bounds.lb).any() or np.isfinite(bounds.ub).any()
+    is_lm = given["method"] == "lm" or (
+        given["method"] is None and not is_bounded
+    )  # For `curve_fit`.
+    options, extra = read_options(_merged_options(given, len(x0), is_lm), None)
     fun, jac = _read_functions(given)
     if extra.autodiff:
         fun, jac = _with_jax(fun, jac, Call(options.max_time))
@@ -174,11 +179,11 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
         fun,
         extra.finite_diff_scheme if jac == SCHEMES[0] else jac,
         Loss(given["loss"], given["f_scale"]),
-        read_steps(given["diff_step"], len(x0), "`diff_step`"),
+        _read_diff_step(given["diff_step"], len(x0)),
         given["jac_sparsity"],
         _read_max_nfev(given["max_nfev"]),
+        None if is_lm else _read_tolerance(given["gtol"], "gtol"),
     )
-    is_bounded = np.isfinite(bounds.lb).any() or np.isfinite(bounds.ub).any()
     arguments = Arguments(
         fit, x0, (), None, None, None, bounds if is_bounded else None, given["constraints"]
     )
@@ -221,6 +226,14 @@ def read_sides(bounds: Any, n: int) -> Bounds:
     return Bounds(np.full(n, lower), np.full(n, upper))
 
 
+def _read_diff_step(given: Any, n: int) -> Array | None:
+    """A step of zero is left to us."""
+    steps = np.abs(broadcast(0.0 if given is None else given, n, "`diff_step`"))
+    if not np.isfinite(steps).all():
+        raise ValueError("`diff_step` must be finite")
+    return steps if steps.any() else None
+
+
 def _read_max_nfev(max_nfev: Any) -> float:
     if max_nfev is not None and not (isinstance(max_nfev, Real) and float(max_nfev) > 0):
         raise ValueError(f"`max_nfev` must be None or positive integer, not {max_nfev!r:.80}")
@@ -246,20 +259,22 @@ def _with_jax(fun: Any, jac: Any, call: Call) -> tuple[Any, Any]:
     return exact.value, exact.jacobian
 
 
-def _merged_options(given: Mapping[str, Any], n: int) -> Any:
+def _merged_options(given: Mapping[str, Any], n: int, is_lm: bool) -> Any:
     """The arguments that are options of `minimize`. Those in `options` itself prevail."""
     if given["tr_solver"] not in (None, "exact", "lsmr"):
         raise ValueError("`tr_solver` must be None, 'exact' or 'lsmr'.")
     if given["verbose"] not in (0, 1, 2):
         raise ValueError("`verbose` must be in [0, 1, 2].")
-    ftol, xtol, gtol = (_read_tolerance(given[name], name) for name in ("ftol", "xtol", "gtol"))
-    if max(ftol, xtol, gtol) < EPS:
+    ftol, xtol, gtol = (_read_tolerance(given[name], name) for name in TOLERANCES)
+    is_any_given = any(given[name] is not None for name in TOLERANCES)
+    if max(ftol, xtol, gtol) < EPS and not (is_lm and is_any_given):
         raise ValueError(
             "At least one of the tolerances `ftol`, `xtol` and `gtol` must exceed machine epsilon"
         )
     own = {
-        # The cost can fall by the square of the cosine, and it changes with the square of a step.
-        "ftol": LEFT * max(ftol, gtol**2, xtol**2, EPS),
+        # The cost changes with the square of a step, and of the cosine that is MINPACK's `gtol`.
+        # For the other methods that bounds the gradient, which says nothing of what is left.
+        "ftol": LEFT * max(ftol, gtol**2 * is_lm, xtol**2, EPS),
         "gtol": Options.gtol,
         "x_scale": _read_x_scale(given["x_scale"], n),
         "verbose": given["verbose"],

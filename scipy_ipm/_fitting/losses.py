@@ -47,7 +47,7 @@ class Loss:
                 f"`loss` must be one of {tuple(LOSSES)} or a callable, not {loss!r:.80}"
             )
         self._rho = loss if callable(loss) else LOSSES[loss]
-        scale = as_numbers(f_scale, "`f_scale`")
+        scale = as_numbers(1.0 if self._rho is None else f_scale, "`f_scale`")
         if scale.size != 1 or not 0 < abs(scale.item()) < np.inf:
             raise ValueError(
                 f"`f_scale` must be one finite number, not zero, but is {f_scale!r:.80}"

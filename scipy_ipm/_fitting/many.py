@@ -25,7 +25,7 @@ from .._numbers import Array
 from .._options import Options
 from .._problem.budget import Budget
 from .._solve import Task, attach_result
-from .data import Data, Misfit
+from .data import Data, Misfit, as_data
 from .least_squares import posed_fit, read_sides
 from .losses import Loss
 from .objective import StartError
@@ -69,7 +69,7 @@ class Fits:
         layout, starts, y = (
             self._layout,
             as_numbers(inputs[0], "`p0`"),
-            as_numbers(inputs[1], "`ydata`")[:, self._kept],
+            as_data(inputs[1], "`ydata`")[:, self._kept],
         )
         sigma = (
             as_numbers(inputs[2], "`sigma`")[:, self._kept] if inputs[2:] else self._shared.whitener
@@ -203,9 +203,7 @@ def fit_many(
         for rows in np.array_split(
             given, min(given.size // CHECKED_AT_ONCE + 1, max(len(given), 1))
         ):
-            Data.read(
-                None, np.append(0, as_numbers(rows, "`ydata`")), None, check_finite, nan_policy
-            )
+            Data.read(None, np.append(0, as_data(rows, "`ydata`")), None, check_finite, nan_policy)
     box = read_sides(curve.keywords["bounds"], n)
     flat = as_numbers(starts, "`p0`").reshape(-1, n)
     if ((flat < box.lb) | (flat > box.ub)).any():

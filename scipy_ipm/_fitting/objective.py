@@ -21,6 +21,7 @@ from .._numbers import EPS, Array
 from .._problem.budget import LimitError
 from .._problem.function import Function
 from .._problem.sparsity import undetected
+from .._solution.record import own_matrix
 from .linearised import Linearised, Operator, Shared
 from .losses import Loss
 
@@ -41,6 +42,8 @@ class Fit(OwnObjective):
     diff_step: Array | None
     jac_sparsity: Any
     max_nfev: float
+    gtol: float | None
+    """The gradient below which the status is 1, if that is how the user's `gtol` is read."""
     objective: "SumOfSquares | None" = None
 
     def read(self, setting: Setting) -> Function:
@@ -48,14 +51,30 @@ class Fit(OwnObjective):
         self.objective = SumOfSquares(self, setting)
         return self.objective
 
+    def residuals(self, x: Array) -> Array:
+        return as_numbers(self.fun(x.copy()), "the value of `fun`").ravel()
+
     def cost(self, x: Array) -> float:
-        return self.loss.cost(as_numbers(self.fun(x), "the value of `fun`").ravel())
+        return self.loss.cost(self.residuals(x))
 
     def gradient(self, x: Array) -> Any:
-        assert callable(self.jac)
-        residuals, jacobian = as_numbers(self.fun(x), "the value of `fun`").ravel(), self.jac(x)
+        residuals = self.residuals(x)
         slopes = (self.loss.derivatives(residuals) or (1.0,))[0]
-        return (slopes * residuals) @ read_jacobian(jacobian, (len(residuals), len(x)))
+        return (slopes * residuals) @ self._jacobian(len(residuals), x)
+
+    def as_function(self, x: Array) -> Function | None:
+        """The residuals with the user's Jacobian, if there is one to check."""
+        m = len(self.residuals(x))
+
+        def jacobian(x: Array) -> Matrix:
+            value = self._jacobian(m, x)
+            return value.to_dense() if isinstance(value, Operator) else own_matrix(value)
+
+        return Function("fun", m, self.residuals, jacobian) if callable(self.jac) else None
+
+    def _jacobian(self, m: int, x: Array) -> Any:
+        assert callable(self.jac)
+        return read_jacobian(self.jac(x.copy()), (m, len(x)))
 
     def release(self) -> None:
         """The objective refers to itself, which would keep the user's data alive."""
@@ -110,10 +129,11 @@ class ResidualDifferences(Differences):
         return super().estimate(evaluate, x, value, calibration, interior)
 
     def steps(self, x: Array, calibration: Calibration) -> Array:
-        if self.diff_step is None:
-            return self.share * super().steps(x, calibration)
-        least = np.minimum(calibration.scales.least, 1.0)
-        return self.share * self.diff_step * np.maximum(np.abs(x), least)
+        steps = super().steps(x, calibration)
+        if self.diff_step is not None:
+            sizes = np.maximum(np.abs(x), np.minimum(calibration.scales.least, 1.0))
+            steps = np.where(self.diff_step, self.diff_step * sizes, steps)
+        return self.share * steps
 
 
 class SumOfSquares(Function):

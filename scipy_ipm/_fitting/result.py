@@ -6,9 +6,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
+from .._interface.messages import MESSAGES
 from .._linalg.matrices import SparseMatrix, scale_rows
 from .._solution.active_set import active_sides
-from .._solution.record import Solution
+from .._solution.record import Solution, names
 from .._solution.result import as_result
 from .._statuses import Status
 from .linearised import Linearised, Operator
@@ -25,6 +26,27 @@ STATUSES = {
     Status.UNBOUNDED: -6,
 }
 FTOL_MESSAGE = "`ftol` termination condition is satisfied, as far as rounding and differences show."
+SUCCESSES = {Status.CONVERGED: MESSAGES[Status.CONVERGED], Status.PRECISION_REACHED: FTOL_MESSAGE}
+NO_EFFECT = 1e-12  # Of the residuals: what a variable changes them by, over its own size.
+
+
+def blame_start(solution: Solution, label: str = "x") -> str:
+    """A sentence, if the fit has ended on a plateau where some variables have no effect."""
+    fit = solution.fit
+    if solution.sizes or not isinstance(fit, Linearised) or isinstance(fit.jacobian, Operator):
+        return ""
+    effects = np.ones(len(fit.residuals)) @ abs(fit.jacobian) * solution.magnitudes
+    is_idle = (effects < NO_EFFECT * np.abs(fit.residuals).sum()) & (
+        solution.lower < solution.upper
+    )
+    return (
+        (
+            f" The residuals do not change with {names(is_idle, (), label)} here. If they should, the "
+            "likely cause is `x0`: start where every parameter has an effect."
+        )
+        if is_idle.any()
+        else ""
+    )
 
 
 def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
@@ -46,10 +68,13 @@ def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
         ncalls=solution.nfev,
         nfev=objective.trials if objective else 0,
     )
-    if solution.status is not None:
-        result.status = STATUSES[solution.status]
-    if solution.status is Status.PRECISION_REACHED and not solution.cause:
-        result.message = FTOL_MESSAGE
+    if (status := solution.status) is not None:
+        if solution.success and source.gtol is not None:
+            is_met = result.optimality <= source.gtol
+            status = Status.CONVERGED if is_met else Status.PRECISION_REACHED
+        if solution.success and not solution.cause:
+            result.message = SUCCESSES[status]
+        result.update(status=STATUSES[status], message=result.message + blame_start(solution))
     return result
 
 

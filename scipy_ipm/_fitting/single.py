@@ -97,15 +97,15 @@ class Curve(NamedTuple):
                     solve(task._replace(finish=covariance.measure), arguments, budget)
                 )
         except StartError as error:
-            raise StartError(str(error).replace("`x0`", "`p0`").replace("`fun`", "`f`")) from None
+            raise StartError(_renamed(str(error))) from None
         pcov = covariance.matrix if result.success else np.zeros(0)
         return Fitted(
             result.x.copy(),
             pcov,
             result.cost,
             result.status,
-            result.message,
-            covariance.doubt,
+            _renamed(result.message),
+            _renamed(covariance.doubt),
             result,
         )
 
@@ -121,3 +121,8 @@ class Curve(NamedTuple):
             data.y if sigma is None else data.y / (sigma.diagonal() if sigma.ndim == 2 else sigma)
         )
         return open_fit(misfit, jac, start, weighted, self.keywords.get("max_nfev") or 0)
+
+
+def _renamed(text: str) -> str:
+    """With the names that `curve_fit` gives to the arguments of `least_squares`."""
+    return text.replace("`x0`", "`p0`").replace("`fun`", "`f`")

@@ -22,6 +22,10 @@ class NotNumbersError(ValueError, TypeError):
     """Programs written for us catch the first kind, and those for SciPy the second."""
 
 
+class NotScalarError(ValueError):
+    """The objective returned several values, as the residuals of a fit do."""
+
+
 def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
     """A new float array, or an error that says whose value it was. What is masked becomes NaN."""
     if type(value) is np.ndarray and value.dtype is FLOAT:  # The usual case, made quick.
@@ -114,7 +118,8 @@ class Values:
             self.size = len(values)
         if len(values) != self.size:
             expected = "a single number" if self.size == 1 else f"{self.size} values on every call"
-            raise ValueError(f"{self.name} must return {expected}, but returned {len(values)}")
+            kind = NotScalarError if self.name == "fun" else ValueError
+            raise kind(f"{self.name} must return {expected}, but returned {len(values)}")
         return values
 
 

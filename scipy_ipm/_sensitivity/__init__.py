@@ -1,1 +1,1 @@
-"""The questions that users put to a result: sensitivities, covariances and intervals."""
+"""The questions put to a problem or a fit: sensitivities, covariances, intervals and checks."""

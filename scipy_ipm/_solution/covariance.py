@@ -21,7 +21,7 @@ SPOILED = 0.1  # The share of a variance that directions lost in error may add.
 # A variable's size counts as at least this many times its error. One that is all error then makes
 # a small direction of its own, and does not mix with the others.
 ERROR_WEIGHT = 1e4
-MOST_RANKED = 10**6  # Entries of the equalities' Jacobian, up to which its rank is numerical.
+MOST_RANKED = 10**5  # Entries of the equalities' Jacobian, up to which its rank is numerical.
 
 
 class Curvature(NamedTuple):

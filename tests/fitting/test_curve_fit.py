@@ -80,7 +80,7 @@ def test_an_active_bound_or_inequality_does_not_shrink_it(least):
     [
         (lambda x, a, b, c: a * np.exp(c - b * x), r"popt\[0\], popt\[2\]$"),
         (lambda x, a, b, c: decay(x, a, b + 1e-3 * c, 0.5), r"popt\[1\], popt\[2\]$"),
-        (lambda x, a, b, c: decay(x, a, b, 0.5), r"determine popt\[2\]$"),
+        (lambda x, a, b, c: decay(x, a, b, 0.5), r"determine popt\[2\]\. .*`p0`"),
     ],
     ids=["product", "sum", "unused"],
 )
@@ -192,3 +192,28 @@ def test_a_failure_raises_with_its_result():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         curve_fit(**{"f": decay, "xdata": X, "ydata": Y} | change)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"xdata": np.arange(30).astype("timedelta64[s]"), "p0": [3, 0.2, 0]},
+        {"xdata": [None, *X[1:]], "nan_policy": "omit"},
+        {"ydata": Y.astype(str)},
+        {"p0": [[1], [1], [1]]},
+        {"f": lambda x, a: a * x, "jac": lambda x, a: x, "bounds": (-9, 9), "sigma": 2.0},
+        {"ftol": 0, "xtol": 0, "gtol": 0.0},
+        {"bounds": (0, 9), "f_scale": 0, "diff_step": [1e-7, 0, 0]},
+        {"bounds": (0, 9), "gtol": 1e3, "sigma": 1e-3},
+    ],
+    ids=lambda change: " ".join(change),
+)
+def test_it_takes_what_scipy_takes(change):
+    call = {"f": decay, "xdata": X, "ydata": Y} | change
+    theirs = optimize.curve_fit(**call | {"jac": None, "ftol": 1e-12, "xtol": 1e-12})
+    assert_allclose(curve_fit(**call)[0], theirs[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("gtol", "status"), [(1e3, 1), (0, 2)])
+def test_the_status_says_whether_the_gradient_is_within_gtol(gtol, status):
+    assert least_squares(lambda p: decay(X, *p) - Y, np.ones(3), gtol=gtol).status == status
