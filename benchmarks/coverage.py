@@ -51,7 +51,7 @@ def _covers(estimates: np.ndarray, matrix: np.ndarray, floor: float, errors: flo
 
 def simulated(trials: int = TRIALS) -> Iterator[list[Any]]:
     """In per cent, with a row for each distance of the true floor from its bound of 0."""
-    pcov = optimize.curve_fit(decay, T, decay(T, 2.5, 0.8, 0), START, NOISE, True)[1]
+    pcov = optimize.curve_fit(decay, T, decay(T, 2.5, 0.8, 0.1), START, NOISE, True)[1]
     rng = np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore"):
         for distance in DISTANCES:

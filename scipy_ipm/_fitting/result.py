@@ -36,16 +36,12 @@ def blame_start(solution: Solution, label: str = "x") -> str:
     if solution.sizes or not isinstance(fit, Linearised) or isinstance(fit.jacobian, Operator):
         return ""
     effects = np.ones(len(fit.residuals)) @ abs(fit.jacobian) * solution.magnitudes
-    is_idle = (effects < NO_EFFECT * np.abs(fit.residuals).sum()) & (
-        solution.lower < solution.upper
-    )
+    is_free = solution.lower < solution.upper
+    if not (is_idle := is_free & (effects < NO_EFFECT * np.abs(fit.residuals).sum())).any():
+        return ""
     return (
-        (
-            f" The residuals do not change with {names(is_idle, (), label)} here. If they should, the "
-            "likely cause is `x0`: start where every parameter has an effect."
-        )
-        if is_idle.any()
-        else ""
+        f" The residuals do not change with {names(is_idle, (), label)} here. If they should, the "
+        "likely cause is `x0`: start where every parameter has an effect."
     )
 
 

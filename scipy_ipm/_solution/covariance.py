@@ -17,7 +17,7 @@ from .record import Solution, own_matrix
 
 DEPENDENT = 1e-6  # A singular value of the equalities' unit normals, which may be differenced.
 SURELY_KNOWN = 1e-2  # An error relative to the curvature, in a mixture of directions.
-SPOILED = 0.1  # The share of a variance that directions lost in error may add.
+SPOILED = 1e-2  # The share of a variance that directions lost in error may add.
 # A variable's size counts as at least this many times its error. One that is all error then makes
 # a small direction of its own, and does not mix with the others.
 ERROR_WEIGHT = 1e4

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._curvature.probes import RELATIVE_ERROR, LagrangianProbe, Measurement, by_values
+from .._curvature.probes import ALIKE, RELATIVE_ERROR, LagrangianProbe, Measurement, by_values
 from .._interface.functions import UserStop
 from .._linalg.matrices import is_finite
 from .._linalg.memory import fits
@@ -89,8 +89,8 @@ class PendingHessian:
         if is_late:
             self._require_unchanged()
             problem.model.budget.lift()
-        steps = np.diag(np.where(self.diagonal > 0, self.diagonal, 1.0) ** -0.5)
-        given = self._given_product()
+        units = np.where(self.diagonal > 0, self.diagonal, 1.0) ** -0.5
+        steps, given, rounding = np.diag(units), self._given_product(), 0.0
         for count in range(PASSES):
             probe = LagrangianProbe(
                 problem, point, np.zeros(0), np.zeros(problem.n, bool), self.size
@@ -103,11 +103,13 @@ class PendingHessian:
             )
             if found is None:
                 raise UnavailableError(UNDEFINED)
-            sizes = np.abs(found.curvatures)
-            is_resolved = (
-                found.is_resolved if is_by_values else (sizes > RESOLVED * found.errors).all()
-            )
-            if is_resolved or given or not sizes.all():
+            sizes, lengths = np.abs(found.curvatures), ((found.directions / units) ** 2).sum(axis=1)
+            # No pass can tell a curvature from zero that is lost in the rounding of the largest.
+            rounding = rounding or EPS * largest(sizes)
+            is_lost = sizes <= ROUNDING_MARGIN * rounding * lengths
+            least = ALIKE * largest(sizes) if is_by_values else RESOLVED * found.errors
+            found = found._replace(errors=found.errors + rounding * lengths)
+            if given or (sizes > least)[~(is_lost & (count > 0))].all() or not sizes.all():
                 break
             if is_by_values and not count:  # Terms that cancel leave more noise than rounding does.
                 noisy = diagnose(problem.model, point.user, problem.calibration, is_brief=True)
@@ -150,6 +152,4 @@ def _by_products(product: Callable[[Array], Array | None], steps: Array) -> Meas
         return None
     curvatures, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     errors = np.abs(vectors.T @ (matrix - matrix.T) @ vectors).max(axis=0) / 2
-    return Measurement(
-        vectors.T @ steps, curvatures, errors + EPS * largest(curvatures), None, True
-    )
+    return Measurement(vectors.T @ steps, curvatures, errors, None, True)
