@@ -45,6 +45,16 @@ class Layout(NamedTuple):
         whole[self.free] = x
         return whole
 
+    def inside(self, x: Array) -> Array:
+        """The nearest point to this whole one that the functions may be called at."""
+        return self.whole(self.limits.inside(x[self.free, None]))[:, 0]
+
+
+def mapped(functions: list[Any], layout: Layout, joined: Callable[[list[Any]], Any]) -> Any:
+    from .mapped import Mapped  # Only here, since it imports JAX.
+
+    return Mapped(functions, layout, joined)
+
 
 def value_functions(given: Arguments) -> list[Callable[..., Any]]:
     """The objective and each constraint, as functions of x and then any parameters."""
@@ -99,7 +109,7 @@ class Functions:
             joined,
         )
         self._by_column = [np.ascontiguousarray(np.moveaxis(leaf, 0, -1)) for leaf in leaves]
-        self._block = max(BLOCK // (len(layout.lower) + sum(leaf[0].size for leaf in leaves)), 1)
+        self._block = max(BLOCK // (len(layout.lower) + sum(leaf[:1].size for leaf in leaves)), 1)
 
     def smooth(self, may_loop: bool = False) -> Smooth:
         limits = self._layout.limits

@@ -79,14 +79,14 @@ class Squares:
     constraints: Smooth
     curve: Calls
     data: Array
-    weights: Array | None
+    weights: Array
+    counts: Array
+    """The number of points that each member has not omitted."""
     damping = 1e-3
 
     def __post_init__(self) -> None:
-        self.limits, data = (
-            self.constraints.limits,
-            self.data if self.weights is None else self.data * self.weights,
-        )
+        self.limits, data = self.constraints.limits, self.data * self.weights
+        self._is_weighted = (self.weights != 1).any()
         self._level, self._spread = np.linalg.norm(
             [data, data - data.mean(1, keepdims=True)], axis=2
         )
@@ -166,7 +166,7 @@ class Squares:
         np.subtract(values[1:], values[0], out=changes[1:shared])
         if has_probe:
             np.subtract(self.curve.plain(members, grid[:, -1]).T, values[0], out=changes[-1])
-        if self.weights is not None:
+        if self._is_weighted:
             changes *= self.weights[members]
         return changes.swapaxes(0, 1)
 
@@ -183,22 +183,22 @@ def inverse_normal(normal: Array) -> tuple[Array, Any]:
     ).all(1)
 
 
-def covariances(problem: Squares, found: Minima) -> tuple[Array, Array, Array]:
-    """The inverse of J'J along the equalities, the directions that those leave, and if it is sound.
+def covariances(problem: Squares, found: Minima, is_absolute: bool) -> tuple[Array, Array]:
+    """From the inverse of J'J along the equalities, with whether each is sound.
 
     As for one fit, a bound or an inequality does not shrink it.
     """
-    normal, limits = problem.normals[..., found.members].T, problem.limits
-    inverse, is_sound = inverse_normal(normal)
-    if not (is_equality := limits.is_equality[: limits.m, 0]).any():
-        return inverse, np.full(len(normal), len(found.x)), is_sound
-    normals = (
-        problem.constraints.measure(found.members, found.x, found.lengths, is_survey=True)
-        .slopes[:, 1:][:, is_equality]
-        .T
-    )
-    moves = normals @ inverse
-    products = moves @ normals.swapaxes(1, 2)
-    is_sound &= inverse_normal(products)[1]
-    inverse -= moves.swapaxes(1, 2) @ inverse_normal(products)[0] @ moves
-    return inverse, np.full(len(normal), len(found.x) - is_equality.sum()), is_sound
+    inverse, is_sound = inverse_normal(problem.normals[..., found.members].T)
+    is_equality = problem.limits.is_equality[: problem.limits.m, 0]
+    if is_equality.any():
+        rows = problem.constraints.measure(found.members, found.x, found.lengths, is_survey=True)
+        normals = rows.slopes[:, 1:][:, is_equality].T
+        moves = normals @ inverse
+        weights, are_independent = inverse_normal(moves @ normals.swapaxes(1, 2))
+        inverse, is_sound = (
+            inverse - moves.swapaxes(1, 2) @ weights @ moves,
+            is_sound & are_independent,
+        )
+    spare = problem.counts[found.members] - len(found.x) + is_equality.sum()
+    variances = 1.0 if is_absolute else (2 * found.values[0] / spare)[:, None, None]
+    return variances * inverse, is_sound & (spare > 0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numbers import Array
 from .._options import Options
+from .._problem.budget import Budget
 from .direction import Direction, directions
 from .iterate import Iterate, first_iterate, measured_scales, objective_if_feasible
 from .limits import Limits
@@ -21,29 +22,30 @@ ACTIVE = 0.1  # The share of a slack that the predictor leaves, below which its 
 SEEN_LOWER = 1e-9  # Of the objective's magnitude: the most that a minimum lies above a point seen.
 
 
-def iterations(problem: Problem, x0: Array, options: Options) -> Iterator[Minima | None]:
-    """For each iteration, any members that it finished. `x0` has a column for each member."""
+def iterations(
+    problem: Problem, x0: Array, options: Options, budget: Budget
+) -> Iterator[tuple[int, Minima]]:
+    """The members that each iteration finishes, with its number. `x0` has a column for each."""
     limits, iterate = problem.limits, first_iterate(problem, x0)
-    for _ in range(min(options.iteration_limit, MOST_ITERATIONS)):
+    for nit in range(1, 1 + min(options.iteration_limit, MOST_ITERATIONS)):
+        if not len(iterate.members) or budget.seconds_left <= 0:
+            return
         model = problem.measure(iterate.members, iterate.x, iterate.lengths)
         scales = measured_scales(problem, model, iterate.multipliers(limits), iterate.lengths)
         lowest = np.fmin(iterate.lowest, objective_if_feasible(limits, model))
         iterate = iterate._replace(lengths=scales.lengths, lowest=lowest)
         predictor, direction = directions(limits, iterate, model, scales)
-        is_close, finished = np.all(np.abs(predictor.x) <= scales.reach, 0), None
-        if is_close.any():
+        if (is_close := np.all(np.abs(predictor.x) <= scales.reach, 0)).any():
             multipliers = _of_active_rows(limits, iterate, predictor)[:, is_close]
             minima, is_minimum = find_minima(
                 problem, take(model, is_close), take(scales, is_close), multipliers, options.gtol
             )
             is_minimum &= minima.values[0] <= (lowest + SEEN_LOWER * scales.magnitude)[is_close]
             iterate.verdicts[is_close] += np.where(is_minimum, MOST_VERDICTS, 1)
-            finished = take(minima, is_minimum) if is_minimum.any() else None
-        yield finished
+            if is_minimum.any():
+                yield nit, take(minima, is_minimum)
         is_going = np.isfinite(direction.x).all(0) & (iterate.verdicts < MOST_VERDICTS)
         iterate = searched(problem, iterate, model, direction, is_going)
-        if not len(iterate.members):
-            return
 
 
 def _of_active_rows(limits: Limits, iterate: Iterate, predictor: Direction) -> Array:

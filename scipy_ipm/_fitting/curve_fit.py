@@ -131,16 +131,18 @@ def curve_fit(
     keywords = {"bounds": bounds, "method": method, "constraints": constraints}
     curve = Curve(f, jac, bool(absolute_sigma), _read_keywords(kwargs) | keywords)
     start = _default_start(f, bounds) if p0 is None else p0
+    data: dict[str, Any] = {"xdata": xdata, "ydata": ydata, "sigma": sigma}
+    data |= {"check_finite": check_finite, "nan_policy": nan_policy}
     if axis is not None:
         start = start if np.ndim(start) > 1 else _read_start(start)
-        many = fit_many(curve, xdata, ydata, start, sigma, check_finite, nan_policy, axis)
+        many = fit_many(curve, data, start, axis)
         if doubt := describe_failures(many):
             warnings.warn(doubt, OptimizeWarning, stacklevel=2)
         return (many.x, many.pcov, {"result": many}, many.message, many.status)[
             : 5 if full_output else 2
         ]
     start = _read_start(start)
-    fitted = curve.fit(Data.read(xdata, ydata, sigma, check_finite, nan_policy), start, full_output)
+    fitted = curve.fit(Data.read(**data), start, full_output)
     if fitted.status <= 0:
         failure = RuntimeError(f"Optimal parameters not found: {fitted.message}")
         vars(failure)["result"] = fitted.result

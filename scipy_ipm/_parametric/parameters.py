@@ -22,7 +22,7 @@ class Leaf(NamedTuple):
 
     @property
     def is_real(self) -> bool:
-        return self.dtype is REAL
+        return self.dtype is not None and self.dtype.kind == "f"
 
     def read(self, value: Any) -> Any:
         """A copy, in this leaf's type."""
@@ -92,11 +92,11 @@ class Parameters:
 
     def read_many(self, p: Any) -> list[Array]:
         """Views of the leaves with a leading axis of members. One that lacks it is shared."""
-        arrays = [
-            np.asanyarray(part) if leaf.dtype else np.fromiter([part], object)[0, ...]
-            for leaf, part in zip(self.leaves, self.split(p), strict=True)
-        ]
-        shapes = [leaf.shape if leaf.dtype else () for leaf in self.leaves]
+        arrays, shapes = [], []
+        for leaf, part in zip(self.leaves, self.split(p), strict=True):
+            is_array = leaf.dtype is not None or isinstance(part, np.ndarray)
+            arrays.append(np.asanyarray(part) if is_array else np.fromiter([part], object)[0, ...])
+            shapes.append(leaf.shape if is_array else ())
         counts = [len(a) for a, shape in zip(arrays, shapes, strict=True) if a.ndim > len(shape)]
         if not counts:
             raise ValueError("p must have a leading axis of members, before its usual shape")

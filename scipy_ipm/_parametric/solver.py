@@ -194,11 +194,12 @@ class Solver:
         return self._solve_many(self._parameters.read_many(p), x0)
 
     def _solve_many(self, leaves: list[Any], x0: Any = None) -> OptimizeResult:
-        return self._members.solve(leaves, self._given.x0 if x0 is None else x0)
+        x0, has_bounds = self._given.x0 if x0 is None else x0, self._given.bounds is not None
+        return self._members.solve(self._task, leaves, x0, has_bounds)
 
     @cached_property
     def _members(self) -> Members:
-        return Members(self._problem, self._parameters, self._task, self._given.bounds is not None)
+        return Members(self._problem, self._parameters, self._task)
 
     def sensitivity(self) -> Sensitivity:
         """How the solution of the last `solve`, its value and its multipliers move with `p`.

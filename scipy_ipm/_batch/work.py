@@ -1,0 +1,95 @@
+"""What is done for one chunk of members, in this process or in a worker."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from .._interface.functions import as_numbers
+from .._numbers import Array
+from .._options import Options
+from .._problem.budget import Budget
+from .._problem.model import Model
+from .._solve import Task
+from .broadcasting import NoBroadcastError
+from .functions import Layout
+from .stage import iterations
+from .verdict import Minima
+
+# Some members' places in their chunk, and their entries in each field of the result.
+Answer: TypeAlias = tuple[Array, dict[str, Any]]
+
+MOST_VARIABLES, MOST_CONSTRAINTS = 30, 200  # Beyond these the ordinary solver is as fast.
+MESSAGE = "The point is feasible, and a strict local minimum by the second-order test."
+
+
+class Job(Protocol):
+    """Its inputs are arrays with a leading axis of members, and the first holds their starts."""
+
+    layout: Layout
+    entries: int
+    """The most that a member has in any array of the stage, or 0 if the stage is not to run."""
+
+    def problem(self, inputs: list[Array], count: int) -> Any:
+        """The stage's, for one chunk of a batch that has `count` members."""
+
+    def together(self, problem: Any, found: Minima) -> Answer: ...
+
+    def alone(self, inputs: list[Any], budget: Budget) -> dict[str, Any]: ...
+
+    def values(self, inputs: list[Any], x: Array) -> Array:
+        """Of one member's functions, for comparing a worker's copy of them."""
+
+
+def suits_stage(task: Task, model: Model) -> bool:
+    """The stage is no named method, shows no iterates, and chooses its own difference steps."""
+    options, extra = task.options, task.extra
+    wishes = (task.method, task.callback, extra.eps, extra.finite_diff_rel_step)
+    is_special = options.verbose or options.as_published or options.maxfun < np.inf
+    is_small = 0 < len(model.free) <= MOST_VARIABLES and len(model.constr_lower) <= MOST_CONSTRAINTS
+    return is_small and not (
+        is_special or model.has_keep_feasible or any(w is not None for w in wishes)
+    )
+
+
+@dataclass
+class Work:
+    job: Job
+    options: Options
+    count: int
+    deadline: float
+    """By the clock that all processes share."""
+    is_together: bool
+
+    def __call__(self, inputs: list[Array]) -> tuple[list[Answer], tuple[Any, ...]]:
+        """For a worker. With its answers come the inputs, x and values of one of its successes."""
+        answers = list(self.answers(inputs))
+        for places, fields in answers:
+            if len(places) and fields.get("success"):
+                own, x = [part[places[0]] for part in inputs], np.atleast_2d(fields["x"])[0]
+                return answers, (own, x, self.job.values(own, x))
+        return answers, ()
+
+    def answers(self, inputs: list[Array]) -> Iterator[Answer]:
+        budget = Budget(Options(max_time=self.deadline - time.time()))
+        if self.is_together:
+            # Functions that do not suit the stage leave all their members unfinished.
+            with suppress(NoBroadcastError), np.errstate(all="ignore"):
+                yield from self._together(inputs, budget)
+            return
+        for place, own in enumerate(zip(*inputs, strict=True)):
+            if budget.seconds_left > 0:
+                yield np.array([place]), self.job.alone(list(own), budget)
+
+    def _together(self, inputs: list[Array], budget: Budget) -> Iterator[Answer]:
+        starts = as_numbers(inputs[0], "the start").T[self.job.layout.free]
+        problem = self.job.problem(inputs, self.count)
+        for nit, found in iterations(problem, starts, self.options, budget):
+            places, fields = self.job.together(problem, found)
+            yield (
+                places,
+                fields | {"nit": nit, "success": True, "together": True, "message": MESSAGE},
+            )
