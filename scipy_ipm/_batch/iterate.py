@@ -9,7 +9,7 @@ from .limits import Limits
 from .model import LocalModel, Problem, Scales
 
 MOST_SURVEYS = 4
-NUDGE, PUSH = 1e-10, 1e-2  # Of a scale, off a bound: for the survey, and for the first step.
+NUDGE, PUSH = 1e-10, 1e-2  # Of a scale, off a bound: for the start's own value, and for all else.
 GROWTH = 100.0  # The most by which one measurement lengthens a scale.
 LONGEST = 1e3  # The scale of a small variable that seems to have no effect.
 FIRST_BARRIER = 1e-2  # Of the objective's size.
@@ -55,7 +55,7 @@ def first_iterate(problem: Problem, x0: Array) -> Iterate:
     """The start is surveyed until its scales settle, and then moved away from the bounds."""
     limits, members = problem.limits, np.arange(x0.shape[1])
     lengths = np.minimum(np.where(x0 == 0, 1.0, np.abs(x0)), limits.box[1] - limits.box[0])
-    x, none = limits.inside(x0, NUDGE * lengths), np.zeros((len(limits.lower), len(members)))
+    x, none = limits.inside(x0, PUSH * lengths), np.zeros((len(limits.lower), len(members)))
     for _ in range(MOST_SURVEYS):
         model = problem.measure(members, x, lengths, is_survey=True)
         scales = measured_scales(problem, model, none, lengths)
@@ -63,9 +63,10 @@ def first_iterate(problem: Problem, x0: Array) -> Iterate:
         if is_settled.all():
             break
         lengths = np.where(is_settled, lengths, scales.lengths)
-    x = limits.inside(x, PUSH * scales.lengths)
+    at_start = problem.values(members, limits.inside(x0, NUDGE * lengths))
+    x = limits.inside(x0, PUSH * scales.lengths)
     least = PUSH * model.spans(scales.lengths)[limits.rows] * ~limits.is_on_variable
     slacks = np.maximum(limits.gaps(model._replace(x=x).rows), least)
     duals = FIRST_BARRIER * model.size(scales) / slacks
-    shift, lowest = np.full(len(members), problem.damping), objective_if_feasible(limits, model)
+    shift, lowest = np.full(len(members), problem.damping), objective_if_feasible(limits, model._replace(values=at_start))
     return Iterate(members, x, scales.lengths, slacks, duals, none, shift, lowest, 0 * members)

@@ -49,8 +49,9 @@ class LocalModel(NamedTuple):
 
     def size(self, scales: "Scales") -> Array:
         """How much the objective changes over the scales. Its value alone is zero too often."""
-        bends = np.abs(np.einsum("iik->ik", self.curvatures[:, :, 0])) * scales.lengths**2
-        size = np.maximum(scales.magnitude, bends.max(0))
+        bends = np.abs(np.einsum("iik->ik", self.curvatures[:, :, 0])) * scales.lengths
+        changes = np.maximum(np.abs(self.slopes[:, 0]), bends) * scales.lengths
+        size = np.maximum(scales.magnitude, changes.max(0))
         return np.where(size > 0, size, 1.0)
 
     def hessian(self, multipliers: Array) -> Array:

@@ -6,11 +6,12 @@ from .._numbers import Array
 from .direction import FIRST_SHIFT, Direction, longest_step
 from .iterate import Iterate
 from .model import LocalModel, Problem, take
+from .stencil import STEP
 
 MOST_HALVINGS = 12
 TO_BOUNDARY = 0.995
-LONGEST = 2.0  # Of the scales: the longest step.
-SHORT = 1e-2  # A step this short needs no test, which rounding or the Maratos effect could fail.
+LONGEST = 4.0  # Of the scales: the longest step.
+SHORT = 1e-2  # Under constraints, a step this short needs no test, which curvature could fail.
 NEARER = 0.1  # The share of its promised fall that the violation must achieve,
 VISIBLE = 1e-10  # and the least fall that counts, as a share of the constraints' spans.
 SHIFT_DECAY = 100.0
@@ -45,7 +46,7 @@ def searched(
         after, now, slacks[:, left] = merits(left, values, trial, moved)
         is_lower = (after <= before[left]) & (now <= np.maximum(violation[left], 1.0))
         is_nearer = now < (1 - NEARER * length[left]) * violation[left] - VISIBLE
-        is_short = length[left] * distance[left] <= SHORT
+        is_short = length[left] * distance[left] <= (SHORT if m else STEP)
         left = left[~((is_lower | is_nearer | is_short) & np.isfinite(after + now))]
         length[left] /= 2
     is_going[left], shift = False, direction.shift

@@ -17,7 +17,8 @@ from .model import Problem, take
 from .search import searched
 from .verdict import Minima, find_minima
 
-MOST_ITERATIONS, MOST_VERDICTS = 50, 4
+MOST_ITERATIONS, MOST_VERDICTS = 50, 6
+SHRINKING = 10.0  # The most for a scale in one step, or it would follow x all the way to zero.
 ACTIVE = 0.1  # The share of a slack that the predictor leaves, below which its side is active.
 SEEN_LOWER = 1e-9  # Of the objective's magnitude: the most that a minimum lies above a point seen.
 
@@ -32,6 +33,7 @@ def iterations(
             return
         model = problem.measure(iterate.members, iterate.x, iterate.lengths)
         scales = measured_scales(problem, model, iterate.multipliers(limits), iterate.lengths)
+        scales = scales._replace(lengths=np.maximum(scales.lengths, iterate.lengths / SHRINKING))
         lowest = np.fmin(iterate.lowest, objective_if_feasible(limits, model))
         iterate = iterate._replace(lengths=scales.lengths, lowest=lowest)
         predictor, direction = directions(limits, iterate, model, scales)

@@ -17,6 +17,7 @@ from .stencil import STEP
 
 ERROR_MARGIN = 16.0  # Times the error that a probe shows, which is one sample of it.
 SMOOTH = 1e-3  # The most error in a model, as a share of what curvature adds over a usual step.
+AT_ZERO = 50.0  # Difference steps, over which the objective's change stands in for a value of zero.
 CROSSING = 1e-3  # Of a difference step: how far its error may carry Newton's step past a bound.
 
 
@@ -51,7 +52,7 @@ def find_minima(
     bends = np.einsum("ijfk,ik,jk->fk", np.abs(model.curvatures[:, :, 1:]), steps, steps)
     error = errors[0] + (np.abs(found[:m]) * errors[1:]).sum(0)
     doubt = ERROR_MARGIN * error + (np.abs(found - multipliers)[:m] * bends).sum(0)
-    is_smooth = error <= SMOOTH * STEP**2 * scales.magnitude
+    is_smooth = error <= SMOOTH * STEP**2 * model.size(scales._replace(lengths=AT_ZERO * steps))
     is_convex = cholesky(with_diagonal(matrix, -doubt / steps**2))[-1, -1] > 0
     is_near = np.all(np.abs(change[m:]) <= scales.reach, 0)
     is_pressed = np.sign(multipliers) * found * spans * STEP > doubt
