@@ -8,7 +8,7 @@ from .._numbers import EPS, ROUNDING_MARGIN, Array
 from .limits import Limits
 from .model import LocalModel, Problem, Scales
 
-MOST_SURVEYS = 4
+MOST_SURVEYS = 8
 NUDGE, PUSH = 1e-10, 1e-2  # Of a scale, off a bound: for the start's own value, and for all else.
 GROWTH = 100.0  # The most by which one measurement lengthens a scale.
 LONGEST = 1e3  # The scale of a small variable that seems to have no effect.
@@ -64,9 +64,12 @@ def first_iterate(problem: Problem, x0: Array) -> Iterate:
             break
         lengths = np.where(is_settled, lengths, scales.lengths)
     at_start = problem.values(members, limits.inside(x0, NUDGE * lengths))
-    x = limits.inside(x0, PUSH * scales.lengths)
+    x = limits.inside(x0, PUSH * np.minimum(scales.lengths, np.maximum(np.abs(x0), 1.0)))
     least = PUSH * model.spans(scales.lengths)[limits.rows] * ~limits.is_on_variable
     slacks = np.maximum(limits.gaps(model._replace(x=x).rows), least)
     duals = FIRST_BARRIER * model.size(scales) / slacks
-    shift, lowest = np.full(len(members), problem.damping), objective_if_feasible(limits, model._replace(values=at_start))
+    shift, lowest = (
+        np.full(len(members), problem.damping),
+        objective_if_feasible(limits, model._replace(values=at_start)),
+    )
     return Iterate(members, x, scales.lengths, slacks, duals, none, shift, lowest, 0 * members)

@@ -42,10 +42,10 @@ class LocalModel(NamedTuple):
         return np.abs(self.values) + np.einsum("ifk,ik->fk", np.abs(self.slopes), np.abs(self.x))
 
     def spans(self, scales: Array) -> Array:
-        """How much each row changes over these scales of the variables."""
+        """How much each row changes over these scales of the variables, or 1 if it is flat."""
         changes = np.einsum("ifk,ik->fk", np.abs(self.slopes[:, 1:]), scales)
         bends = np.einsum("iifk,ik->fk", np.abs(self.curvatures[:, :, 1:]), scales**2)
-        return np.concatenate((changes + bends + np.abs(self.values[1:]) * (changes == 0), scales))
+        return np.concatenate((np.where(changes + bends > 0, changes + bends, 1.0), scales))
 
     def size(self, scales: "Scales") -> Array:
         """How much the objective changes over the scales. Its value alone is zero too often."""

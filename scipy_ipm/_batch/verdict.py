@@ -58,7 +58,7 @@ def find_minima(
     is_pressed = np.sign(multipliers) * found * spans * STEP > doubt
     has_right_signs = np.all(is_pressed | limits.is_equality | ~is_active, 0)
 
-    x = limits.inside(end := model.x + np.where(is_near, change[m:], 0.0))
+    x = limits.inside(end := model.x + np.where(is_near, change[m:], 0.0), EPS * scales.lengths)
     values, rounding = problem.values(model.members, x), ROUNDING_MARGIN * EPS * model.magnitudes
     allowed = np.maximum(gtol * np.minimum(spans[:m], 1.0), rounding[1:])
     is_inside = np.all(np.abs(x - end) <= CROSSING * steps, 0) & np.isfinite(values[0])

@@ -4,7 +4,8 @@ The solves run on the host: at once if their arguments are concrete, and otherwi
 Between a solve and its derivative JAX carries the whole solution, so no cache can go stale.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,9 +30,8 @@ class Host(NamedTuple):
     `whole` is what has no derivative: the start, which may be empty, and p's other leaves.
     """
 
-    solve: Callable[[list[Any], Any], Solution]
+    solve: Callable[[list[Array], Array | None], Iterable[Solution]]
     derivatives: Derivatives
-    sample: list[Any]
     bounds: Any
     n: int
     sizes: list[int]
@@ -43,18 +43,24 @@ class Host(NamedTuple):
         return 3 * self.n + 2 * (sum(self.sizes) + self.n) + 2
 
     def minimise(self, may_raise: bool, real: Array, *whole: Array) -> tuple[Array, Array]:
-        """x and the packed solution, which are NaN after a failure."""
-        found = self.solve(self._leaves(real, whole), whole[0] if whole[0].size else None)
-        if not found.success:
-            if may_raise:
-                raise RuntimeError(f"The solve failed, so there is no solution: {found.message}")
-            return np.full(self.n, np.nan), np.full(self.packed_size, np.nan).view(WORD)
-        if found.sizes != self.sizes:
-            raise ValueError(f"The constraints must have sizes {self.sizes} for every p")
-        parts = (found.x, found.residual, np.array(found.scales), found.v, found.slacks)
-        return found.x, np.concatenate((*parts, [found.fun, 1 + (found.cause == Cause.KINK)])).view(
-            WORD
-        )
+        """x and the packed solution, which are NaN after a failure. Leading axes are batches."""
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in (real, *whole)))
+        real, starts, *rest = (_spread(part, shape) for part in (real, *whole))
+        packed = np.full((len(real), self.packed_size), np.nan)
+        solutions = self.solve(self._many_leaves(real, rest), starts if starts.shape[1] else None)
+        for row, found in zip(packed, solutions, strict=True):
+            if not found.success:
+                if may_raise:
+                    raise RuntimeError(
+                        f"The solve failed, so there is no solution: {found.message}"
+                    )
+                continue
+            if found.sizes != self.sizes:
+                raise ValueError(f"The constraints must have sizes {self.sizes} for every p")
+            parts = (found.x, found.residual, np.array(found.scales), found.v, found.slacks)
+            row[:] = np.concatenate((*parts, [found.fun, 1 + (found.cause == Cause.KINK)]))
+        packed = packed.reshape(*shape, self.packed_size)
+        return packed[..., : self.n], packed.view(WORD)
 
     def respond(
         self, weights: Array, change: Array, packed: Array, real: Array, *whole: Array
@@ -77,11 +83,12 @@ class Host(NamedTuple):
                 dx[i] = _applied(at_solution.product, change[i], self.n)
                 dp[i] = _applied(at_solution.adjoint, weights[i], at_solution.size)
 
-        for k, (bits, p, *rest) in enumerate(
-            zip(*(_spread(a, solutions) for a in at), strict=True)
-        ):
-            if (record := self._unpacked(bits)) is not None:
-                solved = Success(record, self._leaves(p, rest), self.bounds, record.x)
+        packed, real, _, *rest = (_spread(part, solutions) for part in at)
+        for k, parts in enumerate(zip(*self._many_leaves(real, rest), strict=True)):
+            if (record := self._unpacked(packed[k])) is not None:
+                solved = Success(
+                    record, self.derivatives.parameters.copied(parts), self.bounds, record.x
+                )
                 self.derivatives.answer(solved, partial(fill, np.flatnonzero(number == k)))
         return dx.reshape(*shape, self.n), dp.reshape(*shape, change.shape[-1])
 
@@ -95,13 +102,15 @@ class Host(NamedTuple):
             x, float(fun), residual, v, slacks, self.sizes, scales, Cause.KINK * int(kind - 1)
         )
 
-    def _leaves(self, real: Array, whole: Sequence[Array]) -> list[Any]:
-        parameters, rest = self.derivatives.parameters, iter(whole[1:])
-        leaves = parameters.with_vector(self.sample, real)
-        for k, leaf in enumerate(parameters.leaves):
-            if not leaf.is_real:
-                leaves[k] = leaf.read(next(rest).reshape(leaf.shape))
-        return leaves
+    def _many_leaves(self, real: Array, rest: Sequence[Array]) -> list[Array]:
+        """The leaves of p, with a leading axis of members."""
+        leaves, others = self.derivatives.parameters.leaves, iter(rest)
+        ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves if leaf.is_real], dtype=int)
+        reals = iter(np.split(real, ends, axis=1))
+        return [
+            next(reals if leaf.is_real else others).reshape(len(real), *leaf.shape)
+            for leaf in leaves
+        ]
 
 
 def _spread(vectors: Array, shape: tuple[int, ...]) -> Array:
@@ -185,7 +194,7 @@ def _tangent(host: Host, change: Any, *at: Any) -> jax.Array:
 
     def respond(_: Any, both: Any) -> Any:
         pair = both[: host.n], both[host.n :]
-        return jnp.concatenate(_later(host.respond, pair, "expand_dims", *pair, *at))
+        return jnp.concatenate(_later(host.respond, pair, *pair, *at))
 
     # The system's own matrix would serve only for a second derivative.
     both = jnp.concatenate((jnp.zeros(host.n, change.dtype), change))
@@ -207,7 +216,7 @@ def _solve_later(host: Host, real: Any, *whole: Any) -> tuple[Any, Any]:
         jax.ShapeDtypeStruct((host.n,), real.dtype),
         jax.ShapeDtypeStruct((2 * host.packed_size,), WORD),
     )
-    return _later(partial(host.minimise, False), like, "sequential", real, *whole)
+    return _later(partial(host.minimise, False), like, real, *whole)
 
 
 def _now(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -216,7 +225,7 @@ def _now(function: Callable[..., Any], *arrays: Any) -> Any:
         return function(*map(np.asarray, arrays))
 
 
-def _later(function: Callable[..., Any], like: Any, batching: str, *arrays: Any) -> Any:
+def _later(function: Callable[..., Any], like: Any, *arrays: Any) -> Any:
     """A callback. It may run in a thread that has another precision, so doubles go as words."""
     given, wanted = [a.dtype for a in arrays], [part.dtype for part in like]
 
@@ -228,7 +237,7 @@ def _later(function: Callable[..., Any], like: Any, batching: str, *arrays: Any)
     shapes = [
         jax.ShapeDtypeStruct((a.size * a.dtype.itemsize // WORD.itemsize,), WORD) for a in like
     ]
-    words = jax.pure_callback(callback, shapes, *map(_as_words, arrays), vmap_method=batching)
+    words = jax.pure_callback(callback, shapes, *map(_as_words, arrays), vmap_method="expand_dims")
     return tuple(map(_from_words, words, wanted))
 
 

@@ -1,5 +1,6 @@
 """`Solver.solve_many`: its members as a batch, and their results as one."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -15,6 +16,7 @@ from .._batch.work import Answer, suits_stage
 from .._interface.functions import as_numbers
 from .._numbers import Array
 from .._problem.budget import Budget
+from .._solution.record import Solution
 from .._solution.result import as_result
 from .._solve import Task, solve
 from .._statuses import Status
@@ -54,6 +56,20 @@ class Members:
 
         inputs = [with_members(starts, count, (n,)), *leaves]
         return Batch(self, task, (count,), inputs).run(blank, view)
+
+    def solutions(self, task: Task, leaves: list[Array], x0: Any) -> Iterator[Solution]:
+        """Each member's, with what its derivatives need."""
+        found, limits = self.solve(task, leaves, x0, has_bounds=True), self.layout.limits
+        lower, upper = (
+            np.append(side[: limits.m], self.layout.whole(side[limits.m :, 0]))
+            for side in (limits.lower, limits.upper)
+        )
+        rows, v = np.hstack(found.constr), np.nan_to_num(np.hstack(found.v))
+        slacks = np.minimum(rows - lower, upper - rows)
+        parts = (found.x, found.fun, found.lagrangian_grad, v, slacks)
+        for k, own in enumerate(zip(*parts, strict=True)):
+            ending = (found.cause[k], Status(found.solver_status[k]), found.message[k])
+            yield Solution(*own, self.layout.sizes, found.x_scale[k], *ending)
 
     def problem(self, inputs: list[Array], count: int) -> Smooth:
         leaves = [
@@ -107,8 +123,7 @@ class Members:
         return np.concatenate([f(x.copy(), p) for f in self._problem.functions], axis=None)
 
     def _own_p(self, inputs: list[Any]) -> Any:
-        pairs = zip(self._parameters.leaves, inputs[1:], strict=True)
-        return self._parameters.joined([leaf.read(part) for leaf, part in pairs])
+        return self._parameters.joined(self._parameters.copied(inputs[1:]))
 
     def _p(self, leaves: list[Any]) -> tuple[Any]:
         """A leaf that is no array is the same object for all the members."""

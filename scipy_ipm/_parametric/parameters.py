@@ -88,7 +88,10 @@ class Parameters:
 
     def read(self, p: Any) -> list[Any]:
         """Checked copies of the leaves."""
-        return [leaf.read(part) for leaf, part in zip(self.leaves, self.split(p), strict=True)]
+        return self.copied(self.split(p))
+
+    def copied(self, parts: Sequence[Any]) -> list[Any]:
+        return [leaf.read(part) for leaf, part in zip(self.leaves, parts, strict=True)]
 
     def read_many(self, p: Any) -> list[Array]:
         """Views of the leaves with a leading axis of members. One that lacks it is shared."""

@@ -1,7 +1,7 @@
 """`Solver`, the public face of a problem that is solved for many parameters."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -191,11 +191,8 @@ class Solver:
         >>> result.success.all(), result.fun.round(4)
         (np.True_, array([-25., -30., -50.]))
         """
-        return self._solve_many(self._parameters.read_many(p), x0)
-
-    def _solve_many(self, leaves: list[Any], x0: Any = None) -> OptimizeResult:
         x0, has_bounds = self._given.x0 if x0 is None else x0, self._given.bounds is not None
-        return self._members.solve(self._task, leaves, x0, has_bounds)
+        return self._members.solve(self._task, self._parameters.read_many(p), x0, has_bounds)
 
     @cached_property
     def _members(self) -> Members:
@@ -293,12 +290,17 @@ class Solver:
         with jax.core.eval_context():
             sizes = self._members.layout.sizes
         bounds, n = self._given.bounds, len(self._given.x0)
-        return Minimiser(
-            Host(self._solve_afresh, self._derivatives, self._sample, bounds, n, sizes)
-        )
+        return Minimiser(Host(self._solve_afresh, self._derivatives, bounds, n, sizes))
 
-    def _solve_afresh(self, leaves: list[Any], x0: Any) -> Solution:
-        return self._solve(self._posed(leaves, x0, None), None, None)
+    def _solve_afresh(self, leaves: list[Any], starts: Any) -> Iterable[Solution]:
+        """One member takes the same path as many, so that `jax.vmap` changes no answer."""
+        count, x0 = len(leaves[0]), self._given.x0 if starts is None else starts
+        if self._members.entries:
+            task = self._task if count > 1 else self._task.changed(workers=None, progress=False)
+            return self._members.solutions(task, leaves, x0)
+        each = zip(np.broadcast_to(x0, (count, len(self._given.x0))), *leaves, strict=True)
+        posed = (self._posed(self._parameters.copied(own), start, None) for start, *own in each)
+        return (self._solve(given, None, None) for given in posed)
 
     def _posed(self, leaves: list[Any], x0: Any, bounds: Any) -> Arguments:
         """The functions get their own copy of p, which they may change."""

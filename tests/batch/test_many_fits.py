@@ -42,7 +42,7 @@ def assert_as_single(y, f=decay, p0=P0, sigma=None, is_together=True, **keywords
         {"bounds": (0, np.inf)},
         {"bounds": ([0, 0, 0.5], [9, 9, 0.5])},
         {"constraints": {"type": "eq", "fun": lambda p: p[0] * p[1] - 4}},
-        {"constraints": {"type": "ineq", "fun": lambda p: 4 - p.sum()}},
+        {"constraints": {"type": "ineq", "fun": lambda p: 5 - p.sum()}},
         {"sigma": 0.05 + T / 50, "absolute_sigma": True},
         {"sigma": np.random.default_rng(1).uniform(0.5, 2, (6, 30))},
         {"p0": np.random.default_rng(1).uniform(1, 2, (6, 3))},

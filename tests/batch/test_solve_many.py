@@ -279,3 +279,20 @@ def test_jax_maps_functions_that_do_not_broadcast():
     result = solver.solve_many(targets)
     assert result.together.all()
     np.testing.assert_allclose(result.x, projected(targets), atol=1e-9)
+
+
+def test_solution_under_vmap_is_one_batch_and_the_same_function():
+    jax = pytest.importorskip("jax")
+    shapes = []
+
+    def wavy(x, p):
+        shapes.append(np.shape(x))
+        return np.sin(3 * x[0] + p) + x[0] ** 2 / 9
+
+    solver, shifts = Solver(wavy, [1], 0.0, bounds=[(-9, 9)]), np.linspace(-3, 3, 200)
+    mapped = jax.jit(jax.vmap(jax.vmap(solver.solution)))(shifts.reshape(20, 10)).reshape(200, 1)
+    assert len(shapes) < 400
+    np.testing.assert_allclose(mapped[::9], [solver.solution(p) for p in shifts[::9]], atol=1e-5)
+    slopes = jax.vmap(jax.jacfwd(solver.solution))(shifts[:5])[:, 0]
+    bends = -9 * np.sin(3 * mapped[:5, 0] + shifts[:5])
+    np.testing.assert_allclose(slopes, -bends / 3 / (bends + 2 / 9), rtol=1e-4)
