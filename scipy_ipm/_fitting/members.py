@@ -20,7 +20,7 @@ from .._options import Options
 from .._problem.budget import Budget
 from .._solve import Task
 from .._statuses import Status
-from .data import Data, Misfit
+from .data import Data, Misfit, as_data
 from .objective import StartError
 from .result import STATUSES
 from .single import Curve
@@ -46,7 +46,7 @@ class Fits:
 
     def problem(self, inputs: list[Array], count: int) -> Squares:
         f, (x, numbers, sigma), whole = self._curve.f, self._shared, self.layout.whole
-        y, *own = (as_numbers(part, "`ydata`")[:, numbers.astype(int)] for part in inputs[1:])
+        y, *own = (as_data(part, "`ydata`")[:, numbers.astype(int)] for part in inputs[1:])
         sigma = own[0] if own else np.ones(()) if sigma is None else sigma
         is_used = ~np.isnan(y) | (self._arguments["nan_policy"] != "omit")
         if self._is_traced:
