@@ -13,7 +13,7 @@ from ._scipy import ORIGINALS
 from ._solution.result import as_result
 from ._solve import Task, solve
 
-SCIPY_METHODS = (
+MINIMIZE_METHODS = (
     *("Nelder-Mead", "Powell", "CG", "BFGS", "Newton-CG", "L-BFGS-B", "TNC", "COBYLA", "COBYQA"),
     *("SLSQP", "trust-constr", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"),
 )
@@ -93,13 +93,13 @@ def minimize(
     if name is None or (isinstance(name, str) and name in METHODS):
         given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
         return as_result(solve(Task(name, callback, *read_options(options, tol)), given))
-    if callable(method) or name in [known.lower() for known in SCIPY_METHODS]:
+    if callable(method) or name in [known.lower() for known in MINIMIZE_METHODS]:
         return ORIGINALS["minimize"](
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
         )
     raise ValueError(
         f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, "
-        f"or from SciPy's: {', '.join(SCIPY_METHODS)}"
+        f"or from SciPy's: {', '.join(MINIMIZE_METHODS)}"
     )
 
 

@@ -25,7 +25,7 @@ def largest(vector: Array) -> float:
 
 
 def largest_finite(vector: Array) -> float:
-    """The same at half the cost, for a vector whose NaN would show elsewhere."""
+    """The maximum norm at half the cost, for a vector whose NaN would show elsewhere."""
     return abs(vector.item(idamax(vector))) if 0 < len(vector) <= SHORT else largest(vector)
 
 

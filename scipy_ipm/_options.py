@@ -27,7 +27,7 @@ class Options:
     confirms_infeasibility: bool = True
     """Whether the default asks a second method. A `Solver` asks a second start in its place."""
     is_ftol_absolute: bool = False
-    """As in SLSQP's dialect. It is no option of ours."""
+    """Only SLSQP's dialect sets this. It is not among the user's options."""
 
     @property
     def iteration_limit(self) -> int:

@@ -45,7 +45,7 @@ from ._workers.workers import worker_map
 
 UNCONSTRAINED_MAXITER = 15000
 MAXITER_PER_VARIABLE = 200
-BESIDE = 1e-5  # A last call this near to the answer, as for a difference, will do.
+LAST_CALL_DISTANCE = 1e-5  # A last call this near to the answer, as for a difference, will do.
 
 
 View: TypeAlias = Callable[[Solution], OptimizeResult]
@@ -64,7 +64,7 @@ class Task(NamedTuple):
     """Further work on the solution, while the run's workers and limits still hold."""
 
     def changed(self, **values: Any) -> "Task":
-        """With other values for options of either kind."""
+        """Copy the task with other values for some options, of either kind."""
         ours = {name: values.pop(name) for name in SOLVER_NAMES & values.keys()}
         return self._replace(
             options=replace(self.options, **ours) if ours else self.options,
@@ -79,7 +79,7 @@ class Kept:
         self.structure, self.processes = Structure(), KeptProcesses()
 
     def forget(self) -> None:
-        """All but the workers."""
+        """Drop what is known of the structure, but keep the workers."""
         self.structure = Structure()
 
 
@@ -168,7 +168,7 @@ class _Call:
         return solution
 
     def _unread(self, limit: str) -> Solution:
-        """For a limit that was reached while the arguments were still being read."""
+        """Record a limit that was reached while the arguments were still being read."""
         x = read_start(self._given.x0)
         box, nothing = Box.around(x, x - np.inf, x + np.inf), np.zeros((1, len(x)))
         objective = Function("fun", 1, nothing.dot, nothing)
@@ -187,7 +187,7 @@ class _Call:
             is_there = model.latest is not None and model.latest.x.tobytes() == x.tobytes()
             if not is_there and solution.status is not Status.LIMIT_REACHED:
                 scales = np.maximum(np.asarray(solution.scales), model.box.guess.modest(x))
-                model.end_at(x, BESIDE * scales)
+                model.end_at(x, LAST_CALL_DISTANCE * scales)
         except KeyboardInterrupt as interrupt:
             attach_result(interrupt, self._task.view(solution))
             raise

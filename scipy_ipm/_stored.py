@@ -41,7 +41,7 @@ class MultistartResult(OptimizeResult):  # type: ignore[misc]
 
 
 class UnavailableError(RuntimeError):
-    """Its argument is the cause."""
+    """There is no `hess_inv`. The argument is the cause."""
 
     def __str__(self) -> str:
         return f"hess_inv cannot be measured: {self.args[0]}"
@@ -61,7 +61,7 @@ class InverseHessian(LbfgsInvHessProduct):  # type: ignore[misc]
         self._source, self.is_cheap, self._lock = source, is_cheap, threading.Lock()
 
     def measure_within_call(self) -> Array:
-        """Under the limits of the call that is making the result, and in its counts."""
+        """Measure the matrix now, within the limits and the counts of the call under way."""
         self._source = self._source(False) if callable(self._source) else self._source
         return self.todense()
 

@@ -22,7 +22,7 @@ UPPER_BOUNDS = {"eq": 0.0, "ineq": np.inf}
 def with_autodiff(
     given: Arguments, options: InterfaceOptions, max_time: float = math.inf
 ) -> Arguments:
-    """The same problem with no derivative missing, if the options ask for that.
+    """Fill in every missing derivative from JAX, if the options ask for that.
 
     Nothing is compiled until it is first called. The answer keeps what has been compiled, for any
     `x0` and bounds, and through this function again. Malformed input is passed on as it is, for
@@ -35,7 +35,7 @@ def with_autodiff(
 
 
 def differentiated(given: Arguments, call: Call) -> tuple[Arguments, list[Differentiated | None]]:
-    """With it come JAX's forms of the objective and of each constraint that is a function."""
+    """Return the filled-in problem, and JAX's form of the objective and of each constraint."""
     pairs = [
         _constraint(item, f"constraints[{k}].fun", call)
         for k, item in enumerate(listed(given.constraints))

@@ -21,7 +21,7 @@ CROSSED_REMEDY = (
 def sparse_derivative(
     compiler: Compiler, function: Callable[..., Any], sample: tuple[Any, ...], is_symmetric: bool
 ) -> Callable[..., Any] | None:
-    """That of `function(x, *rest)` in x, as a CSR array. None if asdex fails in any way.
+    """Compile the Jacobian of `function(x, *rest)` in x, as a CSR array. None if asdex fails.
 
     The pattern holds for any values of `rest`, since they are traced too.
     """

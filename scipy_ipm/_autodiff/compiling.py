@@ -20,7 +20,7 @@ NEARBY = EPS**0.5  # Relative to x. Rounding does not undo a step of this size.
 
 
 class NotDifferentiableError(Exception):
-    """Its cause is the exception that JAX raised."""
+    """JAX cannot take a derivative. The exception that it raised is the cause."""
 
 
 class Compiler(NamedTuple):
@@ -67,7 +67,7 @@ class Compiled:
                 self._repair()
 
     def plain(self, *point: Any) -> Array:
-        """As JAX gives it."""
+        """Evaluate the derivative as JAX gives it, with any false NaN left in."""
         return np.asarray(self._plain(*point))
 
     def __call__(self, x: Array, *rest: Any) -> Array:

@@ -53,7 +53,7 @@ class Differentiated:
         return self._traced.values
 
     def can_be_traced(self, x: Array, p: Any) -> bool:
-        """One that came with all its derivatives need not be."""
+        """A function that came with all its derivatives may be one that JAX cannot trace."""
         try:
             self._evaluate("value", (x, p))
         except Exception:

@@ -18,7 +18,7 @@ from .source import InDouble
 ALWAYS_DENSE = 200  # Variables. Up to here, finding a pattern costs more than it saves.
 LARGEST_DENSE_HESSIAN = 2000  # Variables. Beyond, forming it costs more than using its products.
 DENSE_SHARE = 0.1  # Of the entries.
-PROBES = 16  # Columns, from which the number of entries is estimated.
+SAMPLED_COLUMNS = 16  # Columns, from which the number of entries is estimated.
 BYTES_AN_ENTRY = 200  # While asdex holds the pattern in Python's sets and lists.
 DENSE_REMEDY = "The option 'autodiff' found no sparse pattern for it, so give a sparse `jac`."
 
@@ -30,7 +30,7 @@ def derivative(
     m: int,
     is_hessian: bool,
 ) -> Callable[..., Any]:
-    """That in x of the m values `function(x, *rest)`, which for a Hessian are a gradient."""
+    """Compile the Jacobian in x of the m values `function(x, *rest)`, which may be a gradient."""
     x = sample[0]
     if len(x) <= ALWAYS_DENSE:
         return _dense(compiler, function, sample, m)
@@ -89,7 +89,7 @@ def _looks_sparse(product: Compiled, sample: tuple[Any, ...], m: int) -> bool:
         with jax.debug_nans(False):
             return int(np.isnan(product.plain(*sample, direction)).sum())
 
-    counts = sorted(map(count, np.random.default_rng(0).choice(n, PROBES, replace=False)))
+    counts = sorted(map(count, np.random.default_rng(0).choice(n, SAMPLED_COLUMNS, replace=False)))
     entries = n * (np.mean(counts[:-1]) - count([]))  # One dense column, as of a time, is fine.
     return bool(entries < DENSE_SHARE * m * n) and fits(BYTES_AN_ENTRY * entries)
 

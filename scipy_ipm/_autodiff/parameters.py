@@ -8,14 +8,14 @@ import jax.numpy as jnp
 
 
 class Forms(NamedTuple):
-    """Each takes x, p, the multipliers and a vector. Later ones need only JAX's other mode."""
+    """Each form takes x, p, the multipliers and a vector. The second uses JAX's other mode."""
 
     product: list[Callable[..., Any]]
     adjoint: list[Callable[..., Any]]
 
 
 def parameter_forms(gradient: Callable[..., Any], values: Callable[..., Any]) -> Forms:
-    """For the Jacobian in p of `gradient(x, p, multipliers)` and `values(x, p)`, joined."""
+    """Build products with the Jacobian in p of `gradient(x, p, multipliers)` and `values(x, p)`."""
 
     def around(x: Any, p: Any, multipliers: Any) -> tuple[Callable[[Any], Any], Any]:
         def conditions(change: Any) -> Any:

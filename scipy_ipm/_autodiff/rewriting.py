@@ -11,7 +11,7 @@ BRANCHES = {"select_n", "max", "min", "clamp", "cond", "reduce_max", "reduce_min
 
 
 def unshared(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, in which no two calls share a jaxpr.
+    """Copy a function so that no two of its calls share a jaxpr.
 
     JAX gives all calls of a jitted function, such as `jnp.where`, the same jaxpr. asdex notes the
     constants of a call by that jaxpr's variables, and would take them for those of the next call.
@@ -20,7 +20,7 @@ def unshared(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def with_absorbing_zeros(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, but that zero times NaN or infinity, and zero over anything, is zero."""
+    """Copy a function so that zero times NaN or infinity, and zero over anything, is zero."""
     return _rewritten(function, _absorbing)
 
 
@@ -39,7 +39,7 @@ def has_branch(trace: Any) -> bool:
 
 
 def _equations(item: Any) -> Iterator[Any]:
-    """Those of a jaxpr or of a tuple of them, and of all that they call."""
+    """Yield the equations of a jaxpr or of a tuple of them, and of all that they call."""
     for part in item if type(item) is tuple else ():
         yield from _equations(part)
     for equation in getattr(item, "eqns", ()):

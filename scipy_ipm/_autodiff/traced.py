@@ -57,7 +57,7 @@ class Traced:
         self._compiler = Compiler(source.name, self.values, len(inputs), source.call)
 
     def value(self, *inputs: Any) -> Callable[..., Any]:
-        """In the shape that the user returns, so that it is checked as any value is.
+        """The value keeps the shape that the user returns, so that it is checked as any value is.
 
         This is compiled even after the deadline, since every result has the values at its point.
         """
@@ -81,7 +81,7 @@ class Traced:
             return derivative(self._compiler, gradient, sample, len(sample[0]), is_hessian=True)
 
     def parameter_product(self, *sample: Any) -> Callable[..., Any]:
-        """Of x, p, the multipliers and a change in p: see `parameter_forms`."""
+        """Its arguments are x, p, the multipliers and a change in p: see `parameter_forms`."""
         with self._explained("derivative in p"):
             forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self.values)
             return self._compiler.compiled(forms.product, sample)
@@ -93,7 +93,7 @@ class Traced:
             return self._compiler.compiled(forms.adjoint, sample)
 
     def _lagrangian_gradient(self, *sample: Any) -> Callable[..., Any]:
-        """Of this function's term. A `while_loop` needs forward mode, at n times the cost."""
+        """Differentiate this function's term. A `while_loop` needs forward mode, n times dearer."""
         self._compiler.require_time()
         values = self.values
 

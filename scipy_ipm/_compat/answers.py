@@ -50,7 +50,7 @@ def answer(
 
 
 def as_trust_constr(solution: Solution) -> OptimizeResult:
-    """There `jac` lists the constraints' Jacobians, and a status of 0 is the limit."""
+    """In trust-constr, `jac` lists the constraints' Jacobians, and a status of 0 is the limit."""
     result = OptimizeResult(as_result(solution), jac=solution.jacobians)
     if solution.status is not None:
         result.status = TRUST_CONSTR_STATUSES.get(solution.status, int(solution.status))
@@ -84,7 +84,7 @@ def _our_options(dialect: Dialect, tol: Any, options: dict[str, Any]) -> dict[st
 
 
 def _finish(dialect: Dialect, tolerance: float, solution: Solution, model: Model) -> None:
-    """These methods end exactly on their bounds, and with a call at their answer."""
+    """SciPy's methods end exactly on their bounds, and with a call at their answer."""
     move_onto_bounds(solution, model, tolerance)
     if dialect is BFGS and (operator := solution.details["hess_inv"]).is_cheap:
         with suppress(LimitError, UnavailableError):

@@ -28,9 +28,9 @@ class Dialect(NamedTuple):
     default_eps: float
     """A step equal to this was passed on by a library, and not chosen."""
     endings: Mapping[Status | str | None, Ending]
-    """By our status, or by the option whose limit was reached."""
+    """The status and message to report, by our status or by the limit that was reached."""
     fields: tuple[str, ...]
-    """Those of a result that not every dialect has."""
+    """The fields of a result that not every dialect has."""
     summary: str
     """What `disp` prints."""
     is_ftol_absolute: bool = False

@@ -59,7 +59,7 @@ def fmin_slsqp(
     epsilon: Any = None,
     callback: Any = None,
 ) -> Any:
-    """As `scipy.optimize.fmin_slsqp`."""
+    """Answer a call of `scipy.optimize.fmin_slsqp`."""
     rows: list[tuple[str, Any, Any]] = [("eq", row, None) for row in eqcons]
     rows += [("ineq", row, None) for row in ieqcons]
     rows += [("eq", f_eqcons, fprime_eqcons), ("ineq", f_ieqcons, fprime_ieqcons)]
@@ -96,7 +96,7 @@ def fmin_l_bfgs_b(
     callback: Any = None,
     maxls: int = 20,
 ) -> tuple[Any, float, dict[str, Any]]:
-    """As `scipy.optimize.fmin_l_bfgs_b`."""
+    """Answer a call of `scipy.optimize.fmin_l_bfgs_b`."""
     jac = None if approx_grad else True if fprime is None else fprime
     options = {"maxcor": m, "ftol": factr * EPS, "gtol": pgtol, "eps": epsilon}
     options |= {"maxfun": maxfun, "maxiter": maxiter}

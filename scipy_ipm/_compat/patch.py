@@ -15,7 +15,7 @@ Place = tuple[ModuleType, str]
 
 
 class Patch:
-    """In force while anything holds it, in whichever order the holders let go."""
+    """The patch is in force while anything holds it, in whichever order the holders let go."""
 
     def __init__(self, replacements: Mapping[str, Callable[..., Any]]) -> None:
         self._replacements = replacements
@@ -47,7 +47,7 @@ class Patch:
 
 
 class Hold:
-    """It holds from when it is made, and as a context manager lets go at the end."""
+    """A hold on the patch starts when it is made, and ends with its `with` block if it has one."""
 
     def __init__(self, patch: Patch) -> None:
         self._patch = patch

@@ -192,7 +192,7 @@ class _Checker:
 
 
 def _product(matrix: Matrix) -> Callable[[Array], Array]:
-    """In which an entry that is not finite spoils only the products that use its column."""
+    """Multiply by the matrix so that a NaN or infinity spoils only the products that use it."""
     if is_finite(matrix):
         return matrix.__matmul__
     values = entries(matrix)

@@ -116,7 +116,7 @@ def _status(solution: Solution, status: Status) -> str:
 
 
 def _misfit(residuals: Array, n: int) -> str:
-    """Of a result from `least_squares`."""
+    """Sum up the residuals of a fit."""
     worst, m = int(np.abs(residuals).argmax()), len(residuals)
     typical = (
         np.linalg.norm(residuals / (abs(residuals[worst]) or 1.0)) * abs(residuals[worst]) / m**0.5
@@ -129,7 +129,7 @@ def _misfit(residuals: Array, n: int) -> str:
 
 
 def _minima(result: OptimizeResult) -> list[str | Table]:
-    """Of a result from `multistart`."""
+    """List the minima and the failures of a result from `multistart`."""
     listed = [
         (k + 1, found.fun, found.hits, np.array2string(found.x, precision=4, threshold=6))
         for k, found in enumerate(result.minima[:LISTED_AT_MOST])

@@ -162,7 +162,7 @@ def _read_start(p0: Any) -> Array:
 
 
 def _default_start(f: Callable[..., Any], bounds: Any) -> Array:
-    """Between two bounds, one inside a single bound, and otherwise 1."""
+    """A parameter starts midway between two bounds, 1 inside a single bound, and otherwise at 1."""
     try:
         parameters = list(inspect.signature(f).parameters.values())
     except (TypeError, ValueError):
@@ -178,7 +178,7 @@ def _default_start(f: Callable[..., Any], bounds: Any) -> Array:
 
 
 def _read_keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """In the terms of `least_squares`, where they are those of MINPACK."""
+    """Translate the keywords of MINPACK into those of `least_squares`."""
     given.pop("factor", None)
     if maxfev := given.pop("maxfev", None):
         given.setdefault("max_nfev", maxfev)

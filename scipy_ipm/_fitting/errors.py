@@ -17,8 +17,10 @@ from .linearised import Linearised, Operator
 from .objective import ResidualDifferences, SumOfSquares
 from .result import blame_start
 
-ACCURATE = 1e-3  # Of a curvature. An allowance for error below this needs no better steps.
-LONGEST_STEP = 1 / 16  # Of a typical scale.
+ACCURATE_CURVATURE = (
+    1e-3  # Of a curvature. An allowance for error below this needs no better steps.
+)
+LONGEST_DIFFERENCE = 1 / 16  # Of a typical scale.
 UNKNOWN = "Covariance of the parameters could not be estimated"
 
 
@@ -31,7 +33,7 @@ class Covariance:
         self._is_absolute, self._label, self.doubt = is_absolute, label, ""
 
     def measure(self, solution: Solution, model: Model) -> None:
-        """At a success, which gets the better Jacobian too."""
+        """Measure the covariance of a success, and give that the more accurate Jacobian."""
         if not (solution.success and isinstance(fit := solution.fit, Linearised)):
             return
         m, n = fit.given.shape
@@ -74,7 +76,7 @@ def _curvature(solution: Solution, fit: Linearised, model: Model) -> Curvature:
     error = _weighted(better) - _weighted(fit)
     if is_finite(error):
         curvature = along_equalities(error)
-        if (curvature.errors <= ACCURATE * curvature.values).all():
+        if (curvature.errors <= ACCURATE_CURVATURE * curvature.values).all():
             return curvature
 
     def residuals(x: Array) -> Array:
@@ -82,7 +84,7 @@ def _curvature(solution: Solution, fit: Linearised, model: Model) -> Curvature:
             raise UndefinedError
         return values
 
-    longest = LONGEST_STEP * np.maximum(calibration.scales.at(x), np.abs(x))
+    longest = LONGEST_DIFFERENCE * np.maximum(calibration.scales.at(x), np.abs(x))
     search = StepSearch(residuals, x, model.box, bend=1.0)
     best = search.best(power_of_two(found.steps), longest, longest)
     is_defined, roots = best.errors < np.inf, 1.0 if fit.roots is None else fit.roots[:, None]

@@ -304,7 +304,7 @@ def _read_x_scale(x_scale: Any, n: int) -> Array | None:
 
 
 def _callback(callback: Any) -> Callable[..., None] | None:
-    """As in SciPy, what it returns is ignored."""
+    """Wrap the callback so that what it returns is ignored, as in SciPy."""
     if callback is None:
         return None
 

@@ -62,7 +62,7 @@ class Loss:
         return self._square * float(self._values(self._rho, residuals)[0].sum()) / 2
 
     def derivatives(self, residuals: Array) -> tuple[Array, Array] | None:
-        """Of the cost in each residual: the first over that residual, and the second."""
+        """Return the cost's slope in each residual, divided by that residual, and its curvature."""
         if self._rho is None:
             return None
         _, first, second = self._values(self._rho, residuals)

@@ -29,7 +29,7 @@ SPARSE_REMEDY = "Pass `jac_sparsity` or a sparse `jac`, or set the option `detec
 
 
 class StartError(ValueError):
-    """It names `x0` and `fun`, for which `curve_fit` has other names."""
+    """The start is unusable. The text names `x0` and `fun`, which `curve_fit` renames."""
 
 
 @dataclass
@@ -114,7 +114,7 @@ class ResidualDifferences(Differences):
 
     diff_step: Array | None = None
     share = 1.0
-    """Of the usual steps."""
+    """The factor by which the usual steps are shortened."""
     latest: tuple[Evaluate, Calibration, Interior | None]
 
     def estimate(
@@ -178,7 +178,7 @@ class SumOfSquares(Function):
         return found._replace(jacobian=gradient, curvature=curvature)
 
     def _latest_hessian(self, x: Array, weights: Array) -> Hessian:
-        """For the scaling, which asks right after a gradient. The run takes each point's own."""
+        """Only the scaling calls this, right after a gradient. The run takes each point's own."""
         return Hessian(self.fit.normal if self.fit.is_dense else None)
 
     def _cost(self, x: Array) -> Array:
@@ -257,7 +257,7 @@ def read_jacobian(value: Any, shape: tuple[int, int]) -> Any:
 
 
 def without_columns(matrix: Matrix, marks: Array) -> Matrix:
-    """With zeros there, where differences leave NaN for a fixed variable."""
+    """Put zeros in the marked columns, where differences leave NaN for a fixed variable."""
     if isinstance(matrix, np.ndarray):
         return np.where(marks, 0.0, matrix)
     return with_entries(matrix, np.where(marks[matrix.pattern.columns], 0.0, entries(matrix)))

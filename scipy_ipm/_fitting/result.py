@@ -26,7 +26,10 @@ STATUSES = {
     Status.UNBOUNDED: -6,
 }
 FTOL_MESSAGE = "`ftol` termination condition is satisfied, as far as rounding and differences show."
-SUCCESSES = {Status.CONVERGED: MESSAGES[Status.CONVERGED], Status.PRECISION_REACHED: FTOL_MESSAGE}
+SUCCESS_MESSAGES = {
+    Status.CONVERGED: MESSAGES[Status.CONVERGED],
+    Status.PRECISION_REACHED: FTOL_MESSAGE,
+}
 NO_EFFECT = 1e-12  # Of the residuals: what a variable changes them by, over its own size.
 
 
@@ -46,7 +49,7 @@ def blame_start(solution: Solution, label: str = "x") -> str:
 
 
 def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
-    """For a final solution, or the state that a callback sees."""
+    """Make the result of a fit from a final solution, or from a state that a callback sees."""
     result, objective, n = as_result(solution), source.objective, len(solution.x)
     fit = solution.fit if isinstance(solution.fit, Linearised) else None
     first = objective.first if objective else None
@@ -69,13 +72,13 @@ def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
             is_met = result.optimality <= source.gtol
             status = Status.CONVERGED if is_met else Status.PRECISION_REACHED
         if solution.success and not solution.cause:
-            result.message = SUCCESSES[status]
+            result.message = SUCCESS_MESSAGES[status]
         result.update(status=STATUSES[status], message=result.message + blame_start(solution))
     return result
 
 
 def _scaled_jacobian(fit: Linearised) -> Any:
-    """In the form in which it was given, and such that J'J allows for the loss."""
+    """Weight the Jacobian so that J'J allows for the loss, and keep the user's form."""
     jacobian, roots = fit.given, np.ones(len(fit.residuals)) if fit.roots is None else fit.roots
     if isinstance(jacobian, Operator):
         if fit.roots is None:

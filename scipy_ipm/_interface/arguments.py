@@ -107,7 +107,7 @@ class Translation:
         }
 
     def keep_feasible_alone(self) -> Model | None:
-        """With no objective. None if the start already satisfies them."""
+        """Model the `keep_feasible` constraints alone. None if the start satisfies them."""
         if not self._read:
             return None
         nothing = np.zeros((1, len(self.x)))
@@ -117,7 +117,7 @@ class Translation:
 
     @property
     def bounds(self) -> Bounds | None:
-        """As given, in a form that can be read again."""
+        """The bounds as they were given, in a form that can be read again."""
         return Bounds(*self._given_bounds) if self._has_bounds else None
 
     def move_start(self, x: Array) -> None:

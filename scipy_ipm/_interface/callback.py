@@ -37,7 +37,7 @@ def callback_form(callback: Any) -> Form:
 
 
 class Callback:
-    """It runs under the NumPy error settings of the time when this was made."""
+    """The user's callback runs under the NumPy error settings in force when this was made."""
 
     def __init__(self, callback: Any) -> None:
         self._callback, self._form, self._errors = callback, callback_form(callback), np.geterr()

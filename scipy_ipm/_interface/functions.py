@@ -59,7 +59,7 @@ class UserStop(Exception):
     """Carries a user's `StopIteration` past our generators, which would swallow or replace it."""
 
     def unwrap(self) -> StopIteration:
-        """It lets go of the exception, since raising that here would make a reference cycle."""
+        """Hand over the exception and drop it, since raising it from here would make a cycle."""
         (stop,), self.args = self.args, ()
         return stop
 

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class TracedError(ValueError, TypeError):
-    """Its argument says where the traced value was met."""
+    """A solve has met a traced value. The argument says where."""
 
     def __str__(self) -> str:
         return (

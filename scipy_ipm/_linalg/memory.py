@@ -11,7 +11,7 @@ CGROUP = Path("/sys/fs/cgroup")
 
 
 def available_memory() -> float:
-    """In bytes: the least of what the machine, the address space and the control group allow."""
+    """The bytes that are left, under the limits of the machine, process and control group."""
     process = psutil.Process()
     used = process.memory_info()
     left = [min(psutil.virtual_memory().total, _cgroup_limit()) - used.rss]
@@ -57,6 +57,6 @@ def require_bytes(size: float, what: str, remedy: str) -> None:
 
 
 def require_memory(rows: int, columns: int, what: str, remedy: str) -> None:
-    """For a dense matrix and the copies that working with it takes."""
+    """Raise unless a dense matrix fits, with the copies that working with it takes."""
     what = f"{what}, with its dense {rows} by {columns} matrix,"
     require_bytes(8.0 * DENSE_COPIES * rows * columns, what, remedy)

@@ -16,8 +16,8 @@ from .._stored import MultistartResult
 from .ridges import Pair
 from .terrain import Terrain
 
-SAME_POINT = 1e-3  # Of the way that a run came. It serves only when no call may be made.
-FEASIBLE = 1e-7
+SAME_MINIMUM = 1e-3  # Of the way that a run came. It serves only when no call may be made.
+SLIGHT_VIOLATION = 1e-7
 # A run is compared with this many known minima, so that the calls grow only as the starts do.
 NEAREST = 3
 NEAREST_LEVEL = 8  # Further ones of the same value, which a flat direction may join it to.
@@ -64,7 +64,7 @@ class Minima:
             OptimizeResult(as_result(_best(group)), hits=len(group)) for group in self._groups
         ]
         minima.sort(key=lambda run: run.fun)
-        lowest = min(self._runs, key=lambda run: run.rank(FEASIBLE))
+        lowest = min(self._runs, key=lambda run: run.rank(SLIGHT_VIOLATION))
         best = minima[0] if minima else OptimizeResult(as_result(lowest), hits=0)
         failures = dict(self._failures + Counter({Status.LIMIT_REACHED: self.skipped}))
         return MultistartResult(best, minima=minima, failures=failures, total_nfev=self.nfev)
@@ -90,7 +90,7 @@ def _best(group: Group) -> Solution:
 
 
 def _resolution(x: Array, start: Array) -> Array:
-    return SAME_POINT * np.maximum(np.abs(x - start), SAME_POINT * np.abs(x))
+    return SAME_MINIMUM * np.maximum(np.abs(x - start), SAME_MINIMUM * np.abs(x))
 
 
 def _is_close(x: Array, other: Array, start: Array) -> bool:

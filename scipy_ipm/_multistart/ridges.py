@@ -15,12 +15,14 @@ from .terrain import Terrain
 # which on a regular pattern of minima would land on a third.
 SHARES = (0.382, 0.0902, 0.0132, 0.00119, 0.764)
 ACROSS = SHARES[0]
-NEARBY = 1e-6  # A share so short that only noise shows in second differences.
+NOISE_SHARE = 1e-6  # A share so short that only noise shows in second differences.
 LEAST_MOVE = 1e4 * EPS  # Relative. A shorter one may leave the rounding errors as they were.
 NOISE_POINTS = 8
 NOISE_MARGIN = 20.0  # Times rounding or noise.
 CLEAR_RISE = 1e-3  # Of the height that the runs came down from. Noise is less.
-PENALTY = 2.0  # Times a multiplier. Above 1, a constrained minimum is one of the penalty function.
+MULTIPLIER_MARGIN = (
+    2.0  # Times a multiplier. Above 1, a constrained minimum is one of the penalty function.
+)
 SHRINKS = 0.75  # Cutting a chord of a bent valley leaves at most this share of its rise.
 VANISHED = 1e-2  # A rise that has shrunk to this share was due to the bend.
 
@@ -45,7 +47,7 @@ class Pair:
         multipliers = np.abs(high.v[: high.m])
         self._slack += LEAST_MOVE * np.nansum(multipliers * high.terms())
         # An inactive constraint still bars the way, where it is violated beyond the tolerance.
-        self._weights = PENALTY * multipliers + unit
+        self._weights = MULTIPLIER_MARGIN * multipliers + unit
         self._level = max(map(self._height_of, runs))
         self.is_level = high.fun - low.fun <= self._slack
 
@@ -84,7 +86,7 @@ class Pair:
     def _noise(self, height: float) -> float:
         a, b = self._ends
         apart = np.max(np.abs(b - a)[a != b] / np.maximum(np.abs(a), np.abs(b))[a != b])
-        share = np.clip(LEAST_MOVE / apart, NEARBY, 1 / NOISE_POINTS)
+        share = np.clip(LEAST_MOVE / apart, NOISE_SHARE, 1 / NOISE_POINTS)
         heights = [self._height(_between(a, b, k * share)) for k in range(1, NOISE_POINTS)]
         noise = float(np.abs(np.diff(heights, 2)).max()) if np.isfinite(heights).all() else 0.0
         is_coarse = is_single(np.array([*self._values, height]))

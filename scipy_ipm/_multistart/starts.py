@@ -31,7 +31,7 @@ def read_starts(starts: Any, n: int) -> int | Array:
 
 
 def read_rng(rng: Any) -> np.random.Generator:
-    """One of our own, since SciPy's samplers use a generator's seed sequence and not its state."""
+    """Make a generator of our own, since SciPy's samplers would ignore the user's state."""
     if isinstance(rng, np.random.BitGenerator):
         rng = np.random.Generator(rng)
     if isinstance(rng, np.random.Generator | np.random.RandomState):

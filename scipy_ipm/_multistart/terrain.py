@@ -18,7 +18,7 @@ from .._problem.model import Model
 from .._solution.problem import Problem
 from .._solution.record import Solution
 from .._solve import Task, solve
-from .._workers.agreement import ROUNDING, require_same
+from .._workers.agreement import SUM_ROUNDING, require_same
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Search:
     errstate: Any
 
     def __call__(self, x: Array) -> Solution | None:
-        """None if the time is up."""
+        """Solve from x, or return None if the time is up."""
         return self.run(x) if time.time() < self.deadline else None
 
     def timed(self) -> Task:
@@ -85,10 +85,10 @@ class Terrain:
             return np.append(np.nan if fun is None else fun, constr)
 
         # A value near zero shows nothing of its terms, for which these stand in.
-        level = np.abs(run.details["history"]["fun"]).max(initial=ROUNDING)
+        level = np.abs(run.details["history"]["fun"]).max(initial=SUM_ROUNDING)
         starts = np.clip(starts, run.lower[m:], run.upper[m:])
         farthest = starts[np.abs(starts - run.x).max(axis=1).argmax()]
-        margin = ROUNDING * np.append(level, run.terms())
+        margin = SUM_ROUNDING * np.append(level, run.terms())
         require_same(np.append(run.fun, run.values[:m]), computed, run.x, margin, farthest)
 
     def _values(self, x: Array) -> tuple[float | None, Array]:

@@ -33,7 +33,7 @@ class Success(NamedTuple):
     def of(
         cls, found: Solution, leaves: list[Any], bounds: Any, last: "Success | None"
     ) -> "Success":
-        """It shares nothing with the user's result, and keeps only what a later call needs."""
+        """A success shares nothing with the user's result, and keeps only what later calls need."""
         details = {name: copy(found.details[name]) for name in ("barrier_parameter", "hess_approx")}
         is_inherited = last and np.array_equal(
             np.array(last.solution.scales), np.array(found.scales)

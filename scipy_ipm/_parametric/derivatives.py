@@ -32,7 +32,7 @@ class Linearisation(NamedTuple):
     local: LocalModel
     effect: Callable[[int], Effect]
     """Of one entry of p."""
-    traced: "Traced | None"
+    traced: "TracedEffects | None"
     size: int
 
     def sensitivity(self, has_bounds: bool) -> Sensitivity:
@@ -58,7 +58,7 @@ class Linearisation(NamedTuple):
         return np.array([dx @ e.gradient + dv @ e.gaps for e in map(self.effect, range(self.size))])
 
 
-class Traced:
+class TracedEffects:
     """The exact derivatives in p of the Lagrangian's gradient and of the constraints."""
 
     def __init__(self, exact: list[Differentiated | None], p: Any, local: LocalModel) -> None:
@@ -102,15 +102,15 @@ def _require_finite(derivative: Array) -> Array:
 
 
 @dataclass
-class Derivatives:
+class Differentiator:
     problem: ParametricProblem
     parameters: Parameters
     task: Task
     _analysed: dict[bytes, Spares] = field(default_factory=dict)
-    """By the last active set. Each answer takes them out, so threads never share them."""
+    """The analyses of the last active set. Each answer takes them out, so threads share none."""
 
     def answer(self, solved: Success, question: Callable[[Linearisation], Answer]) -> Answer:
-        """From one factorisation, which is freed again in this thread."""
+        """Answer the question from one factorisation, which is freed again in this thread."""
         parameters, leaves = self.parameters, solved.leaves
         if not parameters.size:
             raise ValueError("p holds no floats, and so there is nothing to differentiate by")
@@ -136,7 +136,7 @@ class Derivatives:
             if exact is None:
                 differenced = cache(DifferencedEffects(read, vector, local).effect)
                 return question(Linearisation(local, differenced, None, len(vector)))
-            traced = Traced(exact, parameters.joined(leaves), local)
+            traced = TracedEffects(exact, parameters.joined(leaves), local)
             effect = partial(_of_entry, traced, len(vector))
             return question(Linearisation(local, effect, traced, len(vector)))
 
@@ -147,5 +147,5 @@ class Derivatives:
         return answer
 
 
-def _of_entry(traced: Traced, size: int, i: int) -> Effect:
+def _of_entry(traced: TracedEffects, size: int, i: int) -> Effect:
     return traced.effect(np.eye(1, size, i)[0])

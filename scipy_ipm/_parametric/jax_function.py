@@ -18,7 +18,7 @@ from .._numbers import Array
 from .._problem.roughness import Cause
 from .._solution.record import Solution
 from .attempts import Success
-from .derivatives import Derivatives, Linearisation
+from .derivatives import Differentiator, Linearisation
 from .parameters import Parameters
 
 WORD = np.dtype(np.uint32)  # Doubles travel as pairs of these, which JAX would never round.
@@ -31,15 +31,15 @@ class Host(NamedTuple):
     """
 
     solve: Callable[[list[Array], Array | None], Iterable[Solution]]
-    derivatives: Derivatives
+    derivatives: Differentiator
     bounds: Any
     n: int
     sizes: list[int]
-    """Of the constraints."""
+    """The number of rows of each constraint."""
 
     @property
     def packed_size(self) -> int:
-        """For x, the residual and the scales; the multipliers and the slacks; and two numbers."""
+        """Packed are x, the residual, the scales, v, the slacks, `fun` and a flag."""
         return 3 * self.n + 2 * (sum(self.sizes) + self.n) + 2
 
     def minimise(self, may_raise: bool, real: Array, *whole: Array) -> tuple[Array, Array]:
@@ -65,7 +65,7 @@ class Host(NamedTuple):
     def respond(
         self, weights: Array, change: Array, packed: Array, real: Array, *whole: Array
     ) -> tuple[Array, Array]:
-        """With S as the Jacobian of x in p, this is S `change`, and `weights` S.
+        """Return S `change` and `weights` S, where S is the Jacobian of x in p.
 
         Leading axes are batches. Along one where the solution is the same, its factors are too.
         """
@@ -114,7 +114,7 @@ class Host(NamedTuple):
 
 
 def _spread(vectors: Array, shape: tuple[int, ...]) -> Array:
-    """One row for each member of the batch."""
+    """Broadcast the vectors to the batch's shape, with one row for each member."""
     size = vectors.shape[-1]
     return np.broadcast_to(vectors, (*shape, size)).reshape(np.prod(shape, dtype=int), size)
 
@@ -220,7 +220,7 @@ def _solve_later(host: Host, real: Any, *whole: Any) -> tuple[Any, Any]:
 
 
 def _now(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Outside any trace that is under way, which would otherwise take in the user's functions."""
+    """Call the function outside any trace under way, which would take in the user's functions."""
     with jax.core.eval_context():
         return function(*map(np.asarray, arrays))
 

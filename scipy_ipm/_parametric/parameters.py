@@ -18,7 +18,7 @@ class Leaf(NamedTuple):
     name: str
     shape: Any
     dtype: np.dtype[Any] | None
-    """None for an object that is no array. It is passed on as it is."""
+    """It is None for an object that is no array, which is passed on as it is."""
 
     @property
     def is_real(self) -> bool:
@@ -66,7 +66,7 @@ class Opened(NamedTuple):
     kind: Any
     build: Callable[[list[Any]], Any]
     items: dict[str, Any]
-    """By the subscripts that name them."""
+    """The contents, by the subscripts that name them."""
 
 
 class Parameters:
@@ -120,7 +120,7 @@ class Parameters:
         return np.concatenate([np.zeros(0), *real])
 
     def with_vector(self, values: Sequence[Any], vector: Array) -> list[Any]:
-        """The same leaves with other real entries."""
+        """Copy the leaves, with their real entries taken from the vector."""
         changed, start = list(values), 0
         for k, leaf in enumerate(self.leaves):
             if leaf.is_real:
@@ -169,7 +169,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _opened(value: Any) -> Opened | None:
-    """None if it is no container. The entries of a dict are in JAX's order, that of their keys."""
+    """Open a container, or return None for a leaf. A dict's keys are sorted, as in JAX."""
     if value is None:
         return Opened("None", lambda items: None, {})
     if type(value) is dict:

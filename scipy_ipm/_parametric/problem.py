@@ -69,7 +69,7 @@ def require_places_for_p(given: Arguments) -> None:
 
 
 def copied(given: Arguments) -> Arguments:
-    """With arrays of our own, so that later changes to the user's objects have no effect."""
+    """Copy the arrays, so that later changes to the user's objects have no effect."""
     x0, bounds = read_start(given.x0), given.bounds
     if bounds is not None:
         bounds = check_bounds(bounds, len(x0))
@@ -112,7 +112,7 @@ class ParametricProblem:
         return self._exact if all(f.can_be_traced(self._x, self._p) for f in functions) else None
 
     def model(self, extra: InterfaceOptions) -> Model:
-        """At the sample. It has the constraints' sizes and bounds, and calls them to tell."""
+        """Make the model at the sample, which calls the constraints to learn their sizes."""
         given, context = self.at(self._p), copy_context()
         with np.errstate(all="ignore"):
             return Translation(given, extra, context, Budget(Options())).model()
@@ -123,7 +123,7 @@ class ParametricProblem:
         return value_functions(self._given)
 
     def traced_functions(self) -> list[Any] | None:
-        """The same for JAX to transform, if it can trace them all."""
+        """Return the functions for JAX to transform, if it can trace them all."""
         return self.traceable and traced_functions(self._given, self.traceable, self._x, self._p)
 
     def at(self, p: Any) -> Arguments:
@@ -131,7 +131,7 @@ class ParametricProblem:
         return self._given._replace(args=(p,), constraints=constraints)
 
     def _compile(self, x: Any, p: Any) -> None:
-        """All that a solve may need, whether or not the first one does."""
+        """Compile all that any solve may need, whether or not the first one does."""
         given = self._given
         for function in (given.fun, given.jac, given.hess):
             if _is_compiled(function):

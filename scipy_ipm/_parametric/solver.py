@@ -22,7 +22,7 @@ from .._solution.warm_start import read_earlier
 from .._solve import Kept, Task, solve
 from .._stored import Sensitivity
 from .attempts import Success, warm_then_cold
-from .derivatives import Derivatives
+from .derivatives import Differentiator
 from .many import Members
 from .parameters import Parameters
 from .problem import ParametricProblem, copied, require_places_for_p
@@ -97,7 +97,7 @@ class Solver:
         self._problem = ParametricProblem(given, p, task.extra.autodiff)
         self._first_warm_start, self._last = task.extra.warm_start, last
         self._task = task.changed(autodiff=None, warm_start=None)
-        self._derivatives = Derivatives(self._problem, self._parameters, self._task)
+        self._derivatives = Differentiator(self._problem, self._parameters, self._task)
         self._idle: list[Kept] = []  # Each solve takes one out, so threads never share it.
         self._in_thread, self._latest = threading.local(), solved
 
@@ -317,7 +317,7 @@ class Solver:
         return given
 
     def _solve(self, given: Arguments, last: Success | None, earlier: Any) -> Solution:
-        """From the `last` success if there is one, and otherwise with any `earlier` multipliers."""
+        """Start from the `last` success if there is one, or else with any `earlier` multipliers."""
         try:
             kept = self._idle.pop()
         except IndexError:

@@ -15,7 +15,7 @@ class LimitError(Exception):
 
 
 class Budget:
-    """One that is part of a `shared` budget gets no more calls or time than that has left."""
+    """A budget that is part of a `shared` one gets no more calls or time than that has left."""
 
     def __init__(self, options: Options, shared: "Budget | None" = None) -> None:
         self.started = time.perf_counter()
@@ -27,15 +27,15 @@ class Budget:
         self.limits_evaluations = min(self._maxfun, self._deadline) < math.inf
 
     def spend(self, calls: int) -> None:
-        """For a budget that several solves or models share, each with its own count."""
+        """Deduct the calls of one of the solves or models that share this budget."""
         self._maxfun -= calls
 
     def spend_iterations(self, count: int) -> None:
-        """For a phase that keeps its own count."""
+        """Deduct the iterations of a phase that keeps its own count."""
         self._maxiter -= count
 
     def lift(self) -> None:
-        """For work that the user asks for after the call has ended."""
+        """Remove the limits, for work that the user asks for after the call has ended."""
         self._maxfun = self._deadline = math.inf
 
     def exhausted(self, nit: int, nfev: int) -> str:
@@ -55,7 +55,7 @@ class Budget:
         return self._deadline - time.perf_counter()
 
     def timed(self, derivative: Callable[..., T]) -> Callable[..., T]:
-        """The same function, but that no call to it begins after the deadline."""
+        """Wrap a derivative so that no call to it begins after the deadline."""
 
         def checked(*arguments: object) -> T:
             if self.seconds_left <= 0:

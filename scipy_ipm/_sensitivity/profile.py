@@ -12,9 +12,11 @@ from .._statuses import Status
 from .resolver import Resolver
 
 FIRST_STEP = 1e-2  # Of the variable's typical scale.
-OVERSHOOT = 1.05  # Of the distance at which a parabola would cross the level.
+PAST_THE_LEVEL = 1.05  # Of the distance at which a parabola would cross the level.
 MOST_GROWTH = 30.0  # From one distance to the next.
-FURTHEST = 1e8  # Typical scales. A profile that is still below the level there never reaches it.
+WITHOUT_LIMIT = (
+    1e8  # Typical scales. A profile that is still below the level there never reaches it.
+)
 ACCURACY = 1e-4  # Of the height at an end.
 RESOLUTION = 1e-13  # Of an end, where the height jumps across the level.
 EDGE = 1e-6  # Of the distance to the end of the feasible range. Right on it, there is no interior.
@@ -24,7 +26,7 @@ RISEN = 1e-2  # A height that is no mere error of the solves.
 LOWER = 1e-2  # Of the level: a fall that shows that the estimate is not the least.
 
 
-class Node(NamedTuple):
+class ProfilePoint(NamedTuple):
     value: float
     height: float
     """The square root of the rise over that of the level, which is linear for a parabola."""
@@ -32,7 +34,7 @@ class Node(NamedTuple):
 
 
 class UnsolvedError(Exception):
-    """Its argument says whether the problem appeared infeasible."""
+    """A solve along the profile failed. The argument says whether it was infeasible."""
 
 
 class Profile:
@@ -43,10 +45,10 @@ class Profile:
     ) -> None:
         self._resolver, self._least, self._level = resolver, least, level
         self._j, self._sign, self._estimate = j, sign, best.x.item(j)
-        self._nodes, self.is_lower_elsewhere = [Node(self._estimate, 0.0, best)], False
+        self._nodes, self.is_lower_elsewhere = [ProfilePoint(self._estimate, 0.0, best)], False
 
     def end(self, bound: float, scale: float, guess: float = 0.0) -> float:
-        """NaN if solves fail before it is found. `guess` is a distance, if one is known."""
+        """Find the interval's end, or NaN if solves fail first. `guess` is a likely distance."""
         limit, last = abs(bound - self._estimate), bound
         inside, distance = 0.0, guess or FIRST_STEP * scale
         failure, knows_range, is_infeasible = math.inf, False, False
@@ -54,7 +56,7 @@ class Profile:
             if inside >= (reach := (1 - EDGE) * limit) or limit <= 0:
                 crossing = self._crossing_beside(last, inside) if last == bound else None
                 return last if crossing is None else crossing
-            if inside > FURTHEST * scale:
+            if inside > WITHOUT_LIMIT * scale:
                 return self._sign * math.inf
             distance = min(distance, reach, (inside + failure) / 2)
             passes_zero = self._at(inside) * self._at(distance) < 0
@@ -77,7 +79,7 @@ class Profile:
                 if failure - inside < max(ACCURACY * failure, EDGE * scale * (not inside)):
                     return self._at(inside) if is_infeasible else math.nan
                 continue
-            growth = min(OVERSHOOT / (height or 1 / MOST_GROWTH), MOST_GROWTH)
+            growth = min(PAST_THE_LEVEL / (height or 1 / MOST_GROWTH), MOST_GROWTH)
             least_growth = 1 + (len(self._nodes) - 2) ** 2 / 8  # The profile may level off.
             inside, distance = distance, distance * max(growth, least_growth)
         return math.nan
@@ -105,8 +107,8 @@ class Profile:
     def _at(self, distance: float) -> float:
         return self._estimate + self._sign * distance
 
-    def _nearest(self, value: float) -> Node:
-        """Of the nodes on the estimate's side, whose solutions lie in the same valley."""
+    def _nearest(self, value: float) -> ProfilePoint:
+        """Only nodes on the estimate's side count, since their solutions lie in the same valley."""
         passed = [node for node in self._nodes if self._sign * (value - node.value) >= 0]
         return min(passed, key=lambda node: abs(node.value - value))
 
@@ -121,5 +123,5 @@ class Profile:
             raise UnsolvedError(found is not None and found.status is Status.INFEASIBLE)
         rise = (found.fun - self._least) / self._level
         self.is_lower_elsewhere |= rise < -LOWER
-        self._nodes.append(Node(value, math.sqrt(max(rise, 0.0)), found))
+        self._nodes.append(ProfilePoint(value, math.sqrt(max(rise, 0.0)), found))
         return self._nodes[-1].height

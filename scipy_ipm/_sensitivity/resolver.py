@@ -25,8 +25,8 @@ from .._solution.warm_start import OtherProblemError
 from .._solve import Task, solve
 
 # The most by which solving again may change the objective: of the level, and of its value.
-SAME, SAME_VALUE = 1e-3, 1e-7
-SAME_POINT = 1e-10  # Of the variables' sizes.
+SHARE_OF_RISE, SHARE_OF_VALUE = 1e-3, 1e-7
+SHARE_OF_X = 1e-10  # Of the variables' sizes.
 QUIET = {"verbose": 0, "progress": False, "as_published": False}
 
 
@@ -34,7 +34,7 @@ QUIET = {"verbose": 0, "progress": False, "as_published": False}
 def posed_again(
     solution: Solution, given: Arguments, method: Any, tol: Any, options: Any, fit: dict[str, Any]
 ) -> Iterator["Resolver"]:
-    """As after a solve, the last call is at the estimate."""
+    """Pose the problem for further solves, and afterwards make a last call at the estimate."""
     name = name if (name := method_name(method)) in METHODS else None
     with ExitStack() as stack:
         if "cost" in solution.details:
@@ -52,7 +52,7 @@ def posed_again(
 
 
 class Resolver:
-    """All its solves share one limit on calls and time."""
+    """The solves of a resolver share one limit on calls and time."""
 
     def __init__(self, solution: Solution, task: Task, given: Arguments) -> None:
         self._solution, self.task, self._budget = solution, task, Budget(task.options)
@@ -63,7 +63,7 @@ class Resolver:
     def confirm(self, rise: float) -> Solution:
         """Solving again from the result must find its value, to a small share of `rise`."""
         recorded = self._solution.fun
-        allowed = SAME * rise + SAME_VALUE * abs(recorded)
+        allowed = SHARE_OF_RISE * rise + SHARE_OF_VALUE * abs(recorded)
         try:
             again = self._solve(
                 self._given, self._solution.x, self.lower, self.upper, self._solution
@@ -73,7 +73,7 @@ class Resolver:
         except StartError:
             raise mismatch("the residuals are not finite at x") from None
         if isinstance(again.fit, Linearised):  # The cost of an exact fit is all rounding.
-            allowed += again.fit.variation(SAME_POINT * again.magnitudes)
+            allowed += again.fit.variation(SHARE_OF_X * again.magnitudes)
         for found in (*again.details["history"]["fun"][:1], again.fun if again.success else np.nan):
             if not abs(found - recorded) <= allowed:
                 raise mismatch(f"solving again from its x meets {found:.10g}, not {recorded:.10g}")

@@ -18,15 +18,19 @@ from .._linalg.matrices import row_sizes, scale_columns, scale_rows
 from .._numbers import Array
 from .record import Solution, own_matrix
 
-SIGNIFICANT = 1e-4  # The least share of a gradient's terms that a multiplier must make up.
-ROUNDED = 1e-12  # Of a value's terms. A bound this near is active, whatever its multiplier.
-TINY = 1e-150  # It stands for zero as a divisor, and its square does not underflow.
-REGULARISATION = 1e-13
+SIGNIFICANT_MULTIPLIER = (
+    1e-4  # The least share of a gradient's terms that a multiplier must make up.
+)
+ON_ITS_BOUND = 1e-12  # Of a value's terms. A bound this near is active, whatever its multiplier.
+LEAST_DIVISOR = 1e-150  # It stands for zero as a divisor, and its square does not underflow.
+DUAL_REGULARISATION = 1e-13
 
 
 def stiffness(diagonal: Array, terms: Array, x: Array) -> Array:
     """Each variable's curvature. A linear one gets a little from the terms of its gradient."""
-    return np.maximum(diagonal + SIGNIFICANT * terms / np.where(x, np.abs(x), np.inf), TINY)
+    return np.maximum(
+        diagonal + SIGNIFICANT_MULTIPLIER * terms / np.where(x, np.abs(x), np.inf), LEAST_DIVISOR
+    )
 
 
 def is_pressed(v: Array, slacks: Array, normals: Any, stiffness: Array) -> Array:
@@ -50,18 +54,18 @@ def active_sides(solution: Solution) -> Array:
         # A variable at zero has the rounding of the others, as far as curvature can compare them.
         others = np.sqrt(np.sum(solution.hess_diag * x**2) / solution.hess_diag)
         sizes = np.maximum(np.abs(x), np.nan_to_num(others, posinf=0.0))
-        return sides * (is_held | (slacks <= ROUNDED * (abs(normals) @ sizes)))
+        return sides * (is_held | (slacks <= ON_ITS_BOUND * (abs(normals) @ sizes)))
 
 
 def _kept_shares(solution: Solution, normals: Any, diagonal: Array) -> Array:
     """The share of each multiplier that is left after Newton's step with no barrier."""
     m, v, slacks = solution.m, solution.v, np.maximum(solution.slacks, 0.0)
     rows, on_x = np.flatnonzero((v[:m] != 0) | (slacks[:m] == 0)), v[m:]
-    sigma = np.abs(on_x) / np.maximum(slacks[m:], TINY)
+    sigma = np.abs(on_x) / np.maximum(slacks[m:], LEAST_DIVISOR)
     scales = np.where(slacks[m:] > 0, 1 / np.sqrt(diagonal + sigma), 0.0)
     jacobian = scale_columns(own_matrix(normals[rows]), scales)
-    factors = 1 / np.maximum(row_sizes(jacobian), TINY)
-    dual = np.nan_to_num(slacks / np.abs(v))[rows] * factors**2 + REGULARISATION
+    factors = 1 / np.maximum(row_sizes(jacobian), LEAST_DIVISOR)
+    dual = np.nan_to_num(slacks / np.abs(v))[rows] * factors**2 + DUAL_REGULARISATION
     matrix = KKTMatrix(Hessian(), scale_rows(jacobian, factors), np.ones(len(scales)), dual)
     top, bottom = np.nan_to_num(on_x - solution.residual), (np.sign(v) * slacks)[rows]
     shares, tally = np.ones(len(v)), Tally()

@@ -6,7 +6,7 @@ from .._linalg.matrices import row_sizes
 from .._numbers import Array
 from .record import MOST_NAMED, Solution, own_matrix
 
-SIGNIFICANT = 1e-4  # Of the largest scaled multiplier. Above it, a constraint is in conflict.
+IN_CONFLICT = 1e-4  # Of the largest scaled multiplier. Above it, a constraint is in conflict.
 
 
 def find_conflicts(solution: Solution) -> Array:
@@ -15,8 +15,8 @@ def find_conflicts(solution: Solution) -> Array:
     There the gradients of the constraints and bounds, times their multipliers, sum to zero.
     """
     weights = np.nan_to_num(np.abs(solution.v) * row_sizes(own_matrix(solution.normals())))
-    is_violated = solution.slacks < -SIGNIFICANT * solution.violation
-    return (weights > SIGNIFICANT * weights.max()) | is_violated
+    is_violated = solution.slacks < -IN_CONFLICT * solution.violation
+    return (weights > IN_CONFLICT * weights.max()) | is_violated
 
 
 def describe_conflicts(solution: Solution, marks: Array) -> str:

@@ -48,7 +48,7 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of_hessian(cls, hessian: Array, normals: Array, sizes: Array) -> "Curvature":
-        """With the errors of rounding alone. `sizes` are positive, and like the diagonal's."""
+        """Diagonalise a Hessian, whose only error is rounding. `sizes` are like its diagonal's."""
         basis = _tangents(normals, sizes**-0.5)
         values, vectors = np.linalg.eigh(basis.T @ (hessian + hessian.T) @ basis / 2)
         rounding = ROUNDING_MARGIN * EPS * max(largest(values), 1.0)

@@ -18,14 +18,14 @@ from .._problem.sparsity import detect_patterns, grow_patterns
 from .lagrangian import Lagrangian, values_at
 from .problem import Problem, checked_bounds, mismatch
 from .record import Solution
-from .steps import RATIO, STEP, StepSearch, UndefinedError, extrapolated
+from .steps import FIRST_DIFFERENCE, RATIO, StepSearch, UndefinedError, extrapolated
 from .system import Derivatives
 
 LARGEST_FORMED = 200  # Variables. Above it a Hessian may be an operator, and steps are not tried.
-MARGIN = 5.0  # Steps between a centre of differences and a `keep_feasible` constraint.
+INSIDE_STEPS = 5.0  # Steps between a centre of differences and a `keep_feasible` constraint.
 WIDEST = 1 / 16  # Of the distance between a variable's bounds, for its step.
 PROJECTIONS = 200
-RETREATS = 6
+SHORTENINGS = 6
 
 
 class Measured:
@@ -44,16 +44,18 @@ class Measured:
         known = (
             box.guess if record.scales is None else TypicalScales.around(box.start, record.scales)
         )
-        self.scales = np.maximum(known.at(x), RATIO**2 * RESOLVED * EPS / STEP * np.abs(x))
+        self.scales = np.maximum(
+            known.at(x), RATIO**2 * RESOLVED * EPS / FIRST_DIFFERENCE * np.abs(x)
+        )
         widest = np.where(box.lower < box.upper, WIDEST * (box.upper - box.lower), np.inf)
-        self.steps = power_of_two(np.minimum(STEP * self.scales, widest))
+        self.steps = power_of_two(np.minimum(FIRST_DIFFERENCE * self.scales, widest))
         self._keep_feasible = np.flatnonzero(model.keep_feasible)
         self._normals: Any = self._keep_feasible_normals() if model.has_keep_feasible else None
         if lagrangian.is_dense or (not lagrangian.is_exact and len(x) <= LARGEST_FORMED):
             self._choose_steps(widest)
         if self._inwards(self.steps).any():  # The extrapolation has an error of its own.
             self.steps /= RATIO
-        for _ in range(RETREATS):
+        for _ in range(SHORTENINGS):
             try:
                 self._differentiate(len(x) if for_covariance else LARGEST_FORMED)
                 return
@@ -100,16 +102,16 @@ class Measured:
         x, model, weights = self.x, self.model, self.weights
 
         def parts(x: Array) -> Array:
-            """Of the Lagrangian. Their slopes cancel, so they are not added."""
+            """The objective and the constraints' term stay apart, as their slopes would cancel."""
             values = self.lagrangian.values(x)
             return np.array([values[0], weights[1:].dot(values[1:])])
 
         centre = x + self._inwards(self.steps)
         modest = np.minimum(self.scales / 8, widest)
         longest = np.minimum(max(largest(x), largest(self.scales), 1.0), widest)
-        search = StepSearch(parts, centre, model.box, bend=1 / STEP)
+        search = StepSearch(parts, centre, model.box, bend=1 / FIRST_DIFFERENCE)
         self.steps = search.best(self.steps, modest, longest).steps
-        self.scales[model.free] = self.steps[model.free] / STEP
+        self.scales[model.free] = self.steps[model.free] / FIRST_DIFFERENCE
 
     def _differentiate(self, largest_formed: int) -> None:
         lagrangian, x = self.lagrangian, self.x
@@ -120,7 +122,7 @@ class Measured:
         else:
             jacobian, hessian = (self.at_centre(f, x) for f in (lagrangian.jacobian, of_hessian))
         self.known_errors: list[Derivatives] = []
-        """That of a differenced Jacobian, if there is one."""
+        """This holds the error of the Jacobian, if that is differenced."""
         if self.model.stencils:
             coarse = self.at_centre(lagrangian.jacobian, x, is_coarse=True)
             jacobian, error = extrapolated(coarse, jacobian)
@@ -144,7 +146,7 @@ class Measured:
         if not chosen.size:
             return shift
         least, most = (model.box.lower - x) / RATIO**2, (model.box.upper - x) / RATIO**2
-        values, margin = self.values[1:][chosen], MARGIN * (abs(normals) @ steps)
+        values, margin = self.values[1:][chosen], INSIDE_STEPS * (abs(normals) @ steps)
         lower = model.constr_lower[chosen] - values + margin
         upper = model.constr_upper[chosen] - values - margin
         metric = self.scales**2 * (least < most)
@@ -153,7 +155,7 @@ class Measured:
         for _ in range(PROJECTIONS):
             change = normals @ shift
             missing = np.clip(change, lower, upper) - change
-            if (np.abs(missing) <= margin / (2 * MARGIN)).all():
+            if (np.abs(missing) <= margin / (2 * INSIDE_STEPS)).all():
                 break
             pull = np.divide(missing, overlap, out=np.zeros(len(chosen)), where=overlap > 0)
             shift = np.clip(shift + metric * (pull @ normals), least, most)
@@ -161,7 +163,7 @@ class Measured:
 
 
 def _model_with_patterns(problem: Problem, record: Solution) -> Model:
-    """With those that the option `detect_sparsity` finds, from the user's start and at x."""
+    """Make the model. `detect_sparsity` looks for its patterns at the user's start and at x."""
     x, x0 = record.x, problem.given.x0
     checked_bounds(problem.given, x)
     model = problem.model(x0, is_exact=np.array_equal(x0, x)) or problem.model(x)

@@ -19,11 +19,11 @@ from .._stored import Sensitivity
 from .lagrangian import Lagrangian
 from .local_model import LocalModel, bounds_of
 from .problem import Problem
-from .steps import POOR, STEP, StepSearch, UndefinedError
+from .steps import FIRST_DIFFERENCE, POOR_AGREEMENT, StepSearch, UndefinedError
 
 CARRIED = 0.1  # Of its typical scale: a variable this near to a bound moves with it.
 MOST_CHANGE = 0.1  # In any condition, relative to its own unit.
-TINY = 2.0**-36  # Of a parameter.
+TRIAL_CHANGE = 2.0**-36  # Of a parameter.
 LONGEST_FROM_ZERO = 1e12  # A parameter of zero gives no hint of its unit.
 
 
@@ -31,13 +31,13 @@ class Effect(NamedTuple):
     """The derivatives with respect to one parameter, before the solution responds."""
 
     gradient: Array
-    """Of the Lagrangian's gradient."""
+    """The derivative of the Lagrangian's gradient."""
     gaps: Array
-    """Of each constraint, less its bound."""
+    """The derivative of each constraint's distance from its bound."""
     carried: Array
-    """Of x."""
+    """The derivative of x, where a bound carries it along."""
     value: float
-    """Of the Lagrangian, which is that of the least value too."""
+    """The derivative of the Lagrangian, which is that of the least value too."""
 
 
 class DifferencedEffects:
@@ -67,7 +67,7 @@ class DifferencedEffects:
             raise ValueError(
                 f"problem must be defined on both sides of p[{i}], but is not finite or jumps"
             )
-        if found.errors.item() > POOR and not found.is_constant.item():
+        if found.errors.item() > POOR_AGREEMENT and not found.is_constant.item():
             self._local.doubts.append(
                 f"The problem is not smooth in p[{i}], or too noisy for differences. "
                 "The derivatives with respect to it are not accurate"
@@ -77,13 +77,13 @@ class DifferencedEffects:
         return Effect(gradient, gaps, carried, value.item())
 
     def _first_step(self, i: int) -> float:
-        """Shorter than usual if the problem is steep in it, as it is in a p with a far zero."""
+        """The step is shorter than usual if the problem is steep in p[i], as with a far zero."""
         size = abs(self._p.item(i)) or 1.0
         try:
-            change = largest(self._moved(i, self._p.item(i) + TINY * size) - self._centre)
+            change = largest(self._moved(i, self._p.item(i) + TRIAL_CHANGE * size) - self._centre)
         except UndefinedError:
             change = 0.0
-        return STEP * size / max(change / TINY, 1.0)
+        return FIRST_DIFFERENCE * size / max(change / TRIAL_CHANGE, 1.0)
 
     def _moved(self, i: int, value: float) -> Array:
         if value == self._p[i]:

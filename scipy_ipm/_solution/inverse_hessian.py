@@ -18,12 +18,12 @@ from .covariance import Curvature
 
 PASSES = 4
 COPIES = 8  # Of the dense matrix, alive at once.
-RESOLVED = 100.0  # Times its error: a curvature that needs no further pass.
+CLEAR_OF_ERROR = 100.0  # Times its error: a curvature that needs no further pass.
 CHEAP_BY_GRADIENTS, CHEAP_BY_VALUES = (
     200,
     30,
 )  # Free variables. They take n gradients, or n²/2 values.
-SAME_VALUE = 1e-6
+UNCHANGED = 1e-6
 UNDEFINED = "the objective or its derivatives are not finite around x"
 CHANGED = (
     "the objective no longer has the values that it had in the run. Read it before the data change"
@@ -37,9 +37,9 @@ class PendingHessian:
     outcome: Outcome
     start: Array
     diagonal: Array
-    """Scaled, and an estimate."""
+    """An estimate of the scaled Hessian's diagonal, which sets the first probes."""
     size: float
-    """Of the scaled objective."""
+    """The size of the scaled objective."""
 
     @property
     def is_cheap(self) -> bool:
@@ -53,7 +53,7 @@ class PendingHessian:
         )
 
     def inverse(self, is_late: bool) -> Array:
-        """It `is_late` once the call has ended, and with it the limits."""
+        """Measure and invert the Hessian. With `is_late`, the call and its limits have ended."""
         problem, n = self.outcome.iterate.problem, len(self.start)
         if not fits(8.0 * COPIES * n**2):
             raise UnavailableError(f"its {n} by {n} matrix is more than memory allows")
@@ -68,7 +68,7 @@ class PendingHessian:
         return Curvature(directions, found.curvatures, ROUNDING_MARGIN * found.errors).inverse()
 
     def _from_stopping_test(self) -> Measurement | None:
-        """If that measured every direction, and no terms can have cancelled unnoticed."""
+        """The test's measurement serves if it is whole, and too well conditioned to hide noise."""
         problem, evidence = self.outcome.iterate.problem, self.outcome.evidence
         found = evidence.measurement if evidence else None
         if not problem.n:
@@ -107,7 +107,7 @@ class PendingHessian:
             # No pass can tell a curvature from zero that is lost in the rounding of the largest.
             rounding = rounding or EPS * largest(sizes)
             is_lost = sizes <= ROUNDING_MARGIN * rounding * lengths
-            least = ALIKE * largest(sizes) if is_by_values else RESOLVED * found.errors
+            least = ALIKE * largest(sizes) if is_by_values else CLEAR_OF_ERROR * found.errors
             found = found._replace(errors=found.errors + rounding * lengths)
             if given or (sizes > least)[~(is_lost & (count > 0))].all() or not sizes.all():
                 break
@@ -138,7 +138,7 @@ class PendingHessian:
         problem, sample = self.outcome.iterate.problem, self.outcome.iterate.point.user
         objective, noise = problem.model.objective, ROUNDING_MARGIN * problem.errors(sample).item(0)
         for x, value in ((self.start, objective.first_value.item()), (sample.x, sample.fun)):
-            share = SAME_VALUE if x is sample.x else SAME_VALUE**0.5
+            share = UNCHANGED if x is sample.x else UNCHANGED**0.5
             if abs(objective.uncounted(x).item() - value) > share * abs(value) + noise:
                 raise UnavailableError(CHANGED)
 

@@ -60,7 +60,7 @@ class Lagrangian:
         """Whether a gradient costs two calls for each variable."""
 
     def of(self, model: Model) -> "Lagrangian":
-        """For the gradient of another model of the same shape, and with the same patterns."""
+        """Copy this for another model of the same shape and patterns, to take its gradient."""
         other = copy.copy(self)
         other.model, other._remembered, other._first = model, {}, copy.copy(self._first)
         other._first.box = model.box
@@ -76,12 +76,12 @@ class Lagrangian:
         return values
 
     def jacobian(self, x: Array, steps: Array) -> Any:
-        """Sparse, with the objective's gradient as its first row."""
+        """The Jacobian is sparse, and has the objective's gradient as its first row."""
         blocks = self._jacobians(self.model.functions, x, steps)
         return sparse.vstack([as_sparse(block) for block in blocks], format="csr")
 
     def gradient(self, x: Array, steps: Array, functions: list[Function] | None = None) -> Array:
-        """Of these functions' part, or of the whole."""
+        """Return the gradient of these functions' terms, or by default of the whole Lagrangian."""
         model, functions = self.model, functions or self.model.functions
         blocks = zip(functions, self._jacobians(functions, x, steps), strict=True)
         total = reduce(add, (self.weights[model.positions(f)] @ block for f, block in blocks))
@@ -91,7 +91,7 @@ class Lagrangian:
         return total
 
     def hessian(self, x: Array, steps: Array, largest_formed: int) -> Any:
-        """Sparse. With more variables, products and differences with no pattern stay operators."""
+        """The Hessian is sparse. Above `largest_formed` variables, it may be an operator."""
         model, n = self.model, len(x)
         parts = []
         if with_hessians := [f for f in model.functions if callable(f.hessian)]:
@@ -151,7 +151,7 @@ class Lagrangian:
 
 
 def _joined(patterns: list[Pattern | None], join: Callable[[list[Any]], Any]) -> Pattern | None:
-    """None unless all are known."""
+    """Join the patterns, or return None if any is unknown."""
     known = [SparseMatrix(p, np.ones(len(p.columns))).to_scipy() for p in patterns if p is not None]
     if not known or len(known) < len(patterns):
         return None

@@ -31,15 +31,15 @@ from .system import System
 
 Answer = TypeVar("Answer")
 
-LEAST_SHARE = 1e-6  # Of the largest change in the objective over a scale, for any variable's.
-SAME = 1e-7  # Relative differences: from the values that the result records,
-STATIONARY = 1e-3  # and from its gradient, which may have come from coarse differences.
+LEAST_TERMS = 1e-6  # Of the largest change in the objective over a scale, for any variable's.
+SAME_AS_RECORDED = 1e-7  # Relative differences: from the values that the result records,
+SAME_GRADIENT = 1e-3  # and from its gradient, which may have come from coarse differences.
 MISPLACED = 1e-6  # Of x. A success may be this far off, however short its typical scales were.
-NEAR = 1e-2  # Of a row's span. Further away, the sign of its multiplier says nothing.
+NEAR_ITS_BOUND = 1e-2  # Of a row's span. Further away, the sign of its multiplier says nothing.
 WEAK = 1e-11  # A relative multiplier or distance that counts as none,
-VANISHED = 1e-2  # as does one that a Newton step leaves this share of.
+VANISHING_SHARE = 1e-2  # as does one that a Newton step leaves this share of.
 REVISIONS = 10  # Of the active set.
-FLAT = (
+FLAT_DOUBT = (
     "The problem is flat along {}, or its curvature there is negative or lost in noise. "
     "The answer for those variables is not determined"
 )
@@ -72,7 +72,7 @@ class LocalModel:
         shares = (terms + bends) * scales * ~self._is_fixed[-n:]
         if not is_finite(shares):
             raise UndefinedError
-        shares = np.maximum(shares, LEAST_SHARE * largest(shares) or 1.0)
+        shares = np.maximum(shares, LEAST_TERMS * largest(shares) or 1.0)
         self.slopes = shares / scales
         """The size of the terms in each entry of the Lagrangian's gradient."""
         sizes = abs(self._normals)
@@ -110,7 +110,7 @@ class LocalModel:
         step /= max(1.0, 2 * largest(step / np.maximum(measured.scales, np.abs(measured.x))))
         error = measured.errors(step).hessian
         matrix = curvature.with_error(error).inverse()
-        self._doubt(np.isinf(matrix.diagonal()), FLAT)
+        self._doubt(np.isinf(matrix.diagonal()), FLAT_DOUBT)
         return matrix
 
     def _nearer_is_upper(self, values: Array, v: Array) -> Array:
@@ -118,26 +118,30 @@ class LocalModel:
         return np.where(self._is_fixed, v > 0, upper - values < values - lower)
 
     def _distances(self, values: Array) -> Array:
-        """From the nearer bound, and negative beyond it."""
+        """Each row's distance from its nearer bound is negative beyond that bound."""
         return np.minimum(values - self._bounds[0], self._bounds[1] - values)
 
     def _require_solved(self, record: Solution) -> None:
         """The conditions must hold as well as the result says that they did."""
         fun, n = self.measured.values.item(0), len(record.x)
-        allowed = SAME * (abs(fun) + SAME * largest(self.slopes * self.measured.scales))
+        allowed = SAME_AS_RECORDED * (
+            abs(fun) + SAME_AS_RECORDED * largest(self.slopes * self.measured.scales)
+        )
         if abs(fun - record.fun) > allowed:
             raise mismatch(f"fun is {fun:.10g} at its x, and not {record.fun:.10g}")
-        distances, allowed_gap = self._distances(self._values), SAME * self.spans
+        distances, allowed_gap = self._distances(self._values), SAME_AS_RECORDED * self.spans
         is_broken = distances < np.minimum(record.slacks, 0.0) - allowed_gap
         if is_broken.any():
             raise mismatch(f"it violates the bounds of {self._names(is_broken)}")
-        has_multiplier = np.abs(record.v) > STATIONARY * self._prices
-        is_turned = (self.is_upper != (record.v > 0)) & (record.slacks < NEAR * self.spans)
+        has_multiplier = np.abs(record.v) > SAME_GRADIENT * self._prices
+        is_turned = (self.is_upper != (record.v > 0)) & (
+            record.slacks < NEAR_ITS_BOUND * self.spans
+        )
         is_loose = has_multiplier & (is_turned | (distances > np.abs(record.slacks) + allowed_gap))
         if is_loose.any():
             raise mismatch(f"it rests on other bounds of {self._names(is_loose)}")
         residual = np.abs(self._gradient + record.v @ self._normals) * ~self._is_fixed[-n:]
-        shares = STATIONARY + self._blur + MISPLACED * np.abs(record.x) / self.measured.scales
+        shares = SAME_GRADIENT + self._blur + MISPLACED * np.abs(record.x) / self.measured.scales
         is_sloped = residual > 2 * np.abs(record.residual) + shares * self.slopes
         if is_sloped.any() and record.cause != Cause.KINK:
             raise mismatch(f"the objective can still be lowered through {self._names(is_sloped)}")
@@ -163,7 +167,9 @@ class LocalModel:
                 self._distances(values) / self.spans,
             )
             is_open = ~self._is_fixed & np.isfinite(distances)
-            is_weak = is_open & (np.abs(margins) <= self._least_margins + VANISHED * np.abs(before))
+            is_weak = is_open & (
+                np.abs(margins) <= self._least_margins + VANISHING_SHARE * np.abs(before)
+            )
             is_wrong = is_open & ~is_weak & (margins < 0)
             if is_singular or not is_wrong.any() or revision == REVISIONS:
                 break
@@ -182,7 +188,7 @@ class LocalModel:
             "The active bounds of {} are dependent. Their multipliers are not unique, and a "
             "change that moves them apart has no derivative. Remove those that are redundant",
         )
-        self._doubt(is_flat, FLAT)
+        self._doubt(is_flat, FLAT_DOUBT)
 
     def _newton_step(self, v: Array) -> tuple[Array, Array]:
         """The changes in x and v. The variables at active bounds move onto them first."""
@@ -196,7 +202,7 @@ class LocalModel:
         return dx + onto, active + dv - v
 
     def nearer(self, bounds: Array) -> Array:
-        """Of each pair of bounds, the one on the side where the solution is, or else 0."""
+        """Pick each row's bound on the side where the solution is, or 0 if that is infinite."""
         nearer = np.where(self.is_upper, bounds[1], bounds[0])
         return np.where(np.isfinite(nearer), nearer, 0.0)
 

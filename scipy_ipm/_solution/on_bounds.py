@@ -14,7 +14,7 @@ FARTHEST = 1e-4  # Relative. From this far a variable is moved, if its multiplie
 
 
 def move_onto_bounds(solution: Solution, model: Model, tolerance: float) -> None:
-    """In place, unless the functions are worse or not finite there."""
+    """Move the solution in place, unless the functions are worse or not finite there."""
     box, x, v = model.box, solution.x, solution.v[solution.m :]
     scales = TypicalScales.around(x, np.asarray(solution.scales)).at(x)
     slope = largest(np.nan_to_num(solution.gradient) * scales) or 1.0

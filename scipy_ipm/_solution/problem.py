@@ -67,6 +67,6 @@ class Problem(NamedTuple):
         return translation
 
     def model(self, x0: Array, is_exact: bool = True) -> Model | None:
-        """None if x0 violates `keep_feasible`."""
+        """Make the model at x0, or return None if that violates `keep_feasible`."""
         translation = self.translation(x0, is_exact)
         return translation.model() if translation.keep_feasible_alone() is None else None

@@ -16,7 +16,7 @@ from .._problem.function import LinearisedFit
 from .._statuses import SUCCESSES, Status
 
 MOST_NAMED = 8
-MOST_DENSE_ENTRIES = 10_000  # Up to here, NumPy is quicker than SciPy's sparse arrays.
+MOST_DENSE_NORMALS = 10_000  # Up to here, NumPy is quicker than SciPy's sparse arrays.
 NOTHING = partial(np.zeros, 0)
 
 
@@ -40,9 +40,9 @@ class Solution:
     scales: Array | None = None
     """The typical scales in which the run ended."""
     cause: str = ""
-    """More closely than the status, why it ended: the limit that was reached, or a `Cause`."""
+    """The detail of the status: the limit that was reached, or a cause such as a kink."""
     status: Status | None = None
-    """None while the run is under way."""
+    """It is None while the run is under way."""
     message: str = ""
     has_bounds: bool = False
     values: Array = field(default_factory=NOTHING)
@@ -50,7 +50,7 @@ class Solution:
     upper: Array = field(default_factory=NOTHING)
     gradient: Array = field(default_factory=NOTHING)
     jacobians: list[Any] = field(default_factory=list)
-    """Of each constraint, and of any bounds, as NumPy's or SciPy's arrays."""
+    """The Jacobian of each constraint, and of any bounds, as NumPy's or SciPy's arrays."""
     hess_diag: Array = field(default_factory=NOTHING)
     """The sizes of the diagonal of the Lagrangian's Hessian, as well as the run knew them."""
     fit: LinearisedFit | None = None
@@ -89,7 +89,7 @@ class Solution:
     def normals(self) -> Any:
         """Each row's gradient, as a matrix that is sparse unless it is small. NaN becomes zero."""
         blocks, n = self.jacobians[: len(self.sizes)], len(self.x)
-        if len(self.v) * n <= MOST_DENSE_ENTRIES:
+        if len(self.v) * n <= MOST_DENSE_NORMALS:
             dense = [block.toarray() if sparse.issparse(block) else block for block in blocks]
             return np.nan_to_num(np.concatenate([*dense, np.eye(n)]))
         normals = sparse.vstack([*map(as_sparse, blocks), sparse_identity(n)], format="csr")

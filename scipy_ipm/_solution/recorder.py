@@ -97,7 +97,7 @@ class Recorder:
         return solution
 
     def unstarted(self, x: Array, method: str | None, status: Status, cause: str = "") -> Solution:
-        """For a run that could not start. What is not known is NaN."""
+        """Record a run that could not start. What is not known is NaN."""
         model, n, method = self.model, len(x), method or "loqo"
         constr = [c.value(x) if c.is_linear else c.first_value for c in model.constraints]
         sample = Sample(x, model.objective.first_value.item(), np.concatenate([x[:0], *constr]))
@@ -174,7 +174,7 @@ class Recorder:
         return full
 
     def _jacobians(self, blocks: list[Matrix], n: int) -> list[Any]:
-        """They are all dense or all sparse, as trust-constr has them."""
+        """The Jacobians are all dense or all sparse, as in trust-constr."""
         are_sparse = self.sparse_jacobian
         if are_sparse is None:
             are_sparse = not blocks or any(isinstance(block, SparseMatrix) for block in blocks)

@@ -17,7 +17,7 @@ OF_A_FIT = {"cost": "fun", "ncalls": "nfev"}
 
 
 def as_result(solution: Solution) -> OptimizeResult:
-    """With trust-constr's fields and SLSQP's. It shares only the details and the Jacobians."""
+    """Make the result of `minimize`, which shares only the record's details and Jacobians."""
     result = OptimizeResult(
         x=solution.x.copy(),
         fun=solution.fun,
@@ -67,7 +67,7 @@ def _slsqp_multipliers(solution: Solution) -> Array:
 
 
 def read_result(result: Mapping[str, Any], name: str = "result") -> Solution:
-    """From any release, of `minimize` or of a fit. For a warm start, x and v are enough."""
+    """Read a result of any release, from `minimize` or a fit. A warm start needs only x and v."""
     fields = upgraded(result)
     fields |= {ours: fields[theirs] for theirs, ours in OF_A_FIT.items() if theirs in fields}
     x, has_bounds = as_numbers(fields["x"], name).ravel(), bool(fields.get("has_bounds"))

@@ -15,12 +15,14 @@ from .._differences.calibration import RESOLVED, Calibration
 from .._differences.differences import Differences, Estimate
 from .._numbers import EPS, ROUNDING_MARGIN, Array
 
-STEP = 2.0**-9  # Of a typical scale. Steps are powers of two, so that x plus a step is exact.
+FIRST_DIFFERENCE = (
+    2.0**-9
+)  # Of a typical scale. Steps are powers of two, so that x plus a step is exact.
 RATIO = 4.0  # Of a step to the shorter one with which it is compared, and to the next one tried.
 BLIND_RATIO = RATIO**4  # From a step that changed nothing.
 MOST_TRIALS = 24  # In each direction.
 GOOD = 1e-6  # Relative errors: one that ends the search,
-POOR = 1e-3  # one that is worth a step beyond the modest one,
+POOR_AGREEMENT = 1e-3  # one that is worth a step beyond the modest one,
 USELESS = 0.1  # and one that says nothing about which step is the better.
 
 
@@ -53,7 +55,7 @@ def extrapolated(coarse: Any, fine: Any) -> tuple[Any, Any]:
     return fine + correction, correction
 
 
-class Comparison(NamedTuple):
+class StepComparison(NamedTuple):
     """How each variable's step agrees with a shorter one."""
 
     steps: Array
@@ -62,14 +64,14 @@ class Comparison(NamedTuple):
     misses: Array
     """What the slopes of the two steps differ by."""
     errors: Array
-    """Relative to the change over the step. Infinite where a value was undefined."""
+    """The errors are relative to the change over the step, and infinite if a value is undefined."""
     is_rounding: Array
     """Whether rounding explains the error, so that no shorter step would do better."""
     is_constant: Array
 
 
 class StepSearch:
-    """For the values of `function` around x. It should remember them, as points come up again.
+    """Finds the best steps for `function` around x. It asks for some points twice.
 
     `bend` weights the second differences beside the first. A step that changes a value by more
     than `most_change` is too long, since a kink would be lost beside that.
@@ -87,7 +89,7 @@ class StepSearch:
         self._differences, self._value = Central("3-point", box), function(x)
         self._is_undefined = np.zeros(len(x), dtype=bool)
 
-    def best(self, first: Array, modest: Array, longest: Array) -> Comparison:
+    def best(self, first: Array, modest: Array, longest: Array) -> StepComparison:
         """Shorter steps are tried first. Only a poor error is worth one beyond `modest`."""
         best = trial = start = self._compare(first)
         shortest, is_open = RATIO**2 * RESOLVED * EPS * np.abs(self._x), start.errors > GOOD
@@ -99,11 +101,11 @@ class StepSearch:
             is_better = is_open & (trial.errors < best.errors)
             best = _chosen(is_better, trial, best)
             is_open &= (best.errors > GOOD) & (is_better | (best.errors > USELESS))
-        trial, is_open = start, best.errors > np.where(best.steps < first, POOR, GOOD)
+        trial, is_open = start, best.errors > np.where(best.steps < first, POOR_AGREEMENT, GOOD)
         for _ in range(MOST_TRIALS):
             steps = trial.steps * np.where(trial.is_constant, BLIND_RATIO, RATIO)
             is_open &= (trial.errors < np.inf) & (
-                steps <= np.where(best.errors < POOR, modest, longest)
+                steps <= np.where(best.errors < POOR_AGREEMENT, modest, longest)
             )
             if not is_open.any():
                 break
@@ -114,7 +116,7 @@ class StepSearch:
             is_open &= (best.errors > GOOD) & (is_noise | (best.errors > USELESS))
         return best
 
-    def _compare(self, steps: Array) -> Comparison:
+    def _compare(self, steps: Array) -> StepComparison:
         self._is_undefined[:] = False
         (slopes, bends), (fine_slopes, fine_bends) = map(self._estimate, (steps, steps / RATIO))
         weight = self._bend * steps**2
@@ -131,7 +133,7 @@ class StepSearch:
         is_long = self._is_undefined | ~(change(slopes, bends, steps**2) <= self._most_change)
         is_rounding = ~is_long & (miss <= ROUNDING_MARGIN * rounding)
         limit, errors = extrapolated(slopes, fine_slopes)[0], np.where(is_long, np.inf, errors)
-        return Comparison(steps, limit, slopes - fine_slopes, errors, is_rounding, is_constant)
+        return StepComparison(steps, limit, slopes - fine_slopes, errors, is_rounding, is_constant)
 
     def _estimate(self, steps: Array) -> tuple[Array, Array]:
         found = self._differences.at(self._defined, self._x, self._value, steps)
@@ -147,5 +149,5 @@ class StepSearch:
             return self._value
 
 
-def _chosen(marks: Array, marked: Comparison, other: Comparison) -> Comparison:
-    return Comparison(*(np.where(marks, a, b) for a, b in zip(marked, other, strict=True)))
+def _chosen(marks: Array, marked: StepComparison, other: StepComparison) -> StepComparison:
+    return StepComparison(*(np.where(marks, a, b) for a, b in zip(marked, other, strict=True)))

@@ -17,22 +17,22 @@ from .._linalg.matrices import Matrix, from_scipy, row_sizes, scale_columns, sca
 from .._numbers import Array, largest
 
 REGULARISATION = 1e-14  # So that a singular matrix has factors too. Refinement removes it.
-REFINEMENTS = 5
+REFINED_SOLVES = 5
 SETTLED = 1e-10  # A residual, relative to the right-hand side.
-ROUNDS = 4  # Of the search for what the equations leave open.
+NULL_SPACE_ROUNDS = 4  # Of the search for what the equations leave open.
 DOUBTFUL = 1e-2  # The share of a vector that survives one of those.
 INVOLVED = 1e-2  # Of the largest entry in what survives.
 
 
 class Derivatives(NamedTuple):
     jacobian: Any
-    """Sparse. The objective's gradient is its first row."""
+    """It is sparse, and has the objective's gradient as its first row."""
     hessian: Any
-    """Of the Lagrangian: sparse, or an operator."""
+    """The Lagrangian's Hessian is sparse, or an operator."""
 
 
 class System:
-    """Factored once. `is_active` marks the constraints, then the variables at a bound.
+    """The matrix is factored once. `is_active` marks the constraints, then the variables.
 
     `curvature` is each variable's, roughly, and positive.
     """
@@ -68,11 +68,11 @@ class System:
         return dx, np.concatenate((dv, np.where(self._is_at_bound, -rest, 0.0)))
 
     def displace(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
-        """The same without the multipliers of the bounds."""
+        """Respond as above, but leave out the multipliers of the bounds."""
         free, rows = self._free, self._rows
         rhs = -np.concatenate(((gradient * self._scale)[free], gaps[rows] * self._row_scale))
         solution, residual = np.zeros(len(rhs)), rhs
-        for _ in range(REFINEMENTS):
+        for _ in range(REFINED_SOLVES):
             if largest(residual) <= SETTLED * largest(rhs):
                 break
             solution += self._solve(residual)
@@ -92,7 +92,7 @@ class System:
         is_flat = np.zeros(n, dtype=bool)
         is_dependent = np.zeros(self._derivatives.jacobian.shape[0] - 1 + n, dtype=bool)
         vector = self._generic
-        for count in range(ROUNDS):
+        for count in range(NULL_SPACE_ROUNDS):
             image = self._times(vector) - sum(self._error_times(e, vector) for e in errors)
             vector = vector - self._solve(image)
             size = largest(vector)
@@ -122,7 +122,7 @@ class System:
         return np.concatenate((hessian @ dx + dv @ jacobian, jacobian @ dx))
 
     def _error_times(self, error: Derivatives, vector: Array) -> Array:
-        """The same product with other matrices, which are not worth scaling for so few."""
+        """Multiply by the error's matrices, which are not worth scaling for so few products."""
         free, rows, scale = self._free, 1 + self._rows, self._scale[self._free]
         dx = _spread(free, len(self._scale), vector[: len(free)] * scale)
         dv = _spread(rows, error.jacobian.shape[0], vector[len(free) :] * self._row_scale)

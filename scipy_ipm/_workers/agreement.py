@@ -6,11 +6,11 @@ import numpy as np
 
 from .._numbers import Array
 
-ROUNDING = 1e-9  # Of the terms that make up a value, however they are summed.
-SAME_VALUE = 1e-6  # Relative. It allows for single precision, and for other processors.
-NOISE_POINTS = 4
+SUM_ROUNDING = 1e-9  # Of the terms that make up a value, however they are summed.
+SAME_IN_WORKERS = 1e-6  # Relative. It allows for single precision, and for other processors.
+NOISE_SAMPLES = 4
 NOISE_STEP = 1e-10  # Relative. Only noise shows in second differences over so short a step.
-NOISE_MARGIN = 100.0
+NOISE_ALLOWANCE = 100.0
 
 
 def require_same(
@@ -22,14 +22,16 @@ def require_same(
     function with a cache would only repeat itself at x.
     """
     own = function(x)
-    differs = ~np.isclose(theirs, own, SAME_VALUE, np.nan_to_num(np.abs(margin)), equal_nan=True)
+    differs = ~np.isclose(
+        theirs, own, SAME_IN_WORKERS, np.nan_to_num(np.abs(margin)), equal_nan=True
+    )
     if differs.any():
         way = (towards - x).real
         relative = np.abs(way[way != 0]) / np.maximum(np.abs(x), np.abs(towards))[way != 0]
-        step = way * NOISE_STEP / relative.max(initial=NOISE_STEP * (NOISE_POINTS + 1))
-        values = [own, *(function(x + k * step) for k in range(1, NOISE_POINTS + 1))]
+        step = way * NOISE_STEP / relative.max(initial=NOISE_STEP * (NOISE_SAMPLES + 1))
+        values = [own, *(function(x + k * step) for k in range(1, NOISE_SAMPLES + 1))]
         noise = np.fmax.reduce(np.abs(np.diff(values, 2, axis=0)))
-        differs &= ~(np.abs(theirs - own) <= NOISE_MARGIN * noise)
+        differs &= ~(np.abs(theirs - own) <= NOISE_ALLOWANCE * noise)
     if differs.any():
         k = differs.argmax()
         raise ValueError(

@@ -34,7 +34,7 @@ NO_ANSWER = (
 
 
 class Processes:
-    """They start when there is work. With a `budget`, `map` waits no longer than its deadline."""
+    """Workers start when there is work. With a `budget`, `map` waits only until its deadline."""
 
     def __init__(self, count: int) -> None:
         import loky  # Only here, since it is slow to import.

@@ -12,12 +12,14 @@ from .._interface.functions import Values
 from .._numbers import Array
 from .._problem.budget import Budget
 from .._problem.stencil import Concatenated, Mapper
-from .agreement import ROUNDING, require_same
+from .agreement import SUM_ROUNDING, require_same
 from .workers import UnsendableError, Workers
 
 Call: TypeAlias = Callable[[Array], Array]
 
-BATCH = 256  # Points handed over at once, so that a large stencil never sits in memory whole.
+POINTS_A_BATCH = (
+    256  # Points handed over at once, so that a large stencil never sits in memory whole.
+)
 BATCH_TIME = 0.5  # The share of the time left that one batch is planned to take.
 SAME_DIFFERENCE = 1e-3  # Relative. It allows for single precision, and for other processors.
 
@@ -48,9 +50,9 @@ class _Batches:
     def _batch_size(self, function: Call) -> int:
         """Not every map can be interrupted, so batches shrink as the deadline comes near."""
         if (seconds := self._budget.seconds_left) == math.inf:
-            return BATCH
+            return POINTS_A_BATCH
         in_time = BATCH_TIME * seconds * self._points_per_second.get(function, 0.0)
-        return int(min(max(in_time, self._workers.count), BATCH))
+        return int(min(max(in_time, self._workers.count), POINTS_A_BATCH))
 
     def _evaluate(self, function: Call, batch: list[Array]) -> list[Array]:
         if function not in self._stays_here:
@@ -68,7 +70,7 @@ class _Batches:
         return [np.concatenate(values) for values in zip(*by_call, strict=True)]
 
     def _check(self, function: Call, x: Array, values: list[Array], other: Array) -> None:
-        """At the last point of a batch, once there is another point to measure noise towards."""
+        """Check a batch's last point, once there is another point to measure noise towards."""
         if self._first_point is None:
             self._first_point = other
         if other is x:
@@ -78,5 +80,5 @@ class _Batches:
             largest = np.fmax(np.abs(values[-1]), self._largest.get(function, 0.0))
             change = np.abs(np.array(values) - values[-1]).max(axis=0)
             self._largest[function] = largest
-            margin = ROUNDING * largest + SAME_DIFFERENCE * change
+            margin = SUM_ROUNDING * largest + SAME_DIFFERENCE * change
             require_same(values[-1], function, x, margin, other)

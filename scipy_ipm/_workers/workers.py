@@ -15,7 +15,7 @@ ASSUMED_COUNT = 2  # Of the workers behind a map of the user's.
 
 
 class UnsendableError(ValueError):
-    """Its argument is the reason."""
+    """No way of pickling gets the function to the workers. The argument is the reason."""
 
     def __str__(self) -> str:
         return (
@@ -98,7 +98,7 @@ def _resolved(answers: Iterable[Any]) -> Generator[Any, None, None]:
 def worker_map(
     workers: Any, name: str, budget: Budget | None = None, kept: KeptProcesses | None = None
 ) -> Iterator[Workers | None]:
-    """None means serial. Unless it is `kept`, a pool is closed again, however the work ends."""
+    """Yield the workers, or None for serial work. A pool that is not `kept` is then closed."""
     is_count = isinstance(workers, Integral) and (int(workers) == -1 or int(workers) > 0)
     if not (workers is None or is_count or callable(workers)):
         raise ValueError(
