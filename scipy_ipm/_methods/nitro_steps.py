@@ -15,7 +15,7 @@ from .._linalg.hessian import Hessian
 from .._linalg.kkt import KKTMatrix
 from .._linalg.krylov import MAX_ITERATIONS
 from .._linalg.linear_solver import FactorizationError, LinearSolver
-from .._numbers import Array, length
+from .._numbers import Array, largest, length
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
@@ -30,23 +30,28 @@ class CGStop(IntEnum):
 
 
 class Region:
-    """The geometry at one point: the metric, the bounds, and the factored system (3.56)."""
+    """The geometry at one point: the metric, the bounds, and the factored system (3.56).
+
+    The metric is factored times a number of the order of μ, as Newton's Σ is. Otherwise, at a
+    vertex, A M⁻¹ A' would shrink with μ², and be lost beside the shift for dependent constraints.
+    """
 
     def __init__(
         self, problem: SlackProblem, point: Point, metric: Array, solver: LinearSolver
     ) -> None:
         self.problem, self.point, self.metric, self.solver = problem, point, metric, solver
+        self._unit = unit = max(largest(metric), 1.0) ** -0.5
         if problem.m:
-            factorization = solver.factor_shifted(KKTMatrix(Hessian(), point.jacobian, metric))
-            if factorization is None:
+            matrix = KKTMatrix(Hessian(), point.jacobian, unit * metric)
+            if (factorization := solver.factor_shifted(matrix)) is None:
                 raise FactorizationError
             self._factorization = factorization
 
     def _solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         dw, dy, self._factorization = self.solver.solve_or_refactor(
-            self._factorization, top, bottom
+            self._factorization, self._unit * top, bottom
         )
-        return dw, dy
+        return dw, dy / self._unit
 
     def norm(self, step: Array) -> float:
         return math.sqrt(step.dot(self.metric * step))
