@@ -12,6 +12,7 @@ Array: TypeAlias = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
 ROUNDING_MARGIN = 10.0  # Times an estimate of a rounding error, to bound it.
+NEGLIGIBLE = 1e-50  # It is smaller than any quantity in any unit.
 ARMIJO = 1e-4  # The share of the promised decrease that a step must achieve.
 SHORT = 4096  # Up to here a direct BLAS call costs far less than NumPy's, and starts no threads.
 

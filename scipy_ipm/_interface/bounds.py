@@ -7,11 +7,12 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from .._linalg.matrices import is_finite
-from .._numbers import Array, largest_finite
+from .._numbers import NEGLIGIBLE, Array, largest_finite
 from .functions import as_numbers
 
 INFINITE_BOUND = 1e19  # As in most modelling systems, a bound this large means none.
 SAME_ORDER = 1e-6
+ROUNDED = 1e-14  # Bounds with a smaller relative difference are equal but for rounding.
 
 
 def read_start(x0: Any) -> Array:
@@ -73,6 +74,10 @@ class GivenBounds(NamedTuple):
 def read_lb_ub(lb: Any, ub: Any, size: int, name: str, item: str) -> GivenBounds:
     given = np.array((broadcast(lb, size, f"{name}.lb"), broadcast(ub, size, f"{name}.ub")))
     lower, upper = np.fmax(given[0], -np.inf), np.fmin(given[1], np.inf)  # NaN too is no bound.
+    # A variable keeps to its bounds exactly, so only a row's may cross by rounding.
+    with np.errstate(all="ignore"):
+        is_point = np.abs(upper - lower) < ROUNDED * np.minimum(abs(lower), abs(upper)) + NEGLIGIBLE
+    upper = np.where(is_point & ((item == "row") | (lower < upper)), lower, upper)
     impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if np.count_nonzero(impossible):
         k = impossible.argmax()
@@ -98,9 +103,7 @@ def read_bounds(bounds: Any, x0: Array, infinite_bound: float) -> tuple[Array, A
         given[0] = -np.inf
         return given[0], given[1], given
     checked = check_bounds(bounds, len(x0))
-    lower, upper = checked.at(x0, infinite_bound)
-    no_interior = np.nextafter(lower, upper) == upper
-    return lower, np.where(no_interior, lower, upper), checked.given
+    return *checked.at(x0, infinite_bound), checked.given
 
 
 def _from_pairs(bounds: Any, n: int) -> tuple[Any, Any]:
