@@ -72,7 +72,7 @@ def take_step(
     trial = trial or search.along(newton, newton.step(barrier.mu), barrier)
     if trial is None:
         return None
-    following = advance(newton, shift_slacks(iterate.problem, iterate.point, trial), barrier.mu)
+    following = advance(newton, trial, barrier.mu)
     following.penalty, following.barrier_tolerance = search.beta, barrier.tolerance
     return following
 
