@@ -52,7 +52,6 @@ STEPS: dict[str, Switch] = {
     "Raising μ after a short step": {"_interior.barrier.BLOCKED_STEP": 0.0},
     "Second-order corrections": {"_interior.newton.Newton.corrections": 0},
     "Resetting slacks": {"_interior.newton.Newton.resetting_share": math.inf},
-    "Shifting jammed slacks": {"_methods.loqo.shift_slacks": lambda problem, before, trial: trial},
     "Refusing far worse points": _without("_problem.point.Point.is_far_worse_than"),
     "The funnel": {"_interior.start.with_funnel": lambda problem, point, options: problem},
     "Damping the barrier": {"_problem.point.DAMPING_DISTANCE": math.inf},
@@ -71,6 +70,7 @@ SCALING: dict[str, Switch] = {
     "Scaling the variables": {"_scaling.typical.variable_factors": np.ones_like},
     "Measuring typical scales": {"_scaling.typical.typical_scales": lambda guess, *more: guess},
     "Rescaling": _without("_run.restarts.rescale", "_run.restarts.rescale_if_inflated"),
+    "Taking a tiny start for zero": _without("_scaling.tiny.take_tiny_for_zero"),
 }
 DIFFERENCES: dict[str, Switch] = {
     "Difference steps that allow for rounding": {
@@ -101,6 +101,7 @@ RECOVERY: dict[str, Switch] = {
         "_run.at_stall.restore_if_far",
         "_run.at_stall.restore_if_run_away",
     ),
+    "Refitting the multipliers": _without("_run.restarts.refit_multipliers"),
     "Restarts": _without("_run.restarts.restart"),
     "Handing over to another method": _without(
         "_methods.next_method", "_run.failures.call_degenerate"

@@ -62,6 +62,8 @@ class Task(NamedTuple):
     """Makes the results that a callback sees, and that an interrupt carries."""
     finish: Callable[[Solution, Model], None] | None = None
     """Further work on the solution, while the run's workers and limits still hold."""
+    is_differentiated: bool = False
+    """Whether JAX has supplied the derivatives already."""
 
     def changed(self, **values: Any) -> "Task":
         """Copy the task with other values for some options, of either kind."""
@@ -152,7 +154,10 @@ class _Call:
         except LimitError as error:
             return self._unread(str(error))
         has_bounds = given.bounds is not None
-        self._recorder = Recorder(model, has_bounds, extra.sparse_jacobian, self._tally)
+        is_automatic = bool(extra.autodiff) or self._task.is_differentiated
+        self._recorder = Recorder(
+            model, has_bounds, extra.sparse_jacobian, self._tally, is_automatic
+        )
         if failure is not None:
             return self._recorder.unstarted(translation.x, self._task.method, *failure)
         if structure is not None:

@@ -16,12 +16,18 @@ class Directions:
     """Built from solves, so that dense, sparse and limited-memory models are all alike to it.
 
     `solve` applies the inverse of the model's reduced Hessian, and `diagonal` is that Hessian's.
-    `scales` are those of the variables and the slacks.
+    `scales` are those of the variables and the slacks. Generic directions move the `support`.
     """
 
     def __init__(
-        self, solve: Callable[[Array], Array], diagonal: Array, scales: Array, dual_shift: float
+        self,
+        solve: Callable[[Array], Array],
+        diagonal: Array,
+        scales: Array,
+        dual_shift: float,
+        support: Array | bool = True,
     ) -> None:
+        self._support = support
         self._solve, self._n, self._leak = solve, len(diagonal), max(LEAK, 100 * dual_shift)
         squares = scales[: self._n] ** 2
         diagonal = np.maximum(diagonal, LEAST_DIAGONAL * largest(diagonal * squares) / squares)
@@ -65,6 +71,7 @@ class Directions:
             self._drawn += 1
             angles = np.arange(1.0, len(self._root) + 1) + 0.37 * self._drawn
             image = np.sin(angles * angles * (self._drawn + 0.61)) * self._root
+            image[: self._n] *= self._support
             image[self._n :] = 0.0
             if self.add(image, margin):
                 return True

@@ -14,6 +14,8 @@ from .directions import Directions
 
 NEAR_BOUND = 1e-4  # Of a typical scale. Probes are made this far inside a bound that is closer.
 SHORTEST = 1e-6  # Of a typical scale, for a first try.
+# Of a typical scale. A simulation may fail further off, so only level ground leads a probe there.
+CLOSE = 0.1
 RESOLVED = 1e4  # Scaling in the last place of x.
 ABOVE_NOISE = 100.0  # The least rise at which a probe aims.
 MISSED = 300.0  # A rise this far from the one aimed at is probed again,
@@ -124,7 +126,9 @@ class LagrangianProbe:
         most = 1 / (largest(step / np.minimum(self._widest, self._room / 2.1)) or 1.0)
         least = min(1 / (largest(step / self._resolved) or 1.0), most)
         first = max(math.sqrt(2 * rise), 1 / (largest(step / self._shortest) or 1.0))
-        return least, min(first, most), most
+        close = 1 / (largest(step / (CLOSE * self._scales)) or 1.0)
+        most = max(min(most, close), least) if self._problem.is_noisy else most
+        return least, min(first, max(close, least), most), most
 
     def change(self, step: Array) -> float:
         """NaN where the functions are undefined, or may not be called."""

@@ -63,6 +63,11 @@ class Box:
         guess = np.minimum(guess, np.where(lower < upper, upper - lower, 1.0))
         return cls(lower, upper, start, TypicalScales.around(start, guess), given is not None)
 
+    def take_for_zero(self, marks: Array) -> None:
+        """From now on these variables count as started at zero, which says nothing of a scale."""
+        self.start[marks] = 0.0
+        self.guess.least[marks] = np.minimum(self.upper - self.lower, 1.0)[marks]
+
     def generic_direction(self) -> Array:
         """The free variables get the entries that they would get without the fixed ones."""
         free = self.lower < self.upper

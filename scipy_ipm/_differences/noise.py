@@ -64,10 +64,11 @@ def measure_roughness(
     interior: Interior | None,
     is_brief: bool = False,
     earlier: Array | float = 0.0,
+    terms: Array | float = 0.0,
 ) -> Roughness:
     """With `is_brief`, it looks only for noise at the scale of a difference step.
 
-    `earlier` is the noise that was measured last.
+    `earlier` is the noise that was measured last. A jump is huge only beside the values' `terms`.
     """
     noise, variation, last = np.zeros((3, len(value)))
     has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
@@ -79,7 +80,7 @@ def measure_roughness(
             break
         offsets, points = line
         changes = np.array(list(evaluate(points))) - value
-        if _leaves_domain(changes, value):
+        if _leaves_domain(changes, np.abs(value) + terms):
             return Roughness(noise, variation, has_kink, spacing < SPACINGS[-1])
         misfit, slope, bend, repeats, is_erratic = _fit(offsets, changes)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope
@@ -100,7 +101,8 @@ def measure_roughness(
         last, repeated = misfit * ~repeats, repeats
     # A variation that the noise hid on every line is at most this.
     variation = np.where(variation > 0, variation, LEVEL * noise / SPACINGS[-1])
-    jumps = _jumps(evaluate, x, value, scales, box, interior, noise, earlier)
+    jumps, widest = _jumps(evaluate, x, value, scales, box, interior, noise, earlier)
+    variation = np.where(is_smooth, variation, np.maximum(variation, widest))
     return Roughness(np.maximum(noise, jumps), variation, has_kink & (jumps == 0), False)
 
 
@@ -113,27 +115,28 @@ def _jumps(
     interior: Interior | None,
     noise: Array,
     earlier: Array | float,
-) -> Array:
-    """The misfit of each value that jumps by more than its noise, and otherwise zero.
+) -> tuple[Array, Array]:
+    """The misfit of each value that jumps by more than its noise, and the variation on that line.
 
     Jumps may lie as far apart as a step is long. Several kinks look alike on such a line, but
     their misfit shrinks with the interval that holds it, and a jump's does not.
     """
     none = np.zeros(len(value))
     if (line := _line(x, JUMP_SPACING * scales, box, interior)) is None:
-        return none
+        return none, none
     offsets, points = line
     changes = np.array(list(evaluate(points))) - value
     if _leaves_domain(changes, value):
-        return none
+        return none, none
     fit = _fit(offsets, changes)
     variation = fit.slope / JUMP_SPACING + fit.bend / JUMP_SPACING**2
     known = np.maximum(LEVEL * noise, SMOOTH * EPS * (np.abs(value) + variation))
     is_rough = fit.is_erratic & ~fit.repeats & (fit.misfit > known)
+    variation = variation * (fit.slope + fit.bend > LEVEL * fit.misfit)
     if not is_rough.any():
-        return none
+        return none, variation
     if (is_rough & (fit.misfit < LEVEL * earlier)).any():  # Bisection can miss known jumps.
-        return fit.misfit * is_rough
+        return fit.misfit * is_rough, variation
     k, centre = is_rough.argmax(), np.flatnonzero(offsets == 0)[0]
     along = np.insert(changes[:, k], centre, 0.0)
     parabola = np.polyfit(offsets, along, 2)
@@ -153,7 +156,7 @@ def _jumps(
             left, right = (left, middle) if is_left else (middle, right)
         return abs(right.misfit - left.misfit) > gaps.max() / LEVEL
 
-    return fit.misfit * is_rough if any(map(holds_jump, np.argsort(-gaps)[:GAPS])) else none
+    return fit.misfit * is_rough * any(map(holds_jump, np.argsort(-gaps)[:GAPS])), variation
 
 
 def _leaves_domain(changes: Array, value: Array) -> bool:

@@ -25,9 +25,9 @@ PROBES = 8  # Products from which the sizes of an operator's columns are estimat
 # rounding J. They are added to it, so that no step follows what is only error.
 FORMED_ERROR, FACTOR_ERROR = 16 * EPS, (160 * EPS) ** 2
 CONDITIONED = 1e-7  # The least share that Cholesky's pivots keep, if J'J may be formed.
-# The size of a cost whose least value is zero: a share of its variation or its first value, but
-# enough beside that variation and its rounding for a start that is already exact.
-ZERO_SHARE, LEAST_SHARE, ABOVE_ROUNDING = 1e-11, 1e-20, 1e4
+# The size of a cost whose least value is zero. A singular fit never gets down to rounding, so it
+# has a share of its variation, up to the user's unit. Probes need a margin above rounding.
+LEAST_SHARE, ABOVE_ROUNDING = 1e-11, 1e4
 
 
 class Operator:
@@ -85,8 +85,6 @@ class Shared(NamedTuple):
     precision: float
     is_exact: bool
     """Whether the Jacobian is accurate to rounding."""
-    first_cost: float
-    first_variation: float = np.inf
 
 
 class Linearised:
@@ -142,9 +140,7 @@ class Linearised:
     def size(self, cost: float, scales: Array) -> float:
         """What changes in the cost are judged against. No part of it can be a mere constant."""
         if not self._size:  # It is asked for several times at each point.
-            variation = min(self.variation(scales), self._shared.first_variation)
-            zero = ZERO_SHARE * min(variation, abs(self._shared.first_cost))
-            zero = max(zero, LEAST_SHARE * variation) + ABOVE_ROUNDING * self.rounding
+            zero = LEAST_SHARE * min(self.variation(scales), 1.0) + ABOVE_ROUNDING * self.rounding
             self._size = abs(cost) + zero or EPS
         return self._size
 

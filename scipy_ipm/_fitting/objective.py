@@ -208,12 +208,7 @@ class SumOfSquares(Function):
         if self._is_fixed.any() and self.differences and not isinstance(jacobian, Operator):
             jacobian = without_columns(jacobian, self._is_fixed)
         self.fit = fit = Linearised(x, residuals, jacobian, self._shared)
-        if self.first is None:  # Later, a variable may have fallen far below its scale.
-            variation = fit.variation(self._setting.box.guess.at(x))
-            self.first, self._shared = (
-                fit,
-                self._shared._replace(first_variation=variation or np.inf),
-            )
+        self.first = self.first or fit
         self._differentiated.add(hash(x.tobytes()))
         return fit
 
@@ -228,9 +223,9 @@ class SumOfSquares(Function):
                 f"{residuals[k]} for residual {k}"
             )
         is_exact = differences is None or differences.scheme == "cs"
-        free, cost = np.flatnonzero(~self._is_fixed), fit.loss.cost(residuals)
+        free = np.flatnonzero(~self._is_fixed)
         self._shared = Shared(
-            fit.loss, free, self._residuals_at, self.residuals.precision, is_exact, cost
+            fit.loss, free, self._residuals_at, self.residuals.precision, is_exact
         )
         if not isinstance(differences, ResidualDifferences):
             self._jac = UserCall(fit.jac, (), "jac", setting.context)

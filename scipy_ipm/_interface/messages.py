@@ -1,8 +1,11 @@
 """What each ending means, and what to try next."""
 
+from collections.abc import Sequence
+
+from .._problem.function import Function
 from .._problem.roughness import Cause
-from .._statuses import Status
-from .._stopping.outcome import INFEASIBLE, SADDLE, UNDEFINED_DERIVATIVE
+from .._statuses import SUCCESSES, Status
+from .._stopping.outcome import LOWER_POINT, SADDLE, UNDEFINED_DERIVATIVE, Condition
 
 # By whether it is a success, and by the cause.
 BY_CAUSE: dict[tuple[bool, str], str] = {
@@ -26,9 +29,31 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
         "Stalled at a domain boundary, beyond which a function is undefined or jumps to a huge "
         "value. State that edge as a bound, or as a constraint with `keep_feasible`."
     ),
-    (False, INFEASIBLE): (
+    (False, Condition.FEASIBILITY): (
         "Stalled at a point that violates the constraints. The problem may be infeasible, but that "
-        "could not be shown. Try another `x0`, and run `scipy_ipm.check_derivatives`."
+        "could not be shown. Try another `x0`."
+    ),
+    (False, Condition.COMPLEMENTARITY): (
+        "Stalled at a feasible point where complementarity fails: a large multiplier belongs to a "
+        "bound or constraint that is not met exactly. That happens where the active constraints "
+        "are dependent or leave no interior, so look for one that is redundant."
+    ),
+    (False, Condition.VISIBILITY): (
+        "Stalled at a feasible point where rounding hides the objective's changes. Look for large "
+        "terms that cancel, and count the variables from a zero near their values."
+    ),
+    (False, Condition.DECREMENT): (
+        "Stalled at a feasible point that is not stationary: Newton's step predicts a reduction "
+        "that no step achieves. The minimum may lie at infinity or along a narrow curved valley, "
+        "so try bounds, another `x0` or other variables."
+    ),
+    (False, Condition.STATIONARITY): (
+        "Stalled at a feasible point that is not stationary: no reduction is predicted, but the "
+        "gradient is not small in your units. It may be a badly scaled minimum, so try other units."
+    ),
+    (False, LOWER_POINT): (
+        "Stalled: the steps keep returning to a minimum that is above this point, the lowest seen. "
+        "Try it as `x0`."
     ),
     (False, UNDEFINED_DERIVATIVE): (
         "Stalled where a derivative is NaN or infinite although its function is finite, as that of "
@@ -41,6 +66,7 @@ BY_CAUSE: dict[tuple[bool, str], str] = {
         "terms as constraints: see the troubleshooting page."
     ),
 }
+WRONG_DERIVATIVE = " A wrong derivative looks the same: `scipy_ipm.check_derivatives` finds one."
 NO_INTERIOR = (
     " The `keep_feasible` constraints hold here, but nowhere nearby do they hold strictly."
 )
@@ -61,14 +87,11 @@ MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints could not be satisfied: the problem appears infeasible, at least near "
-        "this point of least violation.{detail} Check their bounds, or try another `x0`. A wrong "
-        "Jacobian looks the same: `scipy_ipm.check_derivatives` finds one."
+        "this point of least violation.{detail} Check their bounds, or try another `x0`."
     ),
     Status.STALLED: (
-        "Stalled: no step makes progress, yet the point is not stationary. The commonest cause "
-        "is a wrong derivative, so run `scipy_ipm.check_derivatives`. Others are a function that "
-        "is noisy or not smooth, badly scaled variables, and active constraints whose gradients "
-        "are dependent."
+        "Stalled: no step makes progress, yet the point could not be shown to be a minimum. Try it "
+        "as `x0`, or another start."
     ),
     Status.NOT_FINITE: (
         "NaN or infinity came from {detail}. Start from an `x0` where it is finite, and use "
@@ -79,3 +102,12 @@ MESSAGES = {
         "Check its sign, and look for a missing bound or constraint."
     ),
 }
+
+
+def message(status: Status, cause: str, detail: str, given: Sequence[Function]) -> str:
+    """`given` are the functions for which the user wrote a derivative. No other is blamed."""
+    text = BY_CAUSE.get((status in SUCCESSES, cause)) or MESSAGES[status].format(detail=detail)
+    if status is Status.INFEASIBLE or cause == Condition.FEASIBILITY:
+        return text + WRONG_DERIVATIVE * any(function.name != "fun" for function in given)
+    is_unexplained = status is Status.STALLED and cause in ("", *Condition)
+    return text + WRONG_DERIVATIVE * bool(is_unexplained and given)

@@ -36,6 +36,8 @@ FAR_TOO_LONG = 4.0  # Times the longest step wanted. No other guess is then trie
 NEARLY_ACTIVE = 3e-3
 SLOW_STEPS = 2  # Steps in a row that fail to halve the error, with exact Hessians or a deep cut.
 DEEP_CUT = 0.02  # The share of its full length below which a step counts as cut.
+# Distances from a start to the local model's solution, relative to the typical scales.
+GOOD_START, FAIR_START = 0.05, 2.0
 PENALTY = 2.0  # Times the multipliers.
 TRIALS = 8
 

@@ -34,7 +34,7 @@ def cold_start(origin: InitialScaling, work: Workspace, is_central: bool = False
     problem, point, _ = origin
     moved = _off_bounds(problem, point, is_central)
     if moved.user is not point.user and not _has_same_slopes(point, moved):
-        problem, moved, _ = scale_at(problem, moved.user, keeps_scales=True)
+        problem, moved, _ = scale_at(problem, moved.user, None)
     if problem.slacks:
         w = problem.unadjusted(moved.user)
         w[problem.n :] = push_inside(
@@ -102,11 +102,16 @@ def _with_constraint_multipliers(
     return Iterate(problem, point, y, z, mu)
 
 
-def recentred(problem: SlackProblem, point: Point, perturbation: float = 0.0) -> Point:
-    """Off the bounds that jam the point, with each slack at its constraint's value."""
+def recentred(problem: SlackProblem, point: Point, radius: Array | None = None) -> Point:
+    """Move off the bounds that jam the point, and put each slack at its constraint's value.
+
+    With a `radius`, x also moves in a generic direction, which turns round at the bounds.
+    """
     w, n = problem.unadjusted(point.user), problem.n
-    if perturbation:
-        w[:n] += perturbation * problem.scales_at(point) * generic_direction(n)
+    if radius is not None:
+        step, bounds = radius * generic_direction(n), problem.bounds
+        is_inside = (bounds.lower[:n] < w[:n] + step) & (w[:n] + step < bounds.upper[:n])
+        w[:n] += np.where(is_inside, step, -step)
     push = float(np.clip(1e-2 * point.infeasibility, *PUSH_RANGE))
     w = push_inside(w, problem.bounds.lower, problem.bounds.upper, push, problem.all_scales(point))
     return problem.point_at(w, point.user) or point

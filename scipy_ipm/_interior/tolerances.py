@@ -6,17 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrices import magnitudes
-from .._numbers import EPS, ROUNDING_MARGIN, Array, largest, largest_finite
+from .._numbers import EPS, NEGLIGIBLE, ROUNDING_MARGIN, Array, largest, largest_finite
 from .._options import Options
 from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
 ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least value is zero.
-FTOL_SHARE = 0.1  # The same for `ftol`.
+BEND_SHARE = 0.5
+LEAST_VARIATION = 1e-2  # In the user's units, for a minimum as flat as that of x⁴.
+FTOL_SHARE = 0.1  # Of the widest variation, but no more than that: the same size for `ftol`.
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
-COARSE_DECREMENT = 1e-9  # Of the size. Forward differences show little less,
+RESTING_DECREMENT = 1e-9  # Of the size.
+COARSE_DECREMENT = 1e-10  # Of the size. Forward differences show little less,
 COARSE_SLOPE = 1e-5  # nor a gradient below this share of its terms.
 STALLED_TOLERANCE = 1e-7  # For violation and complementarity, where no step improves on them.
 STALLED_ROUNDING = 1e3  # Times a constraint's rounding error,
@@ -50,6 +53,7 @@ class Tolerances:
         self.ftol = options.ftol or 0.0
         self._sized: tuple[Point | None, float] = (None, 0.0)
         problem, x = first.problem, first.point.user.x
+        self.start = x
         self._decrement = options.gtol**1.5
         if problem.has_differences:
             self._decrement = max(
@@ -58,15 +62,29 @@ class Tolerances:
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
         # The objective's factor is its change over the typical scales, which may be generous.
         inflation = problem.calibration.scales.inflation(x) or 1.0
-        self._variation = problem.scaling.of_objective / inflation**2
+        self._first_variation = self._bend = problem.scaling.of_objective / inflation**2
+
+    def widest_variation(self, iterate: Iterate) -> float:
+        """The most that the objective has been seen to vary, in the user's units.
+
+        It may prompt a check or tighten a tolerance, but never loosen one.
+        """
+        return max(abs(self._first.point.user.fun - iterate.point.user.fun), self._first_variation)
+
+    def note_curvature(self, iterate: Iterate, diagonal: Array) -> None:
+        """Take the Hessian's diagonal at a point that is about to be judged."""
+        problem = iterate.problem
+        scales = problem.variables(_extent(iterate))
+        self._bend = problem.scaling.user_objective(BEND_SHARE * largest(diagonal * scales**2))
+        self._sized = None, 0.0
 
     def variation(self, iterate: Iterate) -> float:
-        """The objective's change over the typical scales, or since the start if more. Scaled."""
-        return iterate.problem.scaling.objective(max(self.fall(iterate), self._variation))
-
-    def fall(self, iterate: Iterate) -> float:
-        """Since the start, in the user's units."""
-        return abs(self._first.point.user.fun - iterate.point.user.fun)
+        """By how much slope or curvature change the objective here, in the user's units."""
+        problem, sample = iterate.problem, iterate.point.user
+        changes = sample.gradient * _extent(iterate)
+        least = LEAST_VARIATION * min(problem.scaling.of_objective, 1.0)
+        here = max(largest_finite(problem.layout.free_part(changes)), self._bend)
+        return max(min(here, self.widest_variation(iterate)), least)
 
     def size(self, iterate: Iterate) -> float:
         """What changes in the objective are judged against, scaled.
@@ -77,8 +95,8 @@ class Tolerances:
             scales = iterate.problem.calibration.scales.at(sample.x)
             return iterate.problem.scaling.objective(sample.fit.size(sample.fun, scales))
         if self._sized[0] is not iterate.point:
-            variation = max(self.fall(iterate), self._variation)
-            value = min(abs(iterate.point.user.fun), max(variation, 1.0))
+            variation = self.variation(iterate)
+            value = min(abs(sample.fun), max(variation, 1.0))
             zero = ZERO_SHARE * variation
             zero = zero if zero <= 1 else min(zero, _user_slope(iterate))
             self._sized = iterate.point, iterate.problem.scaling.objective(value + zero)
@@ -88,15 +106,15 @@ class Tolerances:
         size, decrement, product, least = self.size(iterate), self._decrement, self.gtol, 0.0
         if level is not Level.TIGHT:
             decrement = max(
-                decrement, STALLED_TOLERANCE if level is Level.STALLED else COARSE_DECREMENT
+                decrement, STALLED_TOLERANCE if level is Level.STALLED else RESTING_DECREMENT
             )
             product = max(product, STALLED_TOLERANCE)
         if iterate.point.user.fit:  # Only `ftol` says when the cost is as good as zero.
-            least = self.ftol * size
+            least, product = self.ftol * size, product * (level is not Level.TIGHT)
             decrement = decrement * (level is not Level.TIGHT) * iterate.point.objective / size
         elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
-            own = value + FTOL_SHARE * max(self.fall(iterate), self._variation)
+            own = value + min(FTOL_SHARE * self.widest_variation(iterate), LEAST_VARIATION)
             user = 1.0 if self._options.is_ftol_absolute else max(1.0, value)
             least = iterate.problem.scaling.objective(ftol * min(own, user))
             most = STALLED_TOLERANCE if level is not Level.TIGHT else max(ftol, Options.gtol)
@@ -120,6 +138,8 @@ class Tolerances:
     def may_be_optimal(self, iterate: Iterate, before: Iterate | None) -> bool:
         """By `gtol`, or where that need not hold, by the reduction that the last step made."""
         problem = iterate.problem
+        if problem.is_noisy and self.ftol and before is None:
+            return True  # Noise has just been measured here, and the gradient does not count.
         if not self.is_near(iterate):
             return False
         if self.meets_gtol(iterate) or problem.is_noisy:
@@ -177,7 +197,7 @@ class Tolerances:
         )[constr]
         own = np.minimum(DEGENERATE_DISTANCE * terms, tolerance * problem.scaling.of_constraints)
         # A constraint that no free variable moves shows no units.
-        own = np.where(terms > 0, np.maximum(tolerance * terms, own), tolerance)
+        own = np.where(terms > NEGLIGIBLE, np.maximum(tolerance * terms, own), tolerance)
         beyond = excess - np.minimum(own, tolerance)
         if beyond.max() <= 0:
             return True
@@ -205,6 +225,12 @@ def stationarity(iterate: Iterate) -> Array:
     of_constraints = np.zeros(problem.m)
     of_constraints[: problem.slacks] = residual[problem.n :]
     return residual[: problem.n] + of_constraints @ magnitudes(iterate.point.jacobian)
+
+
+def _extent(iterate: Iterate) -> Array:
+    """Each variable's own size, or its typical scale where its zero lies far away."""
+    x = iterate.point.user.x
+    return np.minimum(np.abs(x), iterate.problem.calibration.scales.at(x))
 
 
 def _user_slope(iterate: Iterate) -> float:

@@ -96,7 +96,8 @@ class Solver:
         self._given, self._made_with = given, (self._parameters.joined(self._sample), task)
         self._problem = ParametricProblem(given, p, task.extra.autodiff)
         self._first_warm_start, self._last = task.extra.warm_start, last
-        self._task = task.changed(autodiff=None, warm_start=None)
+        plain = task._replace(is_differentiated=task.extra.autodiff is not None)
+        self._task = plain.changed(autodiff=None, warm_start=None)
         self._derivatives = Differentiator(self._problem, self._parameters, self._task)
         self._idle: list[Kept] = []  # Each solve takes one out, so threads never share it.
         self._in_thread, self._latest = threading.local(), solved

@@ -50,9 +50,9 @@ def diagnose(
     look = partial(
         measure_roughness, model.values, x, sample.values(), scales, model.box, model.interior
     )
-    found = look(is_brief or calibration.is_noisy, known)
+    found = look(is_brief or calibration.is_noisy, known, rounding / EPS)
     if calibration.is_noisy and not is_brief and not (found.noise > NOISY * rounding).any():
-        found = look(False, known)
+        found = look(False, known, rounding / EPS)
     variation = found.variation
     if calibration.order > 1 or not model.stencils:  # The line may miss the variables that matter.
         variation = np.fmax(variation, model.linear_change(sample, scales, cancels=False) / len(x))

@@ -85,8 +85,8 @@ def _significant(model: QuadraticModel) -> float:
 def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tuple[Array, float]]:
     """Each with the length up to which a level objective is no reason to stop."""
     problem, point, n = model.problem, model.iterate.point, model.problem.n
-    variation, scales = model.work.tolerances.variation(model.iterate), model.scales[:n]
-    diagonal, steps = model.diagonal, found.directions
+    variation = problem.scaling.objective(model.work.tolerances.widest_variation(model.iterate))
+    diagonal, steps, scales = model.diagonal, found.directions, model.scales[:n]
     if len(steps):
         images = np.array([model.hessian @ step[:n] for step in steps])
         diagonal = np.abs(diagonal + (found.curvatures - 1).dot(images * images))

@@ -37,13 +37,26 @@ def restore(problem: SlackProblem, point: Point, work: Workspace) -> Generator[I
     """Yield ever more feasible iterates. Returns whether the norm is stationary at the last."""
     first = yield from _descend(problem, point, work)
     # Symmetry can hold every step on a saddle of the norm, where the gradients vanish.
-    last = yield from _descend(problem, recentred(problem, first.point, PERTURBATION), work)
+    last = yield from _descend(problem, _perturbed(problem, first.point), work)
     if first.point.infeasibility < (1 - STAGNATION_FALL) * last.point.infeasibility:
         yield (last := first)
     point, scales = last.point, problem.all_scales(last.point)
     terms = (np.abs(last.y) @ magnitudes(point.jacobian)) * scales[: problem.n]
     gradient = last.gradient - problem.bounds.adjoint(last.z)
     return largest(gradient * scales) <= STATIONARY * max(largest(terms), point.infeasibility)
+
+
+def _perturbed(problem: SlackProblem, point: Point) -> Point:
+    """A point so far off that the norm responds, since no guessed scale may hide a way down."""
+    steps, widest = PERTURBATION * problem.scales_at(point), problem.widest_scales(point)
+    while True:
+        moved = recentred(problem, point, np.minimum(steps, widest))
+        has_responded = abs(moved.infeasibility - point.infeasibility) > (
+            STAGNATION_FALL * point.infeasibility
+        )
+        if has_responded or (steps >= widest).all():
+            return moved
+        steps = FACTOR * steps
 
 
 class Restoring(Newton):

@@ -12,7 +12,7 @@ from .._problem.point import Point
 from .._problem.roughness import Cause
 from .._recovery import outward
 from .._statuses import Status
-from .._stopping.outcome import SADDLE, Evidence, Outcome
+from .._stopping.outcome import LOWER_POINT, SADDLE, Evidence, Outcome
 from .state import Next, RunState, Steps
 from .steps import steps_from
 
@@ -40,7 +40,8 @@ def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
     beside = outward.off_the_constraints(run.candidate.model, negative[0])
     if beside is None or not run.may_use("beside", 2):
         return None
-    start = restart(problem, recentred(problem, beside, outward.FIRST_STEPS[1]), run.work)
+    radius = outward.FIRST_STEPS[1] * problem.scales_at(beside)
+    start = restart(problem, recentred(problem, beside, radius), run.work)
     return _go_on(run, start, StepKind.NEGATIVE_CURVATURE)
 
 
@@ -67,7 +68,7 @@ def return_to_lowest(run: RunState, iterate: Iterate, unseen: float | None = Non
         problem = problem.below(lower.fun + CEILINGS[run.uses["return"] - 1] * rise)
         point = problem.point_at(problem.unadjusted(lower))
     if point is None:
-        return Outcome(Status.STALLED, run.monitor.best)
+        return Outcome(Status.STALLED, run.monitor.best, LOWER_POINT)
     work.curvature.restart()
     start = Iterate(problem, point, 0 * iterate.y, 0 * iterate.z, 0.0)
     step = sqp_step_from_start(start, work, math.inf) if run.is_assisted else None

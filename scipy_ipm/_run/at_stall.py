@@ -12,7 +12,7 @@ from .._problem.roughness import NEW_NOISE, Cause
 from .._recovery.bundle import Bundle, crossed_kink, is_within_reach
 from .._recovery.restoration import restore
 from .._statuses import Status
-from .._stopping.outcome import INFEASIBLE, Evidence, Outcome
+from .._stopping.outcome import Condition, Evidence, Outcome
 from .at_candidate import return_to_lowest
 from .failures import give_up
 from .refinement import resume
@@ -113,7 +113,7 @@ def _after_restoration(run: RunState, iterate: Iterate, has_converged: bool) -> 
         return following
     if has_converged:
         return Outcome(Status.INFEASIBLE, iterate)
-    return Outcome(Status.STALLED, iterate, INFEASIBLE)
+    return Outcome(Status.STALLED, iterate, Condition.FEASIBILITY)
 
 
 def restore_if_far(run: RunState, iterate: Iterate) -> Next:

@@ -25,6 +25,7 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
     Event.MINIMUM: (
         at_candidate.leave_plateau,
         at_candidate.return_to_lowest,
+        restarts.rescale_if_shrunk,
         at_candidate.succeed,
     ),
     Event.INACCURATE: (refinement.refine_differences,),
@@ -40,7 +41,12 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
         at_stall.diagnose,
         refinement.refine_differences,
     ),
-    Event.STILL_STALLED: (restarts.rescale, at_stall.restore_feasibility, restarts.restart),
+    Event.STILL_STALLED: (
+        restarts.refit_multipliers,
+        restarts.rescale,
+        at_stall.restore_feasibility,
+        restarts.restart,
+    ),
 }
 
 

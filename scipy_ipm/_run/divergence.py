@@ -23,6 +23,8 @@ class Divergence:
         """Whether a variable that nothing bounds has run away, beyond all of the data."""
         problem, start, sample = self._problem, self._start, iterate.point.user
         has_plunged = sample.fun < -DIVERGENCE * DIVERGENCE * self._unit
+        if problem.model.objective.least > -np.inf:  # A sum of squares cannot fall without limit.
+            return False
         if not has_plunged and largest_finite(sample.x) < DIVERGENCE / BEYOND_DATA * self._longest:
             return False
         bounds, n = problem.bounds, problem.n

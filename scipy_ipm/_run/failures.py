@@ -3,7 +3,8 @@
 from .._interior.iterate import Iterate
 from .._problem.roughness import Cause
 from .._statuses import Status
-from .._stopping.outcome import DEGENERATE, INFEASIBLE, UNDEFINED_DERIVATIVE, Outcome
+from .._stopping.certificate import unmet_condition
+from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Outcome
 from .state import Next, RunState
 
 
@@ -17,11 +18,14 @@ def call_degenerate(run: RunState, iterate: Iterate) -> Next:
 
 
 def give_up(run: RunState, iterate: Iterate) -> Outcome:
-    """With the likeliest cause."""
+    """Name any roughness that was found, and otherwise the condition that failed."""
     if run.diagnosis is not None and run.diagnosis.cause in (Cause.KINK, Cause.BOUNDARY):
         return Outcome(Status.STALLED, iterate, run.diagnosis.cause)
     if iterate.problem.is_noisy:
         return Outcome(Status.STALLED, iterate, Cause.NOISE)
     if iterate.problem.model.has_undefined_derivative:
         return Outcome(Status.STALLED, iterate, UNDEFINED_DERIVATIVE)
-    return Outcome(Status.STALLED, iterate, "" if run.is_feasible(iterate) else INFEASIBLE)
+    found = run.certificate
+    if found is not None and found.model.iterate.point is iterate.point:
+        return Outcome(Status.STALLED, iterate, found.unmet or "")
+    return Outcome(Status.STALLED, iterate, unmet_condition(iterate, run.work))

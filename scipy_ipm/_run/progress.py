@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from .._interior.iterate import NEARLY_FEASIBLE, Iterate, StepKind
-from .._interior.tolerances import AT_REST, relative_error
+from .._interior.tolerances import AT_REST, Level, relative_error
 from .._interior.workspace import Workspace
 from .._numbers import ROUNDING_MARGIN, largest
 from .monitor import Monitor
@@ -23,6 +23,7 @@ WANDERING = 12  # under noise, or near a solution with an inexact Hessian,
 PATIENCE = 60  # and otherwise.
 OBJECTIVE_FALL = 1e-4  # Of the objective's size: a fall that counts as progress,
 DESCENT_FALL = 1e-12  # and the same for projected steps.
+NEARLY_ZERO = 1e-3  # Of that size: the least value of the objective that such a fall is a share of.
 LEVEL_WINDOW = 8  # Iterations in which noisy values stay level.
 JAM_WINDOW = 10  # Iterations in which the violation stays
 JAM_BAND = 0.9  # above this share of its largest.
@@ -59,7 +60,7 @@ class Progress:
         )
         return (
             (len(recent) == JAM_WINDOW and min(recent) > JAM_BAND * max(recent))
-            or (error <= AT_REST and self._since_any_fell >= PATIENCE_NEAR_SOLUTION)
+            or (error <= AT_REST and self._has_settled(iterate))
             or self._tiny_steps >= TINY_STEPS
             or self._since_any_fell >= PATIENCE
             or (may_wander and self._since_any_fell >= WANDERING)
@@ -103,9 +104,18 @@ class Progress:
             self._least_objective = point.objective
         # Projected steps only go down, so slow progress there is still progress.
         fall = DESCENT_FALL if iterate.step_kind is StepKind.PROJECTED else OBJECTIVE_FALL
-        size = min(abs(point.objective), self._work.tolerances.size(iterate))
+        size = self._work.tolerances.size(iterate)
+        size = min(max(abs(point.objective), NEARLY_ZERO * size), size)
         if point.objective < self._least_objective - fall * size:
             self._least_objective, self._since_any_fell = point.objective, 0
+
+    def _has_settled(self, iterate: Iterate) -> bool:
+        """Steps that still gain more than a verdict may leave are on their way to the answer."""
+        if self._since_any_fell < PATIENCE_NEAR_SOLUTION:
+            return False
+        fall = self._monitor.history[-1 - PATIENCE_NEAR_SOLUTION].fun - iterate.point.user.fun
+        allowed = self._work.tolerances.allowed(iterate, Level.STALLED).decrement
+        return iterate.problem.scaling.objective(fall) <= ROUNDING_MARGIN * allowed
 
     def _is_level(self, iterate: Iterate) -> bool:
         """Whether the last steps changed neither f nor the violation by more than their noise."""

@@ -2,10 +2,16 @@
 
 import math
 
+import numpy as np
+
 from .._interior import start
 from .._interior.iterate import Iterate, StepKind
+from .._interior.sqp import GOOD_START, sqp_step_from_start
 from .._methods.projected import with_bound_multipliers
+from .._numbers import ROUNDING_MARGIN, Array
+from .._recovery.outward import SIGNIFICANT
 from .._scaling.initial import scale_at
+from .._scaling.tiny import TINY, bending
 from .failures import give_up
 from .state import Next, RunState
 from .steps import steps_from
@@ -16,12 +22,14 @@ NARROWING = 0.5  # Of the violation at which a restoration began: the funnel's w
 RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative fall in f.
 
 
-def rescale(run: RunState, iterate: Iterate) -> Next:
+def rescale(run: RunState, iterate: Iterate, is_own_scale: Array | bool = False) -> Next:
     """Unless the scaling that the problem shows here is much the same."""
     if not run.may_use("rescale", RESCALINGS):
         return None
     old, work = iterate.problem, run.work
-    problem, point, curvature = scale_at(old, iterate.point.user, keeps_scales=False)
+    x = iterate.point.user.x
+    scales = np.where(is_own_scale, np.abs(x), old.calibration.scales.modest(x))
+    problem, point, curvature = scale_at(old, iterate.point.user, scales)
     if problem.scaling.distance(old.scaling) < math.log(DRIFT):
         return None
     problem = start.with_funnel(problem.below(old.ceiling), point, work.options)
@@ -43,11 +51,45 @@ def rescale_if_inflated(run: RunState, iterate: Iterate) -> Next:
     return rescale(run, iterate) if is_inflated else None
 
 
+def rescale_if_shrunk(run: RunState, iterate: Iterate) -> Next:
+    """Where variables end far below their scales, and the objective bends on their own.
+
+    The verdict would then rest on the start's scales, and solving again would gain more.
+    """
+    problem, sample = iterate.problem, iterate.point.user
+    is_tiny = np.abs(sample.x) < TINY * problem.calibration.scales.least
+    if not problem.has_differences:  # An exact gradient has shown which bounds are active.
+        is_tiny[problem.layout.free] &= ~run.candidate.model.is_fixed[: problem.n]
+    if not (is_tiny := is_tiny & (problem.model.box.lower < problem.model.box.upper)).any():
+        return None
+    least = np.full(1 + len(sample.constr), np.inf)
+    least[0] = SIGNIFICANT * abs(sample.fun) + ROUNDING_MARGIN * problem.errors(sample)[0]
+    bends = bending(problem.model, sample, is_tiny, least)
+    return rescale(run, iterate, bends) if bends.any() and run.is_assisted else None
+
+
+def refit_multipliers(run: RunState, iterate: Iterate) -> Next:
+    """The best point may be the answer, with only the run's multipliers astray.
+
+    They diverge where the constraints leave no interior, so the model's are taken with one.
+    """
+    best = run.monitor.best
+    if not (run.is_assisted and run.is_feasible(best) and run.may_use("refit", 1)):
+        return None
+    problem = iterate.problem.relaxed(run.work.options.gtol, iterate.point)
+    if (point := problem.point_at(problem.unadjusted(best.point.user), best.point.user)) is None:
+        return None
+    fresh = Iterate(problem, point, 0 * iterate.y, 0 * iterate.z, 0.0)
+    step = sqp_step_from_start(fresh, run.work, GOOD_START)
+    return step and steps_from(run, step)
+
+
 def restart(run: RunState, iterate: Iterate) -> Next:
     """If the objective has fallen since the last restart."""
     objective = iterate.point.user.fun
     has_fallen = objective < run.restarted_at - RESTART_GAIN * abs(objective)
-    if not has_fallen or not run.may_use("restart", RESTARTS):
+    most = 1 if iterate.problem.is_noisy else RESTARTS  # Noise can feign one fall after another.
+    if not has_fallen or not run.may_use("restart", most):
         return None
     run.restarted_at = objective
     return start_again(run, iterate)

@@ -8,7 +8,7 @@ import numpy as np
 from .._curvature.gauss_newton import GaussNewtonHessian
 from .._curvature.lagrangian_hessian import LagrangianHessian
 from .._interior.iterate import Iterate
-from .._interior.sqp import SMALL_SIZE, SQPStep, sqp_step_from_start
+from .._interior.sqp import FAIR_START, GOOD_START, SMALL_SIZE, SQPStep, sqp_step_from_start
 from .._interior.start import cold_start, recentred, restart, with_funnel
 from .._interior.tolerances import Level, Tolerances
 from .._interior.warm_start import WarmStart, resumed, warm_start
@@ -24,8 +24,10 @@ from .._problem.model import Model
 from .._problem.roughness import Cause
 from .._problem.sparsity import detect_patterns, grow_patterns
 from .._scaling.initial import scale_at_start
+from .._scaling.tiny import take_tiny_for_zero
 from .._statuses import SUCCESSES, Status
-from .._stopping.outcome import DEGENERATE, INFEASIBLE, Evidence, Outcome
+from .._stopping.certificate import unmet_condition
+from .._stopping.outcome import DEGENERATE, Condition, Evidence, Outcome
 from .controller import control
 from .divergence import Divergence
 from .monitor import Monitor, Stopped
@@ -33,8 +35,6 @@ from .state import RunState
 from .steps import steps_from
 
 SOFT_PENALTY = 10.0
-# Distances to the local model's solution, relative to the typical scales.
-GOOD_START, FAIR_START = 0.05, 2.0
 
 
 class MethodSequence:
@@ -50,6 +50,8 @@ class MethodSequence:
         earlier: WarmStart | None = None,
     ) -> None:
         self._model, self._options = model, options
+        if earlier is None or earlier.scales is None:
+            take_tiny_for_zero(model, x)
         model.find_constraints_reading_objective(x)
         detect_patterns(model, x)
         self._initial = scale_at_start(model, x, earlier.scales if earlier else None)
@@ -95,9 +97,9 @@ class MethodSequence:
         if any(known.is_within_noise(best.point) for known in (best.problem, last.iterate.problem)):
             return Outcome(Status.STALLED, best, Cause.NOISE)
         if self._tolerances.is_feasible(best.problem, best.point):
-            return Outcome(
-                Status.STALLED, best, "" if last.detail in (DEGENERATE, INFEASIBLE) else last.detail
-            )
+            is_elsewhere = last.detail in (DEGENERATE, Condition.FEASIBILITY)
+            cause = unmet_condition(best, self.work) if is_elsewhere else last.detail
+            return Outcome(Status.STALLED, best, cause)
         claims = [outcome for outcome in outcomes if outcome.status is Status.INFEASIBLE]
         return min(
             claims or outcomes, key=lambda end: self._first.problem.violation(end.iterate.point)
@@ -153,7 +155,7 @@ class MethodSequence:
             options = dataclasses.replace(options, initial_constr_penalty=SOFT_PENALTY)
         self.work = dataclasses.replace(self.work, options=options)
         # The same start would lead to the same local minimum of the violation.
-        is_stuck = outcome.status is Status.INFEASIBLE or outcome.detail == INFEASIBLE
+        is_stuck = outcome.status is Status.INFEASIBLE or outcome.detail == Condition.FEASIBILITY
         return cold_start(self._initial, self.work, is_central=is_stuck)
 
     def _follow(self, name: str, start: Iterate | SQPStep, gives_way: bool = False) -> Outcome:

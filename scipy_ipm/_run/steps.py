@@ -22,7 +22,6 @@ def steps_from(run: RunState, start: Iterate | SQPStep) -> Steps:
     for iterate in run.method(start, run.work):
         yield iterate
         if (step := _first_sqp_step(run, iterate)) is not None:
-            yield step.iterate  # The same point, with better multipliers.
             following = sqp_steps(step, run.work)
             if (accepted := next(following, None)) is not None:
                 yield accepted

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._linalg.matrices import row_sizes, scale_columns
-from .._numbers import Array, largest
+from .._numbers import EPS, NEGLIGIBLE, Array, largest
 from .._problem.scaling import Scaling, power_of_two
 from .survey import Probe, Survey
 from .typical import Slopes
@@ -17,6 +17,8 @@ NEW_SLOPE = 10.0  # Others get this one, but a steep constraint only the top of 
 # A small slope may only mean a nearly stationary start, so these count as slopes too:
 CURVATURE_SHARE, CONSTRAINT_CURVATURE_SHARE = 0.1, 0.01
 VALUE_SHARE, BOUND_SHARE = 1e-4, 1e-6
+# A constraint that moves by less than this share of its terms is constant but for rounding.
+ROUNDED_SHARE = 1e-11
 
 
 def choose_scaling(
@@ -33,7 +35,10 @@ def choose_scaling(
         # A constraint that is flat here has a slope where its curvature takes it to its bound.
         at_bound = np.sqrt(bends * slopes.to_bound)
         constr = np.fmax(constr, np.maximum(CONSTRAINT_CURVATURE_SHARE * bends, at_bound))
-    constr = np.where(constr > BOUND_SHARE * slopes.to_bound, constr, slopes.to_bound)
+    to_bound = slopes.to_bound * ((constr > NEGLIGIBLE) | (slopes.to_bound > ROUNDED_SHARE))
+    constr = np.where(constr > BOUND_SHARE * to_bound, constr, to_bound)
+    terms = survey.model.rounding(survey.sample)[1:][survey.layout.constraints] / EPS
+    constr = np.where(constr < ROUNDED_SHARE * terms, terms, constr)
     slope = max(
         largest(slopes.gradient * factors), CURVATURE_SHARE * curvature, VALUE_SHARE * slopes.value
     )
@@ -46,7 +51,7 @@ def choose_scaling(
 def _constraint_factors(slopes: Array) -> Array:
     least, most = CONSTRAINT_SLOPES
     is_steep = (slopes > most) & (slopes < np.inf)
-    is_changed = is_steep | ((slopes < least) & (slopes > 0))
+    is_changed = is_steep | ((slopes < least) & (slopes > NEGLIGIBLE))
     if not np.count_nonzero(is_changed):
         return np.ones(len(slopes))
     return np.where(is_changed, power_of_two(slopes / np.where(is_steep, most, NEW_SLOPE)), 1.0)

@@ -79,14 +79,17 @@ def scale_at_start(model: Model, x: Array, earlier: Array | None = None) -> Init
     )
 
 
-def scale_at(problem: SlackProblem, sample: Sample, keeps_scales: bool) -> InitialScaling:
-    """The problem with the scaling that it shows at another point."""
+def scale_at(problem: SlackProblem, sample: Sample, scales: Array | None) -> InitialScaling:
+    """The problem with the scaling that it shows at another point.
+
+    Any `scales` replace the typical ones, but curvature may shorten them.
+    """
     survey = Survey(problem.model, problem.layout, sample, problem.calibration)
     slopes, factors = survey.slopes(), problem.scaling.of_variables
-    if not keeps_scales:
-        scales = problem.layout.free_part(problem.calibration.scales.modest(sample.x))
-        survey, factors = _with_scales(survey, shortened(scales, slopes, survey.respond))
-    return _scaled(survey, slopes, factors, None)
+    if scales is not None:
+        scales = shortened(problem.layout.free_part(scales), slopes, survey.respond)
+        survey, factors = _with_scales(survey, scales)
+    return _scaled(survey, slopes if survey.sample is sample else survey.slopes(), factors, None)
 
 
 def _with_scales(survey: Survey, scales: Array) -> tuple[Survey, Array]:

@@ -11,6 +11,7 @@ from .._linalg.matrices import (
     entries,
     is_finite,
     magnitudes,
+    row_sizes,
     scale_columns,
     scale_rows,
     with_entries,
@@ -18,6 +19,7 @@ from .._linalg.matrices import (
 from .._numbers import ROUNDING_MARGIN, Array, largest
 from .._problem.layout import Layout
 from .._problem.model import Model, Sample
+from .tiny import TINY
 from .typical import INSIGNIFICANT, Slopes
 
 PROBE = 1e-4  # The step that shows the curvature, relative to the scales.
@@ -25,7 +27,7 @@ NOISY_PROBE = 1e-2
 VERY_LONG, LONG_PROBE = 1e4, 1e-6  # Such a scale may be far beyond any feature.
 SHARP = 100.0  # Curvature, over what the slopes and the level suggest.
 FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
-NUDGED = 1e-9  # Of a guessed scale.
+ARTEFACT = 10.0  # Times such a move, relative to its scale: the share of a function that it feigns.
 REFUTED = 1e4  # The change that a slope predicts, over the one that is found.
 GROWTH = 1e3  # From one probe of a variable to the next, and from an error to a visible change.
 
@@ -64,11 +66,18 @@ class Survey:
                 curvature[~(curvature < np.inf)] = 0.0
         gradient = np.abs(layout.free_part(sample.gradient))
         jacobian = magnitudes(layout.stack(sample.jacobians))
-        # A level that is due only to the start's move off its bounds is zero.
+        # A level that is due only to a tiny start, or to its move off the bounds, is zero.
         moves = layout.free_part(np.abs(sample.x - self.model.box.start))
-        moves = 2 * moves * (moves < NUDGED * layout.free_part(self.model.box.guess.least))
+        moves = 2 * moves * (moves < TINY * layout.free_part(self.model.box.guess.least))
         value = abs(sample.fun) * (abs(sample.fun) > gradient.dot(moves))
         to_bound = np.abs(room) * (np.abs(room) > jacobian @ moves)
+        if largest(moves):  # So is a slope, as that of a product with such a variable.
+            guess = np.maximum(layout.free_part(self.model.box.guess.least), 1.0)
+            share, terms = ARTEFACT * largest(moves / guess), scale_columns(jacobian, guess)
+            terms = scale_rows(terms, 1 / (share * np.maximum(row_sizes(terms), to_bound)))
+            jacobian = with_entries(jacobian, entries(jacobian) * (entries(terms) > 1))
+            size = max(largest(gradient * guess), largest(curvature * guess**2), value)
+            gradient = gradient * (gradient * guess > share * size)
         if sample.estimates:  # What is lost in its error tells nothing.
             errors = ROUNDING_MARGIN * self._errors()
             steps = layout.free_part(sample.estimates[0].steps)
@@ -132,9 +141,7 @@ class Survey:
             bend = 2 * turn * (turn > visible + np.abs(change) / GROWTH**2) / taken**2
             if bend.any():
                 # Curvature alone gives a difference, or a start just off zero, this much slope.
-                slope = slope * (
-                    np.abs(slope) > bend * (nearby + 2 * is_zero * abs(sample.x[column]))
-                )
+                slope *= np.abs(slope) > 2 * bend * (nearby + is_zero * abs(sample.x[column]))
                 break
             slope, shorter = change / taken, abs(taken)
             share = INSIGNIFICANT if (np.abs(change) > GROWTH * errors).any() else 1.0

@@ -1,11 +1,10 @@
 """Each variable's typical scale: the distance over which the functions change and bend.
 
-The rule. The guess is |x0|, or 1 for a start of zero, and it stands unless the functions refute it.
-A start so small that it changes no function, as one beside a bound, is lengthened to where it does.
-A guess far above the distance over which curvature doubles some function is only a distance from a
-far zero, and is cut to that. A start of zero where 1 is implausible, and a large start, are fitted
-so that each function's terms are alike. A scale that comes out near the user's unit is taken as 1,
-and so is a tiny value that fills the start where the constraints ask for far more.
+The guess is |x0|, or 1 for a start of zero, and it stands unless the functions refute it. A small
+start that changes no function is lengthened to where it does, and says nothing if a violation is
+out of its reach. A guess far above the distance over which curvature doubles some function is only
+a distance from a far zero, and is cut to that. A start of zero where 1 is implausible, and a large
+start, are fitted so that each function's terms are alike. A scale near the user's unit becomes 1.
 """
 
 import math
@@ -59,8 +58,6 @@ def typical_scales(
     is_sharp: bool,
 ) -> Array:
     """`is_sharp` says that some function bends far more over the guess than its slopes suggest."""
-    if _only_stands_for_zero(slopes, guess):
-        return np.maximum(guess, np.minimum(1.0, bounds[1] - bounds[0]))
     is_short, is_long = guess < 1 / ALIKE, guess > OUTLIER
     is_far = _is_out_of_reach(slopes, guess)
     if not (is_far or is_sharp or (is_zero | is_short | is_long).any()):
@@ -68,6 +65,7 @@ def typical_scales(
     shares, width = _shares(slopes, guess, slopes.value), bounds[1] - bounds[0]
     if is_far:
         is_zero = is_zero | (guess == 1)
+        guess = np.where(guess * OUT_OF_REACH < 1, np.minimum(width, 1.0), guess)
     elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero):
         is_zero = np.zeros_like(is_zero)
     is_short &= ~is_zero & (shares < 1 / OUTLIER) & (width > ALIKE * guess)
@@ -116,21 +114,14 @@ def variable_factors(scales: Array) -> Array:
 
 
 def _is_out_of_reach(slopes: Slopes, guess: Array) -> bool:
-    """A constraint that is far flatter than the others may be so only here, and does not count."""
+    """A constraint far flatter than the others counts only if one small value fills the start."""
     if not largest(slopes.violation):
         return False
     changes = row_sizes(scale_columns(slopes.jacobian, guess))
-    is_far = slopes.violation > OUT_OF_REACH * changes
-    return bool((is_far & (changes >= INSIGNIFICANT * largest(changes))).any())
-
-
-def _only_stands_for_zero(slopes: Slopes, guess: Array) -> bool:
-    """Whether most of the start is one tiny value, far too small to mend some violation."""
-    if 2 * np.count_nonzero(guess * OUT_OF_REACH < 1) <= len(guess):
-        return False
-    changes = row_sizes(scale_columns(slopes.jacobian, guess))
-    is_far = (slopes.violation > OUT_OF_REACH * changes) & (changes > 0)
-    return bool(is_far.any() and 2 * len(np.unique(guess)) < len(guess))
+    repeats = np.unique_counts(guess[guess < 1 / OUT_OF_REACH]).counts
+    is_filler = 2 * largest(repeats * 1.0) > len(guess)
+    counts = changes > INSIGNIFICANT * largest(changes) * (not is_filler)
+    return bool((counts & (slopes.violation > OUT_OF_REACH * changes)).any())
 
 
 def _is_unit_plausible(slopes: Slopes, guess: Array, is_zero: Array) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._curvature.quasi_newton import Dense
-from .._interface.messages import BY_CAUSE, MESSAGES
+from .._interface.messages import message
 from .._interface.sparse_arrays import as_sparse, sparse_identity
 from .._interior.iterate import Iterate
 from .._interior.workspace import Workspace
@@ -42,6 +42,8 @@ class Recorder:
     has_bounds: bool
     sparse_jacobian: bool | None
     tally: Tally
+    is_automatic: bool = False
+    """Whether the derivatives come from JAX, and not from the user."""
 
     def __post_init__(self) -> None:
         if self.sparse_jacobian is False:  # Refused now, and not after the problem is solved.
@@ -89,7 +91,7 @@ class Recorder:
             size = work.tolerances.size(outcome.iterate)
             pending = PendingHessian(outcome, start, diagonal + 0 * scaling.of_variables, size)
             details["hess_inv"] = InverseHessian(len(start), pending.inverse, pending.is_cheap)
-        _conclude(solution, outcome.status, outcome.detail, monitor.history, outcome.evidence)
+        self._conclude(solution, outcome.status, outcome.detail, monitor.history, outcome.evidence)
         if outcome.status in (Status.LIMIT_REACHED, Status.CALLBACK) and monitor.history:
             details["last_x"] = monitor.latest.point.user.x.copy()
             if not monitor.latest.is_restoring:  # Restoration's multipliers are not the problem's.
@@ -110,8 +112,34 @@ class Recorder:
             solution.details["hess_inv"] = InverseHessian(n, "the run did not start")
         nfev, fun, violation = solution.nfev, solution.fun, solution.violation
         start = Record(0, nfev, fun, violation, np.nan, 0.0, 0.0, 0.0, 0.0, method, False, "start")
-        _conclude(solution, status, cause, [] if np.isnan(fun) else [start])
+        self._conclude(solution, status, cause, [] if np.isnan(fun) else [start])
         return solution
+
+    def _conclude(
+        self,
+        solution: Solution,
+        status: Status,
+        cause: str,
+        history: list[Record],
+        evidence: Evidence | None = None,
+    ) -> None:
+        solution.status, solution.cause, detail = status, str(cause), cause
+        is_in_conflict = np.zeros(len(solution.v), dtype=bool)
+        if status is Status.INFEASIBLE:
+            is_in_conflict = find_conflicts(solution)
+            detail = cause or describe_conflicts(solution, is_in_conflict)
+        columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
+        solution.details.update(
+            conflicts=[marks.nonzero()[0] for marks in solution.blocks(is_in_conflict)],
+            remaining_gain=evidence.reduction if evidence else np.nan,
+            curvature_check=evidence.curvature if evidence else "none",
+            history=dict(zip(Record._fields, map(np.array, columns), strict=True)),
+            last_x=solution.x.copy(),
+            last_v=None,
+        )
+        functions = () if self.is_automatic else self.model.functions
+        given = [f for f in functions if f.differences is None and not f.is_linear]
+        solution.message = message(status, cause, detail, given)
 
     def _assemble(self, sample: Sample, v: Array, bound_multipliers: Array) -> Solution:
         model, x, (z_lower, z_upper) = self.model, sample.x, bound_multipliers
@@ -189,28 +217,3 @@ def _unknown_matrix(shape: tuple[int, int]) -> Matrix:
     if shape[0] * shape[1] <= LARGEST_PADDED**2:
         return np.full(shape, np.nan)
     return from_scipy(sparse.csr_array(shape))
-
-
-def _conclude(
-    solution: Solution,
-    status: Status,
-    cause: str,
-    history: list[Record],
-    evidence: Evidence | None = None,
-) -> None:
-    solution.status, solution.cause, detail = status, str(cause), cause
-    is_in_conflict = np.zeros(len(solution.v), dtype=bool)
-    if status is Status.INFEASIBLE:
-        is_in_conflict = find_conflicts(solution)
-        detail = cause or describe_conflicts(solution, is_in_conflict)
-    columns = zip(*history, strict=True) if history else [()] * len(Record._fields)
-    solution.details.update(
-        conflicts=[marks.nonzero()[0] for marks in solution.blocks(is_in_conflict)],
-        remaining_gain=evidence.reduction if evidence else np.nan,
-        curvature_check=evidence.curvature if evidence else "none",
-        history=dict(zip(Record._fields, map(np.array, columns), strict=True)),
-        last_x=solution.x.copy(),
-        last_v=None,
-    )
-    message = BY_CAUSE.get((solution.success, detail)) or MESSAGES[status].format(detail=detail)
-    solution.message = message

@@ -15,11 +15,20 @@ import numpy as np
 from .._curvature.probes import Measurement
 from .._interior.iterate import Iterate
 from .._interior.sqp import COSTLY_SIZE
-from .._interior.tolerances import COARSE_SLOPE, Level, relative_error, stationarity
+from .._interior.tolerances import (
+    COARSE_SLOPE,
+    STALLED_ROUNDING,
+    STALLED_TOLERANCE,
+    Level,
+    relative_error,
+    stationarity,
+)
 from .._interior.workspace import Workspace
 from .._linalg.factorization import Factorization
 from .._linalg.krylov import generic_direction
+from .._linalg.linear_solver import FactorizationError
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
+from .outcome import Condition
 from .quadratic_model import QuadraticModel
 
 STALLED_MARGIN = 1e3  # Times the tolerance: what a measurement at a stall may yet bring within it.
@@ -27,8 +36,11 @@ CLOSE_STEP = 2e-3  # Of the typical scales.
 SAME_CURVATURE = 3e-2  # The distance, relative to the typical scales, over which curvature holds.
 ROUNDED = 1e-10  # Of the objective's size: the reduction, where the gradient cannot be made small.
 DISTORTED = 1e-6  # Of the objective's variation.
-LOST = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
+MAGNIFIED = 1e-6  # Of that size: the most that multipliers may make of rounding.
+VISIBLE_SHARE = 1e-2  # An error of this share of the objective's variation leaves nothing to see.
 ERROR_MARGIN = 4.0  # Times a measured error, which is one sample of it.
+NO_EFFECT = 1e-4  # Of the curvature of a flat direction: the least that a column of J counts as.
+COLUMN_MARGIN = 200.0  # Times the tolerance. By default the cosine may then be 3e-5.
 EXPLAINED = 100.0  # Times a gradient's error.
 SOUND_MULTIPLIERS = 1e3  # Times the slope. Far larger ones cancel any gradient in their errors.
 SLIGHTLY_NEGATIVE = 0.01  # Of the run's curvature. A flat direction shows as much early on.
@@ -62,73 +74,137 @@ class Certificate:
         return self.decrement + float(self.model.active.complementarity.sum())
 
     @cached_property
+    def unmet(self) -> Condition | None:
+        """The first condition of a minimum that fails. Negative curvature is followed apart."""
+        conditions = {
+            Condition.FEASIBILITY: lambda: self.is_feasible,
+            Condition.COMPLEMENTARITY: self._is_complementary,
+            Condition.VISIBILITY: self._is_visible,
+            Condition.DECREMENT: self._has_small_decrement,
+            Condition.STATIONARITY: self._is_stationary,
+        }
+        return next((name for name, holds in conditions.items() if not holds()), None)
+
+    @property
     def is_minimum(self) -> bool:
-        """Unless negative curvature leads down."""
-        model, unseen = self.model, ROUNDING_MARGIN * self.model.noise
-        iterate, problem, tolerances = model.iterate, model.problem, model.work.tolerances
-        allowed = tolerances.allowed(iterate, self.level)
-        if not self.is_feasible or largest(model.active.complementarity) > max(
-            allowed.complementarity, unseen
-        ):
-            return False
-        fall = min(tolerances.fall(iterate), abs(iterate.point.user.fun))
-        seen = problem.scaling.objective(max(problem.calibration.variation, fall))
-        seen = seen if problem.is_noisy else model.size
-        if 0 < LOST * seen < max(unseen, self.hidden * problem.is_noisy):
-            return False
-        if problem.model.has_given_steps and self.level is not Level.TIGHT:
-            unseen = max(unseen, ERROR_MARGIN * self.hidden)  # The user's step sets the accuracy.
-        if self.decrement > max(allowed.decrement, unseen):
-            return False
-        if self.level is Level.TIGHT:
-            return self._meets_gtol()
-        residual, error = stationarity(iterate), self.gradient_error + self._rounding()
-        if tolerances.ftol or tolerances.is_small(iterate, residual + error, ERROR_MARGIN):
-            return True
-        # The gradient cannot be made small, so errors must account for all that is left.
-        if self.decrement > max(ROUNDED * model.size, unseen):
-            return False
-        if problem.is_noisy or problem.model.has_given_steps:
-            return True
-        if self.curvature.negative_curvature():  # Then the decrement is no evidence.
-            return False
-        slope, error = max(1.0, iterate.point.slope), error + largest(self.gradient_error)
-        is_sound = (
-            largest(error) <= COARSE_SLOPE * slope
-            or largest(iterate.y) <= SOUND_MULTIPLIERS * slope
-        )
-        unexplained = np.maximum(residual - EXPLAINED * error, 0.0)
-        return is_sound and tolerances.is_small(iterate, unexplained, ERROR_MARGIN)
+        return self.unmet is None
 
     @property
     def is_distorted(self) -> bool:
         """Whether the differences hide more than those of a smooth function would."""
-        return self.hidden > DISTORTED * self.model.work.tolerances.variation(self.model.iterate)
+        variation = self.model.work.tolerances.widest_variation(self.model.iterate)
+        return self.hidden > DISTORTED * self.model.problem.scaling.objective(variation)
 
     @property
     def needs_finer_differences(self) -> bool:
         """Whether their error would show in the answer."""
         iterate, tolerances = self.model.iterate, self.model.work.tolerances
-        is_small = tolerances.ftol or tolerances.is_small(
-            iterate, self.gradient_error, ERROR_MARGIN
+        allowed = max(tolerances.allowed(iterate).decrement, self.model.noise)
+        if iterate.point.user.fit:
+            is_oblique = self.unmet is Condition.STATIONARITY and iterate.problem.is_forward
+            return is_oblique or self.hidden > allowed
+        if tolerances.ftol:  # It allows an error in the gradient that hides next to nothing.
+            is_small = tolerances.is_small(iterate, self.gradient_error)
+            return not is_small and ROUNDING_MARGIN * self.hidden > allowed
+        is_small = tolerances.is_small(iterate, self.gradient_error, ERROR_MARGIN)
+        return not is_small or self.hidden > allowed
+
+    @cached_property
+    def _uncertainty(self) -> float:
+        """The reduction that errors may feign. A user's own difference step sets the accuracy."""
+        has_own_error = self.model.problem.model.has_given_steps and self.level is not Level.TIGHT
+        return max(ROUNDING_MARGIN * self.model.noise, has_own_error * ERROR_MARGIN * self.hidden)
+
+    def _is_complementary(self) -> bool:
+        """Huge multipliers magnify a violation that is only rounding, which no step can mend."""
+        model = self.model
+        size = max(model.size, abs(model.iterate.point.objective))
+        rounded = min(STALLED_ROUNDING * model.noise, MAGNIFIED * size)
+        allowed = max(
+            model.work.tolerances.allowed(model.iterate, self.level).complementarity,
+            ROUNDING_MARGIN * model.noise,
+            rounded * (self.level is Level.STALLED),
         )
-        return not is_small or self.hidden > max(
-            tolerances.allowed(iterate).decrement, self.model.noise
-        )
+        return largest(model.active.complementarity) <= allowed
+
+    def _is_visible(self) -> bool:
+        """Errors that hide the objective's variation would let any point pass.
+
+        So would the rounding of the constraints, once diverging multipliers magnify it.
+        """
+        model, problem = self.model, self.model.problem
+        error, point = ROUNDING_MARGIN * model.noise, model.iterate.point
+        if problem.is_noisy:
+            variation = problem.scaling.objective(problem.calibration.variation)
+            return not 0 < VISIBLE_SHARE * variation < max(error, self.hidden)
+        own = problem.scaling.objective(problem.errors(point.user).item(0))
+        is_sound = model.noise - own <= MAGNIFIED * max(model.size, abs(point.objective))
+        return is_sound and not 0 < VISIBLE_SHARE * model.size < error
+
+    def _has_small_decrement(self) -> bool:
+        allowed = self.model.work.tolerances.allowed(self.model.iterate, self.level)
+        return self.decrement <= max(allowed.decrement, self._uncertainty)
+
+    def _is_stationary(self) -> bool:
+        """The gradient must be small, as far as its errors allow."""
+        iterate, tolerances = self.model.iterate, self.model.work.tolerances
+        if tolerances.ftol:  # With negative curvature, a small decrement is no evidence.
+            is_convex = iterate.problem.is_noisy or not self.curvature.negative_curvature()
+            return (self.level is not Level.TIGHT and is_convex) or self._meets_ftol()
+        if self.level is Level.TIGHT:
+            return self._meets_gtol()
+        residual, error = stationarity(iterate), self.gradient_error + self._rounding()
+        is_small = tolerances.is_small(iterate, residual + error, ERROR_MARGIN)
+        return is_small or self._errors_explain(residual, error + largest(self.gradient_error))
+
+    def _meets_ftol(self) -> bool:
+        """Forward differences must not hide more than it allows.
+
+        A fit's residuals must be orthogonal to each column of J, as in MINPACK, errors included.
+        """
+        model, n, fit = self.model, self.model.problem.n, self.model.iterate.point.user.fit
+        if fit is None:
+            return not (model.problem.is_forward and self.needs_finer_differences)
+        allowed = model.work.tolerances.allowed(model.iterate).decrement
+        slopes = np.abs(model.residual[:n]) + self.gradient_error
+        columns = fit.diagonal(model.problem.scaling) + NO_EFFECT * model.flat[:n]
+        is_orthogonal = largest(slopes**2 / columns) <= COLUMN_MARGIN * allowed + self._uncertainty
+        # Constraints pass an error from one column to the others, so the user's units count too.
+        return is_orthogonal and (not model.problem.m or self._meets_gtol())
 
     def _meets_gtol(self) -> bool:
-        """As far as differences show, and unless `ftol` rules."""
-        iterate = self.model.iterate
-        problem = self.model.problem
+        """With differences, the gradient and their error must both be as small as they can show."""
+        iterate, problem = self.model.iterate, self.model.problem
         tolerances = self.model.work.tolerances
-        if tolerances.ftol or not problem.has_differences:
-            return bool(tolerances.ftol) or tolerances.meets_gtol(iterate)
+        if not problem.has_differences:
+            return tolerances.meets_gtol(iterate)
+        slope = max(1.0, iterate.point.slope)
         return (
             relative_error(iterate) <= max(COARSE_SLOPE, tolerances.gtol)
+            and iterate.complementarity <= max(STALLED_TOLERANCE, tolerances.gtol) * slope
             and tolerances.is_small(iterate, stationarity(iterate))
             and (
                 problem.is_noisy or tolerances.is_small(iterate, self.gradient_error, ERROR_MARGIN)
             )
+        )
+
+    def _errors_explain(self, residual: Array, error: Array) -> bool:
+        """Where the gradient cannot be made small, errors must account for all that is left."""
+        iterate, problem = self.model.iterate, self.model.problem
+        if self.decrement > max(ROUNDED * self.model.size, self._uncertainty):
+            return False
+        if problem.is_noisy or problem.model.has_given_steps:
+            return True
+        slope = max(1.0, iterate.point.slope)
+        is_sound = (
+            largest(error) <= COARSE_SLOPE * slope
+            or largest(iterate.y) <= SOUND_MULTIPLIERS * slope
+        )
+        unexplained = np.maximum(residual - EXPLAINED * error, 0.0)
+        return (
+            is_sound
+            and not self.curvature.negative_curvature()  # The decrement is then no evidence.
+            and self.model.work.tolerances.is_small(iterate, unexplained, ERROR_MARGIN)
         )
 
     def _rounding(self) -> Array:
@@ -183,6 +259,18 @@ def certify(
     ):
         return replace(_measured(model, level), is_early=True, is_feasible=is_feasible)
     return None
+
+
+def unmet_condition(iterate: Iterate, work: Workspace) -> str:
+    """What keeps a stalled iterate from being a minimum, judged with no call of the functions."""
+    if not work.tolerances.is_feasible(iterate.problem, iterate.point):
+        return Condition.FEASIBILITY
+    try:
+        model = QuadraticModel(iterate, work, work.solver)
+    except FactorizationError:
+        return ""
+    nothing, zeros = Measurement.of_nothing(len(model.scales)), np.zeros(iterate.problem.n)
+    return Certificate(model, Level.STALLED, nothing, model.decrement, zeros, 0.0).unmet or ""
 
 
 class RoughError(Exception):

@@ -1,5 +1,6 @@
 """How a run ends."""
 
+from enum import StrEnum
 from typing import NamedTuple
 
 from .._curvature.probes import Measurement
@@ -7,8 +8,18 @@ from .._interior.iterate import Iterate
 from .._numbers import Array
 from .._statuses import Status
 
-DEGENERATE, SADDLE, INFEASIBLE = "degenerate", "saddle", "infeasible"
+DEGENERATE, SADDLE, LOWER_POINT = "degenerate", "saddle", "lower point"
 UNDEFINED_DERIVATIVE = "undefined derivative"
+
+
+class Condition(StrEnum):
+    """What a minimum must satisfy, in the order in which the stopping test asks."""
+
+    FEASIBILITY = "feasibility"
+    COMPLEMENTARITY = "complementarity"
+    VISIBILITY = "visibility"
+    DECREMENT = "decrement"
+    STATIONARITY = "stationarity"
 
 
 class Evidence(NamedTuple):

@@ -1,6 +1,8 @@
 """The quadratic model along the active set, at a point that may be a solution. All is scaled."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +23,7 @@ FLAT = 1e-8  # The curvature given to a direction with none, relative to the obj
 SLIGHT_BARRIER = 1e-4  # Σ at any other bound, up to which the method's factors will do.
 SINGULAR = 1e3 * EPS  # Of a variable's own curvature, which rounding may take from a matrix.
 NEARBY_PAIRS = 0.3  # Of the typical scales: how far away a step may have measured curvature.
+STILL = 1e-6  # Of its typical scale: a variable that is this near its start has not moved.
 MOST_PRODUCTS = 10  # Gradients that a measurement may cost,
 MOST_EXACT_PRODUCTS = 40  # or products with a given Hessian.
 
@@ -42,13 +45,15 @@ class QuadraticModel:
     ) -> None:
         self.iterate, self.problem, self.work, self._solver = iterate, iterate.problem, work, solver
         problem, point, n = iterate.problem, iterate.point, iterate.problem.n
-        self.size, self.scales = work.tolerances.size(iterate), problem.scales_at(point)
+        self.scales = problem.scales_at(point)
         if problem.slacks:
             terms = (abs(point.jacobian) @ self.scales)[: problem.slacks]
             self.scales = np.concatenate((self.scales, np.maximum(terms, 1.0)))
         self.noise = problem.lagrangian_noise(point.user, problem.user_multipliers(iterate.y))
         self._inverse = work.curvature.inverse if iterate.step_kind is StepKind.PROJECTED else None
         self.hessian, self.diagonal = self._run_curvature(last)
+        work.tolerances.note_curvature(iterate, self.diagonal)
+        self.size = work.tolerances.size(iterate)
         bends = self.diagonal * self.scales[:n]
         scale = max(point.slope, largest(bends), self.size) or 1.0
         # A few stiff variables must not make the multipliers of all the bounds look weak.
@@ -110,9 +115,9 @@ class QuadraticModel:
         if is_least or (is_exact and self.is_exactly_convex):
             return Measurement.of_nothing(len(self.scales))
         shift, dual_shift = (factored.shift, factored.dual_shift) if factored else (0.0, 0.0)
-        basis = Directions(
-            self.solve, self.flat[:n] + shift + self.diagonal, self.scales, dual_shift
-        )
+        diagonal = self.flat[:n] + shift + self.diagonal
+        new_basis = partial(Directions, self.solve, diagonal, self.scales, dual_shift)
+        basis = new_basis()
         if (pairs := self.work.curvature.pairs) is not None:
             basis.start_with(pairs.within(NEARBY_PAIRS * self.scales[:n]))
         known = basis.steps
@@ -120,8 +125,8 @@ class QuadraticModel:
         free = len(self.scales) - int(np.count_nonzero(self.is_fixed))
         least = free - problem.m  # Dependent constraints leave more directions than this.
         if is_exact:
-            return by_products(
-                lambda step: self.hessian @ step[:n], basis, MOST_EXACT_PRODUCTS, free
+            return self._by_products(
+                lambda step: self.hessian @ step[:n], new_basis, basis, MOST_EXACT_PRODUCTS, free
             )
         probe = LagrangianProbe(
             problem, self.iterate.point, self.iterate.y, self.is_fixed, self.size, self.diagonal
@@ -139,8 +144,34 @@ class QuadraticModel:
             found = by_values(probe, basis.steps[len(known) :])
         else:
             dimension = free if dual_shift else max(least, 1)
-            found = by_products(probe.product, basis, MOST_PRODUCTS, dimension, len(known))
+            found = self._by_products(
+                probe.product, new_basis, basis, MOST_PRODUCTS, dimension, len(known)
+            )
         return found and found.with_known(known, self.iterate.gradient[:n])
+
+    def _by_products(
+        self,
+        product: Callable[[Array], Array | None],
+        new_basis: Callable[..., Directions],
+        basis: Directions,
+        most: int,
+        dimension: int,
+        known: int = 0,
+    ) -> Measurement | None:
+        """Too few products to cover every direction go first to variables that never moved.
+
+        Symmetry holds such variables still, and is what leads a run to a saddle.
+        """
+        n = self.problem.n
+        moves = self.iterate.point.w[:n] - self.problem.variables(self.work.tolerances.start)
+        is_still = (np.abs(moves) <= STILL * self.scales[:n]) & ~self.is_fixed[:n]
+        if dimension - known > most and 0 < (count := np.count_nonzero(is_still)) < dimension:
+            among_still = new_basis(is_still)
+            among_still.add(self.residual)
+            found = by_products(product, among_still, most, 1 + int(count))
+            if found is None or found.negative_curvature():
+                return found
+        return by_products(product, basis, most, dimension, known)
 
     def _run_curvature(self, last: Factorization | None) -> tuple[Hessian, Array]:
         """With the sizes of its diagonal."""
