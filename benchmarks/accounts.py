@@ -46,7 +46,7 @@ PHASES = {
         "_interface.callback",
         "_diagnostics",
     ),
-    "Result": ("_interface.result", "_interface.on_bounds", "_interface.hessian_at_solution"),
+    "Result": ("_solution",),
     OTHER: (),
 }
 UNCOUNTED = "The problem's own functions"

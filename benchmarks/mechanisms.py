@@ -93,6 +93,7 @@ STOPPING: dict[str, Switch] = {
         "_run.at_candidate.leave_saddle", "_run.at_candidate.start_beside_saddle"
     ),
     "Leaving plateaus": _without("_run.at_candidate.leave_plateau"),
+    "Rescaling at the end": _without("_run.restarts.rescale_if_shrunk"),
     "Returning to a lower point": _without("_run.at_candidate.return_to_lowest"),
 }
 RECOVERY: dict[str, Switch] = {

@@ -10,6 +10,7 @@ from .._linalg.krylov import generic_direction
 from .._linalg.matrices import magnitudes
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
 from .._problem.point import Point
+from .._stopping.certificate import Certificate
 from .._stopping.quadratic_model import QuadraticModel
 
 ROUNDS = 3  # Each fixes the weakly active bounds that blocked the last.
@@ -63,9 +64,10 @@ def off_the_constraints(model: QuadraticModel, direction: Array) -> Point | None
     return found if rise < -_significant(model) and model.problem.differentiate(found) else None
 
 
-def leave_plateau(model: QuadraticModel, found: Measurement, descent: Array | None) -> Point | None:
-    """A differentiated point that is lower, where curvature is too slight to show a minimum."""
-    searches = [(way, FIRST_STEPS[1], furthest) for way, furthest in _flat_directions(model, found)]
+def leave_plateau(certificate: Certificate) -> Point | None:
+    """Find a lower point where curvature is too slight to show a minimum."""
+    model, descent = certificate.model, certificate.descent
+    searches = [(way, FIRST_STEPS[1], furthest) for way, furthest in _flat_directions(certificate)]
     if descent is not None:
         length = min(_length(model, descent), 1.0)
         searches.insert(0, (descent, length / 4, length))
@@ -82,14 +84,12 @@ def _significant(model: QuadraticModel) -> float:
     return SIGNIFICANT * model.size + ROUNDING_MARGIN * (model.noise + allowed)
 
 
-def _flat_directions(model: QuadraticModel, found: Measurement) -> Iterator[tuple[Array, float]]:
-    """Each with the length up to which a level objective is no reason to stop."""
+def _flat_directions(certificate: Certificate) -> Iterator[tuple[Array, float]]:
+    """Yield each with the length up to which a level objective is no reason to stop."""
+    model, found, diagonal = certificate.model, certificate.curvature, certificate.diagonal
     problem, point, n = model.problem, model.iterate.point, model.problem.n
     variation = problem.scaling.objective(model.work.tolerances.widest_variation(model.iterate))
-    diagonal, steps, scales = model.diagonal, found.directions, model.scales[:n]
-    if len(steps):
-        images = np.array([model.hessian @ step[:n] for step in steps])
-        diagonal = np.abs(diagonal + (found.curvatures - 1).dot(images * images))
+    steps, scales = found.directions, model.scales[:n]
 
     def inverse(gradient: Array) -> Array:
         weights = steps.dot(gradient) / np.maximum(np.abs(found.curvatures) - found.errors, EPS)

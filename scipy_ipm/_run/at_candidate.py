@@ -46,8 +46,7 @@ def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
 
 
 def leave_plateau(run: RunState, iterate: Iterate) -> Next:
-    found = run.candidate
-    if (lower := outward.leave_plateau(found.model, found.curvature, found.descent)) is None:
+    if (lower := outward.leave_plateau(run.candidate)) is None:
         return None
     run.work.curvature.restart()
     return _go_on(run, _start_at(lower, iterate), StepKind.NEWTON)
@@ -93,7 +92,7 @@ def succeed(run: RunState, iterate: Iterate, detail: str = "") -> Outcome:
             to_user(certificate.reduction),
             check,
             found if is_fresh else None,
-            certificate.model.diagonal,
+            certificate.diagonal,
         ),
     )
 

@@ -17,7 +17,7 @@ from .._solution.covariance import free_directions
 from .._solution.record import Solution, names
 from .._solution.result import read_success
 from .profile import Profile
-from .resolver import posed_again
+from .resolver import posed_again, resolution
 
 
 def intervals(
@@ -104,7 +104,8 @@ def intervals(
     given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
     ends, is_lower = np.zeros((len(chosen), 2)), np.zeros(len(x), dtype=bool)
     with posed_again(solution, given, method, tol, options, fit) as resolver:
-        least = min(resolver.confirm(rise).fun, solution.fun)
+        again = resolver.confirm(rise)
+        least, rise = min(again.fun, solution.fun), rise * (rise > resolution(again))
         for row, j in zip(ends, chosen.tolist(), strict=True):
             guess = 0.0
             for side, bound in enumerate((resolver.lower[j], resolver.upper[j])):

@@ -72,8 +72,7 @@ class Resolver:
             raise mismatch("its constraints have other sizes") from None
         except StartError:
             raise mismatch("the residuals are not finite at x") from None
-        if isinstance(again.fit, Linearised):  # The cost of an exact fit is all rounding.
-            allowed += again.fit.variation(SHARE_OF_X * again.magnitudes)
+        allowed += resolution(again)
         for found in (*again.details["history"]["fun"][:1], again.fun if again.success else np.nan):
             if not abs(found - recorded) <= allowed:
                 raise mismatch(f"solving again from its x meets {found:.10g}, not {recorded:.10g}")
@@ -117,3 +116,9 @@ class Resolver:
                 f"The limit `{found.cause}` was reached before the answer was known. Raise it"
             )
         return found
+
+
+def resolution(solution: Solution) -> float:
+    """The cost below which a fit is exact, so that what is left of it means nothing."""
+    fit = solution.fit
+    return fit.variation(SHARE_OF_X * solution.magnitudes) if isinstance(fit, Linearised) else 0.0

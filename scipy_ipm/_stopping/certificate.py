@@ -74,6 +74,13 @@ class Certificate:
         return self.decrement + float(self.model.active.complementarity.sum())
 
     @cached_property
+    def diagonal(self) -> Array:
+        """The size of the Hessian's diagonal: the run's, corrected by what was measured."""
+        model, steps = self.model, self.curvature.directions[:, : self.model.problem.n]
+        images = np.reshape([model.hessian @ step for step in steps], steps.shape)
+        return np.abs(model.diagonal + (self.curvature.curvatures - 1).dot(images * images))
+
+    @cached_property
     def unmet(self) -> Condition | None:
         """The first condition of a minimum that fails. Negative curvature is followed apart."""
         conditions = {
@@ -166,7 +173,9 @@ class Certificate:
         if fit is None:
             return not (model.problem.is_forward and self.needs_finer_differences)
         allowed = model.work.tolerances.allowed(model.iterate).decrement
-        slopes = np.abs(model.residual[:n]) + self.gradient_error
+        # Unless probes have shown it, the error is that of a differenced cost, and far too large.
+        is_shown = self.curvature.slopes is not None and len(self.curvature.slopes) > 0
+        slopes = np.abs(model.residual[:n]) + self.gradient_error * is_shown
         columns = fit.diagonal(model.problem.scaling) + NO_EFFECT * model.flat[:n]
         is_orthogonal = largest(slopes**2 / columns) <= COLUMN_MARGIN * allowed + self._uncertainty
         # Constraints pass an error from one column to the others, so the user's units count too.
