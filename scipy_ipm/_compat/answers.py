@@ -1,7 +1,7 @@
 """Answering a call meant for SLSQP, L-BFGS-B, BFGS or trust-constr."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._interface.arguments import Arguments
-from .._interface.callback import Form, callback_form
+from .._interface.callback import ignoring_answers
 from .._interface.messages import GO_ON
 from .._interface.options import READERS, read_options
 from .._numbers import Array
@@ -36,10 +36,10 @@ def answer(
         raise TypeError(f"options must be a dict, not {options!r:.80}")
     options = {name: value for name, value in (options or {}).items() if value is not None}
     path = [np.array(given.x0, dtype=float).ravel()] if options.get("return_all") else None
-    observe = _observer(callback, path)
     ours, extra = read_options(_our_options(dialect, tol, options), None)
     ours = replace(ours, is_ftol_absolute=dialect.is_ftol_absolute)
-    task = Task(None, observe, ours, extra, finish=partial(_finish, dialect, ours.gtol))
+    finish = partial(_finish, dialect, ours.gtol)
+    task = Task(None, ignoring_answers(callback, path), ours, extra, _state, finish)
     solution = solve(task, given) if np.isfinite(given.x0).all() else _failure_at(given.x0)
     result = _translated(dialect, solution)
     if path is not None:
@@ -99,27 +99,11 @@ def _failure_at(x0: Array) -> Solution:
     return replace(solution, x=x0, nfev=0, message="x0 is not finite.")
 
 
-def _observer(callback: Any, path: list[Array] | None) -> Callable[..., None] | None:
-    """These methods give a callback x alone, or x and its value, and ignore what it returns."""
-    if callback is None and path is None:
-        return None
-    if callback is not None and callback_form(callback) is Form.BY_KEYWORD:
-
-        def with_value(intermediate_result: OptimizeResult) -> None:
-            x, fun = intermediate_result.x, intermediate_result.fun
-            if path is not None:
-                path.append(x.copy())
-            callback(intermediate_result=OptimizeResult(x=x, fun=fun))
-
-        return with_value
-
-    def x_alone(x: Array) -> None:
-        if path is not None:
-            path.append(x.copy())
-        if callback is not None:
-            callback(x)
-
-    return x_alone
+def _state(solution: Solution) -> OptimizeResult:
+    """A callback sees only x and its value, but an interrupt carries the whole result."""
+    if solution.status is None:
+        return OptimizeResult(x=solution.x.copy(), fun=solution.fun)
+    return as_result(solution)
 
 
 def _translated(dialect: Dialect, solution: Solution) -> OptimizeResult:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +17,8 @@ from .._autodiff.source import Call, InDouble, Source
 from .._differences.differences import SCHEMES
 from .._interface.arguments import Arguments
 from .._interface.bounds import broadcast, read_start
-from .._interface.callback import Form, callback_form
-from .._interface.functions import as_numbers
+from .._interface.callback import ignoring_answers
+from .._interface.functions import WithArguments, as_numbers
 from .._interface.options import read_options
 from .._minimize import read_method
 from .._numbers import EPS, Array
@@ -143,15 +143,6 @@ DEFAULTS = {
 }
 
 
-class WithArguments(NamedTuple):
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: Mapping[str, Any]
-
-    def __call__(self, x: Array) -> Any:
-        return self.function(x, *self.args, **self.kwargs)
-
-
 @contextmanager
 def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
     """The keywords of `least_squares`, as a problem that can be solved any number of times."""
@@ -187,7 +178,7 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
     arguments = Arguments(
         fit, x0, (), None, None, None, bounds if is_bounded else None, given["constraints"]
     )
-    task = Task(method, _callback(given["callback"]), options, extra, partial(as_fit, fit))
+    task = Task(method, ignoring_answers(given["callback"]), options, extra, partial(as_fit, fit))
     try:
         yield task, arguments
     finally:
@@ -301,17 +292,3 @@ def _read_x_scale(x_scale: Any, n: int) -> Array | None:
             f"Inconsistent shapes between `x_scale` and `x0`: {scales.shape} and {(n,)}"
         )
     return scales
-
-
-def _callback(callback: Any) -> Callable[..., None] | None:
-    """Wrap the callback so that what it returns is ignored, as in SciPy."""
-    if callback is None:
-        return None
-
-    def with_state(intermediate_result: OptimizeResult) -> None:
-        callback(intermediate_result=intermediate_result)
-
-    def with_x(x: Array) -> None:
-        callback(x)
-
-    return with_state if callback_form(callback) is Form.BY_KEYWORD else with_x

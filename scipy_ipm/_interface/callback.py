@@ -36,6 +36,23 @@ def callback_form(callback: Any) -> Form:
     return Form.UNKNOWN if any(p.kind is p.VAR_POSITIONAL for p in parameters) else Form.X_ALONE
 
 
+def ignoring_answers(callback: Any, path: list[Array] | None = None) -> Callable[..., None] | None:
+    """SciPy's fits and older methods ignore what a callback returns. `path` collects the points."""
+
+    def with_x(x: Array, **state: OptimizeResult) -> None:
+        if path is not None:
+            path.append(x.copy())
+        if callback is not None:
+            callback(**state) if state else callback(x)
+
+    def with_state(intermediate_result: OptimizeResult) -> None:
+        with_x(intermediate_result.x, intermediate_result=intermediate_result)
+
+    if callback is not None and callback_form(callback) is Form.BY_KEYWORD:
+        return with_state
+    return None if callback is None and path is None else with_x
+
+
 class Callback:
     """The user's callback runs under the NumPy error settings in force when this was made."""
 

@@ -1,6 +1,7 @@
 """Reading SciPy's three kinds of constraint into functions with bounds."""
 
 from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
 from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
 
 KINDS = "a dict, LinearConstraint or NonlinearConstraint"
+
+# The other attributes of the `NonlinearConstraint` that a dict stands for.
+NOT_IN_A_DICT = dict.fromkeys(("hess", "finite_diff_rel_step", "finite_diff_jac_sparsity"))
 
 
 class Constraint(NamedTuple):
@@ -66,11 +70,9 @@ def _read_bounds(given: Any, size: int, name: str) -> tuple[GivenBounds, Array]:
 def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constraint:
     if "type" not in given:
         raise KeyError(f"{name} has no 'type': give 'eq' or 'ineq'")
-    if not isinstance(given["type"], str):
-        raise TypeError(f"{name}['type'] must be 'eq' or 'ineq', not {given['type']!r}")
-    kind = given["type"].lower()
-    if kind not in ("eq", "ineq"):
-        raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {given['type']!r}")
+    if (kind := str(given["type"]).lower()) not in ("eq", "ineq"):
+        error = ValueError if isinstance(given["type"], str) else TypeError
+        raise error(f"{name}['type'] must be 'eq' or 'ineq', not {given['type']!r}")
     if "fun" not in given:
         raise ValueError(f"{name} has no 'fun'")
     args = given.get("args", ())
@@ -79,21 +81,11 @@ def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constra
     jac = given.get("jac")
     if jac is None:  # An objective that takes complex x says nothing about this function.
         jac = "3-point" if setting.scheme == "cs" else setting.scheme
-    equivalent = _DictConstraint(given["fun"], jac)
+    equivalent = SimpleNamespace(fun=given["fun"], jac=jac, **NOT_IN_A_DICT)
     function = _nonlinear(equivalent, tuple(args), name, setting)
     upper = np.full(function.size, 0.0 if kind == "eq" else np.inf)
     bounds = np.array((np.zeros(function.size), upper))
     return Constraint(function, bounds[0], upper, np.zeros(function.size, dtype=bool), bounds)
-
-
-class _DictConstraint(NamedTuple):
-    """A dict, with the attributes of the `NonlinearConstraint` that it stands for."""
-
-    fun: Any
-    jac: Any
-    hess: None = None
-    finite_diff_rel_step: None = None
-    finite_diff_jac_sparsity: None = None
 
 
 def _read_matrix(given: Any, name: str, n: int) -> Matrix:
@@ -134,15 +126,7 @@ def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting
         label = f"{name}.finite_diff_jac_sparsity"
         pattern = setting.structure.once((label, shape), as_pattern, marks, label, shape)
     own_step = read_steps(given.finite_diff_rel_step, setting.n, f"{name}.finite_diff_rel_step")
-    if own_step is not None:
-        return Differences(scheme, setting.box, pattern, own_step, None, setting.budget.require)
-    if pattern is None:
+    if pattern is None and own_step is None:
         return setting.differences(scheme)
-    return Differences(
-        scheme,
-        setting.box,
-        pattern,
-        setting.relative_step,
-        setting.absolute_step,
-        setting.budget.require,
-    )
+    steps = (setting.relative_step, setting.absolute_step) if own_step is None else (own_step, None)
+    return Differences(scheme, setting.box, pattern, *steps, setting.budget.require)

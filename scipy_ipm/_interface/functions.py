@@ -1,9 +1,9 @@
 """Calling the user's functions: a copy of x goes in, and a checked copy of the answer comes out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextvars import Context, copy_context
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -62,6 +62,17 @@ class UserStop(Exception):
         """Hand over the exception and drop it, since raising it from here would make a cycle."""
         (stop,), self.args = self.args, ()
         return stop
+
+
+class WithArguments(NamedTuple):
+    """A function with more arguments after those of each call. It can be sent and traced."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, *self.args, **self.kwargs)
 
 
 class UserCall:

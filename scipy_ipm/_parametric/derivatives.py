@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextvars import copy_context
 from dataclasses import dataclass, field
-from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._options import Options
 from .._problem.budget import Budget
-from .._solution.effects import DifferencedEffects, Effect, from_effects
+from .._solution.effects import DifferencedEffects, Effect, Effects, each_effect, from_effects
 from .._solution.local_model import LocalModel, answered
 from .._solution.problem import Problem
 from .._solve import Task
@@ -30,32 +29,16 @@ class Linearisation(NamedTuple):
     """The conditions at a solution, factored. Changes in p are over its real entries."""
 
     local: LocalModel
-    effect: Callable[[int], Effect]
-    """Of one entry of p."""
-    traced: "TracedEffects | None"
-    size: int
-
-    def sensitivity(self, has_bounds: bool) -> Sensitivity:
-        return from_effects(self.local, list(map(self.effect, range(self.size))), has_bounds)
+    effects: Effects
 
     def product(self, change: Array) -> Array:
-        """The change in x."""
-        if self.traced is not None:
-            gradient, gaps = self.traced.effect(change)[:2]
-        else:
-            moved = np.flatnonzero(change)
-            effects = list(map(self.effect, moved.tolist()))
-            gradient = change[moved] @ np.array([effect.gradient for effect in effects])
-            gaps = change[moved] @ np.array([effect.gaps for effect in effects])
-        return self.local.system.displace(gradient, gaps)[0]
+        """Return the change in x."""
+        return self.local.system.displace(*self.effects.along(change)[:2])[0]
 
     def adjoint(self, weights: Array) -> Array:
-        """The gradient in p of `weights @ x`. It takes one solve, since the system is symmetric."""
-        m = len(self.local.measured.weights) - 1
-        dx, dv = self.local.system.displace(weights, np.zeros(m))
-        if self.traced is not None:
-            return self.traced.adjoint(dx, dv)
-        return np.array([dx @ e.gradient + dv @ e.gaps for e in map(self.effect, range(self.size))])
+        """The gradient in p of `weights @ x` takes one solve, since the system is symmetric."""
+        no_gaps = np.zeros(len(self.local.measured.weights) - 1)
+        return self.effects.adjoint(*self.local.system.displace(weights, no_gaps))
 
 
 class TracedEffects:
@@ -74,7 +57,7 @@ class TracedEffects:
             if function is not None
         ]
 
-    def effect(self, change: Array) -> Effect:
+    def along(self, change: Array) -> Effect:
         x, weights, n = self._x, self._weights, len(self._x)
         gradient, values = np.zeros(n), np.zeros(len(weights))
         for function, rows in self._functions:
@@ -84,8 +67,8 @@ class TracedEffects:
         _require_finite(np.append(gradient[self._is_free], values))
         return Effect(gradient, values[1:], np.zeros(n), float(weights @ values))
 
-    def adjoint(self, on_gradient: Array, on_constraints: Array) -> Array:
-        x, weights, on_values = self._x, self._weights, np.append(0.0, on_constraints)
+    def adjoint(self, on_gradient: Array, on_gaps: Array) -> Array:
+        x, weights, on_values = self._x, self._weights, np.append(0.0, on_gaps)
         parts = [
             function.parameter_adjoint(
                 x, self._p, weights[rows], np.append(on_gradient, on_values[rows])
@@ -109,7 +92,15 @@ class Differentiator:
     _analysed: dict[bytes, Spares] = field(default_factory=dict)
     """The analyses of the last active set. Each answer takes them out, so threads share none."""
 
-    def answer(self, solved: Success, question: Callable[[Linearisation], Answer]) -> Answer:
+    def sensitivity(self, solved: Success) -> Sensitivity:
+        size, has_bounds = self.parameters.size, solved.bounds is not None
+        return self.answer(
+            solved, lambda at: from_effects(at.local, each_effect(at.effects, size), has_bounds), 5
+        )
+
+    def answer(
+        self, solved: Success, question: Callable[[Linearisation], Answer], stacklevel: int = 4
+    ) -> Answer:
         """Answer the question from one factorisation, which is freed again in this thread."""
         parameters, leaves = self.parameters, solved.leaves
         if not parameters.size:
@@ -134,18 +125,15 @@ class Differentiator:
         def linearised(local: LocalModel) -> Answer:
             active.append(local.is_active.tobytes())
             if exact is None:
-                differenced = cache(DifferencedEffects(read, vector, local).effect)
-                return question(Linearisation(local, differenced, None, len(vector)))
-            traced = TracedEffects(exact, parameters.joined(leaves), local)
-            effect = partial(_of_entry, traced, len(vector))
-            return question(Linearisation(local, effect, traced, len(vector)))
+                return question(Linearisation(local, DifferencedEffects(read, vector, local)))
+            return question(
+                Linearisation(local, TracedEffects(exact, parameters.joined(leaves), local))
+            )
 
-        answer = answered(solved.solution, read(vector), linearised, stacklevel=4, spares=spares)
+        answer = answered(
+            solved.solution, read(vector), linearised, stacklevel=stacklevel, spares=spares
+        )
         # The patterns of several active sets would add up, and so would their sizes.
         if len(spares) == 1 and before in (b"", active[0]):
             self._analysed = {active[0]: spares}
         return answer
-
-
-def _of_entry(traced: TracedEffects, size: int, i: int) -> Effect:
-    return traced.effect(np.eye(1, size, i)[0])

@@ -81,7 +81,7 @@ class Host(NamedTuple):
         def fill(members: Array, at_solution: Linearisation) -> None:
             for i in members:
                 dx[i] = _applied(at_solution.product, change[i], self.n)
-                dp[i] = _applied(at_solution.adjoint, weights[i], at_solution.size)
+                dp[i] = _applied(at_solution.adjoint, weights[i], change.shape[-1])
 
         packed, real, _, *rest = (_spread(part, solutions) for part in at)
         for k, parts in enumerate(zip(*self._many_leaves(real, rest), strict=True)):

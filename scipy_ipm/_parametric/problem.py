@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from contextvars import copy_context
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -18,31 +18,16 @@ from .._batch.functions import traced_functions, value_functions
 from .._interface.arguments import Arguments, Translation
 from .._interface.bounds import check_bounds, read_start
 from .._interface.constraints import listed
-from .._interface.functions import as_numbers
+from .._interface.functions import WithArguments, as_numbers
 from .._interface.options import InterfaceOptions
 from .._options import Options
 from .._problem.budget import Budget
 from .._problem.model import Model
 
 
-class Followed(NamedTuple):
-    """A function with more arguments after those of each call."""
-
-    function: Callable[..., Any]
-    rest: tuple[Any, ...]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments, *self.rest)
-
-
-class WithArgs(NamedTuple):
-    """A dict's function, which takes the dict's `args` between x and p."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-
-    def __call__(self, x: Any, p: Any) -> Any:
-        return self.function(x, *self.args, p)
+def _with_p_last(function: Callable[..., Any], args: tuple[Any, ...], x: Any, p: Any) -> Any:
+    """A dict's function takes the dict's `args` between x and p."""
+    return function(x, *args, p)
 
 
 def require_places_for_p(given: Arguments) -> None:
@@ -89,7 +74,9 @@ def _copied(given: Any) -> Any:
         return given
     if not (args := tuple(given.get("args", ()))):
         return {**given, "args": ()}
-    functions = {k: WithArgs(given[k], args) for k in ("fun", "jac") if callable(given.get(k))}
+    functions = {
+        k: partial(_with_p_last, given[k], args) for k in ("fun", "jac") if callable(given.get(k))
+    }
     return {**given, **functions, "args": ()}
 
 
@@ -155,7 +142,7 @@ def _at(given: Any, rest: tuple[Any]) -> Any:
         vars(bound).update(vars(given))
         for name in ("fun", "jac", "hess"):
             if callable(function := getattr(given, name)):
-                setattr(bound, name, Followed(function, rest))
+                setattr(bound, name, WithArguments(function, rest))
         return bound
     if isinstance(given, Mapping) and given.get("args") == ():
         return {**given, "args": rest}

@@ -237,8 +237,7 @@ class Solver:
             raise ValueError(
                 "There is no solution to differentiate: call solve first, and test its success"
             )
-        has_bounds = success.bounds is not None
-        return self._derivatives.answer(success, lambda at: at.sensitivity(has_bounds))
+        return self._derivatives.sensitivity(success)
 
     def solution(self, p: Any, x0: ArrayLike | None = None) -> Any:
         """The minimiser as a JAX function of `p`.

@@ -14,7 +14,7 @@ from .._interface.functions import as_numbers
 from .._linalg.matrices import is_finite
 from .._numbers import Array
 from .._problem.budget import Budget
-from .._solution.effects import DifferencedEffects, from_effects
+from .._solution.effects import DifferencedEffects, each_effect, from_effects
 from .._solution.local_model import LocalModel, answered
 from .._solution.problem import Problem
 from .._solution.result import read_success
@@ -89,6 +89,6 @@ def sensitivity(
 
 
 def _derivatives(read: Callable[[Array], Problem], p: Array, local: LocalModel) -> Sensitivity:
-    effects = list(map(DifferencedEffects(read, p, local).effect, range(len(p))))
+    effects = each_effect(DifferencedEffects(read, p, local), len(p))
     has_bounds = read(p).given.bounds is not None  # The last call leaves any shared state at p.
     return from_effects(local, effects, has_bounds)

@@ -6,7 +6,7 @@ and a variable that a parameter fixes needs no derivative of its own.
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,6 +40,16 @@ class Effect(NamedTuple):
     """The derivative of the Lagrangian, which is that of the least value too."""
 
 
+class Effects(Protocol):
+    """The derivatives in p of the conditions at a solution."""
+
+    def along(self, change: Array) -> Effect:
+        """Return the effect of this change in p."""
+
+    def adjoint(self, on_gradient: Array, on_gaps: Array) -> Array:
+        """Return the gradient in p of a weighted sum of the conditions."""
+
+
 class DifferencedEffects:
     def __init__(self, read: Callable[[Array], Problem], p: Array, local: LocalModel) -> None:
         self._read, self._p, self._local = read, p, local
@@ -50,10 +60,23 @@ class DifferencedEffects:
         self._is_carried = local.is_active[-n:] | (room < CARRIED * measured.scales)
         value = largest(local.slopes * measured.scales)
         self._units = np.concatenate((local.slopes, local.spans, [value]))
+        self._known: dict[int, Array] = {}
         self._centre = self._conditions(measured.lagrangian, x, np.zeros(n))
 
-    def effect(self, i: int) -> Effect:
-        p, n = self._p[i : i + 1], len(self._measured.x)
+    def along(self, change: Array) -> Effect:
+        slopes = sum(change[i] * self._slopes(i) for i in np.flatnonzero(change).tolist())
+        n = len(self._measured.x)
+        gradient, gaps, carried, value = np.split(slopes * self._units, [n, -n - 1, -1])
+        return Effect(gradient, gaps, carried, value.item())
+
+    def adjoint(self, on_gradient: Array, on_gaps: Array) -> Array:
+        effects = each_effect(self, len(self._p))
+        return np.array([on_gradient @ e.gradient + on_gaps @ e.gaps for e in effects])
+
+    def _slopes(self, i: int) -> Array:
+        if i in self._known:
+            return self._known[i]
+        p = self._p[i : i + 1]
         size, unbounded = np.abs(p), np.full(1, np.inf)
         modest, longest = (
             (size / 2, np.maximum(size, 1.0)) if size else (LONGEST_FROM_ZERO + p,) * 2
@@ -72,9 +95,7 @@ class DifferencedEffects:
                 f"The problem is not smooth in p[{i}], or too noisy for differences. "
                 "The derivatives with respect to it are not accurate"
             )
-        slopes = found.slopes[:, 0] * self._units
-        gradient, gaps, carried, value = np.split(slopes, [n, -n - 1, -1])
-        return Effect(gradient, gaps, carried, value.item())
+        return self._known.setdefault(i, found.slopes[:, 0])
 
     def _first_step(self, i: int) -> float:
         """The step is shorter than usual if the problem is steep in p[i], as with a far zero."""
@@ -128,6 +149,10 @@ class DifferencedEffects:
             return np.concatenate((gradient, gaps, carried, [value]))
 
         return np.asarray(measured.at_centre(at, x) / self._units)
+
+
+def each_effect(effects: Effects, size: int) -> list[Effect]:
+    return [effects.along(np.eye(1, size, i)[0]) for i in range(size)]
 
 
 def from_effects(local: LocalModel, effects: list[Effect], has_bounds: bool) -> Sensitivity:
