@@ -26,7 +26,7 @@ from .._solve import Task, solve
 
 # The most by which solving again may change the objective: of the level, and of its value.
 SHARE_OF_RISE, SHARE_OF_VALUE = 1e-3, 1e-7
-SHARE_OF_X = 1e-10  # Of the variables' sizes.
+SHARE_OF_X = 1e-13  # Of each variable. More would hide the error of a date that is known well.
 QUIET = {"verbose": 0, "progress": False, "as_published": False}
 
 

@@ -122,3 +122,9 @@ def test_the_intervals_of_a_sparse_fit_form_nothing_dense():
     tracemalloc.stop()
     assert peak < 2 * n * n
     assert_allclose(ends - 1, [[-1.601, 1.601]], atol=1e-3)
+
+
+def test_but_not_those_of_a_precise_estimate_far_from_zero():
+    fit = {"fun": lambda p: (p[0] - 2459000.5 - 1e-4 * np.array([-1, 1])) / 1e-4, "x0": [2459000.4]}
+    ends = intervals(least_squares(**fit), **fit, absolute_sigma=True)
+    assert_allclose(ends - 2459000.5, [[-1.386e-4, 1.386e-4]], rtol=0.01)
