@@ -26,6 +26,8 @@ class Options:
     default_maxiter: int = 1000
     confirms_infeasibility: bool = True
     """Whether the default asks a second method. A `Solver` asks a second start in its place."""
+    restores_first: bool = False
+    """That second start only asks whether there is a feasible point, so restoration opens it."""
     is_ftol_absolute: bool = False
     """Only SLSQP's dialect sets this. It is not among the user's options."""
 

@@ -67,8 +67,9 @@ def warm_then_cold(task: Task, given: Arguments, last: Success, kept: Kept) -> S
     is_settled = warm.success and OUT_OF_SCALE * largest(warm.x) >= largest(x)
     if is_settled or warm.status is Status.CALLBACK or budget.exhausted(-1, 0):
         return warm
-    kept.forget()  # So that this is the run that `minimize` would make.
-    task = task.changed(confirms_infeasibility=warm.status is not Status.INFEASIBLE)
+    kept.forget()  # The second run owes nothing to the first.
+    if warm.status is Status.INFEASIBLE:
+        task = task.changed(confirms_infeasibility=False, restores_first=True)
     cold, gtol = solve(task, given, budget, kept), task.options.gtol
     warm.scales = cold.scales if cold.success else warm.scales  # The inherited ones are too long.
     is_better = cold.status is Status.CALLBACK or cold.rank(gtol) <= warm.rank(gtol)

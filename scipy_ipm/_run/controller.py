@@ -50,8 +50,7 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
 }
 
 
-def control(run: RunState, first: Steps) -> Outcome:
-    following: Steps | Outcome = first
+def control(run: RunState, following: Steps | Outcome) -> Outcome:
     while not isinstance(following, Outcome):
         following = _follow(run, following)
     return following

@@ -28,6 +28,7 @@ from .._scaling.tiny import take_tiny_for_zero
 from .._statuses import SUCCESSES, Status
 from .._stopping.certificate import unmet_condition
 from .._stopping.outcome import DEGENERATE, Condition, Evidence, Outcome
+from .at_stall import restore_feasibility
 from .controller import control
 from .divergence import Divergence
 from .monitor import Monitor, Stopped
@@ -166,7 +167,10 @@ class MethodSequence:
         run = RunState(
             method, self.work, self.monitor, Divergence(self._first), is_assisted, gives_way
         )
-        return control(run, steps_from(run, start))
+        restored = None
+        if self._options.restores_first and isinstance(start, Iterate) and not self.monitor.nit:
+            restored = restore_feasibility(run, start)
+        return control(run, restored or steps_from(run, start))
 
 
 def move_inside(model: Model, x: Array, options: Options, tally: Tally) -> Outcome:

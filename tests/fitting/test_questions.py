@@ -9,7 +9,15 @@ from scipy import optimize, sparse
 from scipy.optimize import LinearConstraint, OptimizeWarning
 
 from problems import Recorder
-from scipy_ipm import check_derivatives, covariance, intervals, least_squares, minimize, sensitivity
+from scipy_ipm import (
+    check_derivatives,
+    covariance,
+    curve_fit,
+    intervals,
+    least_squares,
+    minimize,
+    sensitivity,
+)
 
 T = np.linspace(0, 3, 25)
 SEEN = 2 * np.exp(-T) + 0.1 * np.random.default_rng(0).normal(size=25)
@@ -128,3 +136,13 @@ def test_but_not_those_of_a_precise_estimate_far_from_zero():
     fit = {"fun": lambda p: (p[0] - 2459000.5 - 1e-4 * np.array([-1, 1])) / 1e-4, "x0": [2459000.4]}
     ends = intervals(least_squares(**fit), **fit, absolute_sigma=True)
     assert_allclose(ends - 2459000.5, [[-1.386e-4, 1.386e-4]], rtol=0.01)
+
+
+def test_error_bars_cover_a_truth_that_lies_beside_a_bound():
+    rng, truth, trials = np.random.default_rng(1), 0.02, []
+    for _ in range(80):
+        seen = T + truth + rng.normal(0, 0.1, len(T))
+        popt, pcov = curve_fit(lambda t, a, b: a * t + b, T, seen, bounds=(0, np.inf))
+        trials.append((popt[1] < 1e-6, abs(popt[1] - truth) <= 2.07 * pcov[1, 1] ** 0.5))
+    on_the_bound, covered = np.mean(trials, axis=0)
+    assert on_the_bound > 0.2 and covered >= 0.92

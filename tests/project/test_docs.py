@@ -16,7 +16,12 @@ from scipy_ipm._options import Options
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-INTERNAL_OPTIONS = {"confirms_infeasibility", "default_maxiter", "is_ftol_absolute"}
+INTERNAL_OPTIONS = {
+    "confirms_infeasibility",
+    "restores_first",
+    "default_maxiter",
+    "is_ftol_absolute",
+}
 
 
 def code_of(page):

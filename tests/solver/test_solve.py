@@ -546,3 +546,13 @@ def test_a_sensitivity_sees_the_entries_that_a_zero_parameter_hides():
 def test_a_list_of_arrays_is_no_start():
     with pytest.raises(ValueError, match="x0 must be one vector"):
         Solver(distance, [np.zeros(2), np.zeros(3)], 1)
+
+
+@pytest.mark.parametrize("start", [-1.0, -3.0])
+def test_the_second_opinion_finds_a_feasible_point_elsewhere(start):
+    """At p = 1 the well on the right no longer reaches zero, and the one on the left does."""
+    wells = {"type": "ineq", "fun": lambda x, p: 0.5 - (x[0] ** 2 - 1) ** 2 - p * x[0]}
+    solver = Solver(lambda x, p: (x[0] - 2) ** 2, [start], 0, constraints=wells)
+    assert solver.solve(0, x0=[1]).x > 1
+    result = solver.solve(1)
+    assert result.success and result.x < 0.5
