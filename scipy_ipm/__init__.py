@@ -1,5 +1,6 @@
 """Interior-point methods behind the interface of `scipy.optimize.minimize`."""
 
+from ._diagnostics.fit_plot import plot_fit
 from ._diagnostics.plots import plot_history
 from ._diagnostics.report import report
 from ._fitting.curve_fit import curve_fit
@@ -32,6 +33,7 @@ __all__ = [
     "multistart",
     "nitro",
     "pdpb",
+    "plot_fit",
     "plot_history",
     "report",
     "sensitivity",

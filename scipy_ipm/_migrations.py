@@ -8,7 +8,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from ._statuses import Status
-from ._stored import MultistartResult, Sensitivity
+from ._stored import Result, Sensitivity
 
 # Up to 0.4.0, pickles hold a status as its place in this list.
 OLD_STATUSES = (
@@ -44,7 +44,7 @@ def _old_status(number: int) -> Status:
 def _repr_with_old_searches(result: OptimizeResult) -> str:
     """Before 0.4.0, a search was stored in SciPy's class, which cannot print its `failures`."""
     is_search = isinstance(result.get("failures"), dict) and "total_nfev" in result
-    return repr(MultistartResult(result)) if is_search else SCIPYS_REPR(result)
+    return repr(Result(result)) if is_search else SCIPYS_REPR(result)
 
 
 def register_old_modules() -> None:
@@ -54,7 +54,7 @@ def register_old_modules() -> None:
         "_status": {"Status": _old_status},
         "_what_if": {},
         "_what_if.sensitivity": {"Sensitivity": Sensitivity},
-        "_multistart.result": {"MultistartResult": MultistartResult},
+        "_multistart.result": {"MultistartResult": Result},
     }
     for name, contents in modules.items():
         module = sys.modules[f"scipy_ipm.{name}"] = ModuleType(f"scipy_ipm.{name}")

@@ -116,6 +116,7 @@ def solve(
             raise stop
         finally:
             del stop  # Its traceback holds this frame, which would make a cycle.
+    solution.details["as_published"] = options.as_published
     if budget is not None:
         budget.spend(solution.nfev)
     if options.verbose:

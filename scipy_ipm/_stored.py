@@ -3,6 +3,9 @@
 `Status` is stored under its public name.
 """
 
+import html
+import sys
+import textwrap
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +17,13 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from ._numbers import Array
+from ._statuses import Status
 
+SHOWN = (
+    *("message", "success", "status", "cost", "fun", "x", "constr_violation", "optimality"),
+    *("methods", "nit", "nfev", "execution_time"),
+)
+WIDTH, MOST_LINES, MOST_LISTED = 100, 5, 3  # Of a printed result, of its message, and of a list.
 NOT_STORED = "it was not read before the result was pickled or copied"
 
 
@@ -27,17 +36,50 @@ class Sensitivity:
     v: list[Array]
 
 
-class MultistartResult(OptimizeResult):  # type: ignore[misc]
-    """SciPy cannot print a field that is a dict, if it is empty or its keys are not strings."""
+class Result(OptimizeResult):  # type: ignore[misc]
+    """It shows its main fields, in at most 20 lines or as a table, and has all the others too."""
 
     def __repr__(self) -> str:
-        shown = OptimizeResult(self)
-        if "failures" in self:
-            shown.failures = str({status.name: count for status, count in self.failures.items()})
+        rows = self._rows()
+        width = max(map(len, rows))
+        lines = (f"{name:>{width}}: {text}" for name, text in rows.items())
+        indent = " " * (width + 2)
+        return "\n".join(
+            textwrap.fill(
+                line, WIDTH, subsequent_indent=indent, max_lines=MOST_LINES if k == 0 else 1
+            )
+            for k, line in enumerate(lines)
+        )
+
+    def _repr_html_(self) -> str:
+        row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+        rows = (row.format(name, html.escape(text)) for name, text in self._rows().items())
+        return f"<table>{''.join(rows)}</table>"
+
+    def _rows(self) -> dict[str, str]:
+        rows = {name: _brief(self[name]) for name in SHOWN if name in self}
+        if isinstance(success := self.get("success"), np.ndarray):
+            rows["message"] = f"{np.count_nonzero(success)} of {success.size} members succeeded."
         if "minima" in self:
-            lines = (f"fun: {found.fun:.6g}, hits: {found.hits}" for found in self.minima)
-            shown.minima = "\n".join(lines) or "[]"
-        return repr(shown)
+            rows["minima"] = _brief([f"fun: {m.fun:.6g}, hits: {m.hits}" for m in self.minima])
+            rows["failures"] = str({Status(s).name: count for s, count in self.failures.items()})
+        return rows | {"more": f"{len(self.keys() - rows.keys())} other fields, listed by keys()"}
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        return f"an array of shape {value.shape}"
+    if isinstance(value, np.ndarray):
+        return np.array2string(
+            value, sys.maxsize, threshold=6, edgeitems=2, formatter={"all": _brief}
+        )
+    if isinstance(value, list):
+        return (
+            f"[{'; '.join(map(_brief, value[:MOST_LISTED]))}{'; ...' * (len(value) > MOST_LISTED)}]"
+        )
+    if isinstance(value, Status):
+        return f"{value:d} ({value.name})"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
 class UnavailableError(RuntimeError):

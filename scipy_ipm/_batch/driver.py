@@ -15,6 +15,7 @@ from .._diagnostics.progress import member_bar
 from .._numbers import Array
 from .._problem.budget import Budget, LimitError
 from .._solve import Task, attach_result
+from .._stored import Result
 from .._workers.agreement import require_same
 from .._workers.workers import Workers, worker_map
 from .work import Answer, Job, Work
@@ -44,7 +45,7 @@ class Batch:
         fields = {
             name: _entry(entry)[None].repeat(count, 0) for name, entry in (BLANK | blank).items()
         }
-        result = OptimizeResult({k: a.reshape(self.shape + a.shape[1:]) for k, a in fields.items()})
+        result = Result({k: a.reshape(self.shape + a.shape[1:]) for k, a in fields.items()})
         work = partial(Work, self.job, self.task.options, count, time.time() + budget.seconds_left)
         is_left = np.ones(count, dtype=bool)
         try:

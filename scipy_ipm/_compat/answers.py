@@ -51,7 +51,8 @@ def answer(
 
 def as_trust_constr(solution: Solution) -> OptimizeResult:
     """In trust-constr, `jac` lists the constraints' Jacobians, and a status of 0 is the limit."""
-    result = OptimizeResult(as_result(solution), jac=solution.jacobians)
+    result = as_result(solution)
+    result.jac = solution.jacobians
     if solution.status is not None:
         result.status = TRUST_CONSTR_STATUSES.get(solution.status, int(solution.status))
     if solution.status is Status.PRECISION_REACHED:

@@ -6,6 +6,7 @@ from html import escape
 from typing import NamedTuple
 
 WIDTH = 96
+LISTED_AT_MOST = 12  # Rows of a table.
 
 
 class Table(NamedTuple):
@@ -19,7 +20,9 @@ class Table(NamedTuple):
         return [list(self.header), *body]
 
     def is_numeric(self) -> list[bool]:
-        return [not isinstance(cell, str) for cell in self.rows[0]]
+        return [
+            any(not isinstance(c, str) for c in column) for column in zip(*self.rows, strict=True)
+        ]
 
     def text(self) -> str:
         cells = self.cells()

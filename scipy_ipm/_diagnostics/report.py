@@ -1,6 +1,6 @@
 """Explaining a result: the status, the residuals, and the active set."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from .._solution.active_set import active_sides
 from .._solution.record import Solution
 from .._solution.result import read_result, require_our_result
 from .._statuses import Status
-from .document import Document, Table
-
-LISTED_AT_MOST = 12
+from .document import LISTED_AT_MOST, Document, Table
+from .estimates import describe_estimates
+from .runs import compare_runs
 
 HEADLINES = {
     Status.CONVERGED: "Solved",
@@ -42,7 +42,7 @@ SHADOW_PRICES = (
 
 
 def report(
-    result: OptimizeResult,
+    result: OptimizeResult | Sequence[Any] | Mapping[str, OptimizeResult],
     variable_names: Sequence[str] | None = None,
     constraint_names: Sequence[str | Sequence[str]] | None = None,
 ) -> Document:
@@ -50,14 +50,16 @@ def report(
 
     Gives the status and what to try next, the residuals of the optimality conditions, and the
     active constraints and bounds with their shadow prices; for an infeasible problem, those in
-    conflict. For a fit it sums up the residuals. Long lists show their most important entries.
+    conflict. For a fit it gives the estimates with their standard errors and correlations, and the
+    reduced χ². Several runs are compared in one table. Long lists show their main entries.
 
     Parameters
     ----------
-    result : OptimizeResult
-        From one of this package's methods, by `minimize` or `least_squares`.
+    result : OptimizeResult, or a list or a dict of them
+        From one of this package's methods, or all that `curve_fit` returns with `full_output`. The
+        runs in a list, or in a dict by their names, may be SciPy's too.
     variable_names : sequence of str, optional
-        One for each variable.
+        One for each variable. After `curve_fit`, they are by default those in the model.
     constraint_names : sequence, optional
         For each constraint passed to `minimize`, a name or a list of names for its components. One
         flat list that names every component also works.
@@ -75,7 +77,16 @@ def report(
     >>> print(report(result, constraint_names=["budget"]))  # doctest: +ELLIPSIS
     Solved...
     """
+    if isinstance(result, tuple) and result[2:] and isinstance(result[0], np.ndarray):
+        result = result[2]["result"]
+    if isinstance(result, list | tuple | Mapping) and not isinstance(result, OptimizeResult):
+        return compare_runs(result)
+    return _explained(result, variable_names, constraint_names)
+
+
+def _explained(result: Any, variable_names: Any, constraint_names: Any) -> Document:
     require_our_result(result, "result")
+    variable_names = result.get("parameter_names") if variable_names is None else variable_names
     solution, is_fit = read_result(result), "cost" in result
     names, status = _Names(solution, variable_names, constraint_names), solution.status
     assert status is not None
@@ -95,12 +106,13 @@ def report(
         effort,
         Table("KKT residuals", ("residual", "size", "meaning"), rounded),
     ]
+    estimates = describe_estimates(result, solution, names.variable) if is_fit else []
     if is_fit and len(result.fun):
-        parts.insert(2, _misfit(result.fun, len(result.x)))
+        parts[2:2] = [*estimates, _misfit(result.fun, len(result.x))]
     if status is Status.INFEASIBLE:
         parts.append(_conflicts(solution, names))
     else:
-        parts += [_variables(solution.x, names), *_active(solution, names)]
+        parts += [_variables(solution.x, names)] * (not estimates) + _active(solution, names)
     if "minima" in result:
         parts += _minima(result)
     return Document(HEADLINES[status], parts)

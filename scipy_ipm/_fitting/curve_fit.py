@@ -86,7 +86,8 @@ def curve_fit(
         shrink it. It is infinite for the parameters that the data do not determine.
     infodict : dict
         With ``nfev``, ``fvec``, ``fjac``, ``ipvt`` and ``qtf`` as in SciPy, and ``result``, which
-        is that of `least_squares`. It comes only with `full_output`, as do the next two.
+        is that of `least_squares` with ``pcov`` and ``parameter_names``, for `report`.
+        It comes only with `full_output`, as do the next two.
     mesg : str
         The result's message.
     ier : int
@@ -151,6 +152,8 @@ def curve_fit(
         warnings.warn(fitted.doubt, OptimizeWarning, stacklevel=2)
     if not full_output:
         return fitted.x, fitted.pcov
+    assert fitted.result is not None
+    fitted.result.update(pcov=fitted.pcov.copy(), parameter_names=_names(f, len(start)))
     return fitted.x, fitted.pcov, _information(fitted.result), fitted.message, fitted.status
 
 
@@ -161,13 +164,24 @@ def _read_start(p0: Any) -> Array:
     return start.ravel()
 
 
+def _signature(f: Callable[..., Any]) -> tuple[list[str], str]:
+    """The names of the model's parameters, and that of any `*parameters` after them."""
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return [], "p"
+    named = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return named[1:], next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), "p")
+
+
+def _names(f: Callable[..., Any], n: int) -> list[str]:
+    named, rest = _signature(f)
+    return named[:n] + [f"{rest}[{k}]" for k in range(n - len(named))]
+
+
 def _default_start(f: Callable[..., Any], bounds: Any) -> Array:
     """A parameter starts midway between two bounds, 1 inside a single bound, and otherwise at 1."""
-    try:
-        parameters = list(inspect.signature(f).parameters.values())
-    except (TypeError, ValueError):
-        parameters = []
-    n = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
+    n = len(_signature(f)[0])
     if n < 1:
         raise ValueError("Unable to determine number of fit parameters from `f`. Give `p0`")
     box = read_sides(bounds, n)

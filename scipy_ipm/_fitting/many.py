@@ -11,6 +11,7 @@ from .._interface.constraints import listed
 from .._interface.functions import as_numbers
 from .._numbers import Array
 from .._statuses import Status
+from .._stored import Result
 from .data import Data
 from .least_squares import posed_fit, read_sides
 from .members import Fits
@@ -49,7 +50,7 @@ def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: int) -> Optim
 
     def view(result: OptimizeResult, is_interrupted: Any) -> OptimizeResult:
         result.status[is_interrupted] = STATUSES[Status.CALLBACK]
-        return OptimizeResult(
+        return Result(
             {
                 name: part if shape else part[0, ...]
                 for name, part in result.items()

@@ -12,7 +12,7 @@ from .._problem.budget import LimitError
 from .._solution.record import Solution
 from .._solution.result import as_result
 from .._statuses import Status
-from .._stored import MultistartResult
+from .._stored import Result
 from .ridges import Pair
 from .terrain import Terrain
 
@@ -60,14 +60,12 @@ class Minima:
         """The best run, with the distinct minima."""
         if not self._runs:
             return None
-        minima = [
-            OptimizeResult(as_result(_best(group)), hits=len(group)) for group in self._groups
-        ]
+        minima = [Result(as_result(_best(group)), hits=len(group)) for group in self._groups]
         minima.sort(key=lambda run: run.fun)
         lowest = min(self._runs, key=lambda run: run.rank(SLIGHT_VIOLATION))
-        best = minima[0] if minima else OptimizeResult(as_result(lowest), hits=0)
+        best = minima[0] if minima else Result(as_result(lowest), hits=0)
         failures = dict(self._failures + Counter({Status.LIMIT_REACHED: self.skipped}))
-        return MultistartResult(best, minima=minima, failures=failures, total_nfev=self.nfev)
+        return Result(best, minima=minima, failures=failures, total_nfev=self.nfev)
 
     def _home(self, run: Solution, groups: list[Group], terrain: Terrain) -> Group | None:
         def pair(other: Solution) -> Pair:

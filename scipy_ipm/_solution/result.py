@@ -10,6 +10,7 @@ from .._interface.functions import as_numbers
 from .._migrations import upgraded
 from .._numbers import Array, largest
 from .._statuses import Status
+from .._stored import Result
 from .record import Solution
 
 # The fields of a fit that hold what `minimize` has under other names.
@@ -18,7 +19,7 @@ OF_A_FIT = {"cost": "fun", "ncalls": "nfev"}
 
 def as_result(solution: Solution) -> OptimizeResult:
     """Make the result of `minimize`, which shares only the record's details and Jacobians."""
-    result = OptimizeResult(
+    result = Result(
         x=solution.x.copy(),
         fun=solution.fun,
         grad=solution.gradient.copy(),

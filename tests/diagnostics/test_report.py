@@ -3,10 +3,11 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from scipy.optimize import Bounds, LinearConstraint
 
 from problems import ball, banded, hs71, linear, nearest
-from scipy_ipm import Status, minimize, report
+from scipy_ipm import Status, curve_fit, least_squares, minimize, report
 
 
 def table(document, title):
@@ -87,3 +88,40 @@ def test_the_wrong_number_of_names(names):
 def test_a_result_from_scipy_is_refused():
     with pytest.raises(TypeError, match="result must be"):
         report(scipy.optimize.minimize(lambda x: x @ x, [1.0]))
+
+
+def test_runs_are_compared_in_one_table():
+    ours, stopped = minimize(**hs71()), minimize(**hs71(), options={"maxiter": 1})
+    keywords = hs71() | {"hess": None}
+    theirs = [
+        scipy.optimize.minimize(**keywords, method="trust-constr"),
+        scipy.optimize.minimize(lambda x: 20 + x @ x, [1.0]),
+    ]
+    rows = table(report([ours, stopped, *theirs]), "Runs")
+    assert [row[0] for row in rows] == ["1: loqo", "2: loqo", "3: trust-constr", "4: SciPy"]
+    assert [row[1] for row in rows] == ["solved", "limit reached", "solved", "solved"]
+    assert [float(row[2]) for row in rows] == pytest.approx(
+        [r.fun for r in (ours, stopped, *theirs)]
+    )
+    assert (int(rows[0][7]), rows[3][-1]) == (ours.nfev, "-")
+    assert [row[0] for row in table(report({"a": ours, "b": theirs[1]}), "Runs")] == ["a", "b"]
+    with pytest.raises(TypeError, match="result must be"):
+        report([ours, 3])
+
+
+@pytest.mark.parametrize("source", ["curve_fit", "its result", "least_squares"])
+def test_a_fit_has_what_an_experimenter_would_publish(source):
+    x = np.arange(8.0)
+    y = 2 * x + np.random.default_rng(0).normal(size=8)
+    answer = curve_fit(lambda x, slope, *rest: slope * x + rest[0], x, y, [1, 1], full_output=True)
+    fit = least_squares(lambda p: p[0] * x + p[1] - y, [1, 1])
+    document = report({"curve_fit": answer, "its result": answer[2]["result"]}.get(source, fit))
+    wanted, rows = scipy.stats.linregress(x, y), table(document, "Estimates")
+    names = ["x[0]", "x[1]"] if source == "least_squares" else ["slope", "rest[0]"]
+    assert [row[0] for row in rows] == names
+    errors = [wanted.stderr, wanted.intercept_stderr]
+    assert [float(row[2]) for row in rows] == pytest.approx(errors, rel=5e-3)
+    correlation = -x.mean() / np.sqrt(np.mean(x**2))
+    assert float(table(document, "Correlations")[0][1]) == pytest.approx(correlation, abs=1e-3)
+    sentence = f"6 degrees of freedom, so the reduced χ² is {2 * fit.cost / 6:.4g}"
+    assert sentence in " ".join(str(document).split())

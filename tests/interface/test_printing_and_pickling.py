@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -94,6 +95,10 @@ RESULTS = {
     "Solver, cold after a failed warm start": lambda: solved(10, 3)[1],
     "Solver, failed from both starts": lambda: solved(10, -1)[1],
     "Solver's sensitivity": lambda: solved(10)[0].sensitivity(),
+    "a batch": lambda: Solver(lambda x, p: (x[0] - p) ** 2, [0], 1).solve_many([1, np.nan]),
+    "a batch of fits": lambda: curve_fit(
+        lambda x, a: a * x, [1, 2], [[2, 5]], axis=1, full_output=True
+    )[2]["result"],
     "report": lambda: report(minimize(**BOXED)),
     "check": lambda: check_derivatives(rosen, [0.5, 2], jac=rosen_der),
     "failed check": lambda: check_derivatives(rosen, [0.5, 2], jac=lambda x: x),
@@ -135,6 +140,8 @@ def shown(result):
 def test_it_prints_the_same_after_a_pickle_or_a_copy(name):
     result = RESULTS[name]()
     assert " object at 0x" not in repr(result)
+    if isinstance(result, optimize.OptimizeResult):
+        assert len(repr(result).splitlines()) <= 20
     for restored in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
         assert type(restored) is type(result)
         assert shown(restored) == shown(result)
@@ -144,3 +151,10 @@ def test_a_search_shows_its_minima_and_failures():
     text = repr(RESULTS["multistart with a failure"]())
     assert "hits: 1" in text
     assert "failures: {'NOT_FINITE': 1}" in text
+
+
+def test_a_result_is_a_table_in_a_notebook():
+    result = minimize(**BOXED)
+    result.message = "a < b"
+    rows = {row[0].text: row[1].text for row in ElementTree.fromstring(result._repr_html_())}
+    assert (rows["message"], rows["x"], rows["status"]) == ("a < b", "[1 0.5]", "0 (CONVERGED)")
