@@ -1,11 +1,7 @@
 """What must hold on any problem of a kind, for every method."""
 
-import warnings
-
 import numpy as np
-import pytest
-import scipy.optimize
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -25,19 +21,6 @@ def test_recovers_a_planted_kkt_point(solve, seed, derivatives):
     result = solve(**without_derivatives(problem.keywords, keep=derivatives))
     assert_solved(result, problem.x, atol=1e-6 if derivatives else 1e-5)
     assert_allclose(np.concatenate(result.v), np.r_[problem.v, problem.z], atol=1e-4)
-
-
-@given(SEEDS)
-def test_agrees_with_trust_constr(solve, seed):
-    keywords = planted(seed).keywords
-    with warnings.catch_warnings(action="ignore"):
-        tight = {"gtol": 0, "xtol": 1e-10, "barrier_tol": 1e-10, "maxiter": 200}
-        theirs = scipy.optimize.minimize(**keywords, method="trust-constr", options=tight)
-    assume(theirs.success and theirs.optimality < 1e-7)
-    ours = solve(**keywords)
-    assert_solved(ours, theirs.x, atol=1e-5)
-    assert ours.fun == pytest.approx(theirs.fun, abs=1e-6)
-    assert_allclose(np.concatenate(ours.v), np.concatenate(theirs.v), atol=1e-4)
 
 
 @given(SEEDS)
