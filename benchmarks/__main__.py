@@ -18,6 +18,7 @@ TABLES = (
     "collocation",
     "loops",
     "fits",
+    "batches",
     "coverage",
     "large",
     "scale",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import autodiff as with_jax
+from . import batches as many_at_once
 from . import coverage as error_bars
 from . import everyday as everyday_calls
 from . import fits as fitting
@@ -111,6 +112,12 @@ def loops() -> dict[str, str]:
 
 def fits() -> dict[str, str]:
     return {"fits": tables.markdown(fitting.HEADER, fitting.compared())}
+
+
+def batches() -> dict[str, str]:
+    together = tables.markdown(many_at_once.HEADER, many_at_once.compared())
+    plain = tables.markdown(many_at_once.PLAIN_HEADER, many_at_once.plain())
+    return {"batches": f"{together}\n\n{many_at_once.memory()}", "plain": plain}
 
 
 def large() -> dict[str, str]:
