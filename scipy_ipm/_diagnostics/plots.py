@@ -116,7 +116,7 @@ def _draw_field(axes: "Axes", field: str, histories: list[Any], labels: Sequence
             axes.transData + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
         )
         if (restoring := history["restoring"].astype(bool)).any():
-            axes.scatter(nit[restoring], values[restoring], 40, line.get_color(), marker="x")
+            axes.scatter(nit[restoring], values[restoring], marker="x", color=line.get_color())
     if is_logarithmic:
         axes.set_yscale("log")
         if field != "tr_radius" and (everything == 0).any():

@@ -26,7 +26,8 @@ def test_has_every_field_of_trust_constr_with_the_same_meaning(solve):
 def test_fields_agree_with_each_other(solve):
     result = solve(**hs71())
     assert_solved(result, HS71_X)
-    assert (type(result), type(result.success), type(result.message)) == (OptimizeResult, bool, str)
+    assert isinstance(result, OptimizeResult)
+    assert (type(result.success), type(result.message)) == (bool, str)
     assert result.solver_status is Status.CONVERGED
     assert result.fun == problems.hs71_objective(result.x)
     assert_allclose(result.v[0], HS71_V, atol=1e-6)

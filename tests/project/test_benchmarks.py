@@ -180,3 +180,13 @@ def test_a_figure_replaces_only_its_own_place(tmp_path, monkeypatch):
     for figure in ("first", "second"):
         command.write({"a": figure})
         assert page.read_text() == text.format(f"{figure}\n", "kept\n")
+
+
+def test_the_batches_are_judged_against_their_peers():
+    pytest.importorskip("casadi")
+    from benchmarks import batches
+
+    for *_, together, worse in batches.compared(members=4):
+        assert (together, worse) == ("100.0%", 0)
+    ((_, fits, ours, theirs, lost, *_),) = batches.plain([(30, 2)])
+    assert fits >= ours >= theirs > lost == 0
