@@ -135,6 +135,19 @@ def nonconvex(draw):
     )
 
 
+@st.composite
+def jamming(draw):
+    """Wächter and Biegler's family: the least x with x² ≥ a and x ≥ b, from below zero."""
+    lower, x0 = draw(numbers(2, 0.5, 2)), draw(numbers(1, -5, -1.5))
+    bends, normals, free = (
+        np.array([[[2.0]], [[0.0]]]),
+        np.array([[0.0], [1.0]]),
+        np.full(1, np.inf),
+    )
+    rows = lower, np.full(2, np.inf)
+    return Problem(np.zeros((1, 1)), np.ones(1), 0.0, bends, normals, rows, (-free, free), x0)
+
+
 def decay(t, height, rate, base):
     return height * np.exp(-rate * t) + base
 

@@ -1,7 +1,7 @@
 """The stage beside the ordinary solver, on problems whose numbers Hypothesis draws."""
 
 import numpy as np
-from hypothesis import event, given
+from hypothesis import assume, event, given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, NonlinearConstraint
 
@@ -33,6 +33,8 @@ UNITS = st.sampled_from([1.0, 1e-7, 1e5])
 
 @given(convex(), numbers((MEMBERS, 4), -1, 1), UNITS, UNITS)
 def test_a_convex_member_is_as_low_as_a_single_solve(problem, tilts, unit, worth):
+    # A single solve may overstep a row whose every term is below its tolerance.
+    assume(not any(0 < np.abs(row).max() < 1e-3 for row in problem.normals))
     for member, x in solved_together(problem, tilts[:, : len(problem.x0)], unit, worth):
         single = minimize(**member.keywords())
         assert not single.success or member.fun(x) <= single.fun + 1e-6 * (1 + abs(single.fun))

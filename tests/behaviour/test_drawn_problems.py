@@ -10,8 +10,9 @@ from hypothesis import Phase, assume, find, given, settings
 from hypothesis import strategies as st
 
 from scipy_ipm import curve_fit, least_squares, minimize
-from strategies import DERIVATIVES, convex, fits, nonconvex
+from strategies import DERIVATIVES, convex, fits, jamming, nonconvex
 
+NONCONVEX = st.one_of(nonconvex(), nonconvex(), jamming())
 CLOSE = 1e-5  # In an objective of about 1.
 
 
@@ -46,7 +47,7 @@ def test_a_convex_problem_ends_no_higher_than_trust_constr(method, problem, deri
     assert_solving_again_gains_nothing(problem, result, derivatives)
 
 
-@given(nonconvex(), DERIVATIVES, st.booleans())
+@given(NONCONVEX, DERIVATIVES, st.booleans())
 def test_a_nonconvex_problem_ends_at_a_local_minimum(method, problem, derivatives, published):
     result = run(problem, method, derivatives, published)
     assume(not (published and method) or (result.success and result.cause != "saddle"))
@@ -111,4 +112,4 @@ def test_these_problems_call_for_each_methods_own_kind_of_step(name, published, 
         return kind in run(drawn[0], name, drawn[1], published).history["step_kind"][:-1]
 
     search = settings(max_examples=300, phases=[Phase.generate], derandomize=True)
-    assert takes_it(find(st.tuples(nonconvex(), DERIVATIVES), takes_it, settings=search))
+    assert takes_it(find(st.tuples(NONCONVEX, DERIVATIVES), takes_it, settings=search))
