@@ -94,6 +94,7 @@ STOPPING: dict[str, Switch] = {
     ),
     "Leaving plateaus": _without("_run.at_candidate.leave_plateau"),
     "Rescaling at the end": _without("_run.restarts.rescale_if_shrunk"),
+    "Looking beyond a fit's plateau": _without("_run.restarts.look_further"),
     "Returning to a lower point": _without("_run.at_candidate.return_to_lowest"),
 }
 RECOVERY: dict[str, Switch] = {

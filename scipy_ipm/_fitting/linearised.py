@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._curvature.lagrangian_hessian import LARGEST_FORMED_OPERATOR
+from .._differences.box import Box
 from .._interface.functions import UserStop, as_numbers
 from .._interface.sparse_arrays import as_sparse
 from .._linalg.hessian import Hessian
@@ -18,6 +19,7 @@ from .._linalg.matrices import Matrix, SparseMatrix, from_scipy, scale_columns, 
 from .._numbers import EPS, Array, largest
 from .._problem.scaling import Scaling
 from .losses import Loss
+from .plateau import better_start
 
 MOST_DENSE_ENTRIES = 10**6  # Of a Jacobian that is given as sparse or as an operator.
 PROBES = 8  # Products from which the sizes of an operator's columns are estimated.
@@ -143,6 +145,11 @@ class Linearised:
             zero = LEAST_SHARE * min(self.variation(scales), 1.0) + ABOVE_ROUNDING * self.rounding
             self._size = abs(cost) + zero or EPS
         return self._size
+
+    def better_start(self, box: Box) -> Array | None:
+        """Another place to go on from, if some parameters have no effect here."""
+        arguments = self.x, self.residuals, self.jacobian, box, self._shared.residuals_at
+        return better_start(*arguments) if self.is_dense else None
 
     def diagonal(self, scaling: Scaling) -> Array:
         """Of J'J, roughly."""

@@ -20,6 +20,7 @@ SAME_SLOPE = 10.0  # If a push changes the slopes by less than this factor, the 
 FIRST_MULTIPLIER = 10.0  # Times μ.
 LARGEST_FIRST_PRODUCT = 1e3  # Times μ, so that a bound of 1e9 does not swamp the others.
 LARGEST_FIRST_MULTIPLIER = 1e3
+COST_SHARE = 0.01  # Of a fit's cost: the most that the first products d z may add up to.
 LARGEST_FIT = 1000  # Variables and constraints.
 FUNNEL = 1e4  # Times the first violation: the most that the run may reach.
 RESTART_BARRIER = 0.1
@@ -45,6 +46,11 @@ def cold_start(origin: InitialScaling, work: Workspace, is_central: bool = False
     mu = work.options.initial_barrier_parameter
     problem = with_funnel(problem, moved, work.options)
     z = mu * np.minimum(FIRST_MULTIPLIER, LARGEST_FIRST_PRODUCT / moved.distance)
+    if (
+        moved.user.fit and len(z) and not problem.m
+    ):  # A barrier that outweighed the cost would lead uphill.
+        share = min(COST_SHARE * moved.objective / moved.distance.dot(z), 1.0) or 1.0
+        mu, z = share * mu, share * z
     return _with_constraint_multipliers(problem, moved, z, mu, work)
 
 

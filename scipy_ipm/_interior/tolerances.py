@@ -16,6 +16,8 @@ ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least val
 BEND_SHARE = 0.5
 LEAST_VARIATION = 1e-2  # In the user's units, for a minimum as flat as that of x⁴.
 FTOL_SHARE = 0.1  # Of the widest variation, but no more than that: the same size for `ftol`.
+# A fall in χ², which at a stall is all that a fit may leave. Its optimum may lie at infinity.
+INSIGNIFICANT = 0.1
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
 RESTING_DECREMENT = 1e-9  # Of the size.
@@ -112,6 +114,8 @@ class Tolerances:
         if iterate.point.user.fit:  # Only `ftol` says when the cost is as good as zero.
             least, product = self.ftol * size, product * (level is not Level.TIGHT)
             decrement = decrement * (level is not Level.TIGHT) * iterate.point.objective / size
+            if level is Level.STALLED:
+                decrement = max(decrement, INSIGNIFICANT / len(iterate.point.user.fit.residuals))
         elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
             own = value + min(FTOL_SHARE * self.widest_variation(iterate), LEAST_VARIATION)

@@ -6,6 +6,7 @@ from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
+from .._differences.box import Box
 from .._differences.differences import Differences, Estimate
 from .._linalg.hessian import Hessian
 from .._linalg.matrices import Matrix, SparseMatrix
@@ -36,10 +37,14 @@ class LinearisedFit(Protocol):
     The methods that take a scaling give scaled values, of the free variables alone.
     """
 
+    residuals: Array
+
     @property
     def is_dense(self) -> bool: ...
 
     def size(self, cost: float, scales: Array) -> float: ...
+
+    def better_start(self, box: Box) -> Array | None: ...
 
     def diagonal(self, scaling: Scaling) -> Array: ...
 

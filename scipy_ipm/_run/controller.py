@@ -26,6 +26,7 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
         at_candidate.leave_plateau,
         at_candidate.return_to_lowest,
         restarts.rescale_if_shrunk,
+        restarts.look_further,
         at_candidate.succeed,
     ),
     Event.INACCURATE: (refinement.refine_differences,),

@@ -7,10 +7,12 @@ import numpy as np
 from .._interior import start
 from .._interior.iterate import Iterate, StepKind
 from .._interior.sqp import GOOD_START, sqp_step_from_start
+from .._interior.warm_start import lifted
 from .._methods.projected import with_bound_multipliers
 from .._numbers import ROUNDING_MARGIN, Array
+from .._problem.function import NotFiniteError
 from .._recovery.outward import SIGNIFICANT
-from .._scaling.initial import scale_at
+from .._scaling.initial import scale_at, scale_at_start
 from .._scaling.tiny import TINY, bending
 from .failures import give_up
 from .state import Next, RunState
@@ -68,6 +70,23 @@ def rescale_if_shrunk(run: RunState, iterate: Iterate) -> Next:
     return rescale(run, iterate, bends) if bends.any() and run.is_assisted else None
 
 
+def look_further(run: RunState, iterate: Iterate) -> Next:
+    """A fit goes on from where its idle parameters have an effect. It returns if that is worse."""
+    old, fit, work = iterate.problem, iterate.point.user.fit, run.work
+    if not fit or old.m or not run.is_assisted or run.uses["further"]:
+        return None
+    run.uses["further"] += 1
+    if iterate.point.objective < work.tolerances.size(iterate) / 2:  # The fit is exact.
+        return None
+    if (x := fit.better_start(old.model.box)) is None:
+        return None
+    try:
+        origin = scale_at_start(old.model, x)
+    except NotFiniteError:
+        return None
+    return steps_from(run, start.cold_start(origin, work))
+
+
 def refit_multipliers(run: RunState, iterate: Iterate) -> Next:
     """The best point may be the answer, with only the run's multipliers astray.
 
@@ -80,8 +99,10 @@ def refit_multipliers(run: RunState, iterate: Iterate) -> Next:
     if (point := problem.point_at(problem.unadjusted(best.point.user), best.point.user)) is None:
         return None
     fresh = Iterate(problem, point, 0 * iterate.y, 0 * iterate.z, 0.0)
-    step = sqp_step_from_start(fresh, run.work, GOOD_START)
-    return step and steps_from(run, step)
+    step = (
+        lifted(fresh, 0.0) if point.user.fit else sqp_step_from_start(fresh, run.work, GOOD_START)
+    )
+    return None if step is None else steps_from(run, step)
 
 
 def restart(run: RunState, iterate: Iterate) -> Next:

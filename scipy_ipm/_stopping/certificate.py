@@ -28,6 +28,7 @@ from .._linalg.factorization import Factorization
 from .._linalg.krylov import generic_direction
 from .._linalg.linear_solver import FactorizationError
 from .._numbers import EPS, ROUNDING_MARGIN, Array, largest
+from .._problem.function import LinearisedFit
 from .outcome import Condition
 from .quadratic_model import QuadraticModel
 
@@ -155,31 +156,35 @@ class Certificate:
     def _is_stationary(self) -> bool:
         """The gradient must be small, as far as its errors allow."""
         iterate, tolerances = self.model.iterate, self.model.work.tolerances
-        if tolerances.ftol:  # With negative curvature, a small decrement is no evidence.
-            is_convex = iterate.problem.is_noisy or not self.curvature.negative_curvature()
-            return (self.level is not Level.TIGHT and is_convex) or self._meets_ftol()
-        if self.level is Level.TIGHT:
+        fit, is_tight = iterate.point.user.fit, self.level is Level.TIGHT
+        if tolerances.ftol and not fit:
+            return not (is_tight and iterate.problem.is_forward and self.needs_finer_differences)
+        if fit and not self._is_orthogonal(fit) and (is_tight or not self._has_nothing_left()):
+            return False
+        # Constraints pass an error from one column to the others, so their gradient counts too.
+        if fit and not iterate.problem.m:
+            return True
+        if is_tight:
             return self._meets_gtol()
         residual, error = stationarity(iterate), self.gradient_error + self._rounding()
         is_small = tolerances.is_small(iterate, residual + error, ERROR_MARGIN)
         return is_small or self._errors_explain(residual, error + largest(self.gradient_error))
 
-    def _meets_ftol(self) -> bool:
-        """Forward differences must not hide more than it allows.
-
-        A fit's residuals must be orthogonal to each column of J, as in MINPACK, errors included.
-        """
-        model, n, fit = self.model, self.model.problem.n, self.model.iterate.point.user.fit
-        if fit is None:
-            return not (model.problem.is_forward and self.needs_finer_differences)
-        allowed = model.work.tolerances.allowed(model.iterate).decrement
+    def _is_orthogonal(self, fit: LinearisedFit) -> bool:
+        """MINPACK's test of the angle between the residuals and each column of J."""
+        model, n = self.model, self.model.problem.n
         # Unless probes have shown it, the error is that of a differenced cost, and far too large.
         is_shown = self.curvature.slopes is not None and len(self.curvature.slopes) > 0
         slopes = np.abs(model.residual[:n]) + self.gradient_error * is_shown
         columns = fit.diagonal(model.problem.scaling) + NO_EFFECT * model.flat[:n]
-        is_orthogonal = largest(slopes**2 / columns) <= COLUMN_MARGIN * allowed + self._uncertainty
-        # Constraints pass an error from one column to the others, so the user's units count too.
-        return is_orthogonal and (not model.problem.m or self._meets_gtol())
+        allowed = model.work.tolerances.allowed(model.iterate).decrement
+        return largest(slopes**2 / columns) <= COLUMN_MARGIN * allowed + self._uncertainty
+
+    def _has_nothing_left(self) -> bool:
+        """A small decrement is evidence enough, unless it rests on negative curvature."""
+        is_convex = self.model.problem.is_noisy or not self.curvature.negative_curvature()
+        allowed = max(STALLED_TOLERANCE * self.model.size, self._uncertainty)
+        return is_convex and self.decrement <= allowed
 
     def _meets_gtol(self) -> bool:
         """With differences, the gradient and their error must both be as small as they can show."""
