@@ -71,13 +71,9 @@ def measure_roughness(
     `earlier` is the noise that was measured last. A jump is huge only beside the values' `terms`.
     """
     noise, variation, last, clear = np.zeros((4, len(value)))
-    has_kink, is_smooth, repeated = np.zeros((3, len(value)), dtype=bool)
+    has_kink, is_smooth, repeated, is_bent = np.zeros((4, len(value)), dtype=bool)
     for spacing in SPACINGS:
-        if (
-            is_brief
-            and SPACINGS[1] < spacing < SPACINGS[-1]
-            and not (repeated.any() or clear.any())
-        ):
+        if is_brief and SPACINGS[1] < spacing < SPACINGS[-1] and not (repeated | is_bent).any():
             continue
         radius = np.maximum(spacing * scales, RESOLVED * EPS * np.abs(x))
         if (line := _line(x, radius, box, interior)) is None:
@@ -87,8 +83,10 @@ def measure_roughness(
         if _leaves_domain(changes, np.abs(value) + terms):
             return Roughness(noise, variation, has_kink, spacing < SPACINGS[-1])
         misfit, slope, bend, repeats, is_erratic = _fit(offsets, changes)
-        # A clear slope that a short line fails to bear out belongs to a narrow feature.
-        if (LEVEL * (slope + bend + misfit) < clear * spacing).any() and spacing <= SPACINGS[2]:
+        # A clear slope that soon bends, and that a short line refutes, is a narrow feature's.
+        is_bent = (clear > 0) & (misfit > clear * SPACINGS[0])
+        is_narrow = is_bent & (LEVEL * (slope + bend + misfit) < clear * spacing)
+        if is_narrow.any() and spacing <= SPACINGS[2]:
             return Roughness(0 * noise, np.maximum(variation, clear), has_kink & False, False)
         clear = np.maximum(clear, (SMOOTH * misfit < slope) * slope / spacing)
         is_fitted, is_sloped = misfit < WELL_FITTED * bend, LEVEL * misfit < slope

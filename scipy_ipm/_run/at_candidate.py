@@ -5,6 +5,7 @@ import math
 from .._interior.iterate import Iterate, StepKind
 from .._interior.sqp import sqp_step_from_start
 from .._interior.start import RESTART_BARRIER, recentred, restart
+from .._interior.tolerances import Level
 from .._interior.warm_start import lifted
 from .._methods.projected import with_bound_multipliers
 from .._numbers import ROUNDING_MARGIN, largest
@@ -66,6 +67,12 @@ def return_to_lowest(run: RunState, iterate: Iterate, unseen: float | None = Non
     if run.may_use("return", len(CEILINGS)):  # The ceiling keeps the steps from coming back.
         problem = problem.below(lower.fun + CEILINGS[run.uses["return"] - 1] * rise)
         point = problem.point_at(problem.unadjusted(lower))
+    elif iterate.point.user.fit and run.certificate and run.certificate.is_minimum:
+        # On the way to an optimum at infinity, every probe finds a slightly lower point.
+        allowed = work.tolerances.allowed(iterate, Level.STALLED).decrement
+        end = problem.point_at(problem.unadjusted(lower))
+        if end is not None and problem.scaling.objective(rise) <= allowed:
+            return succeed(run, Iterate(problem, end, iterate.y, iterate.z, iterate.mu))
     if point is None:
         return Outcome(Status.STALLED, run.monitor.best, LOWER_POINT)
     work.curvature.restart()
