@@ -20,7 +20,7 @@ from .._workers.agreement import require_same
 from .._workers.workers import Workers, worker_map
 from .work import Answer, Job, Work
 
-CHUNK_ENTRIES, LARGEST_CHUNK = 2**19, 2000  # In a chunk's largest array, and its members.
+CHUNK_ENTRIES, LARGEST_CHUNK = 2**20, 2000  # In a chunk's largest array, and its members.
 ALONE_CHUNK = 8  # Members that a worker is given at once, to solve each alone.
 WAVE = 8  # Chunks for each worker that are handed over at once.
 UNFINISHED = "It was not finished when `max_time` was reached, or the call was interrupted."

@@ -1,8 +1,7 @@
 """A problem's objective and constraints as one function of the free variables, for many members."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import LinearConstraint
@@ -16,8 +15,10 @@ from .broadcasting import Broadcast
 from .limits import Limits
 from .smooth import Smooth
 
+# From the leaves of p, to the arguments that the functions take after x.
+Joined: TypeAlias = Callable[[list[Any]], Any]
+
 BLOCK = 2**17  # The entries of x and p in one call, so that its temporaries stay in the cache.
-MOST_LOOPED = 6  # Variables, for which a loop over the stencil beats the ordinary solver.
 
 
 class Layout(NamedTuple):
@@ -50,7 +51,7 @@ class Layout(NamedTuple):
         return self.whole(self.limits.inside(x[self.free, None]))[:, 0]
 
 
-def mapped(functions: list[Any], layout: Layout, joined: Callable[[list[Any]], Any]) -> Any:
+def mapped(functions: list[Any], layout: Layout, joined: Joined) -> Any:
     from .mapped import Mapped  # Only here, since it imports JAX.
 
     return Mapped(functions, layout, joined)
@@ -60,15 +61,11 @@ def value_functions(given: Arguments) -> list[Callable[..., Any]]:
     """The objective and each constraint, as functions of x and then any parameters."""
 
     def of_constraint(item: Any) -> Any:
-        if isinstance(item, LinearConstraint):
-            return partial(_product, item.A)
-        return (
-            partial(_with_args, item["fun"], tuple(item.get("args", ())))
-            if isinstance(item, Mapping)
-            else item.fun
-        )
+        if isinstance(item, Mapping):
+            return lambda *inputs: item["fun"](*inputs, *item.get("args", ()))
+        return (lambda x, *p: item.A @ x) if isinstance(item, LinearConstraint) else item.fun
 
-    fun = partial(_first, given.fun) if given.jac is True else given.fun
+    fun = (lambda *inputs: given.fun(*inputs)[0]) if given.jac is True else given.fun
     return [fun, *map(of_constraint, given.constraints)]
 
 
@@ -80,59 +77,25 @@ def traced_functions(
     return [function.traceable(*sample) if function else item.A for function, item in pairs]
 
 
-def _product(matrix: Any, x: Array, *p: Any) -> Any:
-    return matrix @ x
+def smooth(
+    functions: list[Any], layout: Layout, leaves: list[Array], joined: Joined, may_loop: bool
+) -> Smooth:
+    """Of one chunk, whose `leaves` have a leading axis of members."""
+    by_column, size = [np.moveaxis(leaf, 0, -1).copy() for leaf in leaves], 1 + layout.limits.m
+    block = max(BLOCK // (len(layout.lower) + sum(leaf[:1].size for leaf in leaves)), 1)
 
-
-def _with_args(function: Any, args: tuple[Any, ...], *inputs: Any) -> Any:
-    return function(*inputs, *args)
-
-
-def _first(function: Any, *inputs: Any) -> Any:
-    return function(*inputs)[0]
-
-
-class Functions:
-    """Of one chunk. `leaves` have a leading axis of members, and `joined` makes them arguments."""
-
-    def __init__(
-        self,
-        functions: list[Any],
-        layout: Layout,
-        leaves: list[Array],
-        joined: Callable[[list[Any]], Any],
-    ) -> None:
-        self._functions, self._layout, self._leaves, self._joined = (
-            functions,
-            layout,
-            leaves,
-            joined,
-        )
-        self._by_column = [np.ascontiguousarray(np.moveaxis(leaf, 0, -1)) for leaf in leaves]
-        self._block = max(BLOCK // (len(layout.lower) + sum(leaf[:1].size for leaf in leaves)), 1)
-
-    def smooth(self, may_loop: bool = False) -> Smooth:
-        limits = self._layout.limits
-        call = Broadcast(
-            self._together,
-            self._single,
-            1 + limits.m,
-            may_loop or len(self._layout.free) <= MOST_LOOPED,
-        )
-        return Smooth(limits, call.calls)
-
-    def _together(self, members: Array, x: Array) -> Array:
-        values, x = np.empty((1 + self._layout.limits.m, len(members))), self._layout.whole(x)
-        for start in range(0, len(members), self._block):
-            some, block = members[start : start + self._block], slice(start, start + self._block)
-            p = self._joined([leaf.take(some, axis=-1) for leaf in self._by_column])
-            parts = [
-                as_numbers(f(x[:, block].copy(), *p), "a value").reshape(-1, len(some))
-                for f in self._functions
-            ]
-            np.concatenate(parts, out=values[:, block])
+    def together(members: Array, x: Array) -> Array:
+        values, x = np.empty((size, len(members))), layout.whole(x)
+        for some in (slice(start, start + block) for start in range(0, len(members), block)):
+            p = joined([leaf.take(members[some], axis=-1) for leaf in by_column])
+            parts = (as_numbers(f(x[:, some].copy(), *p), "a value") for f in functions)
+            np.concatenate(
+                [part.reshape(-1, len(members[some])) for part in parts], out=values[:, some]
+            )
         return values.T
 
-    def _single(self, member: int, x: Array) -> Array:
-        x, p = self._layout.whole(x), self._joined([leaf[member] for leaf in self._leaves])
-        return np.concatenate([f(x.copy(), *p) for f in self._functions], axis=None)
+    def single(member: int, x: Array) -> Array:
+        x, p = layout.whole(x), joined([leaf[member] for leaf in leaves])
+        return np.concatenate([f(x.copy(), *p) for f in functions], axis=None)
+
+    return Smooth(layout.limits, Broadcast(together, single, size, may_loop).calls)

@@ -1,6 +1,5 @@
 """Values and exact derivatives for many members, by `jax.vmap`. This module imports JAX."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from .._interface.sparse_arrays import as_sparse
 from .._numbers import Array
 from .broadcasting import NoBroadcastError
-from .functions import Layout
+from .functions import Joined, Layout
 from .smooth import Calls, Smooth
 
 WIDTHS = (1, 16, 256)  # The points in one call. Each width is compiled when it is first needed.
@@ -19,9 +18,7 @@ WIDTHS = (1, 16, 256)  # The points in one call. Each width is compiled when it 
 class Mapped:
     """`functions` give flat values, and JAX can trace them. A matrix stands for a linear one."""
 
-    def __init__(
-        self, functions: list[Any], layout: Layout, joined: Callable[[list[Any]], Any]
-    ) -> None:
+    def __init__(self, functions: list[Any], layout: Layout, joined: Joined) -> None:
         functions = [f if callable(f) else as_sparse(f).toarray() for f in functions]
 
         def values(x: Any, *leaves: Any) -> Any:

@@ -41,23 +41,28 @@ class LocalModel(NamedTuple):
         """Of each function's terms, to which its rounding error is proportional."""
         return np.abs(self.values) + np.einsum("ifk,ik->fk", np.abs(self.slopes), np.abs(self.x))
 
+    @property
+    def bends(self) -> Array:
+        """The size of each function's curvature along each variable."""
+        return np.abs(np.einsum("iifk->ifk", self.curvatures))
+
     def spans(self, scales: Array) -> Array:
         """How much each row changes over these scales of the variables, or 1 if it is flat."""
-        changes = np.einsum("ifk,ik->fk", np.abs(self.slopes[:, 1:]), scales)
-        bends = np.einsum("iifk,ik->fk", np.abs(self.curvatures[:, :, 1:]), scales**2)
-        return np.concatenate((np.where(changes + bends > 0, changes + bends, 1.0), scales))
+        changes = self._changes(scales)[:, 1:].sum(0)
+        return np.concatenate((np.where(changes > 0, changes, 1.0), scales))
 
     def size(self, scales: "Scales") -> Array:
         """How much the objective changes over the scales. Its value alone is zero too often."""
-        bends = np.abs(np.einsum("iik->ik", self.curvatures[:, :, 0])) * scales.lengths
-        changes = np.maximum(np.abs(self.slopes[:, 0]), bends) * scales.lengths
-        size = np.maximum(scales.magnitude, changes.max(0))
+        size = np.maximum(scales.magnitude, self._changes(scales.lengths)[:, 0].max(0))
         return np.where(size > 0, size, 1.0)
 
     def hessian(self, multipliers: Array) -> Array:
         """Of the Lagrangian, given the multipliers of all the rows."""
         own, m = self.curvatures[:, :, 0], len(self.values) - 1
         return own + np.einsum("ijfk,fk->ijk", self.curvatures[:, :, 1:], multipliers[:m])
+
+    def _changes(self, scales: Array) -> Array:
+        return (np.abs(self.slopes) + self.bends * scales[:, None]) * scales[:, None]
 
 
 class Scales(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dposv
 from scipy.optimize import leastsq
 
 from .._numbers import Array, length
-from .squares import checked_points, expand, fit_scales, inverse_normal
+from .expansion import checked_points, expand, fit_scales, inverse_normal
 from .stencil import STEP
 from .verdict import ERROR_MARGIN
 
@@ -63,12 +63,12 @@ def _confirmed(
     is_poor = misfit > POOR * spread and at_x[1:].dot(at_x[:-1]) > PATTERN * misfit**2
     if is_poor or not has_effects:
         return Opened(x[:, 0], cost)
-    grid, first, second = checked_points(x, steps, (-np.inf, np.inf))
+    grid = checked_points(x, steps, (-np.inf, np.inf))
     changes = np.empty((grid.shape[1], len(at_x)))
     changes[0] = at_x
     for row, point in zip(changes[1:], grid.T[0, 1:], strict=True):
         np.subtract(residuals(point), at_x, out=row)
-    gradient, normal, hessian, error = expand(changes[None], grid, first, second)
+    gradient, normal, hessian, error = expand(changes[None], grid)
     doubt = np.eye(n) * (ERROR_MARGIN * error / steps**2)
     step, is_not_convex = dposv(hessian[..., 0] - doubt, -gradient)[1:]
     inverse, is_sound = inverse_normal(normal.T)

@@ -14,9 +14,10 @@ from .stencil import STEP, differences, points, probe_shares, steps_within
 # From the members' numbers and their points, one in each column, to each function's values.
 Values: TypeAlias = Callable[[Array, Array], Array]
 
-CANCELLED = (
-    1e-2  # The share of H x² that counts as terms, which may cancel where the value is zero.
-)
+# The share of H x² that counts as terms, which may cancel where the value is zero.
+CANCELLED = 1e-2
+# Of a difference step. Beside an inflection, Newton's step is never under 0.58 of one.
+REACH = 0.25
 SAME = 1e-8  # Of a function's magnitude: the most error in it, whatever its multiplier.
 # A function may bend on the scale of the distance to a bound, as x log x does. So a step shrinks to
 # the first share of that distance, but to no less than the second share of its usual length.
@@ -68,14 +69,11 @@ class Smooth:
         return [values[0].copy(), slopes / first[:, None], curvatures]
 
     def scales(self, model: LocalModel, multipliers: Array) -> Scales:
-        weights = np.abs(
-            np.concatenate((np.ones((1, len(model.members))), multipliers[: self.limits.m]))
-        )
-        slopes = np.einsum("ifk,fk->ik", np.abs(model.slopes), weights)
-        bends = np.einsum("ifk,fk->ik", np.abs(np.einsum("iifk->ifk", model.curvatures)), weights)
+        weights = np.insert(np.abs(multipliers[: self.limits.m]), 0, 1.0, axis=0)
+        slopes, bends = ((weights * each).sum(1) for each in (np.abs(model.slopes), model.bends))
         magnitude = (weights * model.magnitudes).sum(0) + CANCELLED * (bends * model.x**2).sum(0)
         lengths = 1 / (slopes / magnitude + np.sqrt(bends / magnitude))
-        return Scales(lengths, magnitude, model.steps)
+        return Scales(lengths, magnitude, REACH * model.steps)
 
     def examine(self, model: LocalModel, lengths: Array) -> tuple[LocalModel, Array]:
         first, second = steps_within(model.x, model.steps, self.limits.box)

@@ -12,7 +12,7 @@ from .._numbers import Array
 
 STEP = 2e-5  # Of a variable's scale. It balances rounding and truncation in a second difference.
 GOLDEN = (5**0.5 - 1) / 2
-PROBE_SHARES = (0.3, 0.6)  # The least share of a step that a probe takes, and their range.
+LEAST_SHARE, SHARE_RANGE = 0.3, 0.6  # Of a step, as a probe takes it.
 
 
 def steps_within(x: Array, lengths: Array, box: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -24,11 +24,10 @@ def steps_within(x: Array, lengths: Array, box: tuple[Array, Array]) -> tuple[Ar
 
 
 @cache
-def pattern(n: int) -> tuple[Array, Array, Array, Array]:
-    """Which first and second steps each point takes, of shape (n, points, 1), and the pairs."""
+def pattern(n: int) -> tuple[Array, Array, Array]:
+    """Which first steps each point takes, in shape (n, points, 1), and the pairs of variables."""
     unit, (i, j) = np.eye(n), np.triu_indices(n, 1)
-    first = np.vstack((np.zeros(n), unit, 0 * unit, unit[i] + unit[j]))
-    return first.T[:, :, None].copy(), np.eye(n, len(first), 1 + n)[:, :, None], i, j
+    return np.vstack((np.zeros(n), unit, 0 * unit, unit[i] + unit[j])).T[:, :, None].copy(), i, j
 
 
 def points(x: Array, first: Array, second: Array, count: int | None = None) -> Array:
@@ -48,7 +47,7 @@ def differences(values: Array, ratios: Array) -> tuple[Array, Array]:
     n, changes = len(ratios), values[1:] - values[0]
     near, far, pairs = changes[:n], changes[n : 2 * n], changes[2 * n :]
     bends = (far - ratios * near) * (2 / (ratios * (ratios - 1)))
-    i, j = (index[: len(pairs)] for index in pattern(n)[2:])
+    i, j = (index[: len(pairs)] for index in pattern(n)[1:])
     second = np.zeros((n, *near.shape))
     second[np.arange(n), np.arange(n)] = bends
     second[i, j] = second[j, i] = pairs - near[i] - near[j]
@@ -58,9 +57,7 @@ def differences(values: Array, ratios: Array) -> tuple[Array, Array]:
 @cache
 def probe_shares(n: int) -> Array:
     """For two probes in no special direction, the share of each variable's step."""
-    return PROBE_SHARES[0] + PROBE_SHARES[1] * (GOLDEN * np.arange(1, 2 * n + 1) % 1).reshape(
-        2, n, 1
-    )
+    return LEAST_SHARE + SHARE_RANGE * (GOLDEN * np.arange(1, 2 * n + 1) % 1).reshape(2, n, 1)
 
 
 def probe_weights(shares: Array, ratios: Array) -> Array:
@@ -69,7 +66,7 @@ def probe_weights(shares: Array, ratios: Array) -> Array:
     Its rows give the first derivatives in units of the first steps, and then what the quadratic
     model misses at the probe, which takes these shares of the first steps.
     """
-    (n, k), (i, j), each = shares.shape, pattern(len(shares))[2:], np.arange(len(shares))
+    (n, k), (i, j), each = shares.shape, pattern(len(shares))[1:], np.arange(len(shares))
     weights, of_far = np.zeros((n + 1, 2 * n + len(i) + 1, k)), 1 / (ratios * (1 - ratios))
     weights[each, each], weights[each, n + each] = 1 - ratios * of_far, of_far
     far = shares * (1 - shares) * of_far

@@ -15,7 +15,9 @@ from .model import LocalModel, Problem, Scales
 from .newton import cholesky, condensed, newton_step, stiffness, with_diagonal
 from .stencil import STEP
 
-ERROR_MARGIN = 16.0  # Times the error that a probe shows, which is one sample of it.
+# Times the error that a probe shows. A third derivative changes the Hessian over the stencil by
+# about 16 times that, and the test needs it to change by well under a half.
+ERROR_MARGIN = 64.0
 SMOOTH = 1e-3  # The most error in a model, as a share of what curvature adds over a usual step.
 AT_ZERO = 50.0  # Difference steps, over which the objective's change stands in for a value of zero.
 CROSSING = 1e-3  # Of a difference step: how far its error may carry Newton's step past a bound.

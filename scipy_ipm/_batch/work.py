@@ -44,15 +44,17 @@ class Job(Protocol):
         """Of one member's functions, for comparing a worker's copy of them."""
 
 
-def suits_stage(task: Task, model: Model) -> bool:
-    """The stage is no named method, shows no iterates, and chooses its own difference steps."""
-    options, extra = task.options, task.extra
+def stage_entries(task: Task, model: Model, data: int) -> int:
+    """Those of a member that has this many data, or 0 if the stage does not suit the problem.
+
+    The stage is no named method, shows no iterates, and chooses its own difference steps.
+    """
+    options, extra, n, m = task.options, task.extra, len(model.free), len(model.constr_lower)
     wishes = (task.method, task.callback, extra.eps, extra.finite_diff_rel_step)
     is_special = options.verbose or options.as_published or options.maxfun < np.inf
-    is_small = 0 < len(model.free) <= MOST_VARIABLES and len(model.constr_lower) <= MOST_CONSTRAINTS
-    return is_small and not (
-        is_special or model.has_keep_feasible or any(w is not None for w in wishes)
-    )
+    if is_special or model.has_keep_feasible or any(wish is not None for wish in wishes):
+        return 0
+    return (0 < n <= MOST_VARIABLES and m <= MOST_CONSTRAINTS) * (n * n * (1 + m + n // 2) + data)
 
 
 @dataclass

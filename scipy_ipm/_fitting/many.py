@@ -13,7 +13,7 @@ from .._numbers import Array
 from .._statuses import Status
 from .._stored import Result
 from .data import Data
-from .least_squares import posed_fit, read_sides
+from .least_squares import read_sides
 from .members import Fits
 from .result import STATUSES
 from .single import Curve
@@ -40,7 +40,7 @@ def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: int) -> Optim
     box, flat = read_sides(curve.keywords["bounds"], n), starts.reshape(-1, n)
     rank = np.isfinite(flat).all(1) * (1 + ((flat < box.lb) | (flat > box.ub)).any(1))
     curve.keywords["constraints"] = listed(curve.keywords["constraints"])
-    with posed_fit(curve.keywords | {"fun": curve.f, "x0": flat[rank.argmax()]}) as (task, sample):
+    with curve.posed(curve.f, flat[rank.argmax()]) as (task, sample):
         job = Fits(curve, task, sample, shared)
     task = task.changed(
         maxiter=int(min(task.options.iteration_limit, curve.keywords.get("max_nfev") or np.inf))

@@ -9,10 +9,10 @@ import numpy as np
 from .._autodiff.arguments import differentiated
 from .._autodiff.source import Call, InDouble
 from .._batch.broadcasting import Broadcast
-from .._batch.functions import Functions, Layout, mapped, traced_functions, value_functions
-from .._batch.squares import Squares, covariances
+from .._batch.functions import Layout, mapped, smooth, traced_functions, value_functions
+from .._batch.squares import Squares
 from .._batch.verdict import Minima
-from .._batch.work import Answer, suits_stage
+from .._batch.work import Answer, stage_entries
 from .._interface.arguments import Arguments, Translation
 from .._interface.functions import as_numbers
 from .._numbers import Array
@@ -40,9 +40,8 @@ class Fits:
             model = Translation(self._given, task.extra, copy_context(), Budget(Options())).model()
         self.layout, sigma, keywords = Layout.of(model), self._shared.whitener, curve.keywords
         is_plain = keywords.get("loss", "linear") == "linear" and keywords.get("diff_step") is None
-        is_staged = is_plain and (sigma is None or sigma.ndim < 2) and suits_stage(task, model)
-        curvatures = len(model.free) ** 2 * (1 + self.layout.limits.m)
-        self.entries = is_staged * max(len(self._shared.y), curvatures)
+        is_plain &= sigma is None or sigma.ndim < 2
+        self.entries = is_plain * stage_entries(task, model, len(self._shared.y))
 
     def problem(self, inputs: list[Array], count: int) -> Squares:
         f, (x, numbers, sigma), whole = self._curve.f, self._shared, self.layout.whole
@@ -53,25 +52,17 @@ class Fits:
             constraints, model = (each.smooth([], count) for each in self._mapped)
             curve = model.calls
         else:
-            constraints = Functions(value_functions(self._given), self.layout, [], tuple).smooth(
-                True
-            )
+            constraints = smooth(value_functions(self._given), self.layout, [], tuple, True)
             curve = Broadcast(
                 lambda _, p: np.asarray(f(x, *whole(p)[:, :, None].copy())),
                 lambda _, p: f(x, *whole(p)),
                 len(numbers),
             ).calls
-        return Squares(
-            constraints,
-            curve,
-            np.where(is_used, y, 0.0),
-            np.where(is_used, 1 / sigma, 0.0),
-            is_used.sum(1),
-        )
+        return Squares(constraints, curve, y, sigma, is_used)
 
     def together(self, problem: Squares, found: Minima) -> Answer:
         """A member whose covariance is in doubt is left to the ordinary solver, which says why."""
-        pcov, is_sound = covariances(problem, found, self._curve.is_absolute)
+        pcov, is_sound = problem.covariances(found, self._curve.is_absolute)
         whole = self.layout.whole
         return found.members[is_sound], {
             "x": whole(found.x).T[is_sound],

@@ -1,15 +1,17 @@
 """One fit of `curve_fit`: opened by MINPACK where it is plain, and otherwise by our methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._batch.opening import Opened, open_fit
+from .._interface.arguments import Arguments
 from .._numbers import EPS, Array
 from .._problem.budget import Budget
-from .._solve import solve
+from .._solve import Task, solve
 from .data import Data, Misfit, MisfitJacobian
 from .errors import Covariance
 from .least_squares import DEFAULTS, SCIPY_METHODS, posed_fit
@@ -80,24 +82,25 @@ class Curve(NamedTuple):
             variance = 1.0 if self.is_absolute else 2 * opened.cost / (len(data.y) - len(start))
             return Fitted(opened.x, variance * opened.inverse, opened.cost)
         fitted = self._solved(misfit, jac, start, budget)
-        if (
-            opened
-            and opened.cost < (1 - SAME_COST if fitted.status > 0 else 1 + SAME_COST) * fitted.cost
-        ):
+        margin = -SAME_COST if fitted.status > 0 else SAME_COST
+        if opened and opened.cost < (1 + margin) * fitted.cost:
             again = self._solved(misfit, jac, opened.x, budget)
             return again if again.status > 0 else fitted
         return fitted
 
-    def _solved(self, misfit: Misfit, jac: Any, start: Array, budget: Budget | None) -> Fitted:
-        given = self.keywords | {"fun": misfit, "x0": start}
-        covariance = Covariance(self.is_absolute)
+    @contextmanager
+    def posed(self, fun: Any, start: Array, jac: Any = None) -> Iterator[tuple[Task, Arguments]]:
+        given = self.keywords | {"fun": fun, "x0": start}
         try:
-            with posed_fit(given if jac is None else given | {"jac": jac}) as (task, arguments):
-                result = task.view(
-                    solve(task._replace(finish=covariance.measure), arguments, budget)
-                )
+            with posed_fit(given if jac is None else given | {"jac": jac}) as posed:
+                yield posed
         except StartError as error:
             raise StartError(_renamed(str(error))) from None
+
+    def _solved(self, misfit: Misfit, jac: Any, start: Array, budget: Budget | None) -> Fitted:
+        covariance = Covariance(self.is_absolute)
+        with self.posed(misfit, start, jac) as (task, arguments):
+            result = task.view(solve(task._replace(finish=covariance.measure), arguments, budget))
         pcov = covariance.matrix if result.success else np.zeros(0)
         return Fitted(
             result.x.copy(),

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._batch.driver import Batch
-from .._batch.functions import Functions, Layout, mapped
+from .._batch.functions import Layout, mapped, smooth
 from .._batch.smooth import Smooth
 from .._batch.verdict import Minima
-from .._batch.work import Answer, suits_stage
+from .._batch.work import Answer, stage_entries
 from .._interface.functions import as_numbers
 from .._numbers import Array
 from .._problem.budget import Budget
@@ -23,6 +23,8 @@ from .._statuses import Status
 from .parameters import Parameters, with_members
 from .problem import ParametricProblem
 
+MOST_LOOPED = 6  # Variables, for which a loop over the stencil beats the ordinary solver.
+
 
 class Members:
     """The job of a `Solver`'s batches. Its inputs are the starts, and then the leaves of p."""
@@ -30,8 +32,7 @@ class Members:
     def __init__(self, problem: ParametricProblem, parameters: Parameters, task: Task) -> None:
         self._problem, self._parameters, model = problem, parameters, problem.model(task.extra)
         self._task, self.layout = task.changed(workers=None, progress=False), Layout.of(model)
-        curvatures = len(model.free) ** 2 * (1 + self.layout.limits.m)
-        self.entries = suits_stage(task, model) * (curvatures + parameters.size)
+        self.entries = stage_entries(task, model, parameters.size)
 
     def solve(self, task: Task, leaves: list[Array], x0: Any, has_bounds: bool) -> OptimizeResult:
         count, n, m = len(leaves[0]), len(self.layout.lower), self.layout.limits.m
@@ -79,7 +80,8 @@ class Members:
         if self._mapped:
             problem = self._mapped.smooth(leaves, count)
         else:
-            problem = Functions(self._problem.functions, self.layout, leaves, self._p).smooth()
+            may_loop = len(self.layout.free) <= MOST_LOOPED
+            problem = smooth(self._problem.functions, self.layout, leaves, self._p, may_loop)
         problem.counts = np.zeros(len(inputs[0]), int)
         return problem
 

@@ -117,7 +117,7 @@ def test_units_change_no_answer(unit, noise):
         ({"p0": np.ones((3, 3))}, "p0"),
         ({"sigma": np.ones((3, 30))}, "sigma"),
         ({"sigma": np.ones(4)}, "sigma"),
-        ({"bounds": (2, 9)}, "outside of provided bounds"),
+        ({"bounds": (2, 9)}, "outside of provided bounds.*p0"),
         ({"axis": 0}, "`f` must return"),
     ],
 )

@@ -125,6 +125,14 @@ def test_saddles_inflections_and_kinks_are_no_minima(fun, bounds, least):
     np.testing.assert_allclose(result.fun[result.success], least, atol=1e-6)
 
 
+def test_a_faint_inflection_is_no_minimum():
+    def fun(x, p):
+        return 1 + (x[0] - p[0]) ** 2 + 1e-3 * (x[1] - p[1]) ** 3
+
+    result = Solver(fun, [1, 4], [0, 0], bounds=[(-9, 9)] * 2).solve_many(TARGETS[:12])
+    np.testing.assert_allclose(result.x[:, 1], -9)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1e-3, 1e6])
 @pytest.mark.parametrize("start", [0, 1e-12, 1, 50])
 def test_units_and_starts_change_no_answer(unit, start):
