@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._migrations import upgraded
@@ -36,8 +37,13 @@ def _name(result: OptimizeResult) -> str:
 
 def compare_runs(given: Sequence[Any] | Mapping[str, Any]) -> Document:
     runs = list(given.values() if isinstance(given, Mapping) else given)
-    if not runs or not all(isinstance(run, OptimizeResult) and "fun" in run for run in runs):
-        raise TypeError("result must be one result, or a list or a dict of one or more")
+    if not runs or not all(
+        isinstance(run, OptimizeResult) and np.ndim(run.get("x")) == 1 for run in runs
+    ):
+        raise TypeError(
+            "result must be one run, a list or a dict of runs, or all that `curve_fit` returns "
+            "with `full_output`"
+        )
     names = list(map(str, given)) if isinstance(given, Mapping) else run_names(runs)
     values = [float(run.get("cost", run.fun)) for run in runs]
     solved = [value for value, run in zip(values, runs, strict=True) if run.get("success")]

@@ -1,9 +1,9 @@
 """`curve_fit` with `axis`: reading what its members share, and what each has of its own."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_index
 from scipy.optimize import OptimizeResult
 
 from .._batch.driver import Batch
@@ -21,10 +21,12 @@ from .single import Curve
 CHECKED_AT_ONCE = 2**20  # Entries of the data.
 
 
-def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: int) -> OptimizeResult:
+def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: Any) -> OptimizeResult:
     """`data` are the arguments of `Data.read`. Each field begins with the shape of the members."""
     given, sigma, starts = np.asanyarray(data["ydata"]), data["sigma"], as_numbers(start, "`p0`")
-    y = np.moveaxis(given, normalize_axis_index(axis, given.ndim, "`axis`"), -1)
+    if not (isinstance(axis, Integral) and -given.ndim <= axis < given.ndim):
+        raise ValueError(f"`axis` must be one of the {given.ndim} axes of `ydata`, not {axis!r}")
+    y = np.moveaxis(given, axis, -1)
     shape, m, n = y.shape[:-1], y.shape[-1], starts.shape[-1]
     inputs, shared = [_spread(starts, (*shape, n), "`p0`"), y], data | {"ydata": np.arange(m)}
     is_covariance = np.shape(sigma) == (m, m) != given.shape
@@ -37,7 +39,8 @@ def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: int) -> Optim
             Data.read(None, some, None, data["check_finite"], data["nan_policy"])
 
     # The shared arguments are checked at a start that is outside the bounds, if any is.
-    box, flat = read_sides(curve.keywords["bounds"], n), starts.reshape(-1, n)
+    box = read_sides(curve.keywords["bounds"], n)
+    flat = starts.reshape(-1, n) if starts.size else np.clip(np.ones((1, n)), box.lb, box.ub)
     rank = np.isfinite(flat).all(1) * (1 + ((flat < box.lb) | (flat > box.ub)).any(1))
     curve.keywords["constraints"] = listed(curve.keywords["constraints"])
     with curve.posed(curve.f, flat[rank.argmax()]) as (task, sample):

@@ -42,14 +42,14 @@ class Members:
         shapes |= {"constr": m, "v": m + n}
         blank: dict[str, Any] = {name: np.full(size, np.nan) for name, size in shapes.items()}
         blank |= dict.fromkeys(("fun", "optimality", "constr_violation"), np.nan)
-        blank |= {"nfev": 0, "cause": "", "solver_status": Status.LIMIT_REACHED}
+        blank |= {"nfev": 0, "cause": "", "solver_status": np.int8(Status.LIMIT_REACHED)}
         blocks = [slice(*ends) for ends in pairwise(accumulate(self.layout.sizes, initial=0))]
 
         def view(result: OptimizeResult, is_interrupted: Any) -> OptimizeResult:
             result.solver_status[is_interrupted] = Status.CALLBACK
             result.update(
                 jac=result.grad,
-                status=np.where(result.success, Status.CONVERGED, result.solver_status),
+                status=result.solver_status * ~result.success,
                 constr=[result.constr[:, block] for block in blocks] + [result.x] * has_bounds,
                 v=[result.v[:, block] for block in blocks] + [result.v[:, m:]] * has_bounds,
             )

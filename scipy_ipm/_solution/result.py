@@ -104,7 +104,7 @@ def require_our_result(result: Any, name: str) -> None:
     if not isinstance(result, dict) or not {"history", "conflicts", "methods"} <= result.keys():
         raise TypeError(
             f"{name} must be a result of one of scipy_ipm's own methods. "
-            "A result in SciPy's form has no history and no slacks"
+            "That of a batch, or in SciPy's form, has no history and no slacks"
         )
 
 

@@ -68,7 +68,7 @@ def test_any_axis_of_any_array():
             curve_fit(decay, T, moved, P0, 1 + 0 * moved, axis=axis)[0], popt
         )
     np.testing.assert_allclose(curve_fit(decay, T, y[0, 0], P0, axis=0)[0], popt[0, 0])
-    assert curve_fit(decay, T, y[:0], P0, axis=-1)[1].shape == (0, 3, 3, 3)
+    assert curve_fit(decay, T, y[:0], popt[:0], axis=-1)[1].shape == (0, 3, 3, 3)
     counts = (1000 * y).astype(np.uint16)
     np.testing.assert_allclose(curve_fit(decay, T, counts, axis=-1)[0][..., 1], popt[..., 1], 1e-3)
 
@@ -114,6 +114,7 @@ def test_units_change_no_answer(unit, noise):
     ("keywords", "name"),
     [
         ({"axis": 2}, "axis"),
+        ({"axis": 1.0}, "axis"),
         ({"p0": np.ones((3, 3))}, "p0"),
         ({"sigma": np.ones((3, 30))}, "sigma"),
         ({"sigma": np.ones(4)}, "sigma"),
