@@ -39,7 +39,7 @@ from ._solution.result import as_result
 from ._solution.warm_start import read_warm_start
 from ._statuses import SUCCESSES, Status
 from ._stopping.outcome import Outcome
-from ._workers.processes import KeptProcesses
+from ._workers.processes import Processes
 from ._workers.stencils import stencil_mapper
 from ._workers.workers import worker_map
 
@@ -78,7 +78,7 @@ class Kept:
     """What one solve of a problem leaves for the next. It serves one solve at a time."""
 
     def __init__(self) -> None:
-        self.structure, self.processes = Structure(), KeptProcesses()
+        self.structure, self.processes = Structure(), Processes()
 
     def forget(self) -> None:
         """Drop what is known of the structure, but keep the workers."""

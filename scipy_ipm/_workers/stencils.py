@@ -15,11 +15,9 @@ from .._problem.stencil import Concatenated, Mapper
 from .agreement import SUM_ROUNDING, require_same
 from .workers import UnsendableError, Workers
 
-Call: TypeAlias = Callable[[Array], Array]
+Evaluation: TypeAlias = Callable[[Array], Array]
 
-POINTS_A_BATCH = (
-    256  # Points handed over at once, so that a large stencil never sits in memory whole.
-)
+POINTS_A_BATCH = 256  # They are handed over at once. A large stencil never sits in memory whole.
 BATCH_TIME = 0.5  # The share of the time left that one batch is planned to take.
 SAME_DIFFERENCE = 1e-3  # Relative. It allows for single precision, and for other processors.
 
@@ -33,12 +31,12 @@ class _Batches:
 
     def __init__(self, workers: Workers, budget: Budget) -> None:
         self._workers, self._budget = workers, budget
-        self._stays_here: set[Call] = set()
-        self._largest: dict[Call, Array] = {}
-        self._points_per_second: dict[Call, float] = {}
+        self._stays_here: set[Evaluation] = set()
+        self._largest: dict[Evaluation, Array] = {}
+        self._points_per_second: dict[Evaluation, float] = {}
         self._first_point: Array | None = None
 
-    def __call__(self, function: Call, points: Iterable[Array]) -> Iterator[Array]:
+    def __call__(self, function: Evaluation, points: Iterable[Array]) -> Iterator[Array]:
         remaining = iter(points)
         while batch := list(islice(remaining, self._batch_size(function))):
             started = time.perf_counter()
@@ -47,14 +45,14 @@ class _Batches:
                 self._points_per_second[function] = len(batch) / seconds
             yield from values
 
-    def _batch_size(self, function: Call) -> int:
+    def _batch_size(self, function: Evaluation) -> int:
         """Not every map can be interrupted, so batches shrink as the deadline comes near."""
         if (seconds := self._budget.seconds_left) == math.inf:
             return POINTS_A_BATCH
         in_time = BATCH_TIME * seconds * self._points_per_second.get(function, 0.0)
         return int(min(max(in_time, self._workers.count), POINTS_A_BATCH))
 
-    def _evaluate(self, function: Call, batch: list[Array]) -> list[Array]:
+    def _evaluate(self, function: Evaluation, batch: list[Array]) -> list[Array]:
         if function not in self._stays_here:
             try:
                 values = list(self._workers.map(function, batch))
@@ -69,7 +67,7 @@ class _Batches:
         by_call = [self._evaluate(call, batch) for call in function.calls]
         return [np.concatenate(values) for values in zip(*by_call, strict=True)]
 
-    def _check(self, function: Call, x: Array, values: list[Array], other: Array) -> None:
+    def _check(self, function: Evaluation, x: Array, values: list[Array], other: Array) -> None:
         """Check a batch's last point, once there is another point to measure noise towards."""
         if self._first_point is None:
             self._first_point = other

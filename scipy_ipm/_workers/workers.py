@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 from .._problem.budget import Budget
 from .parcels import Missing, Parcel
-from .processes import KeptProcesses, Processes
+from .processes import Processes, core_count
 from .remote_errors import Raised
 
 ASSUMED_COUNT = 2  # Of the workers behind a map of the user's.
@@ -63,10 +64,10 @@ class Workers:
                     missed = [item for item, got in pairs if isinstance(got, Missing)]
                     with closing(self._answers(self._repacked(parcel, answer), missed)) as again:
                         yield from (next(again) if isinstance(a, Missing) else a for a in rest)
-                        next(again, None)  # To its end, so that it counts as delivered.
+                        next(again, None)  # A map that is closed before its end is cut short.
                     return
+                parcel.is_delivered = True  # An executor pickles its later items only now.
                 yield answer
-        parcel.is_delivered = True
 
     def _repacked(self, parcel: Parcel, missing: Missing) -> Parcel:
         """The next way to try is with its contents, and then by name."""
@@ -96,7 +97,7 @@ def _resolved(answers: Iterable[Any]) -> Generator[Any, None, None]:
 
 @contextmanager
 def worker_map(
-    workers: Any, name: str, budget: Budget | None = None, kept: KeptProcesses | None = None
+    workers: Any, name: str, budget: Budget | None = None, kept: Processes | None = None
 ) -> Iterator[Workers | None]:
     """Yield the workers, or None for serial work. A pool that is not `kept` is then closed."""
     is_count = isinstance(workers, Integral) and (int(workers) == -1 or int(workers) > 0)
@@ -108,10 +109,11 @@ def worker_map(
     if not is_count or workers == 1:
         yield Workers(workers) if callable(workers) else None
         return
-    processes = kept.started(int(workers)) if kept else Processes(int(workers))
-    pool, processes.budget = Workers(processes.map, processes.count), budget
+    processes, count = kept or Processes(), core_count() if workers == -1 else int(workers)
+    pool = Workers(partial(processes.map, count, budget), count)
     try:
         yield pool
     finally:
         pool.spread = map  # A result that calls the functions later must start no process.
-        (processes.pause if kept else processes.close)()
+        if not kept:
+            processes.close()

@@ -9,6 +9,7 @@ import time
 import tracemalloc
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import wait
 from typing import NamedTuple
 
 import numpy as np
@@ -469,8 +470,10 @@ def test_workers_see_each_p_and_end_with_the_solver(tmp_path):
     for p in np.arange(12.0).reshape(3, 4):
         assert_allclose(solver.solve(p).x, p, atol=1e-5)
     assert len(list(tmp_path.iterdir())) == 3  # This process, and the same two throughout.
+    workers = set(multiprocessing.active_children()) - others
     del solver
-    assert set(multiprocessing.active_children()) <= others
+    assert len(workers) == 2
+    assert all(wait([worker.sentinel], 60) for worker in workers)
 
 
 def test_a_given_warm_start_takes_its_multipliers_and_has_no_second_try():
