@@ -2,21 +2,17 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from .._differences.differences import SCHEMES
 from .._interface.arguments import Arguments
-from .._interface.constraints import listed
+from .._interface.constraints import as_objects
 from .._interface.derivatives import is_default_bfgs
 from .._interface.options import InterfaceOptions
 from .functions import Differentiated
 from .source import Call, InDouble, Source
-
-UPPER_BOUNDS = {"eq": 0.0, "ineq": np.inf}
 
 
 def with_autodiff(
@@ -38,7 +34,7 @@ def differentiated(given: Arguments, call: Call) -> tuple[Arguments, list[Differ
     """Return the filled-in problem, and JAX's form of the objective and of each constraint."""
     pairs = [
         _constraint(item, f"constraints[{k}].fun", call)
-        for k, item in enumerate(listed(given.constraints))
+        for k, item in enumerate(as_objects(given.constraints))
     ]
     given, objective = _objective(given, call)
     constraints = [constraint for constraint, _ in pairs]
@@ -72,31 +68,16 @@ def _is_split_by_scipy(fun: Any, jac: Any) -> bool:
 
 
 def _constraint(given: Any, name: str, call: Call) -> tuple[Any, Differentiated | None]:
-    if isinstance(given, NonlinearConstraint) and callable(given.fun):
-        constraint, args = copy.copy(given), ()
-    elif is_sound_dict(given):  # A dict has no place for a Hessian.
-        upper, args = UPPER_BOUNDS[given["type"].lower()], tuple(given.get("args", ()))
-        constraint = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
-    else:
+    if not (isinstance(given, NonlinearConstraint) and callable(given.fun)):
         return given, None
-    fun, jac, hess = constraint.fun, constraint.jac, constraint.hess
+    constraint, fun, jac, hess = copy.copy(given), given.fun, given.jac, given.hess
     needs_jac = jac is None or _is_scheme(jac)
     needs_hess = hess is None or is_default_bfgs(hess) or (needs_jac and _is_scheme(hess))
-    exact = Differentiated(Source(call, name, fun, args))
-    constraint.fun = exact.value if needs_jac or needs_hess else _in_double(fun, args, name)
-    constraint.jac = exact.jacobian if needs_jac else _in_double(jac, args, name)
+    exact = Differentiated(Source(call, name, fun, ()))
+    constraint.fun = exact.value if needs_jac or needs_hess else _in_double(fun, (), name)
+    constraint.jac = exact.jacobian if needs_jac else _in_double(jac, (), name)
     constraint.hess = exact.weighted_hessian if needs_hess else _in_double(hess, (), name)
     return constraint, exact
-
-
-def is_sound_dict(given: Any) -> bool:
-    return (
-        isinstance(given, Mapping)
-        and isinstance(given.get("type"), str)
-        and given["type"].lower() in UPPER_BOUNDS
-        and callable(given.get("fun"))
-        and isinstance(given.get("args", ()), Iterable)
-    )
 
 
 def _is_scheme(derivative: Any) -> bool:

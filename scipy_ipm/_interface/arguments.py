@@ -19,7 +19,7 @@ from .._problem.function import Function
 from .._problem.model import Model
 from .._problem.stencil import Mapper
 from .bounds import INFINITE_BOUND, broadcast, read_bounds, read_start, read_steps
-from .constraints import Constraint, has_keep_feasible, listed, read_constraint
+from .constraints import Constraint, as_objects, has_keep_feasible, read_constraint
 from .derivatives import Setting, exact_jacobian, read_hessian
 from .functions import UserCall, ValueAndGradient, Values, as_pattern, checked_product
 from .options import InterfaceOptions
@@ -101,7 +101,7 @@ class Translation:
             structure,
         )
         self._objective = _read_objective(given, self._setting)
-        self._given = listed(given.constraints)
+        self._given = as_objects(given.constraints)
         self._read = {
             k: self._constraint(k) for k, item in enumerate(self._given) if has_keep_feasible(item)
         }

@@ -1,7 +1,6 @@
 """Reading SciPy's three kinds of constraint into functions with bounds."""
 
-from collections.abc import Iterable, Mapping
-from types import SimpleNamespace
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +16,7 @@ from .derivatives import Setting, exact_jacobian, is_default_bfgs, read_hessian
 from .functions import Matrices, UserCall, Values, as_numbers, as_pattern
 
 KINDS = "a dict, LinearConstraint or NonlinearConstraint"
-
-# The other attributes of the `NonlinearConstraint` that a dict stands for.
-NOT_IN_A_DICT = dict.fromkeys(("hess", "finite_diff_rel_step", "finite_diff_jac_sparsity"))
+UPPER_BOUNDS = {"eq": 0.0, "ineq": np.inf}
 
 
 class Constraint(NamedTuple):
@@ -28,6 +25,16 @@ class Constraint(NamedTuple):
     upper: Array
     keep_feasible: Array
     given_bounds: Array
+
+
+class ArgsAfterX(NamedTuple):
+    """A dict's function with its `args`, which come between x and the p of a `Solver`."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any, *p: Any) -> Any:
+        return self.function(x, *self.args, *p)
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -40,6 +47,14 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints)
 
 
+def as_objects(constraints: Any) -> list[Any]:
+    """List the constraints, with a `NonlinearConstraint` in the place of each dict."""
+    return [
+        _from_dict(item, f"constraints[{k}]") if isinstance(item, Mapping) else item
+        for k, item in enumerate(listed(constraints))
+    ]
+
+
 def has_keep_feasible(given: Any) -> bool:
     """Whether it has components that must hold wherever the objective is called."""
     keep = getattr(given, "keep_feasible", False)
@@ -47,13 +62,11 @@ def has_keep_feasible(given: Any) -> bool:
 
 
 def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
-    if isinstance(given, Mapping):
-        return _from_dict(given, name, setting)
     if isinstance(given, LinearConstraint):
         matrix = setting.structure.once(f"{name}.A", _read_matrix, given.A, name, setting.n)
         function = Function(name, matrix.shape[0], matrix.dot, matrix)
     elif isinstance(given, NonlinearConstraint):
-        function = _nonlinear(given, (), name, setting)
+        function = _nonlinear(given, name, setting)
     else:
         raise TypeError(f"{name} must be {KINDS}, not {type(given).__name__}")
     size = function.size
@@ -67,10 +80,10 @@ def _read_bounds(given: Any, size: int, name: str) -> tuple[GivenBounds, Array]:
     return bounds, broadcast(given.keep_feasible, size, f"{name}.keep_feasible") != 0
 
 
-def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constraint:
+def _from_dict(given: Mapping[str, Any], name: str) -> NonlinearConstraint:
     if "type" not in given:
         raise KeyError(f"{name} has no 'type': give 'eq' or 'ineq'")
-    if (kind := str(given["type"]).lower()) not in ("eq", "ineq"):
+    if (kind := str(given["type"]).lower()) not in UPPER_BOUNDS:
         error = ValueError if isinstance(given["type"], str) else TypeError
         raise error(f"{name}['type'] must be 'eq' or 'ineq', not {given['type']!r}")
     if "fun" not in given:
@@ -78,14 +91,10 @@ def _from_dict(given: Mapping[str, Any], name: str, setting: Setting) -> Constra
     args = given.get("args", ())
     if not isinstance(args, Iterable):
         raise TypeError(f"{name}['args'] must be a sequence, not {args!r:.80}")
-    jac = given.get("jac")
-    if jac is None:  # An objective that takes complex x says nothing about this function.
-        jac = "3-point" if setting.scheme == "cs" else setting.scheme
-    equivalent = SimpleNamespace(fun=given["fun"], jac=jac, **NOT_IN_A_DICT)
-    function = _nonlinear(equivalent, tuple(args), name, setting)
-    upper = np.full(function.size, 0.0 if kind == "eq" else np.inf)
-    bounds = np.array((np.zeros(function.size), upper))
-    return Constraint(function, bounds[0], upper, np.zeros(function.size, dtype=bool), bounds)
+    fun, jac = given["fun"], given.get("jac")
+    if args := tuple(args):
+        fun, jac = (ArgsAfterX(f, args) if callable(f) else f for f in (fun, jac))
+    return NonlinearConstraint(fun, 0.0, UPPER_BOUNDS[kind], jac)
 
 
 def _read_matrix(given: Any, name: str, n: int) -> Matrix:
@@ -100,13 +109,13 @@ def _read_matrix(given: Any, name: str, n: int) -> Matrix:
     return matrix
 
 
-def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -> Function:
-    values = Values(UserCall(given.fun, args, f"{name}.fun", setting.context), name)
+def _nonlinear(given: Any, name: str, setting: Setting) -> Function:
+    values = Values(UserCall(given.fun, (), f"{name}.fun", setting.context), name)
     first = values(setting.x0)  # The number of values is known only now.
     shape = (len(first), setting.n)
     jacobian: Any
     if callable(given.jac):
-        call = UserCall(given.jac, args, f"{name}.jac", setting.context)
+        call = UserCall(given.jac, (), f"{name}.jac", setting.context)
         jacobian = exact_jacobian(call, call.name, shape, setting)
     else:
         jacobian = _differences(given, shape, name, setting)
@@ -118,7 +127,8 @@ def _nonlinear(given: Any, args: tuple[Any, ...], name: str, setting: Setting) -
 
 
 def _differences(given: Any, shape: tuple[int, int], name: str, setting: Setting) -> Differences:
-    scheme = setting.scheme if given.jac is None else given.jac
+    if (scheme := given.jac) is None:  # That fun takes complex x says nothing about this function.
+        scheme = "3-point" if setting.scheme == "cs" else setting.scheme
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(f"{name}.jac must be a callable or one of {SCHEMES}, not {scheme!r:.80}")
     pattern = setting.structure.detected(name, shape) if setting.detects_sparsity else None

@@ -2,22 +2,21 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
 from contextlib import suppress
 from contextvars import copy_context
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from .._autodiff.arguments import differentiated, is_sound_dict
+from .._autodiff.arguments import differentiated
 from .._autodiff.functions import Differentiated
 from .._autodiff.source import Call
 from .._batch.functions import traced_functions, value_functions
 from .._interface.arguments import Arguments, Translation
 from .._interface.bounds import check_bounds, read_start
-from .._interface.constraints import listed
+from .._interface.constraints import ArgsAfterX
 from .._interface.functions import WithArguments, as_numbers
 from .._interface.options import InterfaceOptions
 from .._options import Options
@@ -25,24 +24,18 @@ from .._problem.budget import Budget
 from .._problem.model import Model
 
 
-def _with_p_last(function: Callable[..., Any], args: tuple[Any, ...], x: Any, p: Any) -> Any:
-    """A dict's function takes the dict's `args` between x and p."""
-    return function(x, *args, p)
-
-
 def require_places_for_p(given: Arguments) -> None:
     """In `lambda x, cap=cap:`, p would silently take the place of a value that was bound there.
 
     A parameter with a default may take p if it has the name that p has elsewhere.
     """
-    functions, places = {"fun": (given.fun, 1)}, {}
+    functions, places = {"fun": given.fun}, {}
     for k, item in enumerate(given.constraints):
-        position = 1 + len(tuple(item.get("args", ()))) if is_sound_dict(item) else 1
-        function = item["fun"] if is_sound_dict(item) else getattr(item, "fun", None)
-        functions[f"constraints[{k}].fun"] = function, position
-    for name, (function, position) in functions.items():
+        functions[f"constraints[{k}].fun"] = getattr(item, "fun", None)
+    for name, entry in functions.items():
+        function, args = entry if isinstance(entry, ArgsAfterX) else (entry, ())
         with suppress(TypeError, ValueError, IndexError):  # The first call tells of these.
-            places[name] = list(inspect.signature(function).parameters.values())[position]
+            places[name] = list(inspect.signature(function).parameters.values())[1 + len(args)]
     known = {place.name for place in places.values() if place.default is place.empty}
     known = known or {place.name for name, place in places.items() if name == "fun"}
     for name, place in places.items():
@@ -58,8 +51,7 @@ def copied(given: Arguments) -> Arguments:
     x0, bounds = read_start(given.x0), given.bounds
     if bounds is not None:
         bounds = check_bounds(bounds, len(x0))
-    constraints = list(map(_copied, listed(given.constraints)))
-    return given._replace(x0=x0, bounds=bounds, constraints=constraints)
+    return given._replace(x0=x0, bounds=bounds, constraints=list(map(_copied, given.constraints)))
 
 
 def _copied(given: Any) -> Any:
@@ -70,14 +62,7 @@ def _copied(given: Any) -> Any:
         own = copy.copy(given)
         own.lb, own.ub = copy.deepcopy((given.lb, given.ub))
         return own
-    if not is_sound_dict(given):
-        return given
-    if not (args := tuple(given.get("args", ()))):
-        return {**given, "args": ()}
-    functions = {
-        k: partial(_with_p_last, given[k], args) for k in ("fun", "jac") if callable(given.get(k))
-    }
-    return {**given, **functions, "args": ()}
+    return given
 
 
 class ParametricProblem:
@@ -114,7 +99,7 @@ class ParametricProblem:
         return self.traceable and traced_functions(self._given, self.traceable, self._x, self._p)
 
     def at(self, p: Any) -> Arguments:
-        constraints = [_at(constraint, (p,)) for constraint in self._given.constraints]
+        constraints = [_at(constraint, p) for constraint in self._given.constraints]
         return self._given._replace(args=(p,), constraints=constraints)
 
     def _compile(self, x: Any, p: Any) -> None:
@@ -136,14 +121,12 @@ def _is_compiled(function: Any) -> bool:
     return isinstance(getattr(function, "__self__", None), Differentiated)
 
 
-def _at(given: Any, rest: tuple[Any]) -> Any:
-    if isinstance(given, NonlinearConstraint):
-        bound = object.__new__(NonlinearConstraint)  # Its constructor would make a new `BFGS`.
-        vars(bound).update(vars(given))
-        for name in ("fun", "jac", "hess"):
-            if callable(function := getattr(given, name)):
-                setattr(bound, name, WithArguments(function, rest))
-        return bound
-    if isinstance(given, Mapping) and given.get("args") == ():
-        return {**given, "args": rest}
-    return given
+def _at(given: Any, p: Any) -> Any:
+    """Bind p as the last argument of a constraint's functions."""
+    if not isinstance(given, NonlinearConstraint):
+        return given
+    bound = copy.copy(given)
+    for name in ("fun", "jac", "hess"):
+        if callable(function := getattr(given, name)):
+            setattr(bound, name, WithArguments(function, (p,)))
+    return bound

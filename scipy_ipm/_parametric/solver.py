@@ -13,7 +13,7 @@ from .._autodiff.packages import imported
 from .._interface.arguments import Arguments
 from .._interface.bounds import check_bounds, read_start
 from .._interface.callback import callback_form
-from .._interface.constraints import listed
+from .._interface.constraints import as_objects
 from .._interface.options import read_options
 from .._minimize import read_method
 from .._solution.record import Solution
@@ -83,7 +83,7 @@ class Solver:
         if callback is not None:
             callback_form(callback)
         task = Task(read_method(method), callback, *read_options(options, tol))
-        given = Arguments(fun, x0, (), jac, hess, hessp, bounds, listed(constraints))
+        given = Arguments(fun, x0, (), jac, hess, hessp, bounds, as_objects(constraints))
         require_places_for_p(given)
         self._set_up(copied(given), p, task, None, None)
 
