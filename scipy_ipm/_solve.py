@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from ._autodiff.arguments import with_autodiff
 from ._diagnostics.log import print_iteration, print_summary
-from ._diagnostics.progress import IterationBar
+from ._diagnostics.progress import Bar
 from ._differences.box import Box
 from ._interface.arguments import Arguments, Translation
 from ._interface.bounds import INFINITE_BOUND, read_start
@@ -95,7 +95,6 @@ def solve(
     given = with_autodiff(given, extra, budget.seconds_left if budget else options.max_time)
     structure, processes = (kept.structure, kept.processes) if kept else (None, None)
     call = _Call(task, given, budget, structure)
-    stop = None
     try:
         # Overflow and NaN at trial points are handled, not warned of. User code keeps its settings.
         with (
@@ -104,18 +103,13 @@ def solve(
         ):
             solution = call.solve(stencil_mapper(spread, call.budget), INFINITE_BOUND)
     except UserStop as carrier:
-        stop = carrier.args[0]
+        raise carrier.unwrap() from None
     except (TypeError, IndexError) as error:
         if is_caused_by_tracing(error):
             raise TracedError("a value that the functions use") from error
         raise
     finally:
         call.close()
-    if stop is not None:
-        try:
-            raise stop
-        finally:
-            del stop  # Its traceback holds this frame, which would make a cycle.
     solution.details["as_published"] = options.as_published
     if budget is not None:
         budget.spend(solution.nfev)
@@ -137,12 +131,11 @@ class _Call:
         self._tally = Tally(spares=structure.spares if structure else None)
         self._context = copy_context()
         self._callback = None if task.callback is None else Callback(task.callback)
-        self._bar = IterationBar() if task.extra.progress else None
+        self._bar = Bar(task.extra.progress, "minimize", "iterations")
 
     def close(self) -> None:
         self._tally.release()
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.close()
 
     def solve(self, mapper: Mapper, infinite_bound: float) -> Solution:
         given, extra, structure = self._given, self._task.extra, self._structure
@@ -236,10 +229,11 @@ class _Call:
             raise
 
     def _observe(self, monitor: Monitor, iterate: Iterate) -> bool:
+        record = monitor.history[-1]
         if self._task.options.verbose >= 2:
-            print_iteration(monitor.history[-1])
-        if self._bar is not None:
-            self._bar.show(monitor.history[-1])
+            print_iteration(record)
+        text = f"objective={record.fun:.8g}, violation={record.constr_violation:.1e}"
+        self._bar.advance(record.nit - self._bar.done, text)
         if self._callback is None or not monitor.nit:
             return False
         return self._callback.wants_to_stop(

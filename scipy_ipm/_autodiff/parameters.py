@@ -1,48 +1,36 @@
 """Derivatives with respect to a traced `p`, whose real entries count as one flat vector."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+# Each takes a function, a point and a vector. The second of a pair uses JAX's other mode.
+PRODUCTS = (
+    lambda function, at, vector: jax.jvp(function, (at,), (vector,))[1],
+    lambda function, at, vector: jax.jacrev(function)(at) @ vector,
+)
+ADJOINTS = (
+    lambda function, at, vector: jax.vjp(function, at)[1](vector)[0],
+    lambda function, at, vector: vector @ jax.jacfwd(function)(at),
+)
 
-class Forms(NamedTuple):
-    """Each form takes x, p, the multipliers and a vector. The second uses JAX's other mode."""
 
-    product: list[Callable[..., Any]]
-    adjoint: list[Callable[..., Any]]
+def parameter_form(
+    gradient: Callable[..., Any], values: Callable[..., Any], multiply: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Multiply by the Jacobian in p of `gradient(x, p, multipliers)` and `values(x, p)`."""
 
-
-def parameter_forms(gradient: Callable[..., Any], values: Callable[..., Any]) -> Forms:
-    """Build products with the Jacobian in p of `gradient(x, p, multipliers)` and `values(x, p)`."""
-
-    def around(x: Any, p: Any, multipliers: Any) -> tuple[Callable[[Any], Any], Any]:
+    def form(x: Any, p: Any, multipliers: Any, vector: Any) -> Any:
         def conditions(change: Any) -> Any:
             moved = _moved(p, change)
             return jnp.concatenate((gradient(x, moved, multipliers), values(x, moved)))
 
-        return conditions, jnp.zeros(
-            sum(leaf.size for leaf in jax.tree.leaves(p) if _is_real(leaf))
-        )
+        size = sum(leaf.size for leaf in jax.tree.leaves(p) if _is_real(leaf))
+        return multiply(conditions, jnp.zeros(size), vector)
 
-    def forward(*point: Any) -> Any:
-        conditions, zero = around(*point[:-1])
-        return jax.jvp(conditions, (zero,), (point[-1],))[1]
-
-    def reverse(*point: Any) -> Any:
-        conditions, zero = around(*point[:-1])
-        return jax.vjp(conditions, zero)[1](point[-1])[0]
-
-    def product_by_rows(*point: Any) -> Any:
-        conditions, zero = around(*point[:-1])
-        return jax.jacrev(conditions)(zero) @ point[-1]
-
-    def adjoint_by_columns(*point: Any) -> Any:
-        conditions, zero = around(*point[:-1])
-        return point[-1] @ jax.jacfwd(conditions)(zero)
-
-    return Forms([forward, product_by_rows], [reverse, adjoint_by_columns])
+    return form
 
 
 def _moved(p: Any, change: Any) -> Any:

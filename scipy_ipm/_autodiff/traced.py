@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._interface.functions import WithArguments
 from .._interface.tracers import TracedError, is_caused_by_tracing
 from .compiling import Compiler, NotDifferentiableError
 from .matrices import ALWAYS_DENSE, derivative
-from .parameters import parameter_forms
+from .parameters import ADJOINTS, PRODUCTS, parameter_form
 from .recording import recorded
 from .source import UNIT_MULTIPLIER, Source
 
@@ -39,10 +40,7 @@ class Traced:
 
     def __init__(self, source: Source, inputs: tuple[Any, ...], is_mixed: bool) -> None:
         self._name = source.name
-
-        def function(*inputs: Any) -> Any:
-            return source.function(*inputs, *source.args)
-
+        function: Any = WithArguments(source.function, source.args)
         try:
             self._function = recorded(function, inputs, is_mixed)
         except Exception as error:
@@ -81,16 +79,18 @@ class Traced:
             return derivative(self._compiler, gradient, sample, len(sample[0]), is_hessian=True)
 
     def parameter_product(self, *sample: Any) -> Callable[..., Any]:
-        """Its arguments are x, p, the multipliers and a change in p: see `parameter_forms`."""
-        with self._explained("derivative in p"):
-            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self.values)
-            return self._compiler.compiled(forms.product, sample)
+        """Its arguments are x, p, the multipliers and a change in p: see `parameter_form`."""
+        return self._in_p(PRODUCTS, sample)
 
     def parameter_adjoint(self, *sample: Any) -> Callable[..., Any]:
-        """The transpose of `parameter_product`."""
+        """Compile the transpose of `parameter_product`."""
+        return self._in_p(ADJOINTS, sample)
+
+    def _in_p(self, modes: tuple[Any, ...], sample: tuple[Any, ...]) -> Callable[..., Any]:
         with self._explained("derivative in p"):
-            forms = parameter_forms(self._lagrangian_gradient(*sample[:-1]), self.values)
-            return self._compiler.compiled(forms.adjoint, sample)
+            gradient = self._lagrangian_gradient(*sample[:-1])
+            forms = [parameter_form(gradient, self.values, mode) for mode in modes]
+            return self._compiler.compiled(forms, sample)
 
     def _lagrangian_gradient(self, *sample: Any) -> Callable[..., Any]:
         """Differentiate this function's term. A `while_loop` needs forward mode, n times dearer."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._diagnostics.progress import member_bar
+from .._diagnostics.progress import Bar
 from .._numbers import Array
 from .._problem.budget import Budget, LimitError
 from .._solve import Task, attach_result
@@ -51,7 +51,7 @@ class Batch:
         try:
             with (
                 worker_map(extra.workers, "option 'workers'", budget) as workers,
-                closing(member_bar(count, extra.progress)) as bar,
+                closing(Bar(extra.progress, "solving", "members", count)) as bar,
                 suppress(LimitError),
             ):
                 for is_together in (True, False) if self.job.entries else (False,):
@@ -61,7 +61,7 @@ class Batch:
                             for name in fields.keys() & found.keys():
                                 fields[name][members] = _entry(found[name])
                             is_left[members] = False
-                            bar.update(len(members))
+                            bar.advance(len(members))
         except KeyboardInterrupt as interrupt:
             attach_result(interrupt, view(result, is_left.reshape(self.shape)))
             raise

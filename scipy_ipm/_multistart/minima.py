@@ -32,7 +32,6 @@ class Minima:
         self._tolerance = tolerance
         self._runs: list[Solution] = []
         self._groups: list[Group] = []
-        self._failures: Counter[Status | None] = Counter()
         self.nfev = 0
         self.skipped = 0
         """The starts that got no time."""
@@ -41,7 +40,6 @@ class Minima:
         self._runs.append(run)
         self.nfev += run.nfev
         if not run.success:
-            self._failures[run.status] += 1
             return
         groups = sorted(self._groups, key=lambda group: _distance(run.x, _best(group).x, start))
         # This guess stands if a limit or an exception cuts the comparison short.
@@ -56,6 +54,11 @@ class Minima:
             else:
                 home.append(run)
 
+    @property
+    def least(self) -> float:
+        """The lowest value of any success so far."""
+        return min((_best(group).fun for group in self._groups), default=np.inf)
+
     def result(self) -> OptimizeResult | None:
         """The best run, with the distinct minima."""
         if not self._runs:
@@ -64,7 +67,8 @@ class Minima:
         minima.sort(key=lambda run: run.fun)
         lowest = min(self._runs, key=lambda run: run.rank(SLIGHT_VIOLATION))
         best = minima[0] if minima else Result(as_result(lowest), hits=0)
-        failures = dict(self._failures + Counter({Status.LIMIT_REACHED: self.skipped}))
+        failed = Counter(run.status for run in self._runs if not run.success)
+        failures = dict(failed + Counter({Status.LIMIT_REACHED: self.skipped}))
         return Result(best, minima=minima, failures=failures, total_nfev=self.nfev)
 
     def _home(self, run: Solution, groups: list[Group], terrain: Terrain) -> Group | None:

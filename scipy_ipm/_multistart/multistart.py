@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from .._autodiff.arguments import with_autodiff
-from .._diagnostics.progress import StartBar
+from .._diagnostics.progress import Bar
 from .._interface.arguments import Arguments
 from .._interface.bounds import INFINITE_BOUND, read_bounds, read_start, read_steps
 from .._interface.constraints import listed
@@ -84,39 +84,32 @@ def multistart(
     search = Search(task, given, time.time() + settings.max_time, np.geterr())
 
     generator, minima = read_rng(rng), Minima(settings.gtol)
-    points = first[None] if isinstance(wanted, int) else wanted
-    bar = StartBar(wanted if isinstance(wanted, int) else len(wanted)) if extra.progress else None
+    count = wanted if isinstance(wanted, int) else len(wanted)
+    bar = Bar(extra.progress, "multistart", "starts", count)
 
     def keep(run: Solution | None, start: Array) -> None:
         if run is None:
             minima.skipped += 1
         else:
             minima.add(run, start, Terrain(search, run))
-        if bar is not None:
-            bar.show(run)
+        bar.advance(1, f"best={minima.least:.8g}" if minima.least < np.inf else "")
 
     try:
-        with worker_map(workers, "workers") as pool:
-            done = 0
-            if isinstance(wanted, int):
-                scales = read_steps(extra.x_scale, len(first), "option 'x_scale'")
-                if scales is None:
-                    scales = np.abs(first)
-                    if np.isinf(upper - lower)[
-                        scales == 0
-                    ].any():  # Only a solve can tell its scale.
-                        keep(run := search(first), first)
-                        done = 1
-                        scales = scales if run is None else np.maximum(scales, _scales_from(run))
-                scales = np.where(scales, scales, 1.0)
-                others = sample_starts(wanted - 1, first, scales, lower, upper, generator)
-                points = np.vstack((first, others))
-            with closing(_solve_each(search, points[done:], pool)) as runs:
-                for run, start in zip(runs, points[done:], strict=True):
+        with closing(bar), worker_map(workers, "workers") as pool:
+            if isinstance(points := wanted, int):
+                given_scales = read_steps(extra.x_scale, len(first), "option 'x_scale'")
+                scales = np.abs(first) if given_scales is None else given_scales
+                if np.isinf(upper - lower)[scales == 0].any():  # Only a solve can tell its scale.
+                    keep(run := search(first), first)
+                    scales = scales if run is None else np.maximum(scales, _scales_from(run))
+                points = sample_starts(count, first, scales, lower, upper, generator)
+            left = points[bar.done :]
+            with closing(_solve_each(search, left, pool)) as runs:
+                for run, start in zip(runs, left, strict=True):
                     keep(run, start)
-        if minima.result() is None:  # With no time at all, the first start still gives a result.
-            run, minima.skipped = search.run(points[0]), minima.skipped - 1
-            minima.add(run, points[0], Terrain(search, run))
+        if minima.skipped == count:  # With no time at all, the first start still gives a result.
+            minima.skipped -= 1
+            minima.add(run := search.run(points[0]), points[0], Terrain(search, run))
     except (Exception, KeyboardInterrupt) as caught:
         error: Any = caught.unwrap() if isinstance(caught, UserStop) else caught
         if (so_far := minima.result()) is not None:
@@ -124,8 +117,6 @@ def multistart(
         raise error  # noqa: B904
     finally:
         error = None  # Its traceback holds this frame, which would make a cycle.
-        if bar is not None:
-            bar.close()
     return minima.result()
 
 

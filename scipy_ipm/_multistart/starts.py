@@ -47,18 +47,19 @@ def read_rng(rng: Any) -> np.random.Generator:
 def sample_starts(
     count: int, x0: Array, scales: Array, lower: Array, upper: Array, rng: np.random.Generator
 ) -> Array:
-    """Evenly spread points within the bounds."""
+    """Return x0, and then points spread evenly within the bounds. A scale of zero counts as 1."""
     from scipy.stats import qmc  # Only here, since it is slow to import.
 
-    n, centre = len(x0), np.clip(x0, lower, upper)
+    n, others, centre = len(x0), count - 1, np.clip(x0, lower, upper)
+    reach = HALF_WIDTH * np.where(scales, scales, 1.0)
     if n <= qmc.Sobol.MAXDIM:
-        shares = qmc.Sobol(n, rng=rng).random_base2(math.ceil(math.log2(count or 1)))[:count]
+        shares = qmc.Sobol(n, rng=rng).random_base2(math.ceil(math.log2(others or 1)))[:others]
     else:
-        shares = qmc.LatinHypercube(n, rng=rng).random(count)
+        shares = qmc.LatinHypercube(n, rng=rng).random(others)
     is_boxed = np.isfinite(lower) & np.isfinite(upper)
-    low = np.where(is_boxed, lower, np.maximum(lower, centre - HALF_WIDTH * scales))
-    high = np.where(is_boxed, upper, np.minimum(upper, centre + HALF_WIDTH * scales))
+    low = np.where(is_boxed, lower, np.maximum(lower, centre - reach))
+    high = np.where(is_boxed, upper, np.minimum(upper, centre + reach))
     points = low + shares * (high - low)
     is_wide = is_boxed & (low > 0) & (high > WIDE_RANGE * low)
     points[:, is_wide] = low[is_wide] * (high[is_wide] / low[is_wide]) ** shares[:, is_wide]
-    return np.clip(points, lower, upper)
+    return np.vstack((x0, np.clip(points, lower, upper)))

@@ -247,11 +247,9 @@ def answered(
             "Raise it, or give derivatives: with values alone they take about 2 n² calls"
         ) from None
     except UserStop as carrier:
-        stop = carrier.args[0]
-    else:
-        for doubt in local.doubts:
-            warnings.warn(doubt, OptimizeWarning, stacklevel=stacklevel)
-        return answer
+        raise carrier.unwrap() from None
     finally:
         tally.release()
-    raise stop
+    for doubt in local.doubts:
+        warnings.warn(doubt, OptimizeWarning, stacklevel=stacklevel)
+    return answer
