@@ -13,7 +13,6 @@ from .._problem.slack_form import SlackProblem
 from .iterate import Iterate
 
 ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least value is zero.
-BEND_SHARE = 0.5
 LEAST_VARIATION = 1e-2  # In the user's units, for a minimum as flat as that of x⁴.
 FTOL_SHARE = 0.1  # Of the widest variation, but no more than that: the same size for `ftol`.
 # A fall in χ², which at a stall is all that a fit may leave. Its optimum may lie at infinity.
@@ -53,7 +52,6 @@ class Tolerances:
     def __init__(self, options: Options, first: Iterate) -> None:
         self._options, self.gtol, self._first = options, options.gtol, first
         self.ftol = options.ftol or 0.0
-        self._sized: tuple[Point | None, float] = (None, 0.0)
         problem, x = first.problem, first.point.user.x
         self.start = x
         self._decrement = options.gtol**1.5
@@ -64,7 +62,7 @@ class Tolerances:
         self._near = max(NEAR, options.gtol, (options.ftol or 0.0) ** 0.5)
         # The objective's factor is its change over the typical scales, which may be generous.
         inflation = problem.calibration.scales.inflation(x) or 1.0
-        self._first_variation = self._bend = problem.scaling.of_objective / inflation**2
+        self._first_variation = self._variation = problem.scaling.of_objective / inflation**2
 
     def widest_variation(self, iterate: Iterate) -> float:
         """The most that the objective has been seen to vary, in the user's units.
@@ -73,36 +71,29 @@ class Tolerances:
         """
         return max(abs(self._first.point.user.fun - iterate.point.user.fun), self._first_variation)
 
-    def note_curvature(self, iterate: Iterate, diagonal: Array) -> None:
-        """Take the Hessian's diagonal at a point that is about to be judged."""
-        problem = iterate.problem
-        scales = problem.variables(_extent(iterate))
-        self._bend = problem.scaling.user_objective(BEND_SHARE * largest(diagonal * scales**2))
-        self._sized = None, 0.0
+    def measure_variation(self, iterate: Iterate, diagonal: Array) -> None:
+        """Take the terms of the objective's slope and curvature at a point that is to be judged.
 
-    def variation(self, iterate: Iterate) -> float:
-        """By how much slope or curvature change the objective here, in the user's units."""
-        problem, sample = iterate.problem, iterate.point.user
-        changes = sample.gradient * _extent(iterate)
-        least = LEAST_VARIATION * min(problem.scaling.of_objective, 1.0)
-        here = max(largest_finite(problem.layout.free_part(changes)), self._bend)
-        return max(min(here, self.widest_variation(iterate)), least)
+        A variable counts at its own size, or at its typical scale where its zero lies far away.
+        """
+        problem, point = iterate.problem, iterate.point
+        sizes = np.minimum(np.abs(point.w[: problem.n]), problem.scales_at(point))
+        terms = np.maximum(np.abs(point.gradient[: problem.n]), diagonal * sizes / 2) * sizes
+        here = min(problem.scaling.user_objective(largest(terms)), self.widest_variation(iterate))
+        self._variation = max(here, LEAST_VARIATION * min(problem.scaling.of_objective, 1.0))
 
     def size(self, iterate: Iterate) -> float:
         """What changes in the objective are judged against, scaled.
 
         That is its value, but no more than its variation, since the rest may be a constant.
         """
-        if (sample := iterate.point.user).fit:
+        sample, scaling = iterate.point.user, iterate.problem.scaling
+        if sample.fit:
             scales = iterate.problem.calibration.scales.at(sample.x)
-            return iterate.problem.scaling.objective(sample.fit.size(sample.fun, scales))
-        if self._sized[0] is not iterate.point:
-            variation = self.variation(iterate)
-            value = min(abs(sample.fun), max(variation, 1.0))
-            zero = ZERO_SHARE * variation
-            zero = zero if zero <= 1 else min(zero, _user_slope(iterate))
-            self._sized = iterate.point, iterate.problem.scaling.objective(value + zero)
-        return self._sized[1]
+            return scaling.objective(sample.fit.size(sample.fun, scales))
+        zero = ZERO_SHARE * self._variation
+        zero = zero if zero <= 1 else min(zero, _user_slope(iterate))
+        return scaling.objective(min(abs(sample.fun), max(self._variation, 1.0)) + zero)
 
     def allowed(self, iterate: Iterate, level: Level = Level.TIGHT) -> Allowed:
         size, decrement, product, least = self.size(iterate), self._decrement, self.gtol, 0.0
@@ -128,8 +119,9 @@ class Tolerances:
 
     def smallest_mu(self, iterate: Iterate) -> float:
         """Well below the complementarity that is allowed, and below `gtol` in the user's units."""
-        in_users = iterate.problem.scaling.objective(_user_slope(iterate))
-        size = min(1.0, self.size(iterate), in_users)
+        size = min(1.0, self.size(iterate))
+        if size * iterate.problem.scaling.of_objective > 1:
+            size = min(size, iterate.problem.scaling.objective(_user_slope(iterate)))
         # A fit's `ftol` is far the finer, and the barrier must not hold the cost above it.
         tolerance = min(self.ftol, self.gtol) if iterate.point.user.fit else self.gtol
         return max(tolerance, LEAST_GTOL) * max(size, LEAST_SIZE) / BELOW_TOLERANCE
@@ -229,12 +221,6 @@ def stationarity(iterate: Iterate) -> Array:
     of_constraints = np.zeros(problem.m)
     of_constraints[: problem.slacks] = residual[problem.n :]
     return residual[: problem.n] + of_constraints @ magnitudes(iterate.point.jacobian)
-
-
-def _extent(iterate: Iterate) -> Array:
-    """Each variable's own size, or its typical scale where its zero lies far away."""
-    x = iterate.point.user.x
-    return np.minimum(np.abs(x), iterate.problem.calibration.scales.at(x))
 
 
 def _user_slope(iterate: Iterate) -> float:

@@ -52,7 +52,7 @@ class QuadraticModel:
         self.noise = problem.lagrangian_noise(point.user, problem.user_multipliers(iterate.y))
         self._inverse = work.curvature.inverse if iterate.step_kind is StepKind.PROJECTED else None
         self.hessian, self.diagonal = self._run_curvature(last)
-        work.tolerances.note_curvature(iterate, self.diagonal)
+        work.tolerances.measure_variation(iterate, self.diagonal)
         self.size = work.tolerances.size(iterate)
         bends = self.diagonal * self.scales[:n]
         scale = max(point.slope, largest(bends), self.size) or 1.0
