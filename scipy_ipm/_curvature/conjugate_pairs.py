@@ -16,23 +16,23 @@ INDEPENDENT = 1e-8  # The least share of a step's curvature that the others must
 
 
 class ConjugatePairs(NamedTuple):
-    """One in each row, newest first, and combined so that S Y' = I."""
+    """The pairs are rows, newest first, and are combined so that S Y' = I."""
 
     steps: Array
     changes: Array
     places: Array
-    """Where each was found, counted from the latest point."""
+    """These are the points at which the pairs were found, counted from the latest point."""
     is_confirmed: bool = False
     """Whether they were probed, or the newest agrees with the one before it."""
 
     @classmethod
     def of(cls, step: Array, change: Array) -> "ConjugatePairs":
-        """One pair, of positive curvature."""
+        """Start with a single pair, whose curvature must be positive."""
         size, step = math.sqrt(abs(step.dot(change))), step[None]  # Rounding may flip its sign.
         return cls(step / size, change[None] / size, -step)
 
     def after(self, step: Array, change: Array) -> "ConjugatePairs":
-        """With a new pair of positive curvature, and without those that disagree with it."""
+        """Add a pair of positive curvature, and drop those that disagree with it."""
         s, y, place, _ = self.of(step, change)
         a, b = self.changes.dot(s[0]), self.steps.dot(y[0])
         products = list(zip(range(len(a)), a.tolist(), b.tolist(), strict=True))

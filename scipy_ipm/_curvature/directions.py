@@ -66,7 +66,7 @@ class Directions:
         return size
 
     def add_generic(self, margin: float = 1.0) -> bool:
-        """One that shares no symmetry of the problem. False if the basis is complete."""
+        """Add a direction that shares no symmetry of the problem. False if none is left."""
         for _ in range(2):  # One may happen to lie close to those that are known.
             self._drawn += 1
             angles = np.arange(1.0, len(self._root) + 1) + 0.37 * self._drawn

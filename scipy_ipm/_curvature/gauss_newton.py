@@ -21,7 +21,9 @@ from .._problem.slack_form import SlackProblem
 from .lagrangian_hessian import LagrangianHessian
 
 WANTED_MISS = 0.25  # The model's error over a step, relative to the change that it predicts.
-GROWTH = 4.0  # The most for the radius, relative to the last step, and for λ if it was too small.
+RADIUS_GROWTH = (
+    4.0  # The most for the radius, relative to the last step, and for λ if it was too small.
+)
 FIRST_DAMPING = 1e-3  # For a model that is not convex, relative to what would surely be enough.
 SEARCHES, OVERSHOOT = 10, 1.3  # For λ. They end at a step of this many times the radius.
 
@@ -54,7 +56,7 @@ class GaussNewtonHessian(LagrangianHessian):
     def damped(
         self, problem: SlackProblem, point: Point, z: Array, solver: LinearSolver
     ) -> Hessian:
-        """With Levenberg and Marquardt's λ, so that the step along the constraints is trusted.
+        """Add Levenberg and Marquardt's λ, so that the step along the constraints can be trusted.
 
         The norm lies midway between Moré's, from the Jacobian's columns, which lets a variable
         that hardly matters run away, and that of the typical scales, which follows a runaway.
@@ -73,7 +75,8 @@ class GaussNewtonHessian(LagrangianHessian):
             hessian = replace(self.latest, damping=self.latest.damping + damping * weights**2)
             if not (factors := solver.factor_if_convex(KKTMatrix(hessian, point.jacobian, sigma))):
                 damping = (
-                    GROWTH * damping + FIRST_DAMPING * length(point.gradient[:n] / weights) / radius
+                    RADIUS_GROWTH * damping
+                    + FIRST_DAMPING * length(point.gradient[:n] / weights) / radius
                 )
                 continue
             step = weights * factors.solve(point.gradient, zeros).dw[:n]
@@ -84,7 +87,7 @@ class GaussNewtonHessian(LagrangianHessian):
         return hessian
 
     def correct(self, directions: Array, ratios: Array, is_known: Array) -> None:
-        """It takes none: along a curved valley, probes overstate the curvature."""
+        """Ignore the measurement, since along a curved valley probes overstate the curvature."""
 
     def _sum(
         self,
@@ -115,11 +118,14 @@ class GaussNewtonHessian(LagrangianHessian):
         rise, quadratic = point.objective - before.objective, bend + extra * self._uses_secant
         allowed = WANTED_MISS * max(abs(slope + quadratic), abs(quadratic))
         factor = np.fmin(
-            np.sqrt(allowed / max(rise - slope - quadratic - problem.noise(point)[0], 0.0)), GROWTH
+            np.sqrt(allowed / max(rise - slope - quadratic - problem.noise(point)[0], 0.0)),
+            RADIUS_GROWTH,
         )
         # A fall that the model did not foresee comes of a second-order correction.
         factor = 2.0 if slope + quadratic > 0 > rise else max(factor, 0.5)
-        self._radius = max(factor * length(self._weights * step), self._radius * (factor == GROWTH))
+        self._radius = max(
+            factor * length(self._weights * step), self._radius * (factor == RADIUS_GROWTH)
+        )
         self._uses_secant = abs(rise - slope - bend - extra) < abs(rise - slope - bend)
         if self._rank == 1:
             self._secant = np.nan_to_num(np.maximum(wanted / step, 0.0), posinf=0.0)

@@ -25,7 +25,7 @@ from .conjugate_pairs import ConjugatePairs
 from .quasi_newton import Dense, DenseBFGS, InverseBFGS, choose_approximation
 
 LARGEST_FORMED_OPERATOR = 100  # Up to this n, n products cost less than iterating with them.
-BESIDE = 1e-6  # Of the typical scales.
+OFF_SINGULARITY = 1e-6  # Of the typical scales.
 ONE = np.ones(1)
 
 
@@ -33,7 +33,7 @@ class LagrangianHessian:
     """Parts are numbered as the constraints are, with the objective last."""
 
     first_share = share_of_products = 1.0
-    """Of the approximation's usual first size, and of the products that a measurement may take."""
+    """These scale the approximation's first size, and the products that a measurement may take."""
 
     def __init__(self, model: Model, options: Options, scaling: Scaling, first_size: float) -> None:
         self._model, self.scaling, self.first_size = model, scaling, first_size
@@ -103,14 +103,14 @@ class LagrangianHessian:
         return self.latest
 
     def of_constraints(self, problem: SlackProblem, point: Point, y: Array) -> Hessian:
-        """Of y' c(x), as far as the user has given it as a matrix."""
+        """Return the Hessian of y' c(x), as far as the user has given it as a matrix."""
         multipliers = problem.user_multipliers(y)
         exact = set(range(len(self._model.constraints))).difference(self._strategies)
         return Hessian(self._sum(exact, problem, point, multipliers).matrix)
 
     @property
     def may_have_operator(self) -> bool:
-        """Known before any Hessian is asked for, where the objective's is a matrix."""
+        """Tell whether a Hessian may come as products, without asking for one."""
         return not self.has_no_hessian and not self._model.objective.has_hessian_matrix
 
     @property
@@ -137,7 +137,7 @@ class LagrangianHessian:
         self._asked, self.corrections = None, self.corrections + 1
 
     def forget_last_point(self) -> None:
-        """Its gradient came from other difference steps, so a change from it is no curvature."""
+        """Drop the last gradient. It came from other steps, so a change from it is no curvature."""
         self._previous = None
 
     def restart(self, size: float = 0.0, scaling: Scaling | None = None) -> None:
@@ -221,7 +221,11 @@ class LagrangianHessian:
             total = problem.scaling.hessian(total)
         if total is not None and not is_finite(total):
             # It may be undefined at this point alone, as that of a power is at zero.
-            step = BESIDE * problem.all_scales(point) * np.abs(generic_direction(len(point.w)))
+            step = (
+                OFF_SINGULARITY
+                * problem.all_scales(point)
+                * np.abs(generic_direction(len(point.w)))
+            )
             if may_move and (beside := problem.point_at(point.w + step)):
                 return self._sum(wanted, problem, beside, multipliers, may_move=False)
             is_fine = [matrix is None or is_finite(matrix) for matrix in matrices]

@@ -16,7 +16,7 @@ NEAR_BOUND = 1e-4  # Of a typical scale. Probes are made this far inside a bound
 SHORTEST = 1e-6  # Of a typical scale, for a first try.
 # Of a typical scale. A simulation may fail further off, so only level ground leads a probe there.
 CLOSE = 0.1
-RESOLVED = 1e4  # Scaling in the last place of x.
+LAST_PLACES = 1e4  # Units in the last place of x.
 ABOVE_NOISE = 100.0  # The least rise at which a probe aims.
 MISSED = 300.0  # A rise this far from the one aimed at is probed again,
 TRIES = 5  # this many times at most.
@@ -33,7 +33,7 @@ class Measurement(NamedTuple):
     errors: Array
     """A curvature within its error of zero is flat."""
     slopes: Array | None
-    """By central differences, if they were taken at the point itself."""
+    """The slopes are central differences. There are none if the probes were made off the point."""
     is_complete: bool
     known: int = 0
     """How many of the directions rest on the run's own steps, wholly or in part."""
@@ -43,7 +43,7 @@ class Measurement(NamedTuple):
         return cls(np.zeros((0, width)), np.zeros(0), np.zeros(0), np.zeros(0), True)
 
     def with_known(self, directions: Array, gradient: Array) -> "Measurement":
-        """With directions along which the run's own curvature and gradient stand."""
+        """Add directions along which the run's own curvature and gradient are trusted."""
         ones, own = np.ones(len(directions)), directions[:, : len(gradient)].dot(gradient)
         return Measurement(
             np.concatenate((self.directions, directions)),
@@ -68,7 +68,7 @@ class Measurement(NamedTuple):
 
 
 class LagrangianProbe:
-    """Near one point, as a function of a step in x. All is scaled.
+    """The Lagrangian near one point, as a function of a step in x. All is scaled.
 
     `diagonal` estimates that of the Hessian. `rise` is the change at which probes aim, and `noise`
     the error of one value.
@@ -98,7 +98,7 @@ class LagrangianProbe:
         self.rise = max(noise ** (2 / 3) * size ** (1 / 3), ABOVE_NOISE * noise)
         n, x = problem.n, point.user.x
         self._scales, self._widest = problem.scales_at(point), problem.widest_scales(point)
-        self._resolved = np.maximum(RESOLVED * EPS * np.abs(point.w[:n]), EPS * self._scales)
+        self._resolved = np.maximum(LAST_PLACES * EPS * np.abs(point.w[:n]), EPS * self._scales)
         if problem.model.has_given_steps:  # A step that the user gave tells of noise.
             self._resolved = np.maximum(self._resolved, problem.steps(point.user))
         self._shortest = np.maximum(
@@ -131,7 +131,7 @@ class LagrangianProbe:
         return least, min(first, max(close, least), most), most
 
     def change(self, step: Array) -> float:
-        """NaN where the functions are undefined, or may not be called."""
+        """Return the Lagrangian's change, or NaN where it is undefined or may not be called."""
         centre, there = self._centre or self._sample(0.0), self._sample(step[: self._n])
         if centre is None or there is None:
             return math.nan
@@ -170,7 +170,7 @@ class LagrangianProbe:
 
 
 def by_values(lagrangian: LagrangianProbe, basis: Array, known: int = 0) -> Measurement | None:
-    """All of it, from k (k + 3) / 2 values. None if some are undefined.
+    """Measure the whole curvature from k (k + 3) / 2 values. None if some are undefined.
 
     The first `known` directions are truly conjugate to the others, and so take two values each.
     """
@@ -234,7 +234,7 @@ def by_products(
     dimension: int,
     known: int = 0,
 ) -> Measurement | None:
-    """Along the directions in the basis, then by Lanczos steps from a generic one.
+    """Measure along the directions in the basis, then by Lanczos steps from a generic one.
 
     They end once conjugate gradients would have solved for that direction, which they cannot
     while it has a part of negative or no curvature. None if a product is undefined.

@@ -108,7 +108,7 @@ class InverseBFGS:
         self._count, self._size = 0, 0.0
 
     def restart(self) -> bool:
-        """True if there was anything to forget."""
+        """Forget the pairs, and tell whether there were any."""
         had_pairs, self._count = self._count > 0, 0
         self._inverse_r.fill(0.0)
         return had_pairs

@@ -53,7 +53,7 @@ class Box:
     start: Array
     """The user's x0, clipped to the bounds."""
     guess: TypicalScales
-    """From x0 and the bounds alone, or from the option `x_scale`."""
+    """The guess comes from x0 and the bounds alone, or from the option `x_scale`."""
     has_given_scales: bool = False
 
     @classmethod

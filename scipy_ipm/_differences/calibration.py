@@ -24,20 +24,20 @@ class Calibration(NamedTuple):
 
     scales: TypicalScales
     noise: Array
-    """As measured, for the objective and then each constraint. Zero until then."""
+    """The noise measured in the objective and then each constraint is zero until a diagnosis."""
     is_noisy: bool = False
     """Whether some noise is well above the rounding of double precision."""
     relative_noise: float = EPS
     """The largest error of a differenced value, over its change across the typical scales."""
     variation: float = np.inf
-    """That change for the objective, once it has been measured."""
+    """The objective's change across the typical scales is infinite until it has been measured."""
     order: int = 1
     """The least for the truncation error: 1 is forward, 2 central and 4 extrapolated."""
     longest: Array | float = np.inf
     """For each variable, the longest central step that its curvature allows."""
 
     def steps(self, x: Array, order: int) -> Array:
-        """Those that balance noise against truncation, for differences of this order."""
+        """Choose the steps that balance noise against truncation, for differences of this order."""
         scales, size = self.scales.at(x), np.abs(x)
         # Far from zero, rounding x is itself noise.
         noise = np.maximum(min(self.relative_noise, EPS) * size / scales, self.relative_noise)
@@ -49,7 +49,7 @@ class Calibration(NamedTuple):
     def longest_steps(
         self, x: Array, room: Array, values: Array, errors: Array, slopes: Array, curvature: Array
     ) -> Array:
-        """The same balance for central steps, from measured curvature: Gill et al. (1983).
+        """Bound the central steps by the measured curvature, after Gill et al. (1983).
 
         `slopes` and `curvature` are magnitudes, with a row for each value. `room` is the distance
         to the nearer bound, where a function may be singular.

@@ -75,7 +75,7 @@ class Differences:
         self._groups, self._entries = [p[0] for p in filled], [p[1] for p in filled]
 
     def order(self, calibration: Calibration) -> int:
-        """Of the truncation error."""
+        """Return the order of the truncation error."""
         return max(calibration.order, 1 if self.scheme == "2-point" else 2)
 
     def steps(self, x: Array, calibration: Calibration) -> Array:
@@ -128,7 +128,7 @@ class Differences:
         targets: list[Array],
         may_turn: bool = False,
     ) -> tuple[Array, Array | None]:
-        """With any curvature. `may_turn` allows a step back from a domain boundary."""
+        """Return the slopes and any curvature. `may_turn` allows a step back from a boundary."""
         value = next(evaluate([x])) if value is None else value
         centre = value[:, None] if self.pattern is None else value[self._rows]
         changes, a = self._evaluate(evaluate, x, targets) - centre, self._by_entry(targets[0] - x)

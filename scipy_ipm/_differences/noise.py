@@ -25,7 +25,7 @@ TURN = 1e-4  # The least misfit of a kink, beside the change over the same dista
 
 
 class Roughness(NamedTuple):
-    """For each of a function's values."""
+    """What the lines show of each of a function's values."""
 
     noise: Array
     variation: Array
@@ -36,7 +36,7 @@ class Roughness(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Of a parabola to the changes along one line."""
+    """The parabola that best fits the changes along one line."""
 
     misfit: Array
     slope: Array
@@ -66,7 +66,7 @@ def measure_roughness(
     earlier: Array | float = 0.0,
     terms: Array | float = 0.0,
 ) -> Roughness:
-    """With `is_brief`, it looks only for noise at the scale of a difference step.
+    """Fit parabolas along ever longer lines. `is_brief` looks only for noise near a step's scale.
 
     `earlier` is the noise that was measured last. A jump is huge only beside the values' `terms`.
     """
@@ -174,7 +174,7 @@ def _leaves_domain(changes: Array, value: Array) -> bool:
 def _line(
     x: Array, radius: Array, box: Box, interior: Interior | None
 ) -> tuple[Array, list[Array]] | None:
-    """Through x if there is room on both sides, and otherwise from it."""
+    """Lay a line through x if there is room on both sides, and otherwise from x."""
     # Closer to a bound, a logarithm that is singular there would pass for a kink.
     has_room = np.minimum(x - box.lower, box.upper - x) > LEVEL * radius
     both_ways = has_room * radius * box.generic_direction()

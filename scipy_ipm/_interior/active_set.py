@@ -12,7 +12,7 @@ TOUCHING = 1e-3  # A scaled distance.
 
 
 def is_active(multiplier: Array, distance: Array, slope: float) -> Array:
-    """Of a multiplier and its distance, the one that is further from zero tells.
+    """A bound is active if its multiplier is further from zero than its distance is.
 
     `slope` is the size of a typical multiplier, and 1 that of a typical distance.
     """
@@ -25,7 +25,7 @@ class ActiveSet(NamedTuple):
     residual: Array
     """The Lagrangian's gradient, with the multipliers of the active bounds."""
     distance: Array
-    """To each bound, by the constraints' own values and not their slacks'."""
+    """The distances to the bounds use the constraints' own values, and not their slacks."""
     complementarity: Array
     """Each multiplier times the distance to its bound, then times its constraint's violation."""
 

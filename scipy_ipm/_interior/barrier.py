@@ -56,12 +56,12 @@ class Barrier:
         return predictor.corrected(self.mu)
 
     def fix(self, iterate: Iterate, mu: float) -> None:
-        """For a method that has a rule of its own."""
+        """Hold μ at a value that a method's own rule has chosen."""
         self.is_free, self._smallest = False, self._tolerances.smallest_mu(iterate)
         self._set(mu)
 
     def lower_if_solved(self, iterate: Iterate) -> None:
-        """Superlinearly, after Byrd, Liu and Nocedal. After a short step μ rises instead.
+        """Lower μ superlinearly, after Byrd, Liu and Nocedal. After a short step, raise it instead.
 
         Such a step shows that the iterate has left the central path. With a small μ the steps
         could then only creep along the bounds, changing a few of them at a time.

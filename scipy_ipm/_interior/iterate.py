@@ -51,7 +51,7 @@ class Iterate:
             y = y - point.redundancy[0].dot(y).dot(point.redundancy[1])
         self.problem, self.point, self.y, self.z, self.mu = problem, point, y, z, mu
         self.gradient = point.gradient + point.adjoint(y) if len(y) else point.gradient
-        """Of the Lagrangian, without the bounds."""
+        """This is the gradient of the Lagrangian, without the bounds' terms."""
         self.dual_residual = self.gradient - problem.bounds.adjoint(z) if len(z) else self.gradient
         self.products = point.distance * z
         self.dual_error = largest(self.dual_residual)

@@ -69,7 +69,7 @@ class Newton:
     def shifted(
         cls, iterate: Iterate, hessian: Hessian, solver: LinearSolver, least_shift: float = 0.0
     ) -> "Newton | None":
-        """With inertia correction. None if that fails."""
+        """Factor Newton's matrix with inertia correction. None if that fails."""
         factorization = solver.factor_shifted(newton_matrix(iterate, hessian), least_shift)
         return None if factorization is None else cls(iterate, solver, factorization)
 
@@ -142,7 +142,7 @@ class Newton:
         return float(min(max(0.0, -left.dot(image) / (image.dot(image) or 1.0)), 1.0))
 
     def refuses(self, point: Point) -> bool:
-        """Whatever the method's own test would say of this trial point."""
+        """Reject a trial point that is far worse, whatever the method's own test would say."""
         return point.is_far_worse_than(self.iterate.point)
 
     def search(
@@ -206,7 +206,7 @@ class Newton:
 
 
 class PlainNewton(Newton):
-    """As in the papers: no correction of a trial point, and one length for y and z."""
+    """Newton's steps as in the papers: no trial point is corrected, and y and z share a length."""
 
     corrections, ignored_share, resetting_share = 0, 0.0, np.inf
 

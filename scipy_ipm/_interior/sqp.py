@@ -23,7 +23,7 @@ from .workspace import Workspace
 STIFF, LOOSE = 1e10, 1e-10  # Σ for a bound that is guessed to be active, and for any other.
 MARGIN = 10.0  # Times the least μ: the product d z at which a step aims.
 WEAK_DISTANCE = 1e-8  # No active constraint is left further away than this.
-ON_BOUND = 1e-12  # A variable's bound, unlike a constraint, needs no margin for curvature.
+BOUND_MARGIN = 1e-12  # A variable's bound, unlike a constraint, needs no margin for curvature.
 SIGN_TOLERANCE = 1e-9
 UNMET = 0.1  # The share of its distance that an active bound may be missed by.
 DEGENERATE_START = 1e4  # Times the slope. Such multipliers make x y = 0 look solved at zero.
@@ -39,7 +39,7 @@ DEEP_CUT = 0.02  # The share of its full length below which a step counts as cut
 # Distances from a start to the local model's solution, relative to the typical scales.
 GOOD_START, FAIR_START = 0.05, 2.0
 PENALTY = 2.0  # Times the multipliers.
-TRIALS = 8
+SQP_TRIALS = 8
 
 
 class SQPStep(NamedTuple):
@@ -49,7 +49,7 @@ class SQPStep(NamedTuple):
     active: Array
     factorization: Factorization
     corrections: int
-    """Those that the quasi-Newton matrix had had."""
+    """This counts the corrections to the quasi-Newton matrix when the step was computed."""
 
 
 def sqp_step(
@@ -82,7 +82,7 @@ def sqp_step(
         if factorization is None:
             return None
         target = MARGIN * mu / np.maximum(z, least_multiplier)
-        np.minimum(target, ON_BOUND, out=target, where=bounds.index < problem.n)
+        np.minimum(target, BOUND_MARGIN, out=target, where=bounds.index < problem.n)
         room = point.distance - target
         top = bounds.adjoint(z - stiffness * room) - iterate.gradient
         dw, dy, factorization = solver.solve_or_refactor(factorization, top, bottom)
@@ -136,7 +136,7 @@ def _length(dw: Array, iterate: Iterate) -> float:
 
 
 def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPStep | None:
-    """For a start with no multipliers, if the model's solution is no further than `longest`."""
+    """Find a step from a start with no multipliers, unless it is longer than `longest`."""
     problem, point = start.problem, start.point
     if not problem.bounds.count + problem.m or start.primal_error > 10 * longest:
         return None
@@ -163,7 +163,7 @@ def sqp_step_from_start(start: Iterate, work: Workspace, longest: float) -> SQPS
 
 
 def sqp_steps(first: SQPStep, work: Workspace) -> Iterator[Iterate]:
-    """One iterate for each step, for as long as the steps are accepted and converge fast."""
+    """Yield an iterate for each step, for as long as the steps are accepted and converge fast."""
     step: SQPStep | None = first
     slow_steps, is_costly = 0, first.iterate.problem.n + first.iterate.problem.m > COSTLY_SIZE
     while step is not None and slow_steps < SLOW_STEPS:
@@ -221,7 +221,7 @@ def _search(step: SQPStep) -> Point | None:
         lambda length: problem.evaluate(start.w + length * dw, problem.reset_slacks),
         accepts,
         origin=start,
-        trials=TRIALS,
+        trials=SQP_TRIALS,
         corrections=corrections,
         cut=lambda trial: parabolic_cut(trial.length * slope, rise(trial)),
     )

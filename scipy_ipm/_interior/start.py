@@ -28,7 +28,7 @@ PUSH_RANGE = (1e-6, 1e-3)
 
 
 def cold_start(origin: InitialScaling, work: Workspace, is_central: bool = False) -> Iterate:
-    """For a start that is not close to a solution. Only variables that lie on a bound move.
+    """Make the first iterate far from a solution. Only variables that lie on a bound move.
 
     If it `is_central`, so do all that are near one of two bounds, measured by their range.
     """
@@ -94,7 +94,7 @@ def restart(problem: SlackProblem, point: Point, work: Workspace) -> Iterate:
 def _with_constraint_multipliers(
     problem: SlackProblem, point: Point, z: Array, mu: float, work: Workspace
 ) -> Iterate:
-    """Only the first Hessian depends on y.
+    """Choose y, on which only the first Hessian depends.
 
     A fit repays its factorisation only if that is small, and misleads far from the constraints.
     """

@@ -16,7 +16,7 @@ ZERO_SHARE = 1e-4  # Of the objective's variation: its size, where its least val
 LEAST_VARIATION = 1e-2  # In the user's units, for a minimum as flat as that of x⁴.
 FTOL_SHARE = 0.1  # Of the widest variation, but no more than that: the same size for `ftol`.
 # A fall in χ², which at a stall is all that a fit may leave. Its optimum may lie at infinity.
-INSIGNIFICANT = 0.1
+CHI_SQUARE_LEFT = 0.1
 NEAR = 1e-3  # The error, relative to the slope, from which an iterate is worth a model.
 AT_REST = 1e-6  # The same for one on which no step improves.
 RESTING_DECREMENT = 1e-9  # Of the size.
@@ -43,7 +43,7 @@ class Level(Enum):
 class Allowed(NamedTuple):
     decrement: float
     complementarity: float
-    """Of any one bound or constraint."""
+    """This is the most for any one bound or constraint."""
 
 
 class Tolerances:
@@ -106,7 +106,7 @@ class Tolerances:
             least, product = self.ftol * size, product * (level is not Level.TIGHT)
             decrement = decrement * (level is not Level.TIGHT) * iterate.point.objective / size
             if level is Level.STALLED:
-                decrement = max(decrement, INSIGNIFICANT / len(iterate.point.user.fit.residuals))
+                decrement = max(decrement, CHI_SQUARE_LEFT / len(iterate.point.user.fit.residuals))
         elif ftol := self._options.ftol:
             value = abs(iterate.point.user.fun)
             own = value + min(FTOL_SHARE * self.widest_variation(iterate), LEAST_VARIATION)
@@ -118,7 +118,7 @@ class Tolerances:
         return Allowed(max(decrement * size, least), max(product * size, least))
 
     def smallest_mu(self, iterate: Iterate) -> float:
-        """Well below the complementarity that is allowed, and below `gtol` in the user's units."""
+        """Keep μ well below the complementarity allowed, and below `gtol` in the user's units."""
         size = min(1.0, self.size(iterate))
         if size * iterate.problem.scaling.of_objective > 1:
             size = min(size, iterate.problem.scaling.objective(_user_slope(iterate)))
@@ -132,7 +132,7 @@ class Tolerances:
         return iterate.dual_error <= near >= iterate.complementarity and not iterate.is_saddle
 
     def may_be_optimal(self, iterate: Iterate, before: Iterate | None) -> bool:
-        """By `gtol`, or where that need not hold, by the reduction that the last step made."""
+        """Guess from `gtol`, or from the last step's reduction, whether the test may pass here."""
         problem = iterate.problem
         if problem.is_noisy and self.ftol and before is None:
             return True  # Noise has just been measured here, and the gradient does not count.
@@ -163,7 +163,7 @@ class Tolerances:
         )
 
     def meets_gtol(self, iterate: Iterate) -> bool:
-        """In the user's units."""
+        """Test the gradient, the complementarity and the violation in the user's units."""
         problem, scaling = iterate.problem, iterate.problem.scaling
         return (
             largest(scaling.user_gradient(iterate.dual_residual[: problem.n])) <= self.gtol
@@ -173,7 +173,7 @@ class Tolerances:
         )
 
     def is_small(self, iterate: Iterate, residual: Array, margin: float = 1.0) -> bool:
-        """In the user's units, beside the objective's gradient, as far as differences show."""
+        """Test a residual against the objective's gradient, as far as differences can show it."""
         problem = iterate.problem
         allowed = max(margin * COARSE_SLOPE * _user_slope(iterate), self.gtol)
         return largest(problem.scaling.user_gradient(residual[: problem.n])) <= allowed
@@ -181,7 +181,7 @@ class Tolerances:
     def is_feasible(
         self, problem: SlackProblem, point: Point, level: Level = Level.STALLED
     ) -> bool:
-        """To the tolerance, or to the error of the constraints."""
+        """Test that each constraint holds to the tolerance, or to its own error."""
         if not problem.m or not largest(excess := np.abs(problem.excess(point))):
             return True
         model, sample, constr = problem.model, point.user, problem.layout.constraints + 1

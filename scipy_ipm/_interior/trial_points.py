@@ -14,7 +14,7 @@ from .._problem.slack_form import SlackProblem
 
 INACTIVE_SHARE = 0.1  # Of its slack's distance: a constraint that keeps this much is inactive.
 KEPT_SHARE = 0.25
-KEPT_CORRECTIONS = 4
+FEASIBILITY_CORRECTIONS = 4
 
 # Gives the Δw that changes the linearised residual by its argument.
 ResidualCorrection: TypeAlias = Callable[[Array], Array]
@@ -57,7 +57,7 @@ def _keeping_feasible(problem: SlackProblem, w: Array, correct: ResidualCorrecti
     """
     bounds, kept, slacks = problem.bounds, problem.keep_feasible, problem.n + problem.keep_feasible
     wanted, miss, last = KEPT_SHARE * bounds.distance(w), np.zeros(problem.m), math.inf
-    for _ in range(KEPT_CORRECTIONS + 1):
+    for _ in range(FEASIBILITY_CORRECTIONS + 1):
         if miss.any():
             w = w + correct(miss)
         if not is_finite(w):

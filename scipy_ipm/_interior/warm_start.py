@@ -13,12 +13,12 @@ from .sqp import SQPStep, sqp_step
 from .workspace import Workspace
 
 SMALLEST_BARRIER = 1e-12
-BARRIER_SHARE = 1e-2  # Of the squared residual that the change of problem has caused.
-GUESSES = 10
+RESIDUAL_SHARE = 1e-2  # Of the squared residual that the change of problem has caused.
+WARM_GUESSES = 10
 
 
 class WarmStart(NamedTuple):
-    """In the user's units."""
+    """What an earlier result passes on, in the user's units."""
 
     constr_multipliers: Array
     bound_multipliers: Array
@@ -30,7 +30,7 @@ class WarmStart(NamedTuple):
 
 
 def resumed(problem: SlackProblem, point: Point, earlier: WarmStart, work: Workspace) -> Iterate:
-    """With the earlier multipliers. The run's curvature takes the earlier approximation."""
+    """Make an iterate with the earlier multipliers, and resume the earlier approximation."""
     bounds, layout, scaling = problem.bounds, problem.layout, problem.scaling
     y = scaling.multipliers(earlier.constr_multipliers[layout.constraints])
     on_x = scaling.gradient(layout.free_part(earlier.bound_multipliers))
@@ -43,13 +43,13 @@ def resumed(problem: SlackProblem, point: Point, earlier: WarmStart, work: Works
 
 def warm_start(start: Iterate, work: Workspace) -> Iterate | SQPStep:
     # If the residuals are zero, nothing moves.
-    mu = max(start.mu, BARRIER_SHARE * min(start.error(), 1.0) ** 2)
+    mu = max(start.mu, RESIDUAL_SHARE * min(start.error(), 1.0) ** 2)
     active = is_active(start.z, start.point.distance, 1.0)
-    return sqp_step(start, work, active, GUESSES) or lifted(start, mu)
+    return sqp_step(start, work, active, WARM_GUESSES) or lifted(start, mu)
 
 
 def lifted(iterate: Iterate, mu: float) -> Iterate:
-    """With every d z raised to about μ."""
+    """Raise every product d z to about μ."""
     problem, point, z = iterate.problem, iterate.point, iterate.z
     mu, bounds = max(mu, SMALLEST_BARRIER), problem.bounds
     # Each d z is lifted through its smaller factor, so that a bound can change sides.

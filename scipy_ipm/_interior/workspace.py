@@ -24,11 +24,11 @@ class Workspace:
 
     @cached_property
     def test_solver(self) -> LinearSolver:
-        """For the stopping test, which must leave the method's factors as they are."""
+        """The stopping test has its own solver, so as to leave the method's factors as they are."""
         return LinearSolver(self.options.linear_solver, self.solver.tally)
 
     def hessian(self, iterate: Iterate, products_only: bool = False) -> Hessian:
-        """Of the Lagrangian, with respect to x. `products_only` leaves it unformed and undamped."""
+        """Return the Lagrangian's Hessian in x. `products_only` leaves it unformed and undamped."""
         problem, point, curvature = iterate.problem, iterate.point, self.curvature
         hessian = curvature.of_lagrangian(problem, point, iterate.y, products_only)
         return (

@@ -50,7 +50,7 @@ class BackendChoice:
         return backend
 
     def strengthen(self) -> bool:
-        """After a wrong inertia, which tiny pivots can cause. True if there is a change."""
+        """Regularise more after a wrong inertia, which tiny pivots can cause. True on a change."""
         if not self._may_strengthen or not isinstance(self._backend, Qdldl):
             return False
         self._backend.regularise(STRONG_REGULARISATION)
@@ -58,7 +58,7 @@ class BackendChoice:
         return True
 
     def weaken(self) -> bool:
-        """After refinement has failed to remove the regularisation. True if there is a change."""
+        """Regularise less once refinement has failed to undo it. True on a change."""
         backend = self._backend
         if not isinstance(backend, Qdldl) or backend.regularisation is WEAK_REGULARISATION:
             return False

@@ -17,7 +17,7 @@ ROUNDING = 1e-13
 INACCURATE = 1e4  # Times those.
 
 
-class Solution(NamedTuple):
+class KKTSolution(NamedTuple):
     """(Δw, Δy), and what the solve showed about the factors."""
 
     dw: Array
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
 
 class Factorization:
-    """Of `matrix`, with `shift` added to the diagonal of H and `dual_shift` to D."""
+    """The factors of `matrix`, with `shift` added to the diagonal of H and `dual_shift` to D."""
 
     def __init__(
         self, matrix: KKTMatrix, factors: Factors, shift: float, dual_shift: float
@@ -43,7 +43,7 @@ class Factorization:
         self.needs_refinement = factors.needs_refinement and matrix.hessian.operator is None
         """Whether a `refined` solve does more than a plain one."""
 
-    def solve(self, top: Array, bottom: Array, refined: bool = True) -> Solution:
+    def solve(self, top: Array, bottom: Array, refined: bool = True) -> KKTSolution:
         matrix, error, curvature, iterations = self.matrix, 0.0, 1.0, 0
         rhs = matrix.eliminate_slacks(top, bottom)
         if (operator := matrix.hessian.operator) is not None:
@@ -54,7 +54,7 @@ class Factorization:
             solution = self._factors.solve(rhs)
         dw, dy = matrix.recover_slacks(solution, top)
         is_huge = matrix.rows > 0 and rough_sum(dy) > HUGE_MULTIPLIERS * rough_sum(rhs)
-        return Solution(dw, dy, error <= INACCURATE, is_huge, curvature, iterations)
+        return KKTSolution(dw, dy, error <= INACCURATE, is_huge, curvature, iterations)
 
     def solve_unchecked(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """Δw and Δy from the factors alone, for a matrix with no operator."""

@@ -42,7 +42,7 @@ class Hessian:
     """Added to the diagonal."""
 
     def diagonal(self) -> Array | float:
-        """Roughly: a low-rank correction and an operator are left out."""
+        """Return the diagonal, leaving out a low-rank correction and an operator."""
         stored = 0.0 if self.matrix is None else self.matrix.diagonal()
         return (
             self.damping

@@ -16,7 +16,7 @@ SHIFT_GROWTH = 4.0
 FAST_SHIFT_GROWTH = 10.0  # With no earlier shift to go by.
 DUAL_SHIFTS = (1e-11, 1e-8, 1e-5)  # Added to D in turn, while constraints seem dependent.
 DUAL_SHIFT_PERIOD = 8  # Matrices that get the first of those without a trial.
-COSTLY_SIZE = 100  # Variables, above which a factorisation that will probably fail is skipped.
+COSTLY_VARIABLES = 100  # Variables, above which a factorisation that will probably fail is skipped.
 
 # Factors a matrix with a shift and a dual shift. None means singular.
 Factor: TypeAlias = Callable[[KKTMatrix, float, float], Factorization | None]
@@ -53,7 +53,7 @@ class InertiaCorrection:
             dual_shift = max(dual_shift, DUAL_SHIFTS[0])
         has_hessian = matrix.hessian.matrix is not None
         found = None
-        if not (self._is_shift_expected and has_hessian and matrix.variables > COSTLY_SIZE):
+        if not (self._is_shift_expected and has_hessian and matrix.variables > COSTLY_VARIABLES):
             found = factor_full_rank(factor, matrix, least_shift, dual_shift)
             dual_shift = 0.0 if found is None else found.dual_shift
         if found is None or found.excess_negative:
@@ -62,7 +62,7 @@ class InertiaCorrection:
             found is not None
             and found.dual_shift
             and self._dual_shift_left <= 0
-            and matrix.variables > COSTLY_SIZE
+            and matrix.variables > COSTLY_VARIABLES
         ):
             self._dual_shift_left = DUAL_SHIFT_PERIOD
         return found

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from .._numbers import SHORT, Array, largest, length
 
-TOLERANCE = 1e-6  # On the preconditioned residual, relative to the first.
+CG_RESIDUAL = 1e-6  # On the preconditioned residual, relative to the first.
 MAX_ITERATIONS = 1000
 SMALLEST_CURVATURE = 1e-8
 REFINEMENTS = 10
@@ -102,7 +102,7 @@ def projected_solve(
         projected = precondition(residual)
         previous_fit, fit = fit, float(residual[:n] @ projected[:n])
         if not iteration:
-            target = TOLERANCE**2 * fit
+            target = CG_RESIDUAL**2 * fit
         if not fit > target:
             solution += projected  # What is left lies along the rows, and belongs to y.
             break

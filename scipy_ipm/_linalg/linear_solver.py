@@ -7,7 +7,7 @@ import numpy as np
 from .._numbers import Array, largest
 from .backend_choice import BackendChoice, Spares
 from .backends import Backend
-from .factorization import Factorization, Solution
+from .factorization import Factorization, KKTSolution
 from .inertia_correction import (
     DUAL_SHIFTS,
     FIRST_SHIFT,
@@ -27,7 +27,7 @@ class Tally:
     cg_iterations: int = 0
     backends: list[BackendChoice] = field(default_factory=list)
     spares: Spares | None = None
-    """Given by a series of runs on one problem, which then analyses its patterns only once."""
+    """A series of runs on one problem passes these on, and so analyses its patterns only once."""
 
     def release(self) -> None:
         """Free the factors in this thread, whatever may still refer to the run."""
@@ -51,12 +51,12 @@ class LinearSolver:
         self.latest: Factorization | None = None
 
     def factor_if_convex(self, matrix: KKTMatrix) -> Factorization | None:
-        """With no shift of H. None unless the inertia is that of a minimiser."""
+        """Factor with no shift of H. None unless the inertia is that of a minimiser."""
         found = factor_full_rank(self._factor, matrix, 0.0, 0.0)
         return None if found is None or found.excess_negative else found
 
     def factor_shifted(self, matrix: KKTMatrix, least_shift: float = 0.0) -> Factorization | None:
-        """With the least λ found that gives the inertia of a minimiser. None if none does."""
+        """Factor with the least λ found that gives the inertia of a minimiser, if any does."""
         return self._correct_inertia(self._factor, matrix, least_shift, 0.0)
 
     def is_latest(self, factorization: Factorization) -> bool:
@@ -78,7 +78,7 @@ class LinearSolver:
             factorization = better
 
     def _remedy(
-        self, used: Factorization, solution: Solution, bottom: Array
+        self, used: Factorization, solution: KKTSolution, bottom: Array
     ) -> tuple[float, float] | None:
         """The shift and dual shift with which to factor again, if the solution shows a need."""
         matrix = used.matrix

@@ -20,11 +20,11 @@ class Pattern:
     def __init__(self, shape: tuple[int, int], indptr: Array, columns: Array) -> None:
         self.shape, self.indptr, self.columns = shape, indptr, columns
         self.colourings: dict[bool, tuple[Array, Array | slice]] = {}
-        """Those that differences have found for it, by whether they rely on symmetry."""
+        """Differences keep their colourings here, by whether they rely on symmetry."""
 
     @classmethod
     def from_keys(cls, shape: tuple[int, int], keys: Array) -> "Pattern":
-        """From the sorted, distinct indices of the entries in the flattened matrix."""
+        """Build a pattern from the sorted, distinct indices of its entries in the flat matrix."""
         index_type = np.int32 if max(*shape, len(keys)) < 2**31 else np.int64
         rows, columns = np.divmod(keys, max(shape[1], 1))
         indptr = np.zeros(shape[0] + 1, dtype=index_type)

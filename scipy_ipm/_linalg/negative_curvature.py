@@ -25,7 +25,7 @@ class LeastEigenvalue(NamedTuple):
 
 class Modification(NamedTuple):
     addition: Array
-    """To H. It makes H + J' D^-1 J positive definite: (4.5) and (4.6)."""
+    """Adding this to H makes H + J' D^-1 J positive definite: (4.5) and (4.6)."""
     curvature: LeastEigenvalue
 
 
@@ -50,7 +50,7 @@ def first_phase(matrix: Array, n: int) -> tuple[Array, Array]:
 
 
 def modify_hessian(matrix: Array, n: int) -> Modification | None:
-    """None if nothing remains to be modified. The second phase is an eigendecomposition."""
+    """Convexify H, ending with an eigendecomposition. None if nothing needs to be modified."""
     scale = np.ones(len(matrix))
     scale[:n] = np.maximum(matrix.diagonal()[:n], 1.0) ** -0.5  # Stiff variables make bad pivots.
     remaining, schur = first_phase(matrix * scale * scale[:, None], n)

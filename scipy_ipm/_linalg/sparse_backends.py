@@ -34,7 +34,7 @@ SMALLER = (
 
 @cache
 def has_feral() -> bool:
-    """It has no wheels for some platforms, and is imported only when it is needed."""
+    """feral has no wheels for some platforms, and is imported only when it is needed."""
     try:
         return importlib.util.find_spec("feral") is not None
     except (ImportError, ValueError):
@@ -117,7 +117,7 @@ class _SparseBackend:
         return self._factors
 
     def _column_counts(self) -> Array:
-        """Of L, roughly. Nothing where the factors are surely small."""
+        """Estimate the entries in each column of L, unless the factors are surely small."""
         pattern = self.lower.pattern
         if pattern is not self._counted[0]:
             counts = np.zeros(0)
@@ -173,7 +173,7 @@ class Qdldl(_SparseBackend):
         return self._factored(self._solver.solve, int(np.count_nonzero(pivots < 0)))
 
     def _analyse(self) -> None:
-        """On the identity, because qdldl's constructor leaks its memory at a zero pivot."""
+        """Analyse the pattern on the identity, since qdldl leaks its memory at a zero pivot."""
         self.release()  # Frees the old factors before the new are made.
         require_bytes(
             QDLDL_BYTES * self._column_counts().sum(), "The sparse factorisation", SMALLER
@@ -248,7 +248,7 @@ class Feral(_SparseBackend):
         require_bytes(size, "The sparse factorisation", SMALLER)
 
     def take_over(self, other: _SparseBackend) -> None:
-        """From a back-end that has been loaded, keeping its assembly and its analysis."""
+        """Keep the assembly and the analysis of a back-end that has been loaded."""
         self._assemble = other._assemble
         self._empty_diagonal = other._empty_diagonal
         self._counted = other._counted

@@ -8,7 +8,7 @@ from .hessian import LowRank
 
 
 class LowRankFactors:
-    """Of K = K0 - E' M^-1 E. With T = M - E K0^-1 E', its inertia is In(K0) + In(T) - In(M)."""
+    """This factors K = K0 - E' M^-1 E. With T = M - E K0^-1 E', In(K) = In(K0) + In(T) - In(M)."""
 
     needs_refinement = True
 

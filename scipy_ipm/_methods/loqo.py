@@ -30,7 +30,7 @@ def loqo(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
 
 
 class LoqoNewton(PlainNewton):
-    """One length for all the variables, and a fixed fraction to the boundary."""
+    """LOQO's steps have one length for all the variables, and a fixed fraction to the boundary."""
 
     def fraction(self, mu: float) -> float:
         return PUBLISHED_FRACTION

@@ -25,7 +25,7 @@ PENALTY_SHARE = 0.3  # ρ
 ACCEPTANCE = 1e-8  # η
 LEAST_PENALTY = 1e-2
 CG_TOLERANCE = 0.1
-CURVATURE_SHARE = 0.01
+METRIC_SHARE = 0.01
 PUBLISHED_MU_DECAY = 0.2  # θ
 PUBLISHED_FRACTION = 0.995  # τ
 PUBLISHED_CG_TOLERANCE = 0.01
@@ -133,7 +133,7 @@ def direct_step(newton: Newton, barrier: Barrier, merit: Merit) -> Iterate | Non
 class TrustRegion:
     """Algorithm III's inner iteration, with one factorisation of (3.56) for each point."""
 
-    curvature_share = CURVATURE_SHARE
+    curvature_share = METRIC_SHARE
     corrected_normal_share = math.inf
     """A step is corrected only if its normal part is at most this share of it."""
     resets_inactive = True
@@ -147,7 +147,7 @@ class TrustRegion:
         self._mu = math.nan
 
     def weights(self, point: Point, z: Array, unit: float) -> Array:
-        """Of each bound in the metric."""
+        """Return the weight of each bound in the metric."""
         return z / point.distance / unit
 
     def settings(self, iterate: Iterate, mu: float) -> tuple[float, float]:

@@ -23,7 +23,7 @@ FIRST_PENALTY = 1e8
 PENALTY_MU_RANGE = (1e-14, 1e4)
 PUBLISHED_MU_DECAY = 0.1
 LEAST_PENALTY_SHARE = 0.1  # Of the barrier parameter, for a penalty that has been that soft.
-DEEP_CUT = 0.3
+RESIDUAL_CUT = 0.3
 NEARLY_STATIONARY = 1e-2
 NEGLIGIBLE_CURVATURE = 1e-6
 
@@ -162,7 +162,7 @@ class Merit:
             nonlocal residual_rose, y, z
             point, taken, length, _ = trial
             residual_rose = residual_rose or point.infeasibility > start.infeasibility
-            self._was_cut_by_residual = residual_rose and alpha < DEEP_CUT * longest
+            self._was_cut_by_residual = residual_rose and alpha < RESIDUAL_CUT * longest
             wanted = before + ARMIJO * alpha * (slope + alpha * curvature / 2)
             for y_length, z_length in self.dual_lengths(newton, taken, length, mu):
                 y = iterate.y + y_length * taken.y
@@ -180,7 +180,7 @@ class Merit:
 
 
 class PublishedMerit(Merit):
-    """With unshifted constraints, and one length for all the variables."""
+    """The paper's M has unshifted constraints, and one length for all the variables."""
 
     equations, curvature_below = PlainNewton, math.inf
 

@@ -18,7 +18,7 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 PAIRS = 20
-PATIENCE = 200
+PROJECTED_STEPS = 200
 INSIDE = 1e-14  # How far the bounds are moved in, relative to the variable's size.
 TOUCHING = 1e-9
 
@@ -41,7 +41,9 @@ def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     first_length = 1 / (max(point.slope, work.curvature.first_size) or 1.0)
     yield iterate
     # Where a dense approximation is affordable, it takes over from slow progress.
-    for _ in range(PATIENCE + problem.n) if problem.n <= LARGEST_DENSE else itertools.count():
+    for _ in (
+        range(PROJECTED_STEPS + problem.n) if problem.n <= LARGEST_DENSE else itertools.count()
+    ):
         gradient = point.gradient
         is_free = np.where(gradient > 0, point.w > near_lower, point.w < near_upper)
         direction = -inverse.times(gradient * is_free, first_length) * is_free

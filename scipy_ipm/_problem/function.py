@@ -83,7 +83,7 @@ class Function:
         self._key, self._value = b"", np.zeros(size)
         self.has_hessian_matrix = False
         self.first_value = np.full(size, np.nan)
-        """At the start, if it could be called there."""
+        """This is the value at the start, or NaN if the function could not be called there."""
         self._kept_hessian: tuple[Array, Hessian] | None = None
 
     def remember(self, x: Array, value: Array) -> None:
@@ -146,6 +146,6 @@ class Function:
         return hessian
 
     def weighted_gradients(self, points: Iterable[Array], weights: Array) -> Iterator[Array]:
-        """For differencing the user's first derivatives into second ones."""
+        """Yield the weighted first derivatives, which are differenced into second ones."""
         for x in points:
             yield weights @ self.given_jacobian(x)

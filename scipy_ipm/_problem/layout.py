@@ -33,7 +33,7 @@ class Layout:
         self._assemblers = model.assemblers
 
     def free_part(self, values: Array) -> Array:
-        """Of one value for each of the user's variables. It may be the array itself."""
+        """Select the free variables' entries. The answer may be the array itself."""
         return values[self.free] if self._has_fixed else values
 
     def full_x(self, free_values: Array) -> Array:
@@ -44,7 +44,7 @@ class Layout:
         return x
 
     def by_user_constraint(self, values: Array) -> Array:
-        """One value for each of our constraints, spread over the user's with zeros between."""
+        """Spread one value for each of our constraints over the user's, with zeros between."""
         spread = np.zeros(self._user_constraints)
         spread[self.constraints] = values
         return spread

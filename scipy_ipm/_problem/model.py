@@ -29,7 +29,7 @@ class Sample:
     gradient: Array
     jacobians: list[Matrix]
     estimates: list[Estimate]
-    """One for each stencil."""
+    """Each stencil has one estimate."""
     rounding: Array | None
     fit: LinearisedFit | None
     """For a sum of squares, its residuals and their Jacobian."""
@@ -42,7 +42,7 @@ class Sample:
         return np.concatenate(([self.fun], self.constr))
 
     def borrow_derivatives(self, other: "Sample") -> None:
-        """From a sample close by."""
+        """Take the derivatives of a sample close by."""
         self.gradient, self.jacobians = other.gradient, other.jacobians
         self.estimates, self.rounding, self.fit = other.estimates, None, other.fit
 
@@ -96,7 +96,7 @@ class Model:
         """They serve any model with the same free variables and the same kinds of constraint."""
         self.latest: Sample | None = None
         self.lowest = Sample(box.start, np.inf, NO_CONSTRAINTS)
-        """Of all the points evaluated that violate no constraint at all."""
+        """This is the lowest of all the points evaluated that violate no constraint at all."""
 
     def _check_budget(self) -> None:
         self.budget.require(self.objective.nfev)
@@ -197,7 +197,7 @@ class Model:
     def weighted_gradients(
         self, function: Function, weights: Array, points: Iterable[Array]
     ) -> Iterator[Array]:
-        """For differencing a given derivative. At these points too the values come first."""
+        """Yield a given derivative for differencing. At these points too the values come first."""
 
         def visited() -> Iterator[Array]:
             for x in points:
@@ -209,7 +209,7 @@ class Model:
         return function.weighted_gradients(visited(), weights)
 
     def linear_change(self, sample: Sample, step: Array, cancels: bool = True) -> Array:
-        """In each of the sample's values, by its derivatives. Or the sum of the terms' sizes."""
+        """Predict the change in each value. Unless it `cancels`, add up the sizes of its terms."""
         derivatives = [sample.gradient[None], *sample.jacobians]
         if len(self.free) < len(step):  # A differenced derivative is NaN for a fixed variable.
             derivatives = [with_entries(d, np.nan_to_num(entries(d))) for d in derivatives]
@@ -239,7 +239,7 @@ class Model:
         return slice(block.start + 1, block.stop + 1)
 
     def part_for(self, stencil: Stencil, values: Array) -> Array:
-        """Of one number for the objective and each constraint, those of a stencil's functions."""
+        """Select a stencil's part of one number for the objective and each constraint."""
         if len(stencil.functions) == len(self.functions):
             return values
         return np.concatenate([values[self.positions(f)] for f in stencil.functions])

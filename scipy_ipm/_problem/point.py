@@ -98,11 +98,11 @@ class Point:
     barrier: float
     """The damped barrier, to be weighted by μ."""
     gradient: Array
-    """With respect to w."""
+    """The objective's gradient is taken with respect to w."""
     slope: float
     """The largest entry of the gradient."""
     jacobian: Matrix
-    """With respect to x."""
+    """The constraints' Jacobian is taken with respect to x."""
     redundancy: tuple[Array, Array] | None
     """The factors of a projection onto the multipliers that redundant equalities leave free."""
     scales: TypicalScales
@@ -112,7 +112,7 @@ class Point:
         return self.objective + mu * self.barrier
 
     def is_far_worse_than(self, origin: "Point") -> bool:
-        """So much worse in one measure that no gain in the other makes up for it."""
+        """Tell whether one measure is so much worse that no gain in the other makes up for it."""
         rise = self.objective - origin.objective
         if self.infeasibility > max(MAX_INFEASIBILITY_GROWTH * origin.infeasibility, 1.0):
             return True

@@ -30,9 +30,9 @@ class Diagnosis(NamedTuple):
     x: Array
     fun: float
     cause: Cause
-    """It is noise only if there is more of it than was known."""
+    """The cause is noise only if there is more noise than was known."""
     calibration: Calibration
-    """With the noise that was found."""
+    """The calibration holds the noise that was found."""
 
     def holds_at(self, sample: Sample) -> bool:
         """Noise that was measured elsewhere, as where the values were huge, excuses nothing."""
@@ -44,7 +44,7 @@ class Diagnosis(NamedTuple):
 def diagnose(
     model: Model, sample: Sample, calibration: Calibration, is_brief: bool = False
 ) -> Diagnosis:
-    """With `is_brief`, nothing but noise is looked for. Known noise gets a brief look first."""
+    """Find the cause of roughness, or with `is_brief` only noise. Known noise is checked first."""
     x, rounding, scales = sample.x, model.rounding(sample), calibration.scales.at(sample.x)
     known = rounding + calibration.noise
     look = partial(
@@ -71,7 +71,7 @@ def diagnose(
 
 
 def for_rounding(model: Model, sample: Sample, calibration: Calibration) -> Calibration:
-    """With steps that a large value's rounding does not swallow, if it changes by at least 1."""
+    """Lengthen the steps so that a large value's rounding does not swallow a change of 1."""
     terms = model.linear_change(sample, calibration.scales.at(sample.x), cancels=False)
     return _for_errors(model, calibration, EPS * np.abs(sample.values()), np.fmax(terms, 1.0))
 
@@ -94,7 +94,7 @@ def _for_errors(
 def finer_differences(
     model: Model, sample: Sample, calibration: Calibration, factor: float
 ) -> Calibration | None:
-    """Central differences for forward ones, and then steps that suit the curvature at the sample.
+    """Go from forward to central differences, and then to steps that suit the curvature.
 
     None unless some step would change by more than `factor`.
     """

@@ -31,14 +31,14 @@ class Scaling:
         return x * self.of_variables if self._are_variables_scaled else x
 
     def objective(self, value: Quantity) -> Quantity:
-        """Also for μ and the complementarity, which have its unit."""
+        """Scale the objective, or μ or the complementarity, which have its unit."""
         return value / self.of_objective
 
     def user_objective(self, value: Quantity) -> Quantity:
         return value * self.of_objective
 
     def gradient(self, values: Array | float) -> Array:
-        """Also for the multipliers of the variables' bounds."""
+        """Scale a gradient, or the multipliers of the variables' bounds."""
         return values * self._gradient_factors
 
     def user_gradient(self, values: Array) -> Array:

@@ -57,7 +57,7 @@ class SlackProblem:
             self._constant_jacobian = scaling.jacobian(layout.stack(near.jacobians))
 
     def variables(self, x: Array) -> Array:
-        """Ours, from the user's."""
+        """Convert the user's variables to ours."""
         return self.scaling.variables(self.layout.free_part(x))
 
     def user_x(self, w: Array) -> Array:
@@ -81,7 +81,7 @@ class SlackProblem:
         return point if point is not None and self.differentiate(point) else None
 
     def keep_feasible_values(self, w: Array) -> Array:
-        """Without calling the objective."""
+        """Evaluate the `keep_feasible` constraints without calling the objective."""
         constr = self.model.keep_feasible_values(self.user_x(w))
         return self.scaling.constraints(constr[self.layout.constraints])[self.keep_feasible]
 
@@ -97,7 +97,7 @@ class SlackProblem:
         return self._point(w, self.model.evaluate(x), adjust_slacks)
 
     def reset_slacks(self, slacks: Array, values: Array) -> None:
-        """For `evaluate`: each slack goes to its constraint's value, if that is feasible."""
+        """Move each slack to its constraint's value, if that is feasible. `evaluate` takes this."""
         lower, upper = self.slack_bounds
         np.copyto(slacks, values, where=(lower < values) & (values < upper))
 
@@ -155,15 +155,15 @@ class SlackProblem:
         return True
 
     def scales_at(self, point: Point) -> Array:
-        """Of each variable at this point."""
+        """Return each variable's typical scale at this point."""
         return self.scales.at(point.w[: self.n])
 
     def widest_scales(self, point: Point) -> Array:
-        """At least the user's unit, so that no guessed scale hides what lies beyond it."""
+        """Widen the scales to the user's unit, so that no guess hides what lies beyond it."""
         return np.maximum(self.scales_at(point), self.scaling.variables(np.ones(self.n)))
 
     def all_scales(self, point: Point) -> Array:
-        """Of each variable and then each slack, but at least 1."""
+        """Return the scale of each variable and then each slack, but at least 1."""
         scales = np.maximum(self.scales_at(point), 1.0)
         if not self.slacks:
             return scales
@@ -192,7 +192,7 @@ class SlackProblem:
         return 2 * float(np.abs(y).dot(self.violations(point)))
 
     def user_multipliers(self, y: Array) -> Array:
-        """One for each of the user's constraints."""
+        """Convert y to one multiplier for each of the user's constraints."""
         return self.layout.by_user_constraint(self.scaling.user_multipliers(y))
 
     def steps(self, sample: Sample) -> Array:
@@ -206,7 +206,7 @@ class SlackProblem:
         return largest((after.user.x - before.user.x) / before.user.estimates[0].steps) < UNRESOLVED
 
     def errors(self, sample: Sample) -> Array:
-        """In each of the sample's values, unscaled: rounding, and the noise that was measured."""
+        """Return the unscaled error in each value: its rounding, and any measured noise."""
         return self.model.rounding(sample) + self.calibration.noise
 
     def has_noise_at(self, point: Point) -> bool:
@@ -240,7 +240,7 @@ class SlackProblem:
         return self.is_noisy and self.violation(point) < UNSEEN_VIOLATION * self._noise[1]
 
     def recalibrated(self, calibration: Calibration) -> "SlackProblem":
-        """With other noise or difference steps, and the same typical scales."""
+        """Make a view with other noise or difference steps, and the same typical scales."""
         problem = copy.copy(self)
         problem._use(calibration)
         return problem
@@ -263,7 +263,7 @@ class SlackProblem:
         return problem
 
     def relaxed(self, tolerance: float, near: Point) -> "SlackProblem":
-        """With the inequalities wider by half the tolerance, so that they surely have an interior.
+        """Widen the inequalities by half the tolerance, so that they surely have an interior.
 
         Without one the multipliers may not exist. It is not done from the start, because a
         solution is better strictly inside.

@@ -20,7 +20,7 @@ CHECK_PERIOD = 256  # Columns from one look at the memory and the clock to the n
 
 
 class DetectedPattern(Pattern):
-    """One that the solver found, and so may have to grow."""
+    """A pattern that the solver found, and so may have to grow."""
 
     is_probed = True
 
@@ -32,7 +32,7 @@ def undetected(shape: tuple[int, int]) -> Pattern:
 
 
 def detect_patterns(model: Model, x: Array) -> None:
-    """Those that are still unknown, at a generic point near x."""
+    """Find the patterns that are still unknown, at a generic point near x."""
     for differences, evaluate, allows in _detected(model, of_hessians=True):
         if getattr(differences.pattern, "is_probed", True):
             continue
@@ -52,7 +52,7 @@ def grow_patterns(model: Model, x: Array, of_hessians: bool) -> bool:
 def _detected(
     model: Model, of_hessians: bool
 ) -> Iterator[tuple[Differences, Evaluate, Callable[[Array], bool]]]:
-    """Each with the function that it differences, and a test of where that may be called."""
+    """Yield each detected pattern's differences, its function, and where that may be called."""
     for stencil in model.stencils:
         if isinstance(stencil.differences.pattern, DetectedPattern):
             yield stencil.differences, stencil.values, _anywhere

@@ -22,18 +22,20 @@ from .._problem.slack_form import SlackProblem
 LARGEST_SIZE = 100  # Variables. Beyond this, too many cuts would be needed.
 LARGEST_JACOBIAN = 10**5
 OFFSET = 1e-7  # Of the typical scales. Steps land on kinks, so gradients are taken this far off.
-TOLERANCE = 3e-7  # On the reduction left, relative to the objective's slope times the scales.
+BUNDLE_TOLERANCE = (
+    3e-7  # On the reduction left, relative to the objective's slope times the scales.
+)
 STATIONARY = 1e-4  # On the combined gradient, likewise.
 LOCALITY = 1e-2  # A cut from a distance d counts as wrong by at least this times d².
-FIRST_RADIUS, RADIUS_RANGE = 0.1, (1e-4, 1e2)  # The step for a combined gradient of length 1.
+FIRST_REACH, RADIUS_RANGE = 0.1, (1e-4, 1e2)  # The step for a combined gradient of length 1.
 SUFFICIENT = 0.1  # The share of the promised reduction that moves the centre.
 CURVED = 0.01  # ε
 FEASIBLE = 1e-9
 ON_TANGENTS = 0.2  # Of the way from the tangents up to the chord.
 
 
-class Solution(NamedTuple):
-    """Of the model. The step is in units of the typical scales, and f in units of its slope."""
+class ModelStep(NamedTuple):
+    """The model's solution. The step is in units of the scales, and f in units of its slope."""
 
     step: Array
     reduction: float
@@ -48,7 +50,7 @@ def is_within_reach(iterate: Iterate) -> bool:
 
 
 def crossed_kink(before: Iterate, after: Iterate) -> Sample | None:
-    """Where a step seems to have passed over one, which is where the tangents at the two ends meet.
+    """Find the kink that a step seems to have crossed, where the tangents at its ends meet.
 
     There a kinked Lagrangian touches the tangents, and a parabola is half way up to the chord.
     """
@@ -89,18 +91,18 @@ def _dual_weights(columns: Array, costs: Array, cuts: int) -> Array:
 class Bundle:
     def __init__(self, problem: SlackProblem, start: Point, tolerance: float) -> None:
         self._problem = problem
-        self._centre, self._tolerance = start, max(tolerance, TOLERANCE)
+        self._centre, self._tolerance = start, max(tolerance, BUNDLE_TOLERANCE)
         self._scales = np.maximum(
             problem.scales_at(start), min(1.0, largest(problem.scales_at(start)))
         )
         self._cuts: deque[Point] = deque(maxlen=3 * problem.n + 10)
-        self._slope, self._radius, self._count = 0.0, FIRST_RADIUS, 0
+        self._slope, self._radius, self._count = 0.0, FIRST_REACH, 0
         self._lower, self._upper = map(problem.scaling.constraints, problem.user_bounds)
         self.is_certified, self.reduction = False, np.inf
         """What the last model promised."""
 
     def steps(self) -> Iterator[Iterate]:
-        """One iterate for each new centre, and a last one with the final multipliers."""
+        """Yield an iterate for each new centre, and a last one with the final multipliers."""
         problem, n = self._problem, self._problem.n
         if not self._add_cut(self._centre):
             return
@@ -157,8 +159,8 @@ class Bundle:
         self._slope = max(self._slope, largest(cut.gradient[:n] * self._scales))
         return True
 
-    def _solve(self) -> Solution:
-        """By its dual, a least-squares problem in the weights of the cuts and the bounds."""
+    def _solve(self) -> ModelStep:
+        """Solve the model by its dual, a least-squares problem in the cuts' and bounds' weights."""
         problem, centre, n, scales = self._problem, self._centre, self._problem.n, self._scales
         slope, constr, bounds = self._slope or 1.0, self._constraints(centre), problem.bounds
         on_x = np.flatnonzero(bounds.index < n)
@@ -207,7 +209,7 @@ class Bundle:
         ]
         z = np.maximum(-bounds.change(np.append(np.zeros(n), y[: problem.slacks])), 0.0)
         z[on_x] = of_bounds / scales[bounds.index[on_x]]
-        return Solution(step, float(reduction), y.astype(float), z)
+        return ModelStep(step, float(reduction), y.astype(float), z)
 
     def _constraints(self, point: Point) -> Array:
         problem = self._problem

@@ -158,7 +158,7 @@ def _blocked(model: QuadraticModel, direction: Array) -> Array:
 def _search(
     model: QuadraticModel, direction: Array, length: float, furthest: float, least: float
 ) -> Point | None:
-    """Ever longer steps, while the objective is level or falls. A fall must exceed `least`."""
+    """Try ever longer steps, while the objective is level or falls. A fall must exceed `least`."""
     rates = model.problem.bounds.change(direction) / np.maximum(
         model.active.distance, NEAR_BOUND**2
     )

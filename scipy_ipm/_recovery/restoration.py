@@ -25,11 +25,11 @@ from .._problem.point import Point
 from .._problem.slack_form import SlackProblem
 
 BARRIER_SHARE = 0.1  # Of the norm, spread over all the bounds.
-FIRST_DAMPING, SMALLEST_DAMPING = 1e-4, 1e-12
+FIRST_PROXIMAL, SMALLEST_PROXIMAL = 1e-4, 1e-12
 FACTOR = 10.0  # By which μ and the damping fall.
-FLAT = 1e-8  # The predicted fall in the norm, relative to the norm.
+LEAST_FALL_IN_NORM = 1e-8  # The predicted fall in the norm, relative to the norm.
 STAGNATION_STEPS, STAGNATION_FALL = 20, 1e-4
-STATIONARY = 1e-3  # The norm's gradient, relative to its terms or to the norm.
+STATIONARY_NORM = 1e-3  # The norm's gradient, relative to its terms or to the norm.
 PERTURBATION = 1e-2
 
 
@@ -43,7 +43,7 @@ def restore(problem: SlackProblem, point: Point, work: Workspace) -> Generator[I
     point, scales = last.point, problem.all_scales(last.point)
     terms = (np.abs(last.y) @ magnitudes(point.jacobian)) * scales[: problem.n]
     gradient = last.gradient - problem.bounds.adjoint(last.z)
-    return largest(gradient * scales) <= STATIONARY * max(largest(terms), point.infeasibility)
+    return largest(gradient * scales) <= STATIONARY_NORM * max(largest(terms), point.infeasibility)
 
 
 def _perturbed(problem: SlackProblem, point: Point) -> Point:
@@ -84,7 +84,7 @@ class Restoring(Newton):
 def _descend(
     problem: SlackProblem, point: Point, work: Workspace
 ) -> Generator[Iterate, None, Iterate]:
-    count, damping = max(problem.bounds.count, 1), FIRST_DAMPING
+    count, damping = max(problem.bounds.count, 1), FIRST_PROXIMAL
     mu = BARRIER_SHARE * point.infeasibility / count
     # A violation that may be only noise is no reason to move away from the bounds.
     noise = problem.noise(point)[1] * problem.is_noisy
@@ -100,11 +100,13 @@ def _descend(
             newton = _factor(iterate, work, damping)
             newton.damping = 1 / centre
             step = newton.step(mu)
-            while -newton.slope(step, mu) < count * mu > FLAT * norm:  # The barrier holds it back.
+            while (
+                -newton.slope(step, mu) < count * mu > LEAST_FALL_IN_NORM * norm
+            ):  # The barrier holds it back.
                 mu /= FACTOR
                 step = newton.step(mu)
-            is_flat = not -newton.slope(step, mu) > FLAT * norm
-            trial = None if is_flat and damping <= SMALLEST_DAMPING else newton.along(step, mu)
+            is_flat = not -newton.slope(step, mu) > LEAST_FALL_IN_NORM * norm
+            trial = None if is_flat and damping <= SMALLEST_PROXIMAL else newton.along(step, mu)
         except FactorizationError:
             return iterate
         if trial is None:
@@ -113,7 +115,7 @@ def _descend(
         cut = newton.longest(step, mu) / length
         if is_flat and cut > 1:
             return iterate
-        damping = max(damping / FACTOR, SMALLEST_DAMPING) if cut == 1 else damping * 2 * cut
+        damping = max(damping / FACTOR, SMALLEST_PROXIMAL) if cut == 1 else damping * 2 * cut
         mu = min(mu, BARRIER_SHARE * reached.infeasibility / count)
         z = iterate.z + newton.z_length(step, length, mu) * step.z
         iterate = _iterate(problem, reached, near_centre(z, reached, mu), mu, iterate.y + step.y)
@@ -128,7 +130,7 @@ def _iterate(problem: SlackProblem, point: Point, z: Array, mu: float, newton_y:
 
 
 def _factor(iterate: Iterate, work: Workspace, damping: float) -> Restoring:
-    """With the constraints' curvature where the result is convex, otherwise by Gauss-Newton."""
+    """Factor with the constraints' curvature if that is convex, and otherwise by Gauss-Newton."""
     problem, point, solver = iterate.problem, iterate.point, work.solver
     dual, proximal = dual_diagonal(problem, point.infeasibility), np.zeros(len(point.w))
     proximal[: problem.n] = damping / np.maximum(1.0, problem.scales_at(point)) ** 2

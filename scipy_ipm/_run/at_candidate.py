@@ -34,7 +34,7 @@ def leave_saddle(run: RunState, iterate: Iterate) -> Next:
 
 
 def start_beside_saddle(run: RunState, iterate: Iterate) -> Next:
-    """Where the constraints block the way down, as dependent ones can."""
+    """Start again beside a saddle whose way down the constraints block, as dependent ones can."""
     negative, problem = run.candidate.curvature.negative_curvature(), iterate.problem
     if negative is None or not run.is_assisted:
         return None
@@ -53,14 +53,14 @@ def leave_plateau(run: RunState, iterate: Iterate) -> Next:
     return _go_on(run, _start_at(lower, iterate), StepKind.NEWTON)
 
 
-def return_to_lowest(run: RunState, iterate: Iterate, unseen: float | None = None) -> Next:
-    """No success is above a feasible point that the run has seen, by more than may be `unseen`."""
+def return_to_lowest(run: RunState, iterate: Iterate, uncertainty: float | None = None) -> Next:
+    """No success is above a feasible point that the run has seen, by more than the `uncertainty`."""
     problem, work = iterate.problem, run.work
-    if unseen is None:
+    if uncertainty is None:
         found = run.candidate
-        left = found.reduction + found.hidden if found.is_minimum else 0.0
-        unseen = 2 * (left + ROUNDING_MARGIN * found.model.noise)
-    allowed = unseen + LOWER_MARGIN * work.tolerances.allowed(iterate).complementarity
+        left = found.reduction + found.hidden_reduction if found.is_minimum else 0.0
+        uncertainty = 2 * (left + ROUNDING_MARGIN * found.model.noise)
+    allowed = uncertainty + LOWER_MARGIN * work.tolerances.allowed(iterate).complementarity
     if (lower := run.monitor.lower_than(iterate, allowed, work.tolerances)) is None:
         return None
     rise, point = iterate.point.user.fun - lower.fun, None
@@ -105,7 +105,7 @@ def succeed(run: RunState, iterate: Iterate, detail: str = "") -> Outcome:
 
 
 def _barrier(lower: Point, candidate: Iterate) -> float:
-    """One too small to lead back to the candidate."""
+    """Choose a barrier parameter that is too small to lead back to the candidate."""
     fall = candidate.point.objective - lower.objective
     return min(FALL_SHARE * fall / (1 + len(candidate.z)), RESTART_BARRIER)
 

@@ -79,7 +79,7 @@ def _pass_kink(run: RunState, iterate: Iterate) -> Next:
 
 
 def restore_feasibility(run: RunState, stalled: Iterate) -> Next:
-    """From the best point, if the violation has run away since."""
+    """Minimise the violation, from the best point if the violation has run away since."""
     is_feasible = run.is_feasible(stalled) or stalled.problem.is_within_noise(stalled.point)
     if is_feasible or not run.is_assisted:
         return None

@@ -8,7 +8,7 @@ from typing import TypeAlias
 from .._interior.iterate import Iterate, StepKind
 from .._interior.tolerances import Level, relative_error
 from .._linalg.linear_solver import FactorizationError
-from .._stopping.certificate import CLOSE_STEP, SAME_CURVATURE, RoughError, certify, distance
+from .._stopping.certify import CLOSE_STEP, SAME_CURVATURE, RoughError, certify, distance
 from .progress import Progress
 from .state import RunState, Steps
 
@@ -20,7 +20,7 @@ class Event(Enum):
     SADDLE = auto()
     """The stopping test has measured negative curvature."""
     MINIMUM = auto()
-    """It accepts the point."""
+    """The stopping test accepts the point."""
     INACCURATE = auto()
     """The error of the differences would show in the answer."""
     ROUGH = auto()
@@ -36,7 +36,7 @@ class Event(Enum):
     STALLED = auto()
     """The steps have ended, or get nowhere."""
     STILL_STALLED = auto()
-    """Nor do the functions' errors explain that."""
+    """The steps have stalled, and the functions' errors do not explain that."""
 
 
 Events: TypeAlias = Iterator[tuple[Event, Iterate]]

@@ -3,7 +3,7 @@
 from .._interior.iterate import Iterate
 from .._problem.roughness import Cause
 from .._statuses import Status
-from .._stopping.certificate import unmet_condition
+from .._stopping.certify import unmet_condition
 from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Outcome
 from .state import Next, RunState
 

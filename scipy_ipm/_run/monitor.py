@@ -45,7 +45,7 @@ class Monitor:
         self.latest = self.previous = self.best = first
         """The best is the lowest feasible iterate; failing that, the least infeasible."""
         self.violation = math.inf
-        """Of the latest, as it counts for that ranking."""
+        """This is the latest iterate's violation, as it counts in choosing the best."""
         self._problem, self._first_scaling = first.problem, first.problem.scaling
         self._scaling, self._best_violation = first.problem.scaling, math.inf
 

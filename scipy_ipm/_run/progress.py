@@ -68,7 +68,7 @@ class Progress:
         )
 
     def seems_at_rest(self, before: Iterate, iterate: Iterate) -> bool:
-        """Also by `xtol` and `barrier_tol`, unless the error is still falling fast."""
+        """Steps rest if the error stays level, or by `xtol` and `barrier_tol` unless it falls."""
         options = self._work.options
         return self._since_error_fell == RESTING_STEPS or (
             self._monitor.history[-1].step < options.xtol
@@ -77,7 +77,7 @@ class Progress:
         )
 
     def suspects_kink(self) -> bool:
-        """Now and then, while quasi-Newton steps fail to shrink the error."""
+        """Suspect a kink now and then, while quasi-Newton steps fail to shrink the error."""
         stuck = self._since_error_fell
         return stuck > 0 and stuck % KINK_PERIOD == 0 and not self._is_exact
 
@@ -87,7 +87,7 @@ class Progress:
         return is_due and largest(iterate.problem.scales_at(iterate.point)) > OUTGROWN
 
     def multipliers_diverge(self) -> bool:
-        """As they do near a feasible set with no interior, such as that of x y = 0."""
+        """Multipliers diverge near a feasible set with no interior, such as that of x y = 0."""
         return self._diverging_steps >= DIVERGING_STEPS
 
     def _count(self, iterate: Iterate, error: float, is_infeasible: bool) -> None:

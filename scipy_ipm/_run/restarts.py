@@ -25,7 +25,7 @@ RESTART_GAIN = 1e-3  # A second restart at a feasible point needs this relative 
 
 
 def rescale(run: RunState, iterate: Iterate, is_own_scale: Array | bool = False) -> Next:
-    """Unless the scaling that the problem shows here is much the same."""
+    """Start afresh with the scaling that the problem shows here, unless it is much the same."""
     if not run.may_use("rescale", RESCALINGS):
         return None
     old, work = iterate.problem, run.work
@@ -54,7 +54,7 @@ def rescale_if_inflated(run: RunState, iterate: Iterate) -> Next:
 
 
 def rescale_if_shrunk(run: RunState, iterate: Iterate) -> Next:
-    """Where variables end far below their scales, and the objective bends on their own.
+    """Rescale variables that end far below their scales, if the objective bends on their own.
 
     The verdict would then rest on the start's scales, and solving again would gain more.
     """
@@ -106,7 +106,7 @@ def refit_multipliers(run: RunState, iterate: Iterate) -> Next:
 
 
 def restart(run: RunState, iterate: Iterate) -> Next:
-    """If the objective has fallen since the last restart."""
+    """Start again, if the objective has fallen since the last restart."""
     objective = iterate.point.user.fun
     has_fallen = objective < run.restarted_at - RESTART_GAIN * abs(objective)
     most = 1 if iterate.problem.is_noisy else RESTARTS  # Noise can feign one fall after another.
@@ -117,7 +117,7 @@ def restart(run: RunState, iterate: Iterate) -> Next:
 
 
 def start_again(run: RunState, iterate: Iterate) -> Next:
-    """With fresh multipliers and curvature, and inequalities that surely have an interior."""
+    """Start with fresh multipliers and curvature, and inequalities that surely have an interior."""
     problem, point = iterate.problem, iterate.point
     if not run.is_assisted:
         return give_up(run, iterate)

@@ -26,7 +26,7 @@ from .._problem.sparsity import detect_patterns, grow_patterns
 from .._scaling.initial import scale_at_start
 from .._scaling.tiny import take_tiny_for_zero
 from .._statuses import SUCCESSES, Status
-from .._stopping.certificate import unmet_condition
+from .._stopping.certify import unmet_condition
 from .._stopping.outcome import DEGENERATE, Condition, Evidence, Outcome
 from .at_stall import restore_feasibility
 from .controller import control
@@ -68,7 +68,7 @@ class MethodSequence:
         self._warm = resumed(problem, point, earlier, self.work) if earlier else None
 
     def solve(self, method: str | None) -> Outcome:
-        """With the named method alone, or the default's choices in turn."""
+        """Run the named method alone, or the default's choices in turn."""
         first, monitor = self._first, self.monitor
         try:
             if not first.problem.n and self._tolerances.is_feasible(

@@ -26,7 +26,7 @@ class RunState:
     monitor: Monitor
     divergence: Divergence
     is_assisted: bool = True
-    """If not, there are no SQP steps, no restoration and no restart."""
+    """A run that is not assisted takes no SQP steps, and has no restoration and no restart."""
     gives_way: bool = False
     """Whether another method is ready to take over."""
 
@@ -42,7 +42,7 @@ class RunState:
 
     @property
     def candidate(self) -> Certificate:
-        """For the remedies of an event that a certificate raised."""
+        """Return the certificate that raised the event, for its remedies."""
         assert self.certificate is not None
         return self.certificate
 

@@ -43,7 +43,7 @@ def hand_back(run: RunState, iterate: Iterate) -> Next:
 
 
 def _method_after_sqp(run: RunState, iterate: Iterate) -> Steps:
-    """With a μ that suits the error left."""
+    """Resume the method with a μ that suits the error left."""
     slope = max(iterate.point.slope, LEAST_SLOPE)
     error = max(iterate.dual_error / slope, iterate.complementarity / slope, iterate.primal_error)
     # An error that the last steps hardly gained from is no reason to leave the bounds.

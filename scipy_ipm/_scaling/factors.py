@@ -24,7 +24,7 @@ ROUNDED_SHARE = 1e-11
 def choose_scaling(
     survey: Survey, slopes: Slopes, factors: Array, probe: Probe | None
 ) -> tuple[Scaling, float]:
-    """Given the variables' factors. With the scaling comes the objective's curvature, roughly."""
+    """Scale the functions, given the variables' factors. Estimate the objective's curvature."""
     constr = row_sizes(scale_columns(slopes.jacobian, factors))
     if survey.model.objective.has_hessian_matrix:
         curvature = largest(slopes.curvature * factors * factors)

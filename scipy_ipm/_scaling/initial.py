@@ -21,9 +21,9 @@ from .._problem.scaling import power_of_two
 from .._problem.slack_form import SlackProblem
 from .factors import choose_scaling
 from .survey import SHARP, Probe, Survey
-from .typical import ALIKE, Slopes, shortened, typical_scales, variable_factors
+from .typical import SAME_SCALE, Slopes, shortened, typical_scales, variable_factors
 
-MISFIT = 100.0  # Differences are taken again if a step changes by this factor.
+STALE_STEPS = 100.0  # Differences are taken again if a step changes by this factor.
 LEAST_SCALE = 0.01  # Of a variable's scaling factor.
 PUSH = 1e-2  # Of a typical scale, off a bound that is no place to start from.
 
@@ -53,7 +53,7 @@ def scale_at_start(model: Model, x: Array, earlier: Array | None = None) -> Init
     guess = layout.free_part(calibration.scales.at(survey.sample.x) if earlier is None else earlier)
     is_warm = earlier is not None
     slopes, factors, probe, is_sharp = survey.slopes(), variable_factors(guess), None, False
-    is_long = largest(factors) > ALIKE and not is_warm
+    is_long = largest(factors) > SAME_SCALE and not is_warm
     if layout.n and (model.stencils or is_long):
         probe = survey.probe(factors)
         is_sharp = (is_long and probe.is_sharp) or not probe.has_sound_slopes
@@ -93,7 +93,7 @@ def scale_at(problem: SlackProblem, sample: Sample, scales: Array | None) -> Ini
 
 
 def _with_scales(survey: Survey, scales: Array) -> tuple[Survey, Array]:
-    """With the variables' scaling factors."""
+    """Adopt these typical scales, and return the variables' scaling factors too."""
     x, old, factors = survey.sample.x, survey.calibration, variable_factors(scales)
     least = old.scales.at(x)
     least[survey.layout.free] = np.maximum(scales, LEAST_SCALE * factors)
@@ -102,11 +102,11 @@ def _with_scales(survey: Survey, scales: Array) -> tuple[Survey, Array]:
 
 
 def _recalibrated(survey: Survey, calibration: Calibration) -> Survey:
-    """It has a new sample if the difference steps are now far from those that were taken."""
+    """Difference again if the steps are now far from those that were taken."""
     model, sample = survey.model, survey.sample
     for stencil, estimate in zip(model.stencils, sample.estimates, strict=True):
         ratios = stencil.differences.steps(sample.x, calibration) / estimate.steps
-        if largest(np.log(ratios[model.free])) > np.log(MISFIT):
+        if largest(np.log(ratios[model.free])) > np.log(STALE_STEPS):
             sample = Sample(sample.x, sample.fun, sample.constr)
             model.differentiate(sample, calibration)
             break
@@ -122,7 +122,7 @@ def _scaled(survey: Survey, slopes: Slopes, factors: Array, probe: Probe | None)
 
 
 def _first_sample(model: Model, x: Array, calibration: Calibration) -> Sample:
-    """At x, or beside it if x is a pole, or a kink such as the origin of a norm."""
+    """Evaluate at x, or beside it if x is a pole, or a kink such as the origin of a norm."""
     try:
         return _finite_sample(model, x, calibration)
     except NotFiniteError:

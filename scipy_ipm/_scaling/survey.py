@@ -29,7 +29,9 @@ SHARP = 100.0  # Curvature, over what the slopes and the level suggest.
 FIRST_PROBES = (1e-7, 1e-5, 0.5)  # Of a guess: for a start of zero, a long one and a short one.
 ARTEFACT = 10.0  # Times such a move, relative to its scale: the share of a function that it feigns.
 REFUTED = 1e4  # The change that a slope predicts, over the one that is found.
-GROWTH = 1e3  # From one probe of a variable to the next, and from an error to a visible change.
+PROBE_GROWTH = (
+    1e3  # From one probe of a variable to the next, and from an error to a visible change.
+)
 
 
 class Probe(NamedTuple):
@@ -37,11 +39,11 @@ class Probe(NamedTuple):
 
     scales: Array
     curvature: Array
-    """Of the objective and each of the user's constraints, over those scales."""
+    """This is the curvature of the objective and each user's constraint, over those scales."""
     is_sharp: bool = False
     """Some function bends far more over those scales than its slopes and its level suggest."""
     has_sound_slopes: bool = True
-    """False if differenced derivatives failed to predict it."""
+    """Slopes are unsound if they were differenced, and failed to predict the probe."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Survey:
         return Slopes(value, gradient, curvature, jacobian, to_bound, to_bound * (room < 0))
 
     def _errors(self) -> Array:
-        """Of each of our constraints, and then of the objective."""
+        """Return the error of each of our constraints, and then of the objective."""
         errors = self.model.rounding(self.sample) + self.calibration.noise
         return errors[np.append(self.layout.constraints + 1, 0)]
 
@@ -118,7 +120,7 @@ class Survey:
         return Probe(scales, np.where(curvature < np.inf, curvature, 0.0), is_sharp, is_sound)
 
     def respond(self, j: int, guess: float) -> tuple[Array, Array]:
-        """Each constraint's and the objective's slope and curvature, from ever longer steps."""
+        """Measure each function's slope and curvature in one variable, by ever longer steps."""
         model, sample, column = self.model, self.sample, self.layout.free[j]
         order, unit = np.append(self.layout.constraints + 1, 0), np.zeros(len(sample.x))
         unit[column] = 1.0
@@ -137,15 +139,15 @@ class Survey:
             # A slope that a far longer step does not bear out was made of noise.
             is_noise = turn > REFUTED * (np.abs(change) + errors)
             errors = np.where(is_noise, np.abs(change) + np.abs(slope) * shorter, errors)
-            visible = errors * max(GROWTH, ROUNDING_MARGIN * abs(taken) / shorter)
-            bend = 2 * turn * (turn > visible + np.abs(change) / GROWTH**2) / taken**2
+            visible = errors * max(PROBE_GROWTH, ROUNDING_MARGIN * abs(taken) / shorter)
+            bend = 2 * turn * (turn > visible + np.abs(change) / PROBE_GROWTH**2) / taken**2
             if bend.any():
                 # Curvature alone gives a difference, or a start just off zero, this much slope.
                 slope *= np.abs(slope) > 2 * bend * (nearby + is_zero * abs(sample.x[column]))
                 break
             slope, shorter = change / taken, abs(taken)
-            share = INSIGNIFICANT if (np.abs(change) > GROWTH * errors).any() else 1.0
+            share = INSIGNIFICANT if (np.abs(change) > PROBE_GROWTH * errors).any() else 1.0
             if size >= share * max(guess, 1.0) / 20 or shorter < size / 2:
                 break
-            size *= GROWTH
+            size *= PROBE_GROWTH
         return np.abs(slope) * (np.abs(slope) * shorter > ROUNDING_MARGIN * errors), bend

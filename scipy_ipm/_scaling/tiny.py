@@ -15,11 +15,11 @@ POWERS = RATIO ** np.arange(1, 9)[:, None]
 SAME_POWER = 1e-4  # The relative miss up to which a change has grown as a whole power's does.
 # A bend must exceed the change from a nudge this many times, or it may be rounding or noise.
 NUDGE, ABOVE_NUDGE = 1e-8, 30.0
-BISECTIONS = 4
+HALVINGS_OF_GROUP = 4
 
 
 def bending(model: Model, sample: Sample, is_tiny: Array, least: Array | float = 0.0) -> Array:
-    """Those of the tiny variables on whose scale some function bends by more than `least`.
+    """Mark the tiny variables on whose scale some function bends by more than `least`.
 
     They are tested together, in one or two evaluations, and in halves only if a function does bend.
     """
@@ -41,7 +41,7 @@ def bending(model: Model, sample: Sample, is_tiny: Array, least: Array | float =
     def bisect(group: Array, depth: int) -> None:
         if depth and (misses(group) <= visible).all():
             return
-        if depth == BISECTIONS or len(group) == 1:
+        if depth == HALVINGS_OF_GROUP or len(group) == 1:
             found[group] = True
             return
         for half in np.array_split(group, 2):

@@ -21,7 +21,7 @@ from .equilibration import Terms, equilibrate
 INSIGNIFICANT = 1e-3  # A variable's largest share in any function, at which its guess is in doubt.
 OUT_OF_REACH = 300.0  # A violation, over what the guessed scales can change its constraint by.
 TOO_LONG = 30.0  # A guess, over the width that curvature shows.
-ALIKE = 10.0  # Scales within this factor do not differ.
+SAME_SCALE = 10.0  # Scales within this factor do not differ.
 NEAR_UNIT = 50.0  # A measured scale within this factor of 1 is taken as 1.
 OUTLIER = 100.0  # A scale this far from the others keeps a scaling factor of its own.
 WIDEST_FIT = 1e12  # Either side of the guess.
@@ -58,7 +58,7 @@ def typical_scales(
     is_sharp: bool,
 ) -> Array:
     """`is_sharp` says that some function bends far more over the guess than its slopes suggest."""
-    is_short, is_long = guess < 1 / ALIKE, guess > OUTLIER
+    is_short, is_long = guess < 1 / SAME_SCALE, guess > OUTLIER
     is_far = _is_out_of_reach(slopes, guess)
     if not (is_far or is_sharp or (is_zero | is_short | is_long).any()):
         return guess
@@ -68,12 +68,12 @@ def typical_scales(
         guess = np.where(guess * OUT_OF_REACH < 1, np.minimum(width, 1.0), guess)
     elif not is_sharp and _is_unit_plausible(slopes, guess, is_zero):
         is_zero = np.zeros_like(is_zero)
-    is_short &= ~is_zero & (shares < 1 / OUTLIER) & (width > ALIKE * guess)
-    is_probed = is_zero | is_short | ((guess > ALIKE) & (is_sharp | (shares == 0)))
+    is_short &= ~is_zero & (shares < 1 / OUTLIER) & (width > SAME_SCALE * guess)
+    is_probed = is_zero | is_short | ((guess > SAME_SCALE) & (is_sharp | (shares == 0)))
     if not (is_probed | is_long).any():
         return guess
     terms, widths, reaches = _probed_terms(slopes, respond, guess, is_probed)
-    is_cut = (guess > ALIKE) & (guess > TOO_LONG * widths)
+    is_cut = (guess > SAME_SCALE) & (guess > TOO_LONG * widths)
     matters = np.clip(_near_unit(np.fmin(widths, reaches)), guess, np.minimum(width, 1.0))
     guess = np.where(is_cut, _near_unit(widths), np.where(is_short, matters, guess))
     if not (is_open := is_zero | (is_long & ~is_cut)).any():
@@ -101,13 +101,13 @@ def shortened(scales: Array, slopes: Slopes, respond: Response) -> Array:
 def variable_factors(scales: Array) -> Array:
     """Scales that are alike share one scaling factor, as they differ mostly by accident."""
     logs, n = np.log(scales), len(scales)
-    if largest(logs) <= math.log(ALIKE):
+    if largest(logs) <= math.log(SAME_SCALE):
         return np.ones(n)
     ordered = np.sort(logs)
     middle = math.exp((ordered[n // 2] + ordered[(n - 1) // 2]) / 2)
-    if np.abs(logs - np.log(middle)).sum() / n > math.log(ALIKE):
+    if np.abs(logs - np.log(middle)).sum() / n > math.log(SAME_SCALE):
         return power_of_two(scales)
-    common = 1.0 if 1 / OUTLIER <= middle <= ALIKE else middle
+    common = 1.0 if 1 / OUTLIER <= middle <= SAME_SCALE else middle
     # Among n starts drawn at random from near zero upwards, the least is about n times too small.
     is_alike = (scales <= OUTLIER * middle) & (middle <= OUTLIER * n * scales)
     return power_of_two(np.where(is_alike, common, scales))
@@ -135,11 +135,11 @@ def _is_unit_plausible(slopes: Slopes, guess: Array, is_zero: Array) -> bool:
     changes = row_sizes(scale_columns(slopes.jacobian, guess)), largest(slopes.of_objective(guess))
     ratios = np.abs(np.log(np.append(slopes.to_bound, slopes.value) / np.append(*changes)))
     nearest = ratios[np.isfinite(ratios)].min() if np.isfinite(ratios).any() else 0.0
-    return is_doubtful.mean() <= 1 / ALIKE and nearest < -math.log(INSIGNIFICANT)
+    return is_doubtful.mean() <= 1 / SAME_SCALE and nearest < -math.log(INSIGNIFICANT)
 
 
 def _sizes(slopes: Slopes, scales: Array, level: float) -> Array:
-    """Of each constraint and then the objective: its largest term, its violation or its level."""
+    """Size each constraint and then the objective by its largest term, violation or level."""
     constr = np.maximum(row_sizes(scale_columns(slopes.jacobian, scales)), slopes.violation)
     return np.append(constr + 1e-300, max(largest(slopes.of_objective(scales)), level) or 1.0)
 

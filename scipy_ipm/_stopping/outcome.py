@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     """What is predicted to be left, in the user's units."""
     curvature: str
     measurement: Measurement | None = None
-    """Of the curvature, if it was made at the point or very near."""
+    """The measurement of the curvature is kept if it was made at the point or very near."""
     diagonal: Array | None = None
     """The sizes of the diagonal of the scaled Hessian that the stopping test used."""
 

@@ -18,7 +18,7 @@ from .._linalg.krylov import generic_direction, typical_curvature
 from .._linalg.linear_solver import FactorizationError, LinearSolver
 from .._numbers import EPS, Array, largest
 
-STIFF = 1e11  # Σ at a strongly active bound, over the size of a multiplier.
+FIXING_SIGMA = 1e11  # Σ at a strongly active bound, over the size of a multiplier.
 FLAT = 1e-8  # The curvature given to a direction with none, relative to the objective's size.
 SLIGHT_BARRIER = 1e-4  # Σ at any other bound, up to which the method's factors will do.
 SINGULAR = 1e3 * EPS  # Of a variable's own curvature, which rounding may take from a matrix.
@@ -29,7 +29,7 @@ MOST_EXACT_PRODUCTS = 40  # or products with a given Hessian.
 
 
 class QuadraticModel:
-    """With the Hessian that the run has. Raises `FactorizationError` if it cannot be solved.
+    """The model has the run's Hessian. It raises `FactorizationError` if it cannot be solved.
 
     `last` is a factorisation of the method's, from close by, which may save one. `fixed` marks
     variables and slacks to keep where they are, besides those at strongly active bounds.
@@ -69,7 +69,9 @@ class QuadraticModel:
             and largest(last.matrix.sigma * ~self.is_fixed * self.scales) > SLIGHT_BARRIER * scale
         ):
             last = None  # Its barrier would hide the curvature at a weakly active bound.
-        self._factorization = last or (None if self._inverse else self._factor(STIFF * scale))
+        self._factorization = last or (
+            None if self._inverse else self._factor(FIXING_SIGMA * scale)
+        )
         if work.curvature.is_exact and problem.m > problem.slacks + 1:
             # Dependent constraints can hide a negative eigenvalue, and this solve exposes them.
             self.solve(np.zeros(len(self.scales)), generic_direction(problem.m))
@@ -174,7 +176,7 @@ class QuadraticModel:
         return by_products(product, basis, most, dimension, known)
 
     def _run_curvature(self, last: Factorization | None) -> tuple[Hessian, Array]:
-        """With the sizes of its diagonal."""
+        """Return the run's Hessian, and the sizes of its diagonal."""
         n = self.problem.n
         if self._inverse is not None:
             return Hessian(), np.full(n, 1 / self._inverse.size(self.iterate.point.slope))

@@ -10,7 +10,7 @@ from problems import first_iterate
 from scipy_ipm._interior.iterate import Iterate
 from scipy_ipm._interior.newton import Newton
 from scipy_ipm._interior.tolerances import Level
-from scipy_ipm._stopping.certificate import certify
+from scipy_ipm._stopping.certify import certify
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # A solve silences NumPy.
 EACH_LEVEL = pytest.mark.parametrize("derivatives", [0, 1, 2])
