@@ -54,7 +54,7 @@ def leave_plateau(run: RunState, iterate: Iterate) -> Next:
 
 
 def return_to_lowest(run: RunState, iterate: Iterate, uncertainty: float | None = None) -> Next:
-    """No success is above a feasible point that the run has seen, by more than the `uncertainty`."""
+    """No success is above a feasible point that the run has seen, but for the `uncertainty`."""
     problem, work = iterate.problem, run.work
     if uncertainty is None:
         found = run.candidate

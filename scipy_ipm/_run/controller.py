@@ -39,6 +39,7 @@ REMEDIES: dict[Event, tuple[Remedy, ...]] = {
         steps.hand_back,
         at_stall.restore_if_far,
         restarts.rescale_if_inflated,
+        restarts.rescale_if_shrunk,
         at_stall.diagnose,
         refinement.refine_differences,
     ),

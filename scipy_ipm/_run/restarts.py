@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from .._interior import start
+from .._interior.active_set import is_active
 from .._interior.iterate import Iterate, StepKind
-from .._interior.sqp import GOOD_START, sqp_step_from_start
+from .._interior.sqp import GOOD_START, LEAST_SLOPE, sqp_step_from_start
 from .._interior.warm_start import lifted
 from .._methods.projected import with_bound_multipliers
 from .._numbers import ROUNDING_MARGIN, Array
@@ -61,7 +62,10 @@ def rescale_if_shrunk(run: RunState, iterate: Iterate) -> Next:
     problem, sample = iterate.problem, iterate.point.user
     is_tiny = np.abs(sample.x) < TINY * problem.calibration.scales.least
     if not problem.has_differences:  # An exact gradient has shown which bounds are active.
-        is_tiny[problem.layout.free] &= ~run.candidate.model.is_fixed[: problem.n]
+        is_held = is_active(
+            iterate.z, iterate.point.distance, max(iterate.point.slope, LEAST_SLOPE)
+        )
+        is_tiny[problem.layout.free] &= problem.bounds.total(is_held * 1.0)[: problem.n] == 0
     if not (is_tiny := is_tiny & (problem.model.box.lower < problem.model.box.upper)).any():
         return None
     least = np.full(1 + len(sample.constr), np.inf)
