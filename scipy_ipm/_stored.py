@@ -23,7 +23,7 @@ SHOWN = (
     *("message", "success", "status", "cost", "fun", "x", "constr_violation", "optimality"),
     *("methods", "nit", "nfev", "execution_time"),
 )
-WIDTH, MOST_LINES, MOST_LISTED = 100, 5, 3  # Of a printed result, of its message, and of a list.
+PRINTED_WIDTH, MOST_LINES, MOST_LISTED = 100, 5, 3  # Of a result, of its message, and of a list.
 NOT_STORED = "it was not read before the result was pickled or copied"
 
 
@@ -46,7 +46,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
         indent = " " * (width + 2)
         return "\n".join(
             textwrap.fill(
-                line, WIDTH, subsequent_indent=indent, max_lines=MOST_LINES if k == 0 else 1
+                line, PRINTED_WIDTH, subsequent_indent=indent, max_lines=MOST_LINES if k == 0 else 1
             )
             for k, line in enumerate(lines)
         )

@@ -16,7 +16,7 @@ from .rewriting import has_branch, has_callback, with_absorbing_zeros
 from .source import Call
 
 BATCH = 32  # Products taken at once. Each holds its own copy of every intermediate value.
-NEARBY = EPS**0.5  # Relative to x. Rounding does not undo a step of this size.
+NEARBY_STEP = EPS**0.5  # Relative to x. Rounding does not undo a step of this size.
 
 
 class NotDifferentiableError(Exception):
@@ -75,7 +75,7 @@ class Compiled:
         if is_finite(entries) or (repaired := self._repair()) is None:
             return entries
         shares = np.random.default_rng(0).uniform(0.5, 1.0, len(x))
-        nearby = x + NEARBY * shares * np.where(x == 0, 1.0, x)
+        nearby = x + NEARBY_STEP * shares * np.where(x == 0, 1.0, x)
         is_false = ~np.isfinite(entries) & ~np.isfinite(self.plain(nearby, *rest))
         is_false &= np.isfinite(repaired(nearby, *rest))
         return np.where(is_false, repaired(x, *rest), entries)
@@ -92,7 +92,7 @@ def _repair(
 
     def repaired(*point: Any) -> Any:
         plain, absorbed = values(*point[:count]), with_absorbing_zeros(values)(*point[:count])
-        is_same = (jnp.abs(absorbed - plain) <= NEARBY * jnp.abs(plain).max()).all()
+        is_same = (jnp.abs(absorbed - plain) <= NEARBY_STEP * jnp.abs(plain).max()).all()
         return jnp.where(is_same, with_absorbing_zeros(form)(*point), jnp.nan)
 
     try:

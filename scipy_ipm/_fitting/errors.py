@@ -1,5 +1,6 @@
 """The covariance of a fit's estimates, from a Jacobian whose error is known."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -17,20 +18,18 @@ from .linearised import Linearised, Operator
 from .objective import ResidualDifferences, SumOfSquares
 from .result import blame_start
 
-ACCURATE_CURVATURE = (
-    1e-3  # Of a curvature. An allowance for error below this needs no better steps.
-)
+ACCURATE_CURVATURE = 1e-3  # A relative error below this needs no better steps.
 LONGEST_DIFFERENCE = 1 / 16  # Of a typical scale.
-UNKNOWN = "Covariance of the parameters could not be estimated"
+NOT_ESTIMATED = "Covariance of the parameters could not be estimated"
 
 
 class Covariance:
-    """`doubt` says why, if any entry of the `matrix` is infinite. `label` names the estimates."""
+    """`doubt` says why, if any entry of the `matrix` is infinite. `name` names an estimate."""
 
     matrix: Array
 
-    def __init__(self, is_absolute: bool, label: str = "popt") -> None:
-        self._is_absolute, self._label, self.doubt = is_absolute, label, ""
+    def __init__(self, is_absolute: bool, name: Callable[[int], str] = "popt[{}]".format) -> None:
+        self._is_absolute, self._name, self.doubt = is_absolute, name, ""
 
     def measure(self, solution: Solution, model: Model) -> None:
         """Measure the covariance of a success, and give that the more accurate Jacobian."""
@@ -39,7 +38,7 @@ class Covariance:
         m, n = fit.given.shape
         require_memory(max(m, n), n, "The covariance of a fit", "Use `least_squares` alone.")
         self.matrix = np.full((n, n), np.inf)
-        self.doubt = f"{UNKNOWN}: the Jacobian is not finite, or a limit was reached first"
+        self.doubt = f"{NOT_ESTIMATED}: the Jacobian is not finite, or a limit was reached first"
         with suppress(LimitError, np.linalg.LinAlgError):
             curvature = _curvature(solution, fit, model)
             spare, inverse = m - len(curvature.values), curvature.inverse()
@@ -47,12 +46,12 @@ class Covariance:
                 variance = 1.0 if self._is_absolute else 2 * solution.fun / spare
                 self.matrix = np.where(inverse < np.inf, variance * inverse, np.inf)
             is_open = np.isinf(self.matrix.diagonal())
-            cause = f"the data do not determine {names(is_open, (), self._label)}"
+            cause = f"the data do not determine {names(is_open, (), self._name)}"
             if spare < 1 - self._is_absolute:
                 cause = f"{m} points are too few for {m - spare} free parameters"
-            blame = blame_start(solution, self._label)
+            blame = blame_start(solution, self._name)
             self.doubt = (
-                f"{UNKNOWN}: {cause}{'.' * bool(blame)}" * bool(is_open.any()) + blame
+                f"{NOT_ESTIMATED}: {cause}{'.' * bool(blame)}" * bool(is_open.any()) + blame
             ).strip()
 
 

@@ -25,7 +25,7 @@ from .._numbers import EPS, Array
 from .._options import Options
 from .._solve import Task, solve
 from .losses import Loss
-from .objective import Fit, StartError
+from .objective import FitObjective, StartError
 from .result import as_fit
 
 TOLERANCES = ("ftol", "xtol", "gtol")
@@ -166,7 +166,7 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
     fun, jac = _read_functions(given)
     if extra.autodiff:
         fun, jac = _with_jax(fun, jac, Call(options.max_time))
-    fit = Fit(
+    fit = FitObjective(
         fun,
         extra.finite_diff_scheme if jac == SCHEMES[0] else jac,
         Loss(given["loss"], given["f_scale"]),

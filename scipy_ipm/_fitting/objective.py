@@ -33,7 +33,7 @@ class StartError(ValueError):
 
 
 @dataclass
-class Fit(OwnObjective):
+class FitObjective(OwnObjective):
     """The arguments of `least_squares` that make up its objective, already checked."""
 
     fun: Callable[[Array], Any]
@@ -143,7 +143,7 @@ class SumOfSquares(Function):
     fit: Linearised
     _shared: Shared
 
-    def __init__(self, fit: Fit, setting: Setting) -> None:
+    def __init__(self, fit: FitObjective, setting: Setting) -> None:
         self._fit, self._setting = fit, setting
         self.residuals = Residuals(UserCall(fit.fun, (), "fun", setting.context))
         self._latest = b"", np.zeros(0)

@@ -1,10 +1,12 @@
 """Showing a `Solution` with the fields and statuses of SciPy's `least_squares`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import aslinearoperator
 
 from .._interface.messages import MESSAGES
 from .._linalg.matrices import SparseMatrix, scale_rows
@@ -13,7 +15,7 @@ from .._solution.record import Solution, names
 from .._solution.result import as_result
 from .._statuses import Status
 from .linearised import Linearised, Operator
-from .objective import Fit
+from .objective import FitObjective
 
 STATUSES = {
     Status.LIMIT_REACHED: 0,
@@ -30,25 +32,25 @@ SUCCESS_MESSAGES = {
     Status.CONVERGED: MESSAGES[Status.CONVERGED],
     Status.PRECISION_REACHED: FTOL_MESSAGE,
 }
-NO_EFFECT = 1e-12  # Of the residuals: what a variable changes them by, over its own size.
+LEAST_EFFECT = 1e-12  # Of the residuals: what a variable changes them by, over its own size.
 
 
-def blame_start(solution: Solution, label: str = "x") -> str:
+def blame_start(solution: Solution, name: Callable[[int], str] = "x[{}]".format) -> str:
     """A sentence, if the fit has ended on a plateau where some variables have no effect."""
     fit = solution.fit
     if solution.sizes or not isinstance(fit, Linearised) or isinstance(fit.jacobian, Operator):
         return ""
     effects = np.ones(len(fit.residuals)) @ abs(fit.jacobian) * solution.magnitudes
     is_free = solution.lower < solution.upper
-    if not (is_idle := is_free & (effects < NO_EFFECT * np.abs(fit.residuals).sum())).any():
+    if not (is_idle := is_free & (effects < LEAST_EFFECT * np.abs(fit.residuals).sum())).any():
         return ""
     return (
-        f" The residuals do not change with {names(is_idle, (), label)} here. If they should, the "
+        f" The residuals do not change with {names(is_idle, (), name)} here. If they should, the "
         "likely cause is `x0`: start where every parameter has an effect."
     )
 
 
-def as_fit(source: Fit, solution: Solution) -> OptimizeResult:
+def as_fit(source: FitObjective, solution: Solution) -> OptimizeResult:
     """Make the result of a fit from a final solution, or from a state that a callback sees."""
     result, objective, n = as_result(solution), source.objective, len(solution.x)
     fit = solution.fit if isinstance(solution.fit, Linearised) else None
@@ -81,13 +83,7 @@ def _scaled_jacobian(fit: Linearised) -> Any:
     """Weight the Jacobian so that J'J allows for the loss, and keep the user's form."""
     jacobian, roots = fit.given, np.ones(len(fit.residuals)) if fit.roots is None else fit.roots
     if isinstance(jacobian, Operator):
-        if fit.roots is None:
-            return jacobian.given
-        return LinearOperator(
-            jacobian.shape,
-            lambda v: roots * (jacobian @ v.ravel()),
-            lambda y: (roots * y.ravel()) @ jacobian,
-            dtype=float,
-        )
+        weights = aslinearoperator(sparse.diags_array(roots))
+        return jacobian.given if fit.roots is None else weights @ jacobian.given
     scaled = scale_rows(jacobian, roots)
     return scaled.to_scipy() if isinstance(scaled, SparseMatrix) else scaled

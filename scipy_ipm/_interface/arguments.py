@@ -28,7 +28,7 @@ from .structure import Structure
 DENSE_JACOBIAN_REMEDY = (
     "Set the option `detect_sparsity`, or pass a sparse `jac` or `finite_diff_jac_sparsity`."
 )
-NUDGE = 1e-10  # Of a variable's typical scale: only enough to be off a bound.
+OFF_BOUND = 1e-10  # Of a variable's typical scale: only enough to be off a bound.
 
 
 class Arguments(NamedTuple):
@@ -168,7 +168,7 @@ class Translation:
 
 def _strictly_inside(box: Box) -> Array:
     lower, upper = box.lower, box.upper
-    x = push_inside(box.start, lower, upper, NUDGE, box.guess.modest(box.start))
+    x = push_inside(box.start, lower, upper, OFF_BOUND, box.guess.modest(box.start))
     return np.minimum(np.maximum(x, np.nextafter(lower, upper)), np.nextafter(upper, lower))
 
 

@@ -37,6 +37,10 @@ class ArgsAfterX(NamedTuple):
         return self.function(x, *self.args, *p)
 
 
+class FromDict(NonlinearConstraint):  # type: ignore[misc]
+    """It stands for a dict, whose bounds need none of the checks that slow a small solve."""
+
+
 def listed(constraints: Any) -> list[Any]:
     if constraints is None:
         return []
@@ -76,6 +80,9 @@ def read_constraint(given: Any, name: str, setting: Setting) -> Constraint:
 
 
 def _read_bounds(given: Any, size: int, name: str) -> tuple[GivenBounds, Array]:
+    if isinstance(given, FromDict):
+        sides = np.full((2, size), [[given.lb], [given.ub]])
+        return GivenBounds(sides, sides[0], sides[1], 0.0), np.zeros(size, dtype=bool)
     bounds = read_lb_ub(given.lb, given.ub, size, name, "row")
     return bounds, broadcast(given.keep_feasible, size, f"{name}.keep_feasible") != 0
 
@@ -94,7 +101,7 @@ def _from_dict(given: Mapping[str, Any], name: str) -> NonlinearConstraint:
     fun, jac = given["fun"], given.get("jac")
     if args := tuple(args):
         fun, jac = (ArgsAfterX(f, args) if callable(f) else f for f in (fun, jac))
-    return NonlinearConstraint(fun, 0.0, UPPER_BOUNDS[kind], jac)
+    return FromDict(fun, 0.0, UPPER_BOUNDS[kind], jac)
 
 
 def _read_matrix(given: Any, name: str, n: int) -> Matrix:

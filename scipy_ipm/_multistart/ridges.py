@@ -20,9 +20,8 @@ LEAST_MOVE = 1e4 * EPS  # Relative. A shorter one may leave the rounding errors 
 NOISE_POINTS = 8
 NOISE_MARGIN = 20.0  # Times rounding or noise.
 CLEAR_RISE = 1e-3  # Of the height that the runs came down from. Noise is less.
-MULTIPLIER_MARGIN = (
-    2.0  # Times a multiplier. Above 1, a constrained minimum is one of the penalty function.
-)
+# With weights above the multipliers, a constrained minimum is one of the penalty function.
+MULTIPLIER_MARGIN = 2.0
 SHRINKS = 0.75  # Cutting a chord of a bent valley leaves at most this share of its rise.
 VANISHED = 1e-2  # A rise that has shrunk to this share was due to the bend.
 

@@ -11,7 +11,7 @@ from .._interface.functions import as_numbers
 from .._numbers import Array
 
 HALF_WIDTH = 2.0  # Where there is no bound, in typical scales either side of x0.
-WIDE_RANGE = 1e3  # Positive bounds with a greater ratio are sampled on a logarithmic scale.
+LOGARITHMIC_RATIO = 1e3  # Positive bounds with a greater ratio are sampled on a logarithmic scale.
 SEED_BYTES = 16
 
 
@@ -60,6 +60,6 @@ def sample_starts(
     low = np.where(is_boxed, lower, np.maximum(lower, centre - reach))
     high = np.where(is_boxed, upper, np.minimum(upper, centre + reach))
     points = low + shares * (high - low)
-    is_wide = is_boxed & (low > 0) & (high > WIDE_RANGE * low)
+    is_wide = is_boxed & (low > 0) & (high > LOGARITHMIC_RATIO * low)
     points[:, is_wide] = low[is_wide] * (high[is_wide] / low[is_wide]) ** shares[:, is_wide]
     return np.vstack((x0, np.clip(points, lower, upper)))

@@ -22,7 +22,7 @@ from .attempts import Success
 from .parameters import Parameters
 from .problem import ParametricProblem
 
-Answer = TypeVar("Answer")
+T = TypeVar("T")
 
 
 class Linearisation(NamedTuple):
@@ -99,9 +99,9 @@ class Differentiator:
         )
 
     def answer(
-        self, solved: Success, question: Callable[[Linearisation], Answer], stacklevel: int = 4
-    ) -> Answer:
-        """Answer the question from one factorisation, which is freed again in this thread."""
+        self, solved: Success, question: Callable[[Linearisation], T], stacklevel: int = 4
+    ) -> T:
+        """T the question from one factorisation, which is freed again in this thread."""
         parameters, leaves = self.parameters, solved.leaves
         if not parameters.size:
             raise ValueError("p holds no floats, and so there is nothing to differentiate by")
@@ -120,20 +120,19 @@ class Differentiator:
             before, spares = self._analysed.popitem()
         except KeyError:
             before, spares = b"", {}
-        active: list[bytes] = []
 
-        def linearised(local: LocalModel) -> Answer:
-            active.append(local.is_active.tobytes())
-            if exact is None:
-                return question(Linearisation(local, DifferencedEffects(read, vector, local)))
-            return question(
-                Linearisation(local, TracedEffects(exact, parameters.joined(leaves), local))
+        def linearised(local: LocalModel) -> tuple[T, bytes]:
+            effects: Effects = (
+                DifferencedEffects(read, vector, local)
+                if exact is None
+                else TracedEffects(exact, parameters.joined(leaves), local)
             )
+            return question(Linearisation(local, effects)), local.is_active.tobytes()
 
-        answer = answered(
+        answer, active = answered(
             solved.solution, read(vector), linearised, stacklevel=stacklevel, spares=spares
         )
         # The patterns of several active sets would add up, and so would their sizes.
-        if len(spares) == 1 and before in (b"", active[0]):
-            self._analysed = {active[0]: spares}
+        if len(spares) == 1 and before in (b"", active):
+            self._analysed = {active: spares}
         return answer

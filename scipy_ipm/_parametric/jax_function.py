@@ -4,7 +4,6 @@ The solves run on the host: at once if their arguments are concrete, and otherwi
 Between a solve and its derivative JAX carries the whole solution, so no cache can go stale.
 """
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -104,12 +103,11 @@ class Host(NamedTuple):
 
     def _many_leaves(self, real: Array, rest: Sequence[Array]) -> list[Array]:
         """The leaves of p, with a leading axis of members."""
-        leaves, others = self.derivatives.parameters.leaves, iter(rest)
-        ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves if leaf.is_real], dtype=int)
-        reals = iter(np.split(real, ends, axis=1))
+        parameters = self.derivatives.parameters
+        reals, others = parameters.real_leaves(real), iter(rest)
         return [
-            next(reals if leaf.is_real else others).reshape(len(real), *leaf.shape)
-            for leaf in leaves
+            next(reals) if leaf.is_real else next(others).reshape(len(real), *leaf.shape)
+            for leaf in parameters.leaves
         ]
 
 

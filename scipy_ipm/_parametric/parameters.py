@@ -1,5 +1,6 @@
 """Reading `p`: an array, or dicts, lists and tuples of them, whose layout never changes."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Number
@@ -54,19 +55,12 @@ class Leaf(NamedTuple):
         return array
 
 
-class Branch(NamedTuple):
-    name: str
+class Container(NamedTuple):
     kind: Any
-    """What two containers have in common if they hold the same things."""
-    build: Callable[[list[Any]], Any]
-    children: list["Branch | Leaf"]
-
-
-class Opened(NamedTuple):
-    kind: Any
+    """Two containers that hold the same things have equal kinds."""
     build: Callable[[list[Any]], Any]
     items: dict[str, Any]
-    """The contents, by the subscripts that name them."""
+    """The subscripts that name the contents are their keys. In a layout, the contents are nodes."""
 
 
 class Parameters:
@@ -79,12 +73,12 @@ class Parameters:
             raise TypeError(
                 f"{other.name} must be an array of real numbers, for the option 'autodiff'"
             )
-        self.size = sum(int(np.prod(leaf.shape)) for leaf in self.leaves if leaf.is_real)
+        self.size = sum(math.prod(leaf.shape) for leaf in self.leaves if leaf.is_real)
         """The number of real entries."""
 
     def split(self, p: Any) -> list[Any]:
         """What stands in the place of each leaf."""
-        return list(_split(self._root, p))
+        return list(_split(self._root, p, "p"))
 
     def read(self, p: Any) -> list[Any]:
         """Checked copies of the leaves."""
@@ -121,17 +115,21 @@ class Parameters:
 
     def with_vector(self, values: Sequence[Any], vector: Array) -> list[Any]:
         """Copy the leaves, with their real entries taken from the vector."""
-        changed, start = list(values), 0
-        for k, leaf in enumerate(self.leaves):
-            if leaf.is_real:
-                stop = start + int(np.prod(leaf.shape))
-                changed[k], start = leaf.read(vector[start:stop].reshape(leaf.shape)), stop
-        return changed
+        reals = self.real_leaves(vector)
+        pairs = zip(self.leaves, values, strict=True)
+        return [leaf.read(next(reals)) if leaf.is_real else value for leaf, value in pairs]
 
-    def _node(self, value: Any, name: str) -> Branch | Leaf:
+    def real_leaves(self, vectors: Array) -> Iterator[Array]:
+        """Cut the last axis, which holds the real entries, into the shapes of their leaves."""
+        end = 0
+        for shape in (leaf.shape for leaf in self.leaves if leaf.is_real):
+            start, end = end, end + math.prod(shape)
+            yield vectors[..., start:end].reshape(vectors.shape[:-1] + shape)
+
+    def _node(self, value: Any, name: str) -> Container | Leaf:
         if not _is_array(value) and (opened := _opened(value)) is not None:
-            children = [self._node(item, name + key) for key, item in opened.items.items()]
-            return Branch(name, opened.kind, opened.build, children)
+            nodes = {key: self._node(item, name + key) for key, item in opened.items.items()}
+            return opened._replace(items=nodes)
         self.leaves.append(_leaf(value, name))
         return self.leaves[-1]
 
@@ -168,10 +166,10 @@ def _is_array(value: Any) -> bool:
     )
 
 
-def _opened(value: Any) -> Opened | None:
+def _opened(value: Any) -> Container | None:
     """Open a container, or return None for a leaf. A dict's keys are sorted, as in JAX."""
     if value is None:
-        return Opened("None", lambda items: None, {})
+        return Container("None", lambda items: None, {})
     if type(value) is dict:
         order = list(value)
         try:
@@ -182,23 +180,25 @@ def _opened(value: Any) -> Opened | None:
         def as_dict(items: list[Any]) -> Any:
             return dict.fromkeys(order) | dict(zip(keys, items, strict=True))
 
-        return Opened(f"a dict with the keys {keys}", as_dict, {f"[{k!r}]": value[k] for k in keys})
+        return Container(
+            f"a dict with the keys {keys}", as_dict, {f"[{k!r}]": value[k] for k in keys}
+        )
     if type(value) in (list, tuple):
         items = {f"[{k}]": item for k, item in enumerate(value)}
-        return Opened(f"a sequence of {len(value)} items", type(value), items)
+        return Container(f"a sequence of {len(value)} items", type(value), items)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         named: Any = type(value)
         items = {f".{field}": item for field, item in zip(named._fields, value, strict=True)}
-        return Opened(f"a {named.__name__} of {named._fields}", named._make, items)
+        return Container(f"a {named.__name__} of {named._fields}", named._make, items)
     if (jax := sys.modules.get("jax")) is not None:  # A class may be registered as a pytree.
         pairs, structure = jax.tree.flatten_with_path(value, is_leaf=lambda part: part is not value)
         if not jax.tree_util.treedef_is_leaf(structure):
             items = {jax.tree_util.keystr(path): item for path, item in pairs}
-            return Opened(structure, structure.unflatten, items)
+            return Container(structure, structure.unflatten, items)
     return None
 
 
-def _split(node: Branch | Leaf, value: Any) -> Iterator[Any]:
+def _split(node: Container | Leaf, value: Any, name: str) -> Iterator[Any]:
     if isinstance(node, Leaf):
         yield value
         return
@@ -206,14 +206,12 @@ def _split(node: Branch | Leaf, value: Any) -> Iterator[Any]:
         value = list(value)
     if (opened := _opened(value)) is None or opened.kind != node.kind:
         found = f"{value!r:.80}" if opened is None else opened.kind
-        raise ValueError(
-            f"{node.name} must be {node.kind}, as when the solver was made, not {found}"
-        )
-    for child, item in zip(node.children, opened.items.values(), strict=True):
-        yield from _split(child, item)
+        raise ValueError(f"{name} must be {node.kind}, as when the solver was made, not {found}")
+    for (key, child), item in zip(node.items.items(), opened.items.values(), strict=True):
+        yield from _split(child, item, name + key)
 
 
-def _joined(node: Branch | Leaf, values: Iterator[Any]) -> Any:
+def _joined(node: Container | Leaf, values: Iterator[Any]) -> Any:
     if isinstance(node, Leaf):
         return next(values)
-    return node.build([_joined(child, values) for child in node.children])
+    return node.build([_joined(child, values) for child in node.items.values()])

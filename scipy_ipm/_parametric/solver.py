@@ -91,10 +91,10 @@ class Solver:
         self, given: Arguments, p: Any, task: Task, last: Success | None, solved: Success | None
     ) -> None:
         self._parameters = Parameters(p, is_traced=task.extra.autodiff is not None)
-        self._sample = self._parameters.read(p)
-        p = self._parameters.joined(self._parameters.read(p))
-        self._given, self._made_with = given, (self._parameters.joined(self._sample), task)
-        self._problem = ParametricProblem(given, p, task.extra.autodiff)
+        # The functions may change their sample, so a pickle takes another copy.
+        sample, own = (self._parameters.joined(self._parameters.read(p)) for _ in range(2))
+        self._given, self._made_with = given, (sample, task)
+        self._problem = ParametricProblem(given, own, task.extra.autodiff)
         self._first_warm_start, self._last = task.extra.warm_start, last
         plain = task._replace(is_differentiated=task.extra.autodiff is not None)
         self._task = plain.changed(autodiff=None, warm_start=None)

@@ -90,16 +90,14 @@ def covariance(
     array([[ 0.5, -0.5],
            [-0.5,  0.5]])
     """
-    given, solution = (
-        Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints),
-        read_success(result),
-    )
+    given = Arguments(fun, x0, args, jac, hess, hessp, bounds, constraints)
+    solution = read_success(result)
     if "cost" not in result and not fit:
         problem = Problem.read(given._asdict() | {"tol": tol, "options": options}, copy_context())
         n = len(solution.x)
         require_memory(n, n, "covariance", "For a few of its columns, use `sensitivity`.")
         return answered(solution, problem, LocalModel.covariance, for_covariance=True)
-    found = Covariance(absolute_sigma, "x")
+    found = Covariance(absolute_sigma, "x[{}]".format)
     with posed_again(solution, given, method, tol, options, fit) as resolver:
         resolver.task = resolver.task._replace(finish=found.measure)
         resolver.confirm(0.0)

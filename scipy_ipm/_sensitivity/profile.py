@@ -14,9 +14,7 @@ from .resolver import Resolver
 FIRST_STEP = 1e-2  # Of the variable's typical scale.
 PAST_THE_LEVEL = 1.05  # Of the distance at which a parabola would cross the level.
 MOST_GROWTH = 30.0  # From one distance to the next.
-WITHOUT_LIMIT = (
-    1e8  # Typical scales. A profile that is still below the level there never reaches it.
-)
+WITHOUT_LIMIT = 1e8  # A profile below the level after so many typical scales never reaches it.
 ACCURACY = 1e-4  # Of the height at an end.
 RESOLUTION = 1e-13  # Of an end, where the height jumps across the level.
 EDGE = 1e-6  # Of the distance to the end of the feasible range. Right on it, there is no interior.

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 from .._autodiff.arguments import with_autodiff
 from .._fitting.least_squares import posed_fit
 from .._fitting.linearised import Linearised
-from .._fitting.objective import Fit, StartError
+from .._fitting.objective import FitObjective, StartError
 from .._interface.arguments import Arguments
 from .._interface.constraints import listed
 from .._interface.options import read_options
@@ -104,7 +104,7 @@ class Resolver:
         """Let the user's function set its state at x, unless JAX runs it."""
         fun = self._given.fun
         if not self.task.extra.autodiff:
-            (fun.fun if isinstance(fun, Fit) else fun)(x, *self._given.arg_tuple)
+            (fun.fun if isinstance(fun, FitObjective) else fun)(x, *self._given.arg_tuple)
 
     def _solve(
         self, given: Arguments, start: Array, lower: Array, upper: Array, earlier: Solution | None

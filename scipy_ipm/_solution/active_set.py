@@ -18,9 +18,7 @@ from .._linalg.matrices import row_sizes, scale_columns, scale_rows
 from .._numbers import Array
 from .record import Solution, own_matrix
 
-SIGNIFICANT_MULTIPLIER = (
-    1e-4  # The least share of a gradient's terms that a multiplier must make up.
-)
+SIGNIFICANT_MULTIPLIER = 1e-4  # A multiplier must make up this share of a gradient's terms.
 ON_ITS_BOUND = 1e-12  # Of a value's terms. A bound this near is active, whatever its multiplier.
 LEAST_DIVISOR = 1e-150  # It stands for zero as a divisor, and its square does not underflow.
 DUAL_REGULARISATION = 1e-13

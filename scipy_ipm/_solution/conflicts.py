@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg.matrices import row_sizes
 from .._numbers import Array
-from .record import MOST_NAMED, Solution, own_matrix
+from .record import Solution, names, own_matrix
 
 IN_CONFLICT = 1e-4  # Of the largest scaled multiplier. Above it, a constraint is in conflict.
 
@@ -20,14 +20,7 @@ def find_conflicts(solution: Solution) -> Array:
 
 
 def describe_conflicts(solution: Solution, marks: Array) -> str:
-    names = []
-    for k, block in enumerate(solution.blocks(marks)):
-        for i in np.flatnonzero(block)[:MOST_NAMED]:
-            if k < len(solution.sizes):
-                names.append(f"constraints[{k}]" + f" row {i}" * (len(block) > 1))
-            else:
-                side = "upper" if solution.v[solution.m + i] > 0 else "lower"
-                names.append(f"the {side} bound on x[{i}]")
-    more = int(marks.sum()) - MOST_NAMED
-    listed = ", ".join(names[:MOST_NAMED]) + f" and {more} more" * (more > 0)
-    return f" In conflict: {listed}." if names else ""
+    def bound(j: int) -> str:
+        return f"the {'upper' if solution.v[solution.m + j] > 0 else 'lower'} bound on x[{j}]"
+
+    return f" In conflict: {names(marks, solution.sizes, bound)}." if marks.any() else ""

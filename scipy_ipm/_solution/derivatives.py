@@ -18,12 +18,12 @@ from .._problem.sparsity import detect_patterns, grow_patterns
 from .lagrangian import Lagrangian, values_at
 from .problem import Problem, checked_bounds, mismatch
 from .record import Solution
-from .steps import FIRST_DIFFERENCE, RATIO, StepSearch, UndefinedError, extrapolated
+from .steps import FIRST_DIFFERENCE, STEP_RATIO, StepSearch, UndefinedError, extrapolated
 from .system import Derivatives
 
 LARGEST_FORMED = 200  # Variables. Above it a Hessian may be an operator, and steps are not tried.
 INSIDE_STEPS = 5.0  # Steps between a centre of differences and a `keep_feasible` constraint.
-WIDEST = 1 / 16  # Of the distance between a variable's bounds, for its step.
+WIDEST_STEP = 1 / 16  # Of the distance between a variable's bounds, for its step.
 PROJECTIONS = 200
 SHORTENINGS = 6
 
@@ -45,22 +45,22 @@ class Measured:
             box.guess if record.scales is None else TypicalScales.around(box.start, record.scales)
         )
         self.scales = np.maximum(
-            known.at(x), RATIO**2 * RESOLVED * EPS / FIRST_DIFFERENCE * np.abs(x)
+            known.at(x), STEP_RATIO**2 * RESOLVED * EPS / FIRST_DIFFERENCE * np.abs(x)
         )
-        widest = np.where(box.lower < box.upper, WIDEST * (box.upper - box.lower), np.inf)
+        widest = np.where(box.lower < box.upper, WIDEST_STEP * (box.upper - box.lower), np.inf)
         self.steps = power_of_two(np.minimum(FIRST_DIFFERENCE * self.scales, widest))
         self._keep_feasible = np.flatnonzero(model.keep_feasible)
         self._normals: Any = self._keep_feasible_normals() if model.has_keep_feasible else None
         if lagrangian.is_dense or (not lagrangian.is_exact and len(x) <= LARGEST_FORMED):
             self._choose_steps(widest)
         if self._inwards(self.steps).any():  # The extrapolation has an error of its own.
-            self.steps /= RATIO
+            self.steps /= STEP_RATIO
         for _ in range(SHORTENINGS):
             try:
                 self._differentiate(len(x) if for_covariance else LARGEST_FORMED)
                 return
             except UndefinedError:
-                self.steps = self.steps / RATIO**2
+                self.steps = self.steps / STEP_RATIO**2
         raise UndefinedError
 
     def at_centre(
@@ -68,7 +68,9 @@ class Measured:
     ) -> Any:
         """Beside a `keep_feasible` constraint, it is extrapolated from two points further in."""
         steps, shift = (
-            (self.steps, RATIO * self.shift) if is_coarse else (self.steps / RATIO, self.shift)
+            (self.steps, STEP_RATIO * self.shift)
+            if is_coarse
+            else (self.steps / STEP_RATIO, self.shift)
         )
         if not shift.any():
             return derivative(x, steps)
@@ -115,7 +117,7 @@ class Measured:
 
     def _differentiate(self, largest_formed: int) -> None:
         lagrangian, x = self.lagrangian, self.x
-        self.shift = self._inwards(self.steps / RATIO)
+        self.shift = self._inwards(self.steps / STEP_RATIO)
         of_hessian = partial(lagrangian.hessian, largest_formed=largest_formed)
         if lagrangian.is_exact:
             jacobian, hessian = lagrangian.jacobian(x, self.steps), of_hessian(x, self.steps)
@@ -145,7 +147,7 @@ class Measured:
         shift = np.zeros(len(x))
         if not chosen.size:
             return shift
-        least, most = (model.box.lower - x) / RATIO**2, (model.box.upper - x) / RATIO**2
+        least, most = (model.box.lower - x) / STEP_RATIO**2, (model.box.upper - x) / STEP_RATIO**2
         values, margin = self.values[1:][chosen], INSIDE_STEPS * (abs(normals) @ steps)
         lower = model.constr_lower[chosen] - values + margin
         upper = model.constr_upper[chosen] - values - margin

@@ -19,10 +19,8 @@ from .covariance import Curvature
 PASSES = 4
 COPIES = 8  # Of the dense matrix, alive at once.
 CLEAR_OF_ERROR = 100.0  # Times its error: a curvature that needs no further pass.
-CHEAP_BY_GRADIENTS, CHEAP_BY_VALUES = (
-    200,
-    30,
-)  # Free variables. They take n gradients, or n²/2 values.
+# These count free variables, which take n gradients or n²/2 values.
+CHEAP_BY_GRADIENTS, CHEAP_BY_VALUES = 200, 30
 UNCHANGED = 1e-6
 UNDEFINED = "the objective or its derivatives are not finite around x"
 CHANGED = (

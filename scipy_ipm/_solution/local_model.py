@@ -29,7 +29,7 @@ from .record import Solution, names
 from .steps import UndefinedError
 from .system import System
 
-Answer = TypeVar("Answer")
+T = TypeVar("T")
 
 LEAST_TERMS = 1e-6  # Of the largest change in the objective over a scale, for any variable's.
 SAME_AS_RECORDED = 1e-7  # Relative differences: from the values that the result records,
@@ -224,11 +224,11 @@ def bounds_of(model: Model) -> Array:
 def answered(
     record: Solution,
     problem: Problem,
-    question: Callable[[LocalModel], Answer],
+    question: Callable[[LocalModel], T],
     for_covariance: bool = False,
     stacklevel: int = 3,
     spares: Spares | None = None,
-) -> Answer:
+) -> T:
     """Put a question to a solution, and warn the caller's caller of every doubt."""
     tally = Tally(spares=spares)
     try:

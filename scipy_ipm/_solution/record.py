@@ -1,6 +1,6 @@
 """What a solve found, in the user's units. Every result is a view of this record."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate, pairwise
@@ -106,14 +106,17 @@ def own_matrix(matrix: Any) -> Matrix:
     return from_scipy(matrix) if sparse.issparse(matrix) else matrix
 
 
-def names(marks: Array, sizes: Sequence[int] = (), variables: str = "x") -> str:
+def names(
+    marks: Array, sizes: Sequence[int] = (), variable: Callable[[int], str] = "x[{}]".format
+) -> str:
     """List the marked rows, of constraints that have these sizes and then of variables."""
     found, ends = np.flatnonzero(marks), np.cumsum([0, *sizes])
 
     def name(i: int) -> str:
         k = int(np.searchsorted(ends, i, side="right")) - 1
-        row = i - ends[k]
-        return f"constraints[{k}] row {row}" if k < len(sizes) else f"{variables}[{row}]"
+        if k == len(sizes):
+            return variable(i - ends[k])
+        return f"constraints[{k}] row {i - ends[k]}" if sizes[k] > 1 else f"constraints[{k}]"
 
     rest = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
     return ", ".join(map(name, found[:MOST_NAMED])) + rest

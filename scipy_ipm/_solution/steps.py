@@ -15,11 +15,10 @@ from .._differences.calibration import RESOLVED, Calibration
 from .._differences.differences import Differences, Estimate
 from .._numbers import EPS, ROUNDING_MARGIN, Array
 
-FIRST_DIFFERENCE = (
-    2.0**-9
-)  # Of a typical scale. Steps are powers of two, so that x plus a step is exact.
-RATIO = 4.0  # Of a step to the shorter one with which it is compared, and to the next one tried.
-BLIND_RATIO = RATIO**4  # From a step that changed nothing.
+# This is a share of a typical scale. Steps are powers of two, so that x plus a step is exact.
+FIRST_DIFFERENCE = 2.0**-9
+STEP_RATIO = 4.0  # A step is compared with one so much shorter, which is also the next one tried.
+BLIND_RATIO = STEP_RATIO**4  # From a step that changed nothing.
 MOST_TRIALS = 24  # In each direction.
 GOOD = 1e-6  # Relative errors: one that ends the search,
 POOR_AGREEMENT = 1e-3  # one that is worth a step beyond the modest one,
@@ -51,7 +50,7 @@ def fixed_steps(steps: Array) -> Calibration:
 
 def extrapolated(coarse: Any, fine: Any) -> tuple[Any, Any]:
     """Richardson's limit of central differences, and what it added, which bounds its error."""
-    correction = (fine - coarse) * (1 / (RATIO**2 - 1))
+    correction = (fine - coarse) * (1 / (STEP_RATIO**2 - 1))
     return fine + correction, correction
 
 
@@ -92,18 +91,18 @@ class StepSearch:
     def best(self, first: Array, modest: Array, longest: Array) -> StepComparison:
         """Shorter steps are tried first. Only a poor error is worth one beyond `modest`."""
         best = trial = start = self._compare(first)
-        shortest, is_open = RATIO**2 * RESOLVED * EPS * np.abs(self._x), start.errors > GOOD
+        shortest, is_open = STEP_RATIO**2 * RESOLVED * EPS * np.abs(self._x), start.errors > GOOD
         for _ in range(MOST_TRIALS):
             is_open &= ~trial.is_rounding & (trial.steps > shortest)
             if not is_open.any():
                 break
-            trial = self._compare(np.where(is_open, trial.steps / RATIO, best.steps))
+            trial = self._compare(np.where(is_open, trial.steps / STEP_RATIO, best.steps))
             is_better = is_open & (trial.errors < best.errors)
             best = _chosen(is_better, trial, best)
             is_open &= (best.errors > GOOD) & (is_better | (best.errors > USELESS))
         trial, is_open = start, best.errors > np.where(best.steps < first, POOR_AGREEMENT, GOOD)
         for _ in range(MOST_TRIALS):
-            steps = trial.steps * np.where(trial.is_constant, BLIND_RATIO, RATIO)
+            steps = trial.steps * np.where(trial.is_constant, BLIND_RATIO, STEP_RATIO)
             is_open &= (trial.errors < np.inf) & (
                 steps <= np.where(best.errors < POOR_AGREEMENT, modest, longest)
             )
@@ -112,13 +111,15 @@ class StepSearch:
             trial = self._compare(np.where(is_open, steps, best.steps))
             best = _chosen(is_open & (trial.errors < best.errors), trial, best)
             # Truncation would have grown by far more, so an error that is much the same is noise.
-            is_noise = trial.errors < RATIO * best.errors
+            is_noise = trial.errors < STEP_RATIO * best.errors
             is_open &= (best.errors > GOOD) & (is_noise | (best.errors > USELESS))
         return best
 
     def _compare(self, steps: Array) -> StepComparison:
         self._is_undefined[:] = False
-        (slopes, bends), (fine_slopes, fine_bends) = map(self._estimate, (steps, steps / RATIO))
+        (slopes, bends), (fine_slopes, fine_bends) = map(
+            self._estimate, (steps, steps / STEP_RATIO)
+        )
         weight = self._bend * steps**2
 
         def change(slopes: Array, bends: Array, weight: Array) -> Array:
@@ -127,7 +128,7 @@ class StepSearch:
         size = change(fine_slopes, fine_bends, weight)
         miss = change(slopes - fine_slopes, bends - fine_bends, weight)
         terms = np.abs(self._value)[:, None] + np.abs(fine_slopes * self._x)
-        rounding = EPS * terms.max(axis=0) * RATIO**2 * self._bend
+        rounding = EPS * terms.max(axis=0) * STEP_RATIO**2 * self._bend
         is_constant = ~self._is_undefined & (size <= ROUNDING_MARGIN * rounding)
         errors = np.where(is_constant, 1.0, (miss + rounding) / size)
         is_long = self._is_undefined | ~(change(slopes, bends, steps**2) <= self._most_change)

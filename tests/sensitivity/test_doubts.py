@@ -28,10 +28,8 @@ OTHERS = {
     "constraints of sizes": {"constraints": ()},
     r"x\[1\] is outside": {"bounds": Bounds(-5, [5, 0.9])},
     r"other bounds of x\[1\]": {"bounds": Bounds(-5, [5, 1.1])},
-    r"violates the bounds of constraints\[0\] row 0": {
-        "constraints": LinearConstraint([1, 1], 3.1)
-    },
-    r"other bounds of constraints\[0\] row 0": {"constraints": LinearConstraint([1, 1], ub=3)},
+    r"violates the bounds of constraints\[0\]": {"constraints": LinearConstraint([1, 1], 3.1)},
+    r"other bounds of constraints\[0\]": {"constraints": LinearConstraint([1, 1], ub=3)},
     "lowered": {"constraints": LinearConstraint([2, -1], 3)},
     "not finite": {"fun": lambda x: np.nan},
 }
