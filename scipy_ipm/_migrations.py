@@ -21,7 +21,7 @@ OLD_KINK_MESSAGE = "The point is feasible and lies on a kink"
 
 
 def upgraded(result: Mapping[str, Any]) -> dict[str, Any]:
-    """A result's fields, with a stand-in for each that its release lacked and that we read."""
+    """Return a result's fields, with a stand-in for each needed one that its release lacked."""
     return {
         "curvature_check": "none",  # Since 0.3.0, as is the next.
         "remaining_gain": None,
@@ -36,7 +36,7 @@ def upgraded(result: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _old_status(number: int) -> Status:
-    """Opening any old result calls this, and nothing else of ours."""
+    """Every old pickle calls this for its status, so here old searches are made printable."""
     OptimizeResult.__repr__ = _repr_with_old_searches
     return OLD_STATUSES[number]
 

@@ -104,13 +104,13 @@ def minimize(
 
 
 def method_name(method: Any) -> Any:
-    """A name, or one of our callables, is given the spelling of `METHODS`."""
+    """Spell a name, or that of one of our callables, as in `METHODS`."""
     name = method.name if isinstance(method, CustomMethod) else method
     return name.lower().replace("_", "-") if isinstance(name, str) else name
 
 
 def read_method(method: Any, defaults: tuple[str, ...] = ()) -> str | None:
-    """The name of one of our methods, or None for the default, which `defaults` also name."""
+    """Return the name of one of our methods. None and any of `defaults` give None."""
     name, known = method_name(method), (*defaults, *METHODS)
     label = "`method`" if defaults else "method"  # Fits quote their arguments, as SciPy's do.
     if name is not None and name not in known:

@@ -36,7 +36,7 @@ def rough_sum(vector: Array) -> float:
 
 
 def scaled(factor: float, vector: Array) -> Array:
-    """Their product, which for a full step is the vector itself."""
+    """Multiply the vector by the factor. For a full step it is not even copied."""
     return vector if factor == 1 else factor * vector
 
 

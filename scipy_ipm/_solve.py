@@ -178,7 +178,7 @@ class _Call:
         return solution
 
     def _finish(self, solution: Solution, model: Model) -> None:
-        """The last call is made at the answer, or as good as there."""
+        """Do the task's further work, and make a last call at the answer or very near it."""
         try:
             if self._task.finish is not None:
                 self._task.finish(solution, model)
@@ -242,7 +242,7 @@ class _Call:
 
 
 def attach_result(error: BaseException, result: OptimizeResult) -> None:
-    """An outer call replaces the result of an inner one."""
+    """Put the work so far on the exception, in place of that of any inner call."""
     vars(error)["result"] = result
     if RESULT_NOTE not in getattr(error, "__notes__", ()):
         error.add_note(RESULT_NOTE)

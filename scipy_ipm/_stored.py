@@ -37,7 +37,7 @@ class Sensitivity:
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
-    """It shows its main fields, in at most 20 lines or as a table, and has all the others too."""
+    """A result prints only its main fields, in at most 20 lines or as a table."""
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -84,7 +84,7 @@ class Compiled:
 def _repair(
     compiler: Compiler, form: Callable[..., Any], sample: Sequence[Any]
 ) -> Callable[..., Any] | None:
-    """The form with absorbing zeros. It is NaN where those would change the function itself."""
+    """Compile the form with absorbing zeros. It is NaN where those change the function."""
     values, count = compiler.values, compiler.input_count
     compiler.require_time()
     if has_callback(jax.make_jaxpr(form)(*sample)):  # A nearby point may break a bound.

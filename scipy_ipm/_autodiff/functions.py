@@ -40,15 +40,15 @@ class Differentiated:
         return self._evaluate("hessian", (x, *p), multipliers)
 
     def parameter_product(self, x: Array, p: Any, multipliers: Array, change: Array) -> Array:
-        """What a change in the real entries of p does to the weighted gradient, then the values."""
+        """Return the derivatives of the weighted gradient and the values along a change in p."""
         return self._evaluate("parameter_product", (x, p), multipliers, change)
 
     def parameter_adjoint(self, x: Array, p: Any, multipliers: Array, weights: Array) -> Array:
-        """The transpose of `parameter_product`."""
+        """Apply the transpose of `parameter_product`."""
         return self._evaluate("parameter_adjoint", (x, p), multipliers, weights)
 
     def traceable(self, x: Array, *p: Any) -> Callable[..., Any]:
-        """The flat values as a function for JAX to transform, given a sample of its arguments."""
+        """Return the flat values as a function that JAX can transform. x and p are a sample."""
         self.value(x, *p)
         return self._traced.values
 

@@ -95,12 +95,12 @@ def _looks_sparse(product: Compiled, sample: tuple[Any, ...], m: int) -> bool:
 
 
 def _forward(function: Callable[..., Any], x: Any, *rest: Any) -> Any:
-    """The Jacobian times the last argument."""
+    """Multiply the Jacobian by the last argument."""
     return jax.jvp(lambda x: function(x, *rest[:-1]), (x,), (rest[-1],))[1]
 
 
 def _reverse(function: Callable[..., Any], x: Any, *rest: Any) -> Any:
-    """The last argument times the Jacobian."""
+    """Multiply the last argument by the Jacobian."""
     return jax.vjp(lambda x: function(x, *rest[:-1]), x)[1](rest[-1])[0]
 
 

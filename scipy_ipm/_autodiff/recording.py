@@ -21,7 +21,7 @@ READS_STATE = "It reads a value that another function stored. Compute that in th
 def recorded(
     function: Callable[..., Any], inputs: tuple[Any, ...], is_mixed: bool
 ) -> Callable[..., Any]:
-    """A function that repeats the operations of `function`, and never calls it.
+    """Return a function that repeats the operations of `function`, and never calls it.
 
     `is_mixed` says that the rest of the program is in single precision.
     """
@@ -64,7 +64,7 @@ def _use_own_copies(trace: Any) -> list[weakref.ref[Array]]:
 
 
 def _arrays_in(trace: Any) -> Iterator[tuple[Any, int]]:
-    """Where NumPy data is held: here, or in the compiled functions and loops that are called."""
+    """Yield the places of NumPy data in a trace, and in the functions and loops that it calls."""
     if isinstance(trace, ClosedJaxpr):
         yield from (
             (trace, k) for k, data in enumerate(trace.consts) if isinstance(data, np.ndarray)

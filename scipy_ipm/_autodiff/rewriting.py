@@ -57,7 +57,7 @@ def _rewritten(function: Callable[..., Any], rule: Callable[[Any], Any]) -> Call
 
 
 def _copied(item: Any, rule: Callable[[Any], Any]) -> Any:
-    """A jaxpr with new variables and `rule` applied to each equation. Other items are unchanged."""
+    """Copy a jaxpr with new variables, applying `rule` to each equation. Pass other items on."""
     if type(item) is tuple:  # The branches of a `cond`.
         return tuple(_copied(part, rule) for part in item)
     if isinstance(item, ClosedJaxpr) and not isinstance(item, Jaxpr):

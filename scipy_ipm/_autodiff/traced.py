@@ -142,7 +142,7 @@ def _traces_in_single(function: Callable[..., Any], inputs: tuple[Any, ...]) -> 
 def _fails_untraced(
     function: Callable[..., Any], inputs: tuple[Any, ...], error: Exception
 ) -> bool:
-    """Then the fault is the function's own, and its exception goes to the user unchanged."""
+    """Whether the function raises without JAX too. Its exception then goes to the user."""
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return False
     try:

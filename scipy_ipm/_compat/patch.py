@@ -52,7 +52,7 @@ class Patch:
 
 
 def twin(function: Any, name: str) -> Callable[..., Any]:
-    """Another object with the same code. It can be pickled if its module holds it under `name`."""
+    """Copy a function. The copy can be pickled if its module holds it under `name`."""
     copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
     update_wrapper(copy, function)
     copy.__qualname__ = name
@@ -60,7 +60,7 @@ def twin(function: Any, name: str) -> Callable[..., Any]:
 
 
 def _places(identities: Mapping[int, str]) -> Iterator[tuple[Place, Any]]:
-    """Each attribute of a module, other than ours, that holds one of these objects."""
+    """Yield each attribute of a module, other than ours, that holds one of these objects."""
     for name, module in sys.modules.copy().items():
         if issubclass(type(module), ModuleType) and name.partition(".")[0] != "scipy_ipm":
             # Going past the module's own class, since a lazy one would import on any access.

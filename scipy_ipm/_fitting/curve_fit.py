@@ -165,7 +165,7 @@ def _read_start(p0: Any) -> Array:
 
 
 def _signature(f: Callable[..., Any]) -> tuple[list[str], str]:
-    """The names of the model's parameters, and that of any `*parameters` after them."""
+    """Return the names of the model's parameters, and that of any `*parameters` after them."""
     try:
         parameters = inspect.signature(f).parameters.values()
     except (TypeError, ValueError):

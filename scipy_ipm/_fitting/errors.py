@@ -93,5 +93,5 @@ def _curvature(solution: Solution, fit: Linearised, model: Model) -> Curvature:
 
 
 def _weighted(fit: Linearised) -> Array:
-    """The Jacobian as an array, with the loss's factor on each row."""
+    """Return the Jacobian as an array, with the loss's factor on each row."""
     return fit.weighted.to_dense() if isinstance(fit.weighted, Operator) else to_dense(fit.weighted)

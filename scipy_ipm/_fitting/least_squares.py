@@ -145,7 +145,7 @@ DEFAULTS = {
 
 @contextmanager
 def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
-    """The keywords of `least_squares`, as a problem that can be solved any number of times."""
+    """Turn the keywords of `least_squares` into a problem that can be solved many times."""
     if unknown := keywords.keys() - DEFAULTS.keys():
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     given = DEFAULTS | dict(keywords)
@@ -159,9 +159,8 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
             f"{x0[outside[0]]}"
         )
     is_bounded = np.isfinite(bounds.lb).any() or np.isfinite(bounds.ub).any()
-    is_lm = given["method"] == "lm" or (
-        given["method"] is None and not is_bounded
-    )  # For `curve_fit`.
+    # `curve_fit` passes None, which in SciPy means MINPACK unless there are bounds.
+    is_lm = given["method"] == "lm" or (given["method"] is None and not is_bounded)
     options, extra = read_options(_merged_options(given, len(x0), is_lm), None)
     fun, jac = _read_functions(given)
     if extra.autodiff:
@@ -186,7 +185,7 @@ def posed_fit(keywords: Mapping[str, Any]) -> Iterator[tuple[Task, Arguments]]:
 
 
 def as_minimization(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of `minimize` for a fit's cost, whose Hessian is then the whole of it."""
+    """Pose a fit's cost for `minimize`, so that its whole Hessian is used and not just J'J."""
     with posed_fit(keywords) as (task, given):
         fit, options = given.fun, dict(keywords.get("options") or {})
     given = given._replace(fun=fit.cost)
@@ -251,7 +250,7 @@ def _with_jax(fun: Any, jac: Any, call: Call) -> tuple[Any, Any]:
 
 
 def _merged_options(given: Mapping[str, Any], n: int, is_lm: bool) -> Any:
-    """The arguments that are options of `minimize`. Those in `options` itself prevail."""
+    """Collect the arguments that are options of `minimize`. Those in `options` itself prevail."""
     if given["tr_solver"] not in (None, "exact", "lsmr"):
         raise ValueError("`tr_solver` must be None, 'exact' or 'lsmr'.")
     if given["verbose"] not in (0, 1, 2):

@@ -63,7 +63,7 @@ class FitObjective(OwnObjective):
         return (slopes * residuals) @ self._jacobian(len(residuals), x)
 
     def as_function(self, x: Array) -> Function | None:
-        """The residuals with the user's Jacobian, if there is one to check."""
+        """Pair the residuals with the user's Jacobian, if there is one to check."""
         m = len(self.residuals(x))
 
         def jacobian(x: Array) -> Matrix:
@@ -213,7 +213,7 @@ class SumOfSquares(Function):
         return fit
 
     def _begin(self, residuals: Array) -> None:
-        """What depends on the number of residuals, which is known only now."""
+        """Set up what depends on the number of residuals, which is known only now."""
         fit, setting, differences = self._fit, self._setting, self.differences
         self.first_residuals, shape = residuals, (len(residuals), setting.n)
         if not is_finite(residuals):
@@ -242,7 +242,7 @@ class SumOfSquares(Function):
 
 
 def read_jacobian(value: Any, shape: tuple[int, int]) -> Any:
-    """The value of the user's `jac`. As in SciPy, a single row or column may be flat."""
+    """Check the value of the user's `jac`. As in SciPy, a single row or column may be flat."""
     if not (sparse.issparse(value) or isinstance(value, LinearOperator)):
         value = as_numbers(value, "the value of `jac`")
         value = value.reshape((-1, 1) if shape[1] == 1 else (1, -1)) if value.ndim < 2 else value

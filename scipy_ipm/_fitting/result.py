@@ -36,7 +36,7 @@ LEAST_EFFECT = 1e-12  # Of the residuals: what a variable changes them by, over 
 
 
 def blame_start(solution: Solution, name: Callable[[int], str] = "x[{}]".format) -> str:
-    """A sentence, if the fit has ended on a plateau where some variables have no effect."""
+    """Return a sentence if the fit has ended where some variables have no effect."""
     fit = solution.fit
     if solution.sizes or not isinstance(fit, Linearised) or isinstance(fit.jacobian, Operator):
         return ""

@@ -79,7 +79,7 @@ class UserStrategy(Strategy):
 
 
 def is_default_bfgs(hess: Any) -> bool:
-    """`NonlinearConstraint` puts one of these where the user gave no Hessian."""
+    """Recognise the `BFGS()` that `NonlinearConstraint` puts where the user gave no Hessian."""
     if type(hess) is not BFGS:
         return False
     # The scale may also be a number or a matrix.

@@ -19,7 +19,7 @@ ROUNDED_IMAGINARY = 1e-12  # Relative to the real part.
 
 
 class NotNumbersError(ValueError, TypeError):
-    """Programs written for us catch the first kind, and those for SciPy the second."""
+    """Programs written for us catch a `ValueError`, and those for SciPy a `TypeError`."""
 
 
 class NotScalarError(ValueError):
@@ -27,7 +27,7 @@ class NotScalarError(ValueError):
 
 
 def as_numbers(value: Any, name: str, allow_complex: bool = False) -> Array:
-    """A new float array, or an error that says whose value it was. What is masked becomes NaN."""
+    """Copy a value into a float array, or raise an error that names it. Masks become NaN."""
     if type(value) is np.ndarray and value.dtype is FLOAT:  # The usual case, made quick.
         return np.array(value)
     is_sequence = isinstance(value, list | tuple)
@@ -213,7 +213,7 @@ def checked_product(multiply: Callable[[Array], Any], name: str) -> Callable[[Ar
 
 
 def as_pattern(value: Any, name: str, shape: tuple[int, int], symmetric: bool = False) -> Pattern:
-    """The positions of the nonzeros of a dense or sparse matrix."""
+    """Return the positions of the nonzeros of a dense or sparse matrix."""
     if not sparse.issparse(value):
         value = np.atleast_2d(as_numbers(value, name))
     if value.shape != shape:

@@ -65,7 +65,7 @@ def _choice(*choices: Any) -> Reader:
 
 
 def _later(name: str, value: Any) -> Any:
-    """Checked where the size of the problem is known."""
+    """Pass the value on, to be checked where the size of the problem is known."""
     return value
 
 

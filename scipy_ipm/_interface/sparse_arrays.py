@@ -10,7 +10,7 @@ from .._linalg.matrices import Pattern, SparseMatrix
 
 
 def as_sparse(matrix: Any) -> Any:
-    """A CSR array. It shares nothing with one of our own matrices."""
+    """Convert to a CSR array, which shares no memory with a matrix of our own class."""
     if isinstance(matrix, np.ndarray):
         keys = matrix.ravel().nonzero()[0]
         rows, n = matrix.shape

@@ -27,18 +27,18 @@ class Structure:
         self.spares: Spares = {}
 
     def once(self, key: Hashable, read: Callable[..., T], *arguments: Any) -> T:
-        """What `read(*arguments)` gave the first time that this key was asked for."""
+        """Return what `read(*arguments)` gave the first time that this key was asked for."""
         if key not in self._read:
             self._read[key] = read(*arguments)
         return self._read[key]
 
     def detected(self, name: str, shape: tuple[int, int]) -> Pattern:
-        """The Jacobian's pattern so far. Every run checks it where it ends, and adds to it."""
+        """Return the pattern found so far. Every run checks it where it ends, and adds to it."""
         known = self._detected.get(name)
         return known if known is not None and known.shape == shape else undetected(shape)
 
     def lend(self, model: Model) -> None:
-        """Other fixed variables or other constraints give the matrices other rows and columns."""
+        """Give the model the analyses, unless its fixed variables or constraints have changed."""
         parts = (model.box.lower < model.box.upper, model.constr_lower, model.constr_upper)
         if (layout := b"".join([part.tobytes() for part in parts])) != self._layout:
             self._layout, self._assemblers = layout, {}

@@ -16,7 +16,7 @@ class TracedError(ValueError, TypeError):
 
 
 def is_tracer(value: Any) -> bool:
-    """JAX is never imported for this."""
+    """Tell whether JAX is tracing the value, without importing JAX."""
     jax = sys.modules.get("jax")
     return jax is not None and isinstance(value, jax.core.Tracer)
 

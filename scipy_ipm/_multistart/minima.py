@@ -60,7 +60,7 @@ class Minima:
         return min((_best(group).fun for group in self._groups), default=np.inf)
 
     def result(self) -> OptimizeResult | None:
-        """The best run, with the distinct minima."""
+        """Make the result of the best run with the distinct minima, or None before any run."""
         if not self._runs:
             return None
         minima = [Result(as_result(_best(group)), hits=len(group)) for group in self._groups]
@@ -100,5 +100,5 @@ def _is_close(x: Array, other: Array, start: Array) -> bool:
 
 
 def _distance(x: Array, other: Array, start: Array) -> float:
-    """A sum of logarithms, so that neither units nor one variable without effect decide it."""
+    """The distance is a sum of logarithms, so that no unit or idle variable decides it."""
     return float(np.log(np.abs(other - x) + _resolution(x, start) + np.finfo(float).tiny).sum())

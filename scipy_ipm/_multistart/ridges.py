@@ -108,5 +108,5 @@ class Pair:
 
 
 def _between(a: Array, b: Array, share: float) -> Array:
-    """Never beyond either end, not even by rounding, and so within the bounds."""
+    """Interpolate. Not even rounding takes the point beyond an end, and so past a bound."""
     return np.clip(a + share * (b - a), np.minimum(a, b), np.maximum(a, b))

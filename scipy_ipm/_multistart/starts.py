@@ -16,7 +16,7 @@ SEED_BYTES = 16
 
 
 def read_starts(starts: Any, n: int) -> int | Array:
-    """A count, or one row for each start."""
+    """Return a count, or an array with one row for each start."""
     problem = f"starts must be a positive count, or finite points as an array of shape (k, {n})"
     if isinstance(starts, Integral) and not isinstance(starts, bool) and int(starts) > 0:
         return int(starts)

@@ -56,7 +56,7 @@ class Terrain:
         self._budget.spend(run.nfev)
 
     def at(self, x: Array) -> tuple[float | None, Array]:
-        """The objective, or None where `keep_feasible` forbids it, and the constraints."""
+        """Evaluate the objective, or give None where it is forbidden, and the constraints."""
         self._budget.require()
         fun, constr = self._values(x)
         self._budget.spend(self._model.objective.nfev)
@@ -64,7 +64,7 @@ class Terrain:
         return fun, constr
 
     def lowest_on(self, plane: LinearConstraint, start: Array) -> Solution:
-        """A local solve with one more constraint."""
+        """Solve locally, with the plane as one more constraint."""
         self._budget.require()
         task, given = self._search.task, self._search.given
         search = replace(

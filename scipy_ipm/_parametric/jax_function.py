@@ -38,11 +38,11 @@ class Host(NamedTuple):
 
     @property
     def packed_size(self) -> int:
-        """Packed are x, the residual, the scales, v, the slacks, `fun` and a flag."""
+        """A packed solution holds x, the residual, the scales, v, the slacks, `fun` and a flag."""
         return 3 * self.n + 2 * (sum(self.sizes) + self.n) + 2
 
     def minimise(self, may_raise: bool, real: Array, *whole: Array) -> tuple[Array, Array]:
-        """x and the packed solution, which are NaN after a failure. Leading axes are batches."""
+        """Return x and the packed solution, or NaN for a failure. Leading axes are batches."""
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in (real, *whole)))
         real, starts, *rest = (_spread(part, shape) for part in (real, *whole))
         packed = np.full((len(real), self.packed_size), np.nan)
@@ -102,7 +102,7 @@ class Host(NamedTuple):
         )
 
     def _many_leaves(self, real: Array, rest: Sequence[Array]) -> list[Array]:
-        """The leaves of p, with a leading axis of members."""
+        """Rebuild the leaves of p, with a leading axis of members."""
         parameters = self.derivatives.parameters
         reals, others = parameters.real_leaves(real), iter(rest)
         return [
@@ -224,7 +224,7 @@ def _now(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def _later(function: Callable[..., Any], like: Any, *arrays: Any) -> Any:
-    """A callback. It may run in a thread that has another precision, so doubles go as words."""
+    """Make a callback. Its thread may have another precision, so doubles go as words."""
     given, wanted = [a.dtype for a in arrays], [part.dtype for part in like]
 
     def callback(*words: Any) -> list[Array]:

@@ -26,7 +26,7 @@ class Leaf(NamedTuple):
         return self.dtype is not None and self.dtype.kind == "f"
 
     def read(self, value: Any) -> Any:
-        """A copy, in this leaf's type."""
+        """Check the value, and copy it into this leaf's type."""
         if self.dtype is None:
             self.require_shape(getattr(value, "shape", None))
             return value
@@ -77,18 +77,18 @@ class Parameters:
         """The number of real entries."""
 
     def split(self, p: Any) -> list[Any]:
-        """What stands in the place of each leaf."""
+        """List what p holds in the place of each leaf."""
         return list(_split(self._root, p, "p"))
 
     def read(self, p: Any) -> list[Any]:
-        """Checked copies of the leaves."""
+        """Return checked copies of the leaves of p."""
         return self.copied(self.split(p))
 
     def copied(self, parts: Sequence[Any]) -> list[Any]:
         return [leaf.read(part) for leaf, part in zip(self.leaves, parts, strict=True)]
 
     def read_many(self, p: Any) -> list[Array]:
-        """Views of the leaves with a leading axis of members. One that lacks it is shared."""
+        """Give each leaf a leading axis of members. One that lacks it is shared by all."""
         arrays, shapes = [], []
         for leaf, part in zip(self.leaves, self.split(p), strict=True):
             is_array = leaf.dtype is not None or isinstance(part, np.ndarray)
@@ -109,7 +109,7 @@ class Parameters:
         return _joined(self._root, iter(values))
 
     def vector(self, values: Sequence[Any]) -> Array:
-        """The real entries, one leaf after another."""
+        """Join the real entries, one leaf after another."""
         real = [np.ravel(v) for leaf, v in zip(self.leaves, values, strict=True) if leaf.is_real]
         return np.concatenate([np.zeros(0), *real])
 
@@ -151,7 +151,7 @@ def _leaf(value: Any, name: str) -> Leaf:
 
 
 def _is_array(value: Any) -> bool:
-    """A real number, an array of them, or lists that NumPy reads as one."""
+    """Whether it is a real number, an array of them, or lists that NumPy reads as one."""
     if type(value) in (list, tuple):
         if not value or not all(
             isinstance(v, Number | list | tuple) and _is_array(v) for v in value

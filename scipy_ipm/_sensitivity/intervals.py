@@ -135,7 +135,7 @@ def _read_variables(variables: Any, n: int) -> Array:
 
 
 def _rise(result: OptimizeResult, solution: Solution, level: float, is_absolute: bool) -> float:
-    """How far the objective has risen at an interval's end. For a linear fit it is exact."""
+    """Return the objective's rise at an interval's end, which is exact for a linear fit."""
     if "cost" in result and not math.isclose(result.cost, result.fun.dot(result.fun) / 2):
         raise ValueError("result comes of a robust loss, whose cost is no log-likelihood")
     if is_absolute or "cost" not in result:

@@ -36,7 +36,7 @@ class UnsolvedError(Exception):
 
 
 class Profile:
-    """On one side of x[j]. `level` is the rise above `least` at which the interval ends."""
+    """It follows one side of x[j], until the objective has risen by `level` above `least`."""
 
     def __init__(
         self, resolver: Resolver, best: Solution, least: float, level: float, j: int, sign: float

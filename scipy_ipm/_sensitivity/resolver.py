@@ -79,7 +79,7 @@ class Resolver:
         return again
 
     def fixed(self, j: int, start: Array, earlier: Solution) -> Solution | None:
-        """The solution with x[j] held at its start. None if a fit is undefined there."""
+        """Solve with x[j] held at its start, or return None if a fit is undefined there."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[j] = upper[j] = start[j]
         try:
@@ -88,7 +88,7 @@ class Resolver:
             return None
 
     def extreme(self, j: int, sign: float, start: Array) -> float:
-        """The furthest that the constraints let x[j] go. NaN if that is not found."""
+        """Find the furthest that the constraints let x[j] go, or return NaN."""
         if not self._given.constraints:
             return math.nan
 
@@ -119,6 +119,6 @@ class Resolver:
 
 
 def resolution(solution: Solution) -> float:
-    """The cost below which a fit is exact, so that what is left of it means nothing."""
+    """Return the cost below which a fit is exact, so that what is left of it means nothing."""
     fit = solution.fit
     return fit.variation(SHARE_OF_X * solution.magnitudes) if isinstance(fit, Linearised) else 0.0

@@ -25,7 +25,7 @@ DUAL_REGULARISATION = 1e-13
 
 
 def stiffness(diagonal: Array, terms: Array, x: Array) -> Array:
-    """Each variable's curvature. A linear one gets a little from the terms of its gradient."""
+    """Return each variable's curvature. A linear one gets a little from its gradient's terms."""
     return np.maximum(
         diagonal + SIGNIFICANT_MULTIPLIER * terms / np.where(x, np.abs(x), np.inf), LEAST_DIVISOR
     )
@@ -37,7 +37,7 @@ def is_pressed(v: Array, slacks: Array, normals: Any, stiffness: Array) -> Array
 
 
 def active_sides(solution: Solution) -> Array:
-    """By row, -1 at a lower bound and 1 at an upper one. An equality goes by its sign in v."""
+    """Mark a row -1 at its lower bound and 1 at its upper. An equality goes by its sign in v."""
     x, v, slacks, normals = solution.x, solution.v, solution.slacks, solution.normals()
     is_upper = solution.upper - solution.values < solution.values - solution.lower
     sides = np.where(np.where(solution.lower == solution.upper, v > 0, is_upper), 1, -1)
@@ -56,7 +56,7 @@ def active_sides(solution: Solution) -> Array:
 
 
 def _kept_shares(solution: Solution, normals: Any, diagonal: Array) -> Array:
-    """The share of each multiplier that is left after Newton's step with no barrier."""
+    """Return the share of each multiplier that is left after Newton's step with no barrier."""
     m, v, slacks = solution.m, solution.v, np.maximum(solution.slacks, 0.0)
     rows, on_x = np.flatnonzero((v[:m] != 0) | (slacks[:m] == 0)), v[m:]
     sigma = np.abs(on_x) / np.maximum(slacks[m:], LEAST_DIVISOR)

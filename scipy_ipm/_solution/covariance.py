@@ -30,13 +30,13 @@ class Curvature(NamedTuple):
     directions: Array
     values: Array
     errors: Array
-    """A value that is no larger is not known to be positive."""
+    """A curvature is known to be positive only if it exceeds its error."""
 
     @classmethod
     def of_jacobian(
         cls, jacobian: Array, error: Array, normals: Array, scales: Array
     ) -> "Curvature":
-        """J'J, without forming it. `scales` serve for variables that the residuals ignore."""
+        """Diagonalise J'J without forming it. `scales` serve where a column of J is zero."""
         sizes = np.linalg.norm(jacobian, axis=0) + ERROR_WEIGHT * np.linalg.norm(error, axis=0)
         basis = _tangents(normals, np.where(sizes > 0, 1 / sizes, scales))
         triangle = np.linalg.qr(jacobian @ basis, "r")
@@ -85,13 +85,13 @@ class Curvature(NamedTuple):
 
 
 def equality_normals(solution: Solution) -> Array:
-    """A row for each equality, and for each variable that its bounds fix."""
+    """Return a row for each equality, and for each variable that its bounds fix."""
     rows = np.flatnonzero(solution.lower == solution.upper)
     return to_dense(own_matrix(solution.normals()[rows]))
 
 
 def free_directions(solution: Solution) -> int:
-    """How many the equalities leave. Many sparse ones count as independent if they can be."""
+    """Count the directions that the equalities leave. A large rank is judged by structure."""
     is_equal, m = solution.lower == solution.upper, solution.m
     normals = csr_array(solution.normals()[:m])[is_equal[:m]]
     involved = np.setdiff1d(normals.indices, np.flatnonzero(is_equal[m:]))
@@ -102,14 +102,14 @@ def free_directions(solution: Solution) -> int:
 
 
 def _row_space(normals: Array, is_whole: bool) -> tuple[int, Array]:
-    """The rank, and the right singular vectors."""
+    """Return the rank and the right singular vectors."""
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     _, values, vectors = np.linalg.svd(normals / np.where(lengths > 0, lengths, 1.0), is_whole)
     return int(np.count_nonzero(values > DEPENDENT)), vectors
 
 
 def _tangents(normals: Array, scales: Array) -> Array:
-    """Columns that span the directions along the equalities, orthonormal in these scales."""
+    """Return a basis of the directions along the equalities, orthonormal in these scales."""
     if not normals.any():
         return np.diag(scales)
     rank, vectors = _row_space(normals * scales, True)

@@ -66,7 +66,7 @@ class Measured:
     def at_centre(
         self, derivative: Callable[[Array, Array], Any], x: Array, is_coarse: bool = False
     ) -> Any:
-        """Beside a `keep_feasible` constraint, it is extrapolated from two points further in."""
+        """Take a derivative. Beside a `keep_feasible` constraint, extrapolate from further in."""
         steps, shift = (
             (self.steps, STEP_RATIO * self.shift)
             if is_coarse
@@ -77,7 +77,7 @@ class Measured:
         return derivative(x + shift, steps) * 2 - derivative(x + 2 * shift, steps)
 
     def errors(self, step: Array) -> Derivatives:
-        """What the derivatives differ by a step away, the Hessian with the longer difference steps.
+        """Estimate the errors as the derivatives' change over `step`, with coarser differences.
 
         The step is the one that is left to the exact solution. A curvature that is about to
         vanish, as that of x**4, or that only the gradient left lends a valley, changes over it.
@@ -142,7 +142,7 @@ class Measured:
         return normals
 
     def _inwards(self, steps: Array) -> Array:
-        """A shift that leaves room for these steps within the `keep_feasible` constraints."""
+        """Find a shift that leaves room for these steps within the `keep_feasible` constraints."""
         model, x, normals, chosen = self.model, self.x, self._normals, self._keep_feasible
         shift = np.zeros(len(x))
         if not chosen.size:

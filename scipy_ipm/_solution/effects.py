@@ -137,7 +137,7 @@ class DifferencedEffects:
         return conditions
 
     def _conditions(self, lagrangian: Lagrangian, x: Array, carried: Array) -> Array:
-        """The parts of an `Effect` in one vector, each entry in its own unit."""
+        """Evaluate what an `Effect` differentiates, as one vector with each entry in its unit."""
         measured, local, n = self._measured, self._local, len(x)
         bounds = local.nearer(bounds_of(lagrangian.model))[:-n]
 

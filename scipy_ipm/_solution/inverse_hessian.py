@@ -132,7 +132,7 @@ class PendingHessian:
         return product
 
     def _require_unchanged(self) -> None:
-        """A loop may have moved on to other data. The start shows what a least value of 0 hides."""
+        """Raise if the data have changed. The start is checked too, since fun may be 0 at x."""
         problem, sample = self.outcome.iterate.problem, self.outcome.iterate.point.user
         objective, noise = problem.model.objective, ROUNDING_MARGIN * problem.errors(sample).item(0)
         for x, value in ((self.start, objective.first_value.item()), (sample.x, sample.fun)):
@@ -142,7 +142,7 @@ class PendingHessian:
 
 
 def _by_products(product: Callable[[Array], Array | None], steps: Array) -> Measurement | None:
-    """The matrix's lack of symmetry shows its error."""
+    """Measure the Hessian along the steps by products. Its asymmetry shows its error."""
     images = list(map(product, steps))
     if any(image is None for image in images) or not is_finite(
         matrix := steps @ np.array(images).T

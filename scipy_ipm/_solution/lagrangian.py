@@ -25,12 +25,12 @@ ENTRY_OVERHEAD = 30  # Of a dict's entry, in numbers.
 
 
 def _without_nan(differenced: Matrix) -> Matrix:
-    """Differences leave NaN for a fixed variable."""
+    """Put zeros where differences leave NaN, which is for a fixed variable."""
     return with_entries(differenced, np.nan_to_num(entries(differenced)))
 
 
 def values_at(model: Model, x: Array) -> Array:
-    """The objective, then the constraints. Every call of the user's functions starts here."""
+    """Evaluate the objective and the constraints. Every call of the user's starts here."""
     is_outside = np.count_nonzero((x < model.box.lower) | (x > model.box.upper))
     if is_outside or (sample := model.probe(x)) is None:
         raise UndefinedError

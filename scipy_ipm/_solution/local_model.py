@@ -191,7 +191,7 @@ class LocalModel:
         self._doubt(is_flat, FLAT_DOUBT)
 
     def _newton_step(self, v: Array) -> tuple[Array, Array]:
-        """The changes in x and v. The variables at active bounds move onto them first."""
+        """Return the changes in x and v. Variables first move onto their active bounds."""
         gaps = np.where(self.is_active, self._values - self.nearer(self._bounds), 0.0)
         active, n = v * self.is_active, len(self.slopes)
         onto = -gaps[-n:]
@@ -207,7 +207,7 @@ class LocalModel:
         return np.where(np.isfinite(nearer), nearer, 0.0)
 
     def _names(self, marks: Array) -> str:
-        """The marks may be those of the variables alone."""
+        """List the marked rows. The marks may cover the variables alone."""
         is_whole = len(marks) == len(self._values)
         return names(marks, [c.size for c in self.measured.model.constraints] if is_whole else ())
 
@@ -217,7 +217,7 @@ class LocalModel:
 
 
 def bounds_of(model: Model) -> Array:
-    """The lower ones and the upper ones, as two rows."""
+    """Stack the lower bounds of the constraints and variables above the upper ones."""
     return np.hstack(((model.constr_lower, model.constr_upper), (model.box.lower, model.box.upper)))
 
 

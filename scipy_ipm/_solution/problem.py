@@ -26,7 +26,7 @@ def mismatch(reason: str) -> ValueError:
 
 
 def checked_bounds(given: Arguments, x: Array) -> tuple[Array, Array]:
-    """The problem's bounds, within which a result's x must lie."""
+    """Return the problem's bounds, and raise unless a result's x lies within them."""
     if len(x) != (n := len(read_start(given.x0))):
         raise mismatch(f"it has {len(x)} variables, not {n}")
     lower, upper, _ = read_bounds(given.bounds, x, INFINITE_BOUND)

@@ -83,11 +83,11 @@ class Solution:
         return -1.0 if self.success else max(self.violation, tolerance), self.fun
 
     def terms(self) -> Array:
-        """The size of the terms that make up each constraint's value."""
+        """Return the size of the terms that make up each constraint's value."""
         return np.asarray((abs(self.normals()) @ np.abs(self.x))[: self.m])
 
     def normals(self) -> Any:
-        """Each row's gradient, as a matrix that is sparse unless it is small. NaN becomes zero."""
+        """Stack the rows' gradients, as a sparse matrix unless it is small. NaN becomes zero."""
         blocks, n = self.jacobians[: len(self.sizes)], len(self.x)
         if len(self.v) * n <= MOST_DENSE_NORMALS:
             dense = [block.toarray() if sparse.issparse(block) else block for block in blocks]
@@ -97,7 +97,7 @@ class Solution:
         return normals
 
     def blocks(self, rows: Array) -> list[Array]:
-        """Copies of each constraint's part, and of the variables' if bounds were given."""
+        """Copy out each constraint's rows, and then the variables' if bounds were given."""
         ends = accumulate(self.sizes + [len(self.x)] * self.has_bounds, initial=0)
         return [rows[start:end].copy() for start, end in pairwise(ends)]
 

@@ -190,7 +190,7 @@ class Recorder:
         )
 
     def _dense_approximation(self, work: Workspace) -> Array | None:
-        """The run's quasi-Newton matrix, if it has one, in the user's variables and units."""
+        """Return the run's quasi-Newton matrix, if any, in the user's variables and units."""
         free, n, known = self.model.free, len(self.model.box.lower), work.curvature.approximation
         if not isinstance(known, Dense) or n > max(len(free), LARGEST_PADDED):
             return None

@@ -52,7 +52,7 @@ def as_result(solution: Solution) -> OptimizeResult:
 
 
 def _slsqp_multipliers(solution: Solution) -> Array:
-    """Equalities come first. An object that has both kinds lists its inequalities last of all."""
+    """Order them as SLSQP does: equalities, inequalities, then those of mixed constraints."""
     equalities, inequalities, moved = lists = tuple([np.zeros(0)] for _ in range(3))
     end = 0
     for size in solution.sizes:

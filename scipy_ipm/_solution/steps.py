@@ -44,12 +44,12 @@ class Central(Differences):
 
 
 def fixed_steps(steps: Array) -> Calibration:
-    """The calibration under which `Central` takes these steps at every point."""
+    """Make the calibration under which `Central` takes these steps at every point."""
     return Calibration(TypicalScales(steps, steps), np.zeros(0))
 
 
 def extrapolated(coarse: Any, fine: Any) -> tuple[Any, Any]:
-    """Richardson's limit of central differences, and what it added, which bounds its error."""
+    """Return Richardson's limit of two differences, and its correction as a bound on its error."""
     correction = (fine - coarse) * (1 / (STEP_RATIO**2 - 1))
     return fine + correction, correction
 
@@ -59,7 +59,7 @@ class StepComparison(NamedTuple):
 
     steps: Array
     slopes: Array
-    """Extrapolated, with a row for each value."""
+    """The slopes are extrapolated, and have a row for each value."""
     misses: Array
     """What the slopes of the two steps differ by."""
     errors: Array

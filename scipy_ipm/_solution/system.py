@@ -62,7 +62,7 @@ class System:
         self._factors = factors
 
     def respond(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
-        """The changes in x and in all multipliers that undo these in the gradient and gaps."""
+        """Solve for the changes in x and v that cancel these changes in the gradient and gaps."""
         dx, dv = self.displace(gradient, gaps)
         rest = gradient + self._derivatives.hessian @ dx + self._transposed @ np.append(0.0, dv)
         return dx, np.concatenate((dv, np.where(self._is_at_bound, -rest, 0.0)))
@@ -83,7 +83,7 @@ class System:
         return dx, dv
 
     def open_parts(self, *errors: Derivatives) -> tuple[Array, Array]:
-        """Marks of the variables in flat directions, and of dependent constraints and bounds.
+        """Mark the variables in flat directions, and the dependent constraints and bounds.
 
         A vector is multiplied by the matrix, less its errors, and solved for again. What does not
         come back lies where the matrix is singular, or no larger than those errors.

@@ -54,7 +54,7 @@ DOUBTS = {
     | {"constraints": LinearConstraint([[1, 0], [1, 1]], ub=[7, 3])},
     r"of constraints\[0\] row 0, constraints\[0\] row 2 are dependent": nearest([1, 2, 3])
     | {"constraints": LinearConstraint([[1, 1, 0], [0, 1, 1], [2, 2, 0]], [1, 0, 2], [1, 0, 2])},
-    r"of constraints\[0\] row 0, x\[0\], x\[1\] are dependent": nearest([3, 3])
+    r"of constraints\[0\], x\[0\], x\[1\] are dependent": nearest([3, 3])
     | {"bounds": Bounds(-1, 1), "constraints": LinearConstraint([1, 1], ub=2)},
     r"flat along x\[0\], x\[2\],": {
         "fun": lambda x: (x[0] + x[2] - 1) ** 2 + np.cosh(x[1]),
