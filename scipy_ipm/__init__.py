@@ -17,7 +17,7 @@ from ._statuses import Status
 
 _register_old_modules()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Solver",
