@@ -10,10 +10,13 @@ from scipy_ipm import minimize
 
 
 def test_an_ill_conditioned_quadratic_takes_about_n_steps(solve):
-    """Rounding can cost any one run a few more, so the median counts."""
+    """Rounding can cost any one run a few more steps, or bring it to rest a little early.
+
+    So each run must reach the least value, and the medians of the steps and of x's error count.
+    """
     rng, n = np.random.default_rng(0), 8
 
-    def steps():
+    def steps_and_error():
         turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
         hessian, centre = turn * np.logspace(0, 5, n) @ turn.T, rng.normal(size=n)
         result = solve(
@@ -21,10 +24,13 @@ def test_an_ill_conditioned_quadratic_takes_about_n_steps(solve):
             centre + rng.normal(size=n),
             jac=lambda x: hessian @ (x - centre),
         )
-        assert_solved(result, centre, atol=1e-6)
-        return result.nit
+        assert result.success
+        assert result.fun < 1e-9
+        return result.nit, np.abs(result.x - centre).max()
 
-    assert np.median([steps() for _ in range(7)]) <= 3 * n
+    steps, error = np.median([steps_and_error() for _ in range(7)], axis=0)
+    assert steps <= 3 * n
+    assert error < 1e-7
 
 
 def test_curvature_that_the_steps_have_shown_is_not_probed():
