@@ -48,12 +48,12 @@ class LocalModel(NamedTuple):
 
     def spans(self, scales: Array) -> Array:
         """How much each row changes over these scales of the variables, or 1 if it is flat."""
-        changes = self._changes(scales)[:, 1:].sum(0)
+        changes = self.changes(scales)[:, 1:].sum(0)
         return np.concatenate((np.where(changes > 0, changes, 1.0), scales))
 
     def size(self, scales: "Scales") -> Array:
         """How much the objective changes over the scales. Its value alone is zero too often."""
-        size = np.maximum(scales.magnitude, self._changes(scales.lengths)[:, 0].max(0))
+        size = np.maximum(scales.magnitude, self.changes(scales.lengths)[:, 0].max(0))
         return np.where(size > 0, size, 1.0)
 
     def hessian(self, multipliers: Array) -> Array:
@@ -61,7 +61,8 @@ class LocalModel(NamedTuple):
         own, m = self.curvatures[:, :, 0], len(self.values) - 1
         return own + np.einsum("ijfk,fk->ijk", self.curvatures[:, :, 1:], multipliers[:m])
 
-    def _changes(self, scales: Array) -> Array:
+    def changes(self, scales: Array) -> Array:
+        """How much each variable changes each function over its scale."""
         return (np.abs(self.slopes) + self.bends * scales[:, None]) * scales[:, None]
 
 

@@ -20,6 +20,9 @@ from .stencil import STEP
 ERROR_MARGIN = 64.0
 SMOOTH = 1e-3  # The most error in a model, as a share of what curvature adds over a usual step.
 AT_ZERO = 50.0  # Difference steps, over which the objective's change stands in for a value of zero.
+# Times the objective's variation: the most that a multiplier may weigh. Larger ones have run away
+# on dependent rows, and the objective's gradient is lost beside them.
+REGULAR = 1e6
 CROSSING = 1e-3  # Of a difference step: how far its error may carry Newton's step past a bound.
 
 
@@ -35,13 +38,9 @@ def find_minima(
     problem: Problem, model: LocalModel, scales: Scales, multipliers: Array, gtol: float
 ) -> tuple[Minima, Array]:
     """The ends of the steps, and which are minima. Equalities and rows with a multiplier hold."""
-    model, errors = problem.examine(model, scales.lengths)
-    limits, m, steps, spans = (
-        problem.limits,
-        problem.limits.m,
-        model.steps,
-        model.spans(scales.lengths),
-    )
+    limits, m, rough = problem.limits, problem.limits.m, model
+    model, errors = problem.examine(rough, scales.lengths)
+    steps, spans = model.steps, model.spans(scales.lengths)
     is_active = limits.is_equality | (multipliers != 0)
     held = stiffness(model, scales, is_active)
     bounds = np.where(multipliers > 0, limits.upper, limits.lower)
@@ -52,12 +51,17 @@ def find_minima(
 
     # The Hessian was formed with the old multipliers, so their change is part of its error.
     bends = np.einsum("ijfk,ik,jk->fk", np.abs(model.curvatures[:, :, 1:]), steps, steps)
-    error = errors[0] + (np.abs(found[:m]) * errors[1:]).sum(0)
+    weights = np.maximum(np.abs(found), np.abs(multipliers))
+    error = errors[0] + (weights[:m] * errors[1:]).sum(0)
     doubt = ERROR_MARGIN * error + (np.abs(found - multipliers)[:m] * bends).sum(0)
-    is_smooth = error <= SMOOTH * STEP**2 * model.size(scales._replace(lengths=AT_ZERO * steps))
-    is_convex = cholesky(with_diagonal(matrix, -doubt / steps**2))[-1, -1] > 0
+    own = problem.scales(rough, weights)._replace(lengths=AT_ZERO * steps)
+    is_smooth = error <= SMOOTH * STEP**2 * model.size(own)
+    lost = ROUNDING_MARGIN * EPS * np.abs(np.einsum("iik->ik", matrix))  # To the stiff weights.
+    is_convex = cholesky(with_diagonal(matrix, -lost - doubt / steps**2))[-1, -1] > 0
     is_near = np.all(np.abs(change[m:]) <= scales.reach, 0)
-    is_pressed = np.sign(multipliers) * found * spans * STEP > doubt
+    variation = model.changes(scales.lengths)[:, 0].sum(0)
+    is_regular = np.all(weights * spans <= REGULAR * variation, 0) | (variation == 0)
+    is_pressed = np.sign(multipliers) * found * model.spans(steps) > doubt
     has_right_signs = np.all(is_pressed | limits.is_equality | ~is_active, 0)
 
     x = limits.inside(end := model.x + np.where(is_near, change[m:], 0.0), EPS * scales.lengths)
@@ -65,5 +69,7 @@ def find_minima(
     allowed = np.maximum(gtol * np.minimum(spans[:m], 1.0), rounding[1:])
     is_inside = np.all(np.abs(x - end) <= CROSSING * steps, 0) & np.isfinite(values[0])
     is_feasible = np.all(limits.violations(values[1:]) <= allowed, 0)
-    is_minimum = is_smooth & is_convex & is_near & has_right_signs & is_inside & is_feasible
-    return Minima(model.members, x, values, found, scales.lengths), is_minimum
+    is_minimum = is_smooth & is_convex & is_near & is_regular & has_right_signs
+    return Minima(
+        model.members, x, values, found, scales.lengths
+    ), is_minimum & is_inside & is_feasible

@@ -125,6 +125,13 @@ def test_saddles_inflections_and_kinks_are_no_minima(fun, bounds, least):
     np.testing.assert_allclose(result.fun[result.success], least, atol=1e-6)
 
 
+def test_multipliers_that_run_away_hide_no_maximum():
+    """The constraint's gradient all but vanishes at the start, on a line through the maximum."""
+    circle = NonlinearConstraint(lambda x, p: [(x * x).sum(0) / 2] * 2, [1, 0], [1, np.inf])
+    solver = Solver(lambda x, p: x.sum(0), [1e-15] * 2, 0, bounds=[(-6, 6)] * 2, constraints=circle)
+    np.testing.assert_allclose(solver.solve_many([0]).fun, -2)
+
+
 def test_a_faint_inflection_is_no_minimum():
     def fun(x, p):
         return 1 + (x[0] - p[0]) ** 2 + 1e-3 * (x[1] - p[1]) ** 3
