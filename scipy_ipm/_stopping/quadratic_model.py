@@ -94,9 +94,13 @@ class QuadraticModel:
         if self._inverse is not None:
             return self._inverse.times(top * is_free, 1 / self.diagonal[0]) * is_free
         assert self._factorization is not None
+        bottom = np.zeros(self.problem.m) if bottom is None else bottom
         step, _, self._factorization = self._solver.solve_or_refactor(
-            self._factorization, top, np.zeros(self.problem.m) if bottom is None else bottom
+            self._factorization, top, bottom
         )
+        if slacks := self.problem.slacks:
+            # A free slack has almost no Σ, and dividing by it would magnify the rounding of Δy.
+            step[-slacks:] = (self.iterate.point.jacobian @ step[:-slacks] - bottom)[:slacks]
         return step * is_free
 
     def with_fixed(self, fixed: Array) -> "QuadraticModel":

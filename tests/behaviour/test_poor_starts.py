@@ -139,3 +139,25 @@ def test_a_stall_names_its_condition_and_blames_only_a_given_derivative():
     result = minimize(lambda x: x.sum(), [1, 2], jac=np.ones_like, constraints=ring)
     assert result.status is Status.INFEASIBLE
     assert "derivative" not in result.message
+
+
+def test_a_weakly_active_constraint_at_a_minimum_of_zero_is_accepted():
+    rows = NonlinearConstraint(
+        lambda x: [x[1], x @ x / 2 - 0.3 * x.sum()],
+        [0, -np.inf],
+        [1, 2],
+        lambda x: np.array([[0, 1], x - 0.3]),
+        lambda x, v: v[1] * np.eye(2),
+    )
+    derivatives = {"jac": lambda x: 0.1 * x, "hessp": lambda x, p: 0.1 * p}
+    result = minimize(
+        lambda x: 0.05 * x @ x,
+        [0, 0],
+        (),
+        "nitro",
+        bounds=[(-1, 1)] * 2,
+        constraints=rows,
+        **derivatives,
+    )
+    assert result.success
+    assert_allclose(result.x, 0, atol=1e-6)
