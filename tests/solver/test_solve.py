@@ -469,8 +469,10 @@ def test_workers_see_each_p_and_end_with_the_solver(tmp_path):
     solver = Solver(fun, np.zeros(4), np.ones(4), options={"workers": 2})
     for p in np.arange(12.0).reshape(3, 4):
         assert_allclose(solver.solve(p).x, p, atol=1e-5)
-    assert len(list(tmp_path.iterdir())) == 3  # This process, and the same two throughout.
     workers = set(multiprocessing.active_children()) - others
+    # The same two serve throughout, though the one that starts first may take every point.
+    callers = {int(path.name) for path in tmp_path.iterdir()} - {os.getpid()}
+    assert callers and callers <= {worker.pid for worker in workers}
     del solver
     assert len(workers) == 2
     assert all(wait([worker.sentinel], 60) for worker in workers)
