@@ -157,6 +157,28 @@ def test_each_worker_starts_its_own_simulator(run_script, tmp_path):
     """)
 
 
+def test_a_busy_worker_is_killed_with_the_processes_that_it_started(run_script, tmp_path):
+    run_script(f"""
+        import contextlib, pathlib, psutil, subprocess
+        note = pathlib.Path({str(tmp_path / "pid")!r})
+
+        def fun(x):
+            if x[0] > 0:
+                child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])
+                note.write_text(str(child.pid))
+                child.wait()
+            while not (note.exists() and note.read_text()):
+                time.sleep(0.01)
+            raise KeyError
+
+        assert type(error_of(lambda: multistart(fun, [1], starts=[-1, 1], workers=2))) is KeyError
+        pid, deadline = int(note.read_text()), time.time() + 30
+        with contextlib.suppress(psutil.NoSuchProcess):
+            while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+                assert time.time() < deadline
+    """)
+
+
 def elsewhere(function, items):
     """A map that pickles all that passes, as a pool does, to a worker with no memory."""
     with ThreadPoolExecutor(1) as pool:
