@@ -14,7 +14,7 @@ from ._compat.dialects import DIALECTS
 from ._compat.legacy import fmin_l_bfgs_b as _fmin_l_bfgs_b
 from ._compat.legacy import fmin_slsqp as _fmin_slsqp
 from ._compat.leniency import lenient_arguments, lenient_option, lenient_options
-from ._compat.patch import Patch, twin
+from ._compat.patch import Hold, Patch, twin
 from ._interface.arguments import Arguments
 from ._interface.options import read_options
 from ._methods import METHODS
@@ -98,7 +98,7 @@ _in_scipy = twin(minimize, "_in_scipy")
 _PATCH = Patch({"minimize": _in_scipy, "fmin_slsqp": _fmin_slsqp, "fmin_l_bfgs_b": _fmin_l_bfgs_b})
 
 
-def patch_scipy() -> AbstractContextManager[Any]:
+def patch_scipy() -> AbstractContextManager[None]:
     """Make `scipy.optimize.minimize` answer as this module's, also where it was imported by name.
 
     `fmin_slsqp` and `fmin_l_bfgs_b` are replaced likewise. As a plain call it lasts; in a ``with``
@@ -117,4 +117,4 @@ def patch_scipy() -> AbstractContextManager[Any]:
     ...     scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0]).method
     'loqo'
     """
-    return _PATCH.hold()
+    return Hold(_PATCH)

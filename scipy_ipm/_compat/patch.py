@@ -3,7 +3,6 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack
 from functools import update_wrapper
 from types import FunctionType, ModuleType
 from typing import Any
@@ -25,10 +24,7 @@ class Patch:
         self._found: dict[str, Any] = {}
         self._replaced: dict[Place, Any] = {}
 
-    def hold(self) -> AbstractContextManager[Any]:
-        """The hold starts now, and ends with its `with` block if it has one."""
-        holder = ExitStack()
-        holder.callback(self._release, holder)
+    def hold(self, holder: object) -> None:
         with self._lock:
             if not self._holders:
                 self._found = {name: getattr(scipy.optimize, name) for name in self._replacements}
@@ -37,9 +33,8 @@ class Patch:
             for place, old in _places(names):
                 self._replaced[place] = old
                 setattr(*place, self._replacements[names[id(old)]])
-        return holder
 
-    def _release(self, holder: object) -> None:
+    def release(self, holder: object) -> None:
         with self._lock:
             self._holders.discard(holder)
             if self._holders:
@@ -49,6 +44,20 @@ class Patch:
             for place, ours in _places(names):
                 setattr(*place, self._replaced.get(place, self._found[names[id(ours)]]))
             self._replaced.clear()
+
+
+class Hold:
+    """A hold on the patch starts when it is made, and ends with its `with` block if it has one."""
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch = patch
+        patch.hold(self)
+
+    def __enter__(self) -> None:
+        self._patch.hold(self)
+
+    def __exit__(self, *exception: object) -> None:
+        self._patch.release(self)
 
 
 def twin(function: Any, name: str) -> Callable[..., Any]:

@@ -203,3 +203,11 @@ def test_the_hess_inv_of_bfgs_gives_standard_errors_and_its_calls_count(n, has_g
     assert result.nfev == len(fun.points)
     assert len(jac.points) == result.njev * has_gradient
     assert_allclose(fun.points[-1], result.x, rtol=0)
+
+
+def test_one_patch_serves_several_blocks():
+    original, patch = optimize.minimize, compat.patch_scipy()
+    for _ in range(2):
+        with patch:
+            assert optimize.minimize is not original
+        assert optimize.minimize is original
