@@ -8,7 +8,7 @@ import numpy as np
 from .._numbers import Array
 from .smooth import Calls
 
-AGREEMENT = 1e-9  # Of the largest value: what another order of the operations may change.
+REORDERING_ERROR = 1e-9  # Of the largest value: what another order of the operations may change.
 
 
 class NoBroadcastError(Exception):
@@ -61,5 +61,5 @@ class Broadcast:
         with suppress(Exception):
             found = self._together(members[some], x[:, some]).reshape(len(some), self._size)
             wanted = self._each(members[some], x[:, some])
-            return not (np.abs(found - wanted) > AGREEMENT * np.abs(wanted).max()).any()
+            return not (np.abs(found - wanted) > REORDERING_ERROR * np.abs(wanted).max()).any()
         return False

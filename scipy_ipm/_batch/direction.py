@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numbers import Array
-from .iterate import Iterate
+from .iterate import Iterates
 from .limits import Limits
-from .model import LocalModel, Scales
+from .model import Quadratics, Scales
 from .newton import cholesky, condensed, newton_step, stiffness, with_diagonal
 
 LEAST_BARRIER = 1e-15  # Of the objective's size.
-LEAST_SHIFT, FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 1e-8, 1e-3, 8.0, 12
+LEAST_SHIFT, RESTART_SHIFT, SHIFT_RISE, MOST_SHIFTS = 1e-8, 1e-3, 8.0, 12
 
 
 class Direction(NamedTuple):
@@ -24,9 +24,9 @@ class Direction(NamedTuple):
 
 
 def directions(
-    limits: Limits, iterate: Iterate, model: LocalModel, scales: Scales
+    limits: Limits, iterate: Iterates, model: Quadratics, scales: Scales
 ) -> tuple[Direction, Direction]:
-    """The predictor, which aims at a barrier parameter of zero, and the direction to take."""
+    """Return the predictor, which aims at a barrier of zero, and the direction to take."""
     slacks, duals, rows, size = iterate.slacks, iterate.duals, model.rows, model.size(scales)
     held = stiffness(model, scales, limits.is_equality)
     matrix = condensed(model, iterate.multipliers(limits), held + limits.by_row @ (duals / slacks))
@@ -34,7 +34,7 @@ def directions(
     misses, pull = limits.gaps(rows) - slacks, held * (rows - limits.targets)
 
     def towards(products: Array, barrier: Array) -> Direction:
-        """For these products of each slack and its multiplier."""
+        """Find Newton's direction towards these products of each slack and its multiplier."""
         of_sides = limits.by_row @ (limits.signs * (products - duals * misses) / slacks)
         change = newton_step(model, factor, iterate.equalities + pull - of_sides)
         in_slacks = misses + limits.signs * change[limits.rows]
@@ -53,7 +53,7 @@ def directions(
 
 
 def longest_step(values: Array, changes: Array, share: float) -> Array:
-    """The step length, at most 1, that takes no value more than this share of the way to zero."""
+    """Find the longest step, up to 1, that takes no value over `share` of the way to zero."""
     return np.minimum(share / np.abs((-changes / values).max(0, initial=0.0)), 1.0)
 
 
@@ -64,6 +64,6 @@ def _shifted_factor(matrix: Array, usual: Array, shift: Array) -> tuple[Array, A
     for _ in range(MOST_SHIFTS):
         if not len(left := np.flatnonzero(~(factor[-1, -1] > 0))):
             break
-        shift[left] = np.maximum(SHIFT_GROWTH * shift[left], FIRST_SHIFT)
+        shift[left] = np.maximum(SHIFT_RISE * shift[left], RESTART_SHIFT)
         factor[..., left] = cholesky(with_diagonal(matrix[..., left], (shift * usual)[:, left]))
     return factor, shift

@@ -1,6 +1,6 @@
 """A problem's objective and constraints as one function of the free variables, for many members."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,27 +18,27 @@ from .smooth import Smooth
 # From the leaves of p, to the arguments that the functions take after x.
 Joined: TypeAlias = Callable[[list[Any]], Any]
 
-BLOCK = 2**17  # The entries of x and p in one call, so that its temporaries stay in the cache.
+CALL_ENTRIES = 2**17  # With so many of x and p in one call, its temporaries stay in the cache.
 
 
-class Layout(NamedTuple):
+class SharedLayout(NamedTuple):
     """What the members have in common: bounds, and the sizes of the constraints."""
 
     limits: Limits
     free: Array
     lower: Array
-    """Of all the variables, and so the values of those that are fixed."""
+    """These bounds cover all the variables, and so hold the values of those that are fixed."""
     sizes: list[int]
 
     @classmethod
-    def of(cls, model: Model) -> "Layout":
+    def of(cls, model: Model) -> "SharedLayout":
         lower = np.append(model.constr_lower, model.box.lower[model.free])
         upper = np.append(model.constr_upper, model.box.upper[model.free])
         limits = Limits(lower, upper, len(model.constr_lower))
         return cls(limits, model.free, model.box.lower, [c.size for c in model.constraints])
 
     def whole(self, x: Array, of_fixed: Any = None) -> Array:
-        """With rows for the fixed variables, which by default hold their values."""
+        """Insert rows for the fixed variables, which by default hold their values."""
         if len(self.free) == len(self.lower):
             return x
         whole = np.empty((len(self.lower), *x.shape[1:]))
@@ -47,22 +47,20 @@ class Layout(NamedTuple):
         return whole
 
     def inside(self, x: Array) -> Array:
-        """The nearest point to this whole one that the functions may be called at."""
+        """Move a point of all the variables to the nearest at which the functions may be called."""
         return self.whole(self.limits.inside(x[self.free, None]))[:, 0]
 
 
-def mapped(functions: list[Any], layout: Layout, joined: Joined) -> Any:
+def mapped(functions: list[Any], layout: SharedLayout, joined: Joined) -> Any:
     from .mapped import Mapped  # Only here, since it imports JAX.
 
     return Mapped(functions, layout, joined)
 
 
 def value_functions(given: Arguments) -> list[Callable[..., Any]]:
-    """The objective and each constraint, as functions of x and then any parameters."""
+    """List the objective and each constraint, as functions of x and then any parameters."""
 
     def of_constraint(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return lambda *inputs: item["fun"](*inputs, *item.get("args", ()))
         return (lambda x, *p: item.A @ x) if isinstance(item, LinearConstraint) else item.fun
 
     fun = (lambda *inputs: given.fun(*inputs)[0]) if given.jac is True else given.fun
@@ -72,17 +70,17 @@ def value_functions(given: Arguments) -> list[Callable[..., Any]]:
 def traced_functions(
     given: Arguments, exact: list[Differentiated | None], *sample: Any
 ) -> list[Any]:
-    """The same for JAX to transform, with its matrix in the place of a linear constraint."""
+    """List the functions for JAX to transform. A linear constraint is given by its matrix."""
     pairs = zip(exact, list[Any]([given, *given.constraints]), strict=True)
     return [function.traceable(*sample) if function else item.A for function, item in pairs]
 
 
 def smooth(
-    functions: list[Any], layout: Layout, leaves: list[Array], joined: Joined, may_loop: bool
+    functions: list[Any], layout: SharedLayout, leaves: list[Array], joined: Joined, may_loop: bool
 ) -> Smooth:
-    """Of one chunk, whose `leaves` have a leading axis of members."""
+    """Pose the stage's problem for one chunk, whose `leaves` have a leading axis of members."""
     by_column, size = [np.moveaxis(leaf, 0, -1).copy() for leaf in leaves], 1 + layout.limits.m
-    block = max(BLOCK // (len(layout.lower) + sum(leaf[:1].size for leaf in leaves)), 1)
+    block = max(CALL_ENTRIES // (len(layout.lower) + sum(leaf[:1].size for leaf in leaves)), 1)
 
     def together(members: Array, x: Array) -> Array:
         values, x = np.empty((size, len(members))), layout.whole(x)

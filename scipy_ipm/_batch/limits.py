@@ -1,5 +1,7 @@
 """The bounds on the constraints and on the variables, which all members share."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._numbers import Array
@@ -20,9 +22,12 @@ class Limits:
         self.signs = np.repeat([1.0, -1.0], [len(below), len(above)])[:, None]
         self.sides = np.concatenate((self.lower[below], self.upper[above]))
         self.is_on_variable = self.rows[:, None] >= m
-        self.by_row = (np.arange(len(lower))[:, None] == self.rows) * 1.0
-        """The matrix that sums, for each row, over its sides."""
         self.box = self.lower[m:], self.upper[m:]
+
+    @cached_property
+    def by_row(self) -> Array:
+        """This matrix sums over each row's sides. It is dense, so only the stage may ask for it."""
+        return np.equal.outer(np.arange(len(self.lower)), self.rows) * 1.0
 
     def gaps(self, rows: Array) -> Array:
         return self.signs * (rows[self.rows] - self.sides)
@@ -32,6 +37,6 @@ class Limits:
         return np.maximum(np.maximum(self.lower[:m] - constr, constr - self.upper[:m]), 0.0)
 
     def inside(self, x: Array, margin: Array | float = 0.0) -> Array:
-        """The nearest point that is strictly inside the variables' bounds, by this margin."""
+        """Return the nearest point that is strictly inside the bounds, by this margin."""
         lower, upper = self.box
         return np.clip(x, np.nextafter(lower + margin, upper), np.nextafter(upper - margin, lower))

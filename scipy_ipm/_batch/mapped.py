@@ -9,7 +9,7 @@ import numpy as np
 from .._interface.sparse_arrays import as_sparse
 from .._numbers import Array
 from .broadcasting import NoBroadcastError
-from .functions import Joined, Layout
+from .functions import Joined, SharedLayout
 from .smooth import Calls, Smooth
 
 WIDTHS = (1, 16, 256)  # The points in one call. Each width is compiled when it is first needed.
@@ -18,7 +18,7 @@ WIDTHS = (1, 16, 256)  # The points in one call. Each width is compiled when it 
 class Mapped:
     """`functions` give flat values, and JAX can trace them. A matrix stands for a linear one."""
 
-    def __init__(self, functions: list[Any], layout: Layout, joined: Joined) -> None:
+    def __init__(self, functions: list[Any], layout: SharedLayout, joined: Joined) -> None:
         functions = [f if callable(f) else as_sparse(f).toarray() for f in functions]
 
         def values(x: Any, *leaves: Any) -> Any:
@@ -34,7 +34,7 @@ class Mapped:
         )
 
     def smooth(self, leaves: list[Array], count: int) -> Smooth:
-        """For one chunk of a batch that has `count` members."""
+        """Pose the stage's problem for one chunk of a batch that has `count` members."""
         width = next(width for width in WIDTHS if width >= min(count, WIDTHS[-1]))
 
         def call(function: Any, members: Array, x: Array) -> list[Array]:

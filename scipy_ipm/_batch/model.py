@@ -11,25 +11,25 @@ Parts = TypeVar("Parts", bound=tuple[Any, ...])
 
 
 def take(parts: Parts, chosen: Array) -> Parts:
-    """The same named tuple of arrays, for the members that are marked."""
+    """Keep only the marked members, in each array of a named tuple."""
     if chosen.all():
         return parts
     return type(parts)(*(part.compress(chosen, axis=-1) for part in parts))
 
 
-class LocalModel(NamedTuple):
+class Quadratics(NamedTuple):
     """Its functions are the objective, and then each constraint."""
 
     members: Array
-    """Their numbers in the chunk."""
+    """The members are known by their places in the chunk."""
     x: Array
     steps: Array
     """The lengths of the difference steps."""
     values: Array
     slopes: Array
-    """By variable, and then by function."""
+    """Its axes are the variable, the function and the member."""
     curvatures: Array
-    """By two variables, and then by function."""
+    """Its axes are two variables, the function and the member."""
 
     @property
     def rows(self) -> Array:
@@ -38,7 +38,7 @@ class LocalModel(NamedTuple):
 
     @property
     def magnitudes(self) -> Array:
-        """Of each function's terms, to which its rounding error is proportional."""
+        """Each function's terms have this size, to which its rounding error is proportional."""
         return np.abs(self.values) + np.einsum("ifk,ik->fk", np.abs(self.slopes), np.abs(self.x))
 
     @property
@@ -57,7 +57,7 @@ class LocalModel(NamedTuple):
         return np.where(size > 0, size, 1.0)
 
     def hessian(self, multipliers: Array) -> Array:
-        """Of the Lagrangian, given the multipliers of all the rows."""
+        """Return the Lagrangian's Hessian, given the multipliers of all the rows."""
         own, m = self.curvatures[:, :, 0], len(self.values) - 1
         return own + np.einsum("ijfk,fk->ijk", self.curvatures[:, :, 1:], multipliers[:m])
 
@@ -76,23 +76,23 @@ class Scales(NamedTuple):
     """For each variable, the longest step whose end the model can vouch for."""
 
 
-class Problem(Protocol):
+class StageProblem(Protocol):
     limits: Limits
     damping: float
-    """That of the first step, as a share of the usual curvature."""
+    """The first step is damped by this share of the usual curvature."""
 
     def values(self, members: Array, x: Array) -> Array:
-        """Of the objective and each constraint."""
+        """Evaluate the objective and each constraint."""
 
     def measure(
         self, members: Array, x: Array, lengths: Array, is_survey: bool = False
-    ) -> LocalModel:
-        """A model that is good enough for a step. A survey needs no mixed derivatives."""
+    ) -> Quadratics:
+        """Make a model that is good enough for a step. A survey needs no mixed derivatives."""
 
-    def scales(self, model: LocalModel, multipliers: Array) -> Scales: ...
+    def scales(self, model: Quadratics, multipliers: Array) -> Scales: ...
 
-    def examine(self, model: LocalModel, lengths: Array) -> tuple[LocalModel, Array]:
-        """A model that is good enough for a verdict, checked by plain calls of the functions.
+    def examine(self, model: Quadratics, lengths: Array) -> tuple[Quadratics, Array]:
+        """Make a model that is good enough for a verdict, checked by plain calls of the functions.
 
         With it comes each function's error over the stencil, or NaN if it cannot be trusted.
         """

@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._numbers import Array
-from .model import LocalModel, Scales
+from .model import Quadratics, Scales
 
-STIFF = 1e8  # The weight that holds a row at its bound, over the usual curvature.
+HOLDING_WEIGHT = 1e8  # The weight that holds a row at its bound, over the usual curvature.
 
 
 def cholesky(matrix: Array) -> Array:
-    """In the lower triangle. Its last entry is NaN for a member that is not positive definite.
+    """Factor into the lower triangle, whose last entry is NaN if a member is not definite.
 
     NumPy's stacked factorisation would raise for all the members if one of them failed.
     """
@@ -23,7 +23,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def substitute(factor: Array, right: Array) -> Array:
-    """The solution of L L' x = `right`."""
+    """Solve L L' x = `right`."""
     x = right.copy()
     for j in range(len(x)):
         x[j] /= factor[j, j]
@@ -40,20 +40,22 @@ def with_diagonal(matrix: Array, diagonal: Array) -> Array:
     return total
 
 
-def stiffness(model: LocalModel, scales: Scales, is_held: Array) -> Array:
-    """The weights that hold these rows. Their multipliers take up what that leaves."""
-    return np.where(is_held, STIFF * model.size(scales) / model.spans(scales.lengths) ** 2, 0.0)
+def stiffness(model: Quadratics, scales: Scales, is_held: Array) -> Array:
+    """Return the weights that hold these rows. Their multipliers take up what that leaves."""
+    return np.where(
+        is_held, HOLDING_WEIGHT * model.size(scales) / model.spans(scales.lengths) ** 2, 0.0
+    )
 
 
-def condensed(model: LocalModel, multipliers: Array, weights: Array) -> Array:
-    """H + B'WB, where B is the Jacobian of the rows."""
+def condensed(model: Quadratics, multipliers: Array, weights: Array) -> Array:
+    """Form H + B'WB, where B is the Jacobian of the rows."""
     jacobian, m = model.slopes[:, 1:], len(model.values) - 1
     penalty = np.einsum("ifk,jfk->ijk", jacobian * weights[:m], jacobian)
     return with_diagonal(model.hessian(multipliers) + penalty, weights[m:])
 
 
-def newton_step(model: LocalModel, factor: Array, forces: Array) -> Array:
-    """The change in each row, the variables last, which solves (H + B'WB) dx = -g - B' `forces`."""
+def newton_step(model: Quadratics, factor: Array, forces: Array) -> Array:
+    """Solve (H + B'WB) dx = -g - B' `forces`, and return the change in each row, with dx last."""
     jacobian, m = model.slopes[:, 1:], len(model.values) - 1
     gradient = model.slopes[:, 0] + np.einsum("ifk,fk->ik", jacobian, forces[:m]) + forces[m:]
     step = substitute(factor, -gradient)

@@ -3,28 +3,32 @@
 import numpy as np
 
 from .._numbers import Array
-from .direction import FIRST_SHIFT, Direction, longest_step
-from .iterate import Iterate
-from .model import LocalModel, Problem, take
-from .stencil import STEP
+from .direction import RESTART_SHIFT, Direction, longest_step
+from .iterate import Iterates
+from .model import Quadratics, StageProblem, take
+from .stencil import STENCIL_STEP
 
 MOST_HALVINGS = 12
 TO_BOUNDARY = 0.995
-LONGEST = 4.0  # Of the scales: the longest step.
-SHORT = 1e-2  # Under constraints, a step this short needs no test, which curvature could fail.
+LONGEST_MOVE = 4.0  # Of the scales: the longest step.
+UNTESTED = 1e-2  # With constraints, so short a step skips the test, which curvature could fail.
 NEARER = 0.1  # The share of its promised fall that the violation must achieve,
 VISIBLE = 1e-10  # and the least fall that counts, as a share of the constraints' spans.
-SHIFT_DECAY = 100.0
+SHIFT_FALL = 100.0
 
 
 def searched(
-    problem: Problem, iterate: Iterate, model: LocalModel, direction: Direction, is_going: Array
-) -> Iterate:
-    """The next iterate of those members for whom a step lowers the barrier or the violation."""
+    problem: StageProblem,
+    iterate: Iterates,
+    model: Quadratics,
+    direction: Direction,
+    is_going: Array,
+) -> Iterates:
+    """Move on the members for which a step lowers the barrier or the violation. Drop the rest."""
     limits, m, spans = problem.limits, problem.limits.m, model.spans(iterate.lengths)
 
     def merits(chosen: Array | slice, values: Array, x: Array, slacks: Array) -> tuple[Array, ...]:
-        """With them come the slacks, raised to their gaps."""
+        """Return the barrier function, the violation, and the slacks raised to their gaps."""
         gaps = limits.gaps(rows := np.concatenate((values[1:], x)))
         slacks = np.where(limits.is_on_variable, gaps, np.maximum(slacks, gaps))
         misses = limits.is_equality * np.abs(rows - limits.targets)
@@ -35,7 +39,7 @@ def searched(
     before, violation, slacks = merits(slice(None), model.values, iterate.x, iterate.slacks)
     distance = np.abs(direction.x / iterate.lengths).max(0)
     longest = longest_step(iterate.slacks, direction.slacks, TO_BOUNDARY)
-    longest = np.minimum(longest, LONGEST / distance)
+    longest = np.minimum(longest, LONGEST_MOVE / distance)
     length, x, left = longest.copy(), iterate.x.copy(), np.flatnonzero(is_going)
     for _ in range(MOST_HALVINGS):
         if not len(left):
@@ -46,7 +50,7 @@ def searched(
         after, now, slacks[:, left] = merits(left, values, trial, moved)
         is_lower = (after <= before[left]) & (now <= np.maximum(violation[left], 1.0))
         is_nearer = now < (1 - NEARER * length[left]) * violation[left] - VISIBLE
-        is_short = length[left] * distance[left] <= (SHORT if m else STEP)
+        is_short = length[left] * distance[left] <= (UNTESTED if m else STENCIL_STEP)
         left = left[~((is_lower | is_nearer | is_short) & np.isfinite(after + now))]
         length[left] /= 2
     is_going[left], shift = False, direction.shift
@@ -57,6 +61,6 @@ def searched(
         duals=iterate.duals + duals,
         equalities=iterate.equalities + length * direction.equalities,
         # As in Marquardt's method, a step that was too long damps the next one.
-        shift=np.where(length < longest, 2 * np.maximum(shift, FIRST_SHIFT), shift / SHIFT_DECAY),
+        shift=np.where(length < longest, 2 * np.maximum(shift, RESTART_SHIFT), shift / SHIFT_FALL),
     )
     return take(moved_on, is_going)

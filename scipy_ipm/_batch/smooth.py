@@ -8,11 +8,11 @@ import numpy as np
 
 from .._numbers import EPS, Array
 from .limits import Limits
-from .model import LocalModel, Scales
-from .stencil import STEP, differences, points, probe_shares, steps_within
+from .model import Quadratics, Scales
+from .stencil import STENCIL_STEP, differences, points, probe_shares, steps_within
 
 # From the members' numbers and their points, one in each column, to each function's values.
-Values: TypeAlias = Callable[[Array, Array], Array]
+MemberFunction: TypeAlias = Callable[[Array, Array], Array]
 
 # The share of H x² that counts as terms, which may cancel where the value is zero.
 CANCELLED = 1e-2
@@ -21,13 +21,13 @@ REACH = 0.25
 SAME = 1e-8  # Of a function's magnitude: the most error in it, whatever its multiplier.
 # A function may bend on the scale of the distance to a bound, as x log x does. So a step shrinks to
 # the first share of that distance, but to no less than the second share of its usual length.
-NEAR_BOUND, SHORTEST = 1e-3, 0.1
+SHARE_OF_ROOM, SHARE_OF_USUAL = 1e-3, 0.1
 
 
 class Calls(NamedTuple):
-    together: Values
+    together: MemberFunction
     """It takes all its points in one call of each function, if it can."""
-    plain: Values
+    plain: MemberFunction
     """It calls the functions as they were written to be called."""
 
 
@@ -49,15 +49,17 @@ class Smooth:
 
     def measure(
         self, members: Array, x: Array, lengths: Array, is_survey: bool = False
-    ) -> LocalModel:
-        box, usual = self.limits.box, STEP * lengths
-        steps = np.clip(NEAR_BOUND * np.minimum(x - box[0], box[1] - x), SHORTEST * usual, usual)
+    ) -> Quadratics:
+        box, usual = self.limits.box, STENCIL_STEP * lengths
+        steps = np.clip(
+            SHARE_OF_ROOM * np.minimum(x - box[0], box[1] - x), SHARE_OF_USUAL * usual, usual
+        )
         found = (
             self.exact(members, x)
             if self.exact
             else self._differenced(members, x, steps, is_survey)
         )
-        return LocalModel(members, x, steps, *found)
+        return Quadratics(members, x, steps, *found)
 
     def _differenced(self, members: Array, x: Array, steps: Array, is_survey: bool) -> list[Array]:
         (n, k), (first, second) = x.shape, steps_within(x, steps, self.limits.box)
@@ -68,14 +70,14 @@ class Smooth:
         curvatures /= (first * first[:, None])[:, :, None]
         return [values[0].copy(), slopes / first[:, None], curvatures]
 
-    def scales(self, model: LocalModel, multipliers: Array) -> Scales:
+    def scales(self, model: Quadratics, multipliers: Array) -> Scales:
         weights = np.insert(np.abs(multipliers[: self.limits.m]), 0, 1.0, axis=0)
         slopes, bends = ((weights * each).sum(1) for each in (np.abs(model.slopes), model.bends))
         magnitude = (weights * model.magnitudes).sum(0) + CANCELLED * (bends * model.x**2).sum(0)
         lengths = 1 / (slopes / magnitude + np.sqrt(bends / magnitude))
         return Scales(lengths, magnitude, REACH * model.steps)
 
-    def examine(self, model: LocalModel, lengths: Array) -> tuple[LocalModel, Array]:
+    def examine(self, model: Quadratics, lengths: Array) -> tuple[Quadratics, Array]:
         first, second = steps_within(model.x, model.steps, self.limits.box)
         shares, errors = probe_shares(len(first)), EPS * model.magnitudes
         alternating = np.where(np.arange(len(first))[:, None] % 2, second, first)

@@ -4,12 +4,12 @@ import numpy as np
 
 from .._numbers import Array
 from .expansion import checked_points, expand, fit_scales, inverse_normal
-from .model import LocalModel, Scales
+from .model import Quadratics, Scales
 from .smooth import Calls, Smooth
-from .stencil import STEP, steps_within
-from .verdict import Minima
+from .stencil import STENCIL_STEP, steps_within
+from .verdict import Finished
 
-BLOCK = 2**15  # The values from one call of a model, so that its temporaries stay in the cache.
+CALL_VALUES = 2**15  # With so many from one call of a model, its temporaries stay in the cache.
 FORWARD = 1e-3  # A forward difference's step, over a central one's.
 
 
@@ -33,27 +33,25 @@ class Squares:
 
     def measure(
         self, members: Array, x: Array, lengths: Array, is_survey: bool = False
-    ) -> LocalModel:
+    ) -> Quadratics:
         model, n = self._rows.measure(members, x, lengths, is_survey), len(x)
-        steps = steps_within(x, FORWARD * STEP * lengths, self.limits.box)[0]
+        steps = steps_within(x, FORWARD * STENCIL_STEP * lengths, self.limits.box)[0]
         grid = x[:, None] + np.eye(n, n + 1, 1)[:, :, None] * steps[:, None]
         products = self._products(members, grid)
         model.values[0], model.slopes[:, 0] = products[0, 0] / 2, products[0, 1:] / steps
         model.curvatures[:, :, 0] = products[1:, 1:] / (steps * steps[:, None])
         return model
 
-    def scales(self, model: LocalModel, multipliers: Array) -> Scales:
+    def scales(self, model: Quadratics, multipliers: Array) -> Scales:
         slopes, misfit = model.bends[:, 0] ** 0.5, (2 * model.values[0]) ** 0.5
         return fit_scales(model.x, slopes, misfit, *self._sizes[:, model.members])
 
-    def examine(self, model: LocalModel, lengths: Array) -> tuple[LocalModel, Array]:
+    def examine(self, model: Quadratics, lengths: Array) -> tuple[Quadratics, Array]:
         whole, errors = self._rows.examine(
             self._rows.measure(model.members, model.x, lengths), lengths
         )
-        whole.values[0], grid = (
-            model.values[0],
-            checked_points(model.x, whole.steps, self.limits.box),
-        )
+        whole.values[0] = model.values[0]
+        grid = checked_points(model.x, whole.steps, self.limits.box)
         for block in self._blocks(grid):
             members, at = model.members[block], grid[..., block]
             gradient, normal, hessian, error = expand(self._changes(members, at, True), at)
@@ -61,8 +59,8 @@ class Squares:
             self._normals[..., members], errors[0, block] = normal, error
         return whole, errors
 
-    def covariances(self, found: Minima, is_absolute: bool) -> tuple[Array, Array]:
-        """From the inverse of J'J along the equalities, with whether each is sound.
+    def covariances(self, found: Finished, is_absolute: bool) -> tuple[Array, Array]:
+        """Return the covariances along the equalities, and whether each is sound.
 
         As for one fit, a bound or an inequality does not shrink it.
         """
@@ -79,16 +77,16 @@ class Squares:
         return variances * inverse, is_sound & (spare > 0)
 
     def _blocks(self, grid: Array) -> list[slice]:
-        size = max(BLOCK // (grid.shape[1] * self._y.shape[1]), 1)
+        size = max(CALL_VALUES // (grid.shape[1] * self._y.shape[1]), 1)
         return [slice(start, start + size) for start in range(0, grid.shape[2], size)]
 
     def _products(self, members: Array, grid: Array) -> Array:
-        """Of the residuals and their changes, each with each."""
+        """Take the inner products of the residuals and their changes, each with each."""
         each = (self._changes(members[b], grid[..., b], False) for b in self._blocks(grid))
         return np.concatenate([rows @ rows.swapaxes(1, 2) for rows in each]).transpose(1, 2, 0)
 
     def _changes(self, members: Array, grid: Array, has_probe: bool) -> Array:
-        """The weighted residuals at the first point, and their change at each other one."""
+        """Return the weighted residuals at the first point, and their change at each other one."""
         (n, count, k), shared = grid.shape, grid.shape[1] - has_probe
         values = self._curve.together(np.tile(members, shared), grid[:, :shared].reshape(n, -1))
         values, changes = values.T.reshape(shared, k, -1), np.empty((count, k, len(values)))

@@ -11,11 +11,11 @@ from .._numbers import Array
 from .._options import Options
 from .._problem.budget import Budget
 from .direction import Direction, directions
-from .iterate import Iterate, first_iterate, measured_scales, objective_if_feasible
+from .iterate import Iterates, first_iterate, measured_scales, objective_if_feasible
 from .limits import Limits
-from .model import Problem, take
+from .model import StageProblem, take
 from .search import searched
-from .verdict import Minima, find_minima
+from .verdict import Finished, find_minima
 
 MOST_ITERATIONS, MOST_VERDICTS = 50, 6
 SHRINKING = 10.0  # The most for a scale in one step, or it would follow x all the way to zero.
@@ -24,9 +24,9 @@ SEEN_LOWER = 1e-9  # Of the objective's magnitude: the most that a minimum lies 
 
 
 def iterations(
-    problem: Problem, x0: Array, options: Options, budget: Budget
-) -> Iterator[tuple[int, Minima]]:
-    """The members that each iteration finishes, with its number. `x0` has a column for each."""
+    problem: StageProblem, x0: Array, options: Options, budget: Budget
+) -> Iterator[tuple[int, Finished]]:
+    """Yield each iteration's number and the members that it finishes, which are x0's columns."""
     limits, iterate = problem.limits, first_iterate(problem, x0)
     for nit in range(1, 1 + min(options.iteration_limit, MOST_ITERATIONS)):
         if not len(iterate.members) or budget.seconds_left <= 0:
@@ -50,8 +50,8 @@ def iterations(
         iterate = searched(problem, iterate, model, direction, is_going)
 
 
-def _of_active_rows(limits: Limits, iterate: Iterate, predictor: Direction) -> Array:
-    """The multipliers that the predictor gives them, and zero for the other rows."""
+def _of_active_rows(limits: Limits, iterate: Iterates, predictor: Direction) -> Array:
+    """Return the predictor's multipliers for the active rows, and zero for the others."""
     is_active = iterate.slacks + predictor.slacks < ACTIVE * iterate.slacks
     duals = is_active * (iterate.duals + predictor.duals)
     equalities = iterate.equalities + predictor.equalities

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._numbers import Array
 
-STEP = 2e-5  # Of a variable's scale. It balances rounding and truncation in a second difference.
+STENCIL_STEP = 2e-5  # This share of a scale balances a second difference's two errors.
 GOLDEN = (5**0.5 - 1) / 2
-LEAST_SHARE, SHARE_RANGE = 0.3, 0.6  # Of a step, as a probe takes it.
+LEAST_PROBE, PROBE_RANGE = 0.3, 0.6  # Of a step, as a probe takes it.
 
 
 def steps_within(x: Array, lengths: Array, box: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The first and the second steps. Adding them to x is exact."""
+    """Choose the first and the second steps. Adding them to x is exact."""
     below, above = x - box[0], box[1] - x
     first = np.where(above < below, -lengths, lengths)
     second = np.where(np.minimum(below, above) > 2 * lengths, -first, 2 * first)
@@ -25,13 +25,13 @@ def steps_within(x: Array, lengths: Array, box: tuple[Array, Array]) -> tuple[Ar
 
 @cache
 def pattern(n: int) -> tuple[Array, Array, Array]:
-    """Which first steps each point takes, in shape (n, points, 1), and the pairs of variables."""
+    """Mark the first steps that each point takes, in shape (n, points, 1), and list the pairs."""
     unit, (i, j) = np.eye(n), np.triu_indices(n, 1)
     return np.vstack((np.zeros(n), unit, 0 * unit, unit[i] + unit[j])).T[:, :, None].copy(), i, j
 
 
 def points(x: Array, first: Array, second: Array, count: int | None = None) -> Array:
-    """The first `count` of them, in shape (n, count, members)."""
+    """Return the stencil's first `count` points, in shape (n, count, members)."""
     n, grid = len(x), pattern(len(x))[0][:, :count] * first[:, None]
     grid[np.arange(n), 1 + n + np.arange(n)] = second
     grid += x[:, None]
@@ -39,7 +39,7 @@ def points(x: Array, first: Array, second: Array, count: int | None = None) -> A
 
 
 def differences(values: Array, ratios: Array) -> tuple[Array, Array]:
-    """The first and second derivatives, in units of the first steps.
+    """Return the first and second derivatives, in units of the first steps.
 
     The points lie along the first axis of `values`. `ratios` are the second steps over the first.
     Without the points of the pairs, the mixed derivatives are left at zero.
@@ -56,12 +56,12 @@ def differences(values: Array, ratios: Array) -> tuple[Array, Array]:
 
 @cache
 def probe_shares(n: int) -> Array:
-    """For two probes in no special direction, the share of each variable's step."""
-    return LEAST_SHARE + SHARE_RANGE * (GOLDEN * np.arange(1, 2 * n + 1) % 1).reshape(2, n, 1)
+    """Return the share of each variable's step, for two probes in no special direction."""
+    return LEAST_PROBE + PROBE_RANGE * (GOLDEN * np.arange(1, 2 * n + 1) % 1).reshape(2, n, 1)
 
 
 def probe_weights(shares: Array, ratios: Array) -> Array:
-    """By member, the matrix that combines the changes at the other points and at a probe.
+    """Build each member's matrix that combines the changes at the other points and at a probe.
 
     Its rows give the first derivatives in units of the first steps, and then what the quadratic
     model misses at the probe, which takes these shares of the first steps.

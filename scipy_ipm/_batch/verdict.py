@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numbers import EPS, ROUNDING_MARGIN, Array
-from .model import LocalModel, Problem, Scales
+from .model import Quadratics, Scales, StageProblem
 from .newton import cholesky, condensed, newton_step, stiffness, with_diagonal
-from .stencil import STEP
+from .stencil import STENCIL_STEP
 
 # Times the error that a probe shows. A third derivative changes the Hessian over the stencil by
 # about 16 times that, and the test needs it to change by well under a half.
-ERROR_MARGIN = 64.0
-SMOOTH = 1e-3  # The most error in a model, as a share of what curvature adds over a usual step.
+PROBE_MARGIN = 64.0
+MOST_ROUGHNESS = 1e-3  # A model's error may be this share of what curvature adds over a step.
 AT_ZERO = 50.0  # Difference steps, over which the objective's change stands in for a value of zero.
 # Times the objective's variation: the most that a multiplier may weigh. Larger ones have run away
 # on dependent rows, and the objective's gradient is lost beside them.
@@ -26,7 +26,7 @@ REGULAR = 1e6
 CROSSING = 1e-3  # Of a difference step: how far its error may carry Newton's step past a bound.
 
 
-class Minima(NamedTuple):
+class Finished(NamedTuple):
     members: Array
     x: Array
     values: Array
@@ -35,9 +35,9 @@ class Minima(NamedTuple):
 
 
 def find_minima(
-    problem: Problem, model: LocalModel, scales: Scales, multipliers: Array, gtol: float
-) -> tuple[Minima, Array]:
-    """The ends of the steps, and which are minima. Equalities and rows with a multiplier hold."""
+    problem: StageProblem, model: Quadratics, scales: Scales, multipliers: Array, gtol: float
+) -> tuple[Finished, Array]:
+    """Take Newton's step with the rows that have a multiplier held, and mark the minima."""
     limits, m, rough = problem.limits, problem.limits.m, model
     model, errors = problem.examine(rough, scales.lengths)
     steps, spans = model.steps, model.spans(scales.lengths)
@@ -53,9 +53,9 @@ def find_minima(
     bends = np.einsum("ijfk,ik,jk->fk", np.abs(model.curvatures[:, :, 1:]), steps, steps)
     weights = np.maximum(np.abs(found), np.abs(multipliers))
     error = errors[0] + (weights[:m] * errors[1:]).sum(0)
-    doubt = ERROR_MARGIN * error + (np.abs(found - multipliers)[:m] * bends).sum(0)
+    doubt = PROBE_MARGIN * error + (np.abs(found - multipliers)[:m] * bends).sum(0)
     own = problem.scales(rough, weights)._replace(lengths=AT_ZERO * steps)
-    is_smooth = error <= SMOOTH * STEP**2 * model.size(own)
+    is_smooth = error <= MOST_ROUGHNESS * STENCIL_STEP**2 * model.size(own)
     lost = ROUNDING_MARGIN * EPS * np.abs(np.einsum("iik->ik", matrix))  # To the stiff weights.
     is_convex = cholesky(with_diagonal(matrix, -lost - doubt / steps**2))[-1, -1] > 0
     is_near = np.all(np.abs(change[m:]) <= scales.reach, 0)
@@ -70,6 +70,6 @@ def find_minima(
     is_inside = np.all(np.abs(x - end) <= CROSSING * steps, 0) & np.isfinite(values[0])
     is_feasible = np.all(limits.violations(values[1:]) <= allowed, 0)
     is_minimum = is_smooth & is_convex & is_near & is_regular & has_right_signs
-    return Minima(
+    return Finished(
         model.members, x, values, found, scales.lengths
     ), is_minimum & is_inside & is_feasible

@@ -15,37 +15,41 @@ from .._problem.budget import Budget
 from .._problem.model import Model
 from .._solve import Task
 from .broadcasting import NoBroadcastError
-from .functions import Layout
+from .functions import SharedLayout
 from .stage import iterations
-from .verdict import Minima
+from .verdict import Finished
 
 # Some members' places in their chunk, and their entries in each field of the result.
 Answer: TypeAlias = tuple[Array, dict[str, Any]]
 
 MOST_VARIABLES, MOST_CONSTRAINTS = 30, 200  # Beyond these the ordinary solver is as fast.
-MESSAGE = "The point is feasible, and a strict local minimum by the second-order test."
+FINISHED = {
+    "success": True,
+    "together": True,
+    "message": "The point is feasible, and a strict local minimum by the second-order test.",
+}
 
 
 class Job(Protocol):
     """Its inputs are arrays with a leading axis of members, and the first holds their starts."""
 
-    layout: Layout
+    layout: SharedLayout
     entries: int
     """The most that a member has in any array of the stage, or 0 if the stage is not to run."""
 
     def problem(self, inputs: list[Array], count: int) -> Any:
-        """The stage's, for one chunk of a batch that has `count` members."""
+        """Pose the stage's problem for one chunk of a batch that has `count` members."""
 
-    def together(self, problem: Any, found: Minima) -> Answer: ...
+    def together(self, problem: Any, found: Finished) -> Answer: ...
 
     def alone(self, inputs: list[Any], budget: Budget) -> dict[str, Any]: ...
 
     def values(self, inputs: list[Any], x: Array) -> Array:
-        """Of one member's functions, for comparing a worker's copy of them."""
+        """Evaluate one member's functions, to compare a worker's copy of them."""
 
 
 def stage_entries(task: Task, model: Model, data: int) -> int:
-    """Those of a member that has this many data, or 0 if the stage does not suit the problem.
+    """Count a member's entries in the stage's largest array, or 0 if the stage does not suit.
 
     The stage is no named method, shows no iterates, and chooses its own difference steps.
     """
@@ -63,11 +67,11 @@ class Work:
     options: Options
     count: int
     deadline: float
-    """By the clock that all processes share."""
+    """It is read from `time.time`, the clock that all processes share."""
     is_together: bool
 
     def __call__(self, inputs: list[Array]) -> tuple[list[Answer], tuple[Any, ...]]:
-        """For a worker. With its answers come the inputs, x and values of one of its successes."""
+        """A worker returns its answers, and the inputs, x and values of one of its successes."""
         answers = list(self.answers(inputs))
         for places, fields in answers:
             if len(places) and fields.get("success"):
@@ -91,7 +95,4 @@ class Work:
         problem = self.job.problem(inputs, self.count)
         for nit, found in iterations(problem, starts, self.options, budget):
             places, fields = self.job.together(problem, found)
-            yield (
-                places,
-                fields | {"nit": nit, "success": True, "together": True, "message": MESSAGE},
-            )
+            yield places, fields | FINISHED | {"nit": nit}

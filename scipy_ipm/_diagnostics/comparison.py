@@ -11,10 +11,12 @@ from .._differences.noise import measure_roughness
 from .._linalg.krylov import generic_direction
 from .._numbers import EPS, Array
 
-GROUPS = 200  # Beyond this many variables, they are tried in groups and a wrong group is halved.
+MOST_GROUPS = (
+    200  # Beyond this many variables, they are tried in groups and a wrong group is halved.
+)
 STEP_RANGE = (1e-5, 0.02)  # Relative.
-TOLERANCE = 1e-5  # Relative to one entry.
-MARGIN = 10.0  # On the estimated error of the differences.
+ENTRY_TOLERANCE = 1e-5  # Relative to one entry.
+ERROR_FACTOR = 10.0  # On the estimated error of the differences.
 
 
 class Disagreement(NamedTuple):
@@ -55,7 +57,7 @@ class Comparison:
     def disagreements(self) -> Iterator[Disagreement]:
         movable = np.flatnonzero(self._steps)
         if self.is_possible and movable.size:
-            for group in np.array_split(movable, min(len(movable), GROUPS)):
+            for group in np.array_split(movable, min(len(movable), MOST_GROUPS)):
                 yield from self._search(group)
 
     def _search(self, group: Array) -> Iterator[Disagreement]:
@@ -72,7 +74,7 @@ class Comparison:
         near, far = (ahead - behind) / 2, (far_ahead - far_behind) / 4
         estimated, given = near + (near - far) / 3, self._claimed(step)  # Richardson.
         error = np.abs(near - far) + self._noise + EPS * (np.abs(ahead) + np.abs(behind))
-        allowed = MARGIN * error + TOLERANCE * np.abs(estimated) / len(group)
+        allowed = ERROR_FACTOR * error + ENTRY_TOLERANCE * np.abs(estimated) / len(group)
         wrong = np.flatnonzero(np.isfinite(allowed) & ~(np.abs(given - estimated) <= allowed))
         if len(group) == 1:
             column = int(group[0])

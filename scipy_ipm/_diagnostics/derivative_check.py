@@ -22,13 +22,13 @@ from .._problem.budget import Budget
 from .._problem.function import Function
 from .._problem.model import Model
 from .._run.sequence import move_inside
-from .comparison import GROUPS, Comparison
+from .comparison import MOST_GROUPS, Comparison
 from .document import Document, Table
 
-MARGIN = 1e-2  # From the bounds, as room for central differences.
+ROOM = 1e-2  # From the bounds, as room for central differences.
 SECOND_POINT = 0.1  # Its relative distance from x0. A start at 0 or 1 hides many mistakes.
 FOUND_AT_MOST = 100  # In one derivative at one point.
-LISTED_AT_MOST = 8  # For one derivative.
+SHOWN_AT_MOST = 8  # For one derivative.
 
 
 class Mistake(NamedTuple):
@@ -62,7 +62,7 @@ class DerivativeCheck(Document):
 
 
 def _table(name: str, mistakes: list[Mistake]) -> Table:
-    shown = mistakes[:LISTED_AT_MOST]
+    shown = mistakes[:SHOWN_AT_MOST]
     rows = [
         (
             f"{name}{list(m.position)}",
@@ -90,7 +90,7 @@ def check(
             outcome = move_inside(first_phase, translation.x, options, Tally())
             translation.move_start(outcome.iterate.point.user.x)
         model, x = translation.model(), translation.x
-        roomy = push_inside(x, model.box.lower, model.box.upper, MARGIN, model.box.guess.at(x))
+        roomy = push_inside(x, model.box.lower, model.box.upper, ROOM, model.box.guess.at(x))
         x = roomy if model.is_inside(roomy) else x
         checker, objective = _Checker(model, x), residuals(x) if residuals else model.objective
         for point in checker.points():
@@ -115,7 +115,7 @@ class _Checker:
         step = probe_step(x, SECOND_POINT * box.guess.at(x), box, self._interior)
         if step is None:
             return [x]
-        second = push_inside(x + step, box.lower, box.upper, MARGIN, box.guess.at(x))
+        second = push_inside(x + step, box.lower, box.upper, ROOM, box.guess.at(x))
         return [x, second] if self._model.is_inside(second) else [x]
 
     def check(self, function: Function, x: Array, first_name: str, second_name: str) -> None:
@@ -143,7 +143,7 @@ class _Checker:
             self.notes.append("A constraint's hess(x, v) is checked for one v of mixed signs.")
         if is_trusted:
             gradients: Evaluate = partial(function.weighted_gradients, weights=weights)
-        elif len(x) <= GROUPS:
+        elif len(x) <= MOST_GROUPS:
             gradients = partial(self._differenced_gradients, function, weights, interior)
         else:
             self.notes.append(f"{second_name} was not checked: that needs a correct {first_name}.")

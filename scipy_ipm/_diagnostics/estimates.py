@@ -19,7 +19,7 @@ DIFFERENCED = EPS**0.5  # The relative error of a Jacobian, which may be a forwa
 def describe_estimates(
     result: OptimizeResult, solution: Solution, name: Callable[[int], str]
 ) -> list[str | Table]:
-    """Nothing for a failure, or for a fit that is too large for a dense covariance."""
+    """Tabulate the estimates, unless the fit failed or is too large for a dense covariance."""
     m, n = len(result.fun), len(result.x)
     is_matrix = isinstance(result.jac, np.ndarray) or sparse.issparse(result.jac)
     is_small = is_matrix and n <= MOST_ESTIMATES and m * n <= MOST_ENTRIES
@@ -49,7 +49,7 @@ def describe_estimates(
 
 
 def _covariance(result: OptimizeResult, solution: Solution, variance: float) -> Array:
-    """As `curve_fit` has it by default, but from the Jacobian that the result holds."""
+    """Work out `curve_fit`'s default covariance from the Jacobian that the result holds."""
     jacobian = result.jac.toarray() if sparse.issparse(result.jac) else result.jac
     error = DIFFERENCED * jacobian * generic_direction(jacobian.size).reshape(jacobian.shape)
     normals = equality_normals(solution)

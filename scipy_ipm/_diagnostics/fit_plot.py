@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CURVE_POINTS = 400
-STEP, LEAST_STEP = 1e-6, 1e-12  # Of a standard error, and of the estimate.
+BAND_STEP, LEAST_STEP = 1e-6, 1e-12  # Of a standard error, and of the estimate.
 
 
 def plot_fit(
@@ -98,11 +98,11 @@ def _takes(f: Callable[..., Any], grid: Array, p: Array) -> bool:
 
 
 def _curve(model: Callable[[Array], Any], p: Array, pcov: Array) -> tuple[Array, Array]:
-    """With its standard errors. Each difference steps away from zero, the commonest bound."""
+    """Return the curve and its standard errors. Steps lead away from zero, a common bound."""
     curve = np.asarray(model(p), float)
     if not np.isfinite(pcov).all():
         return curve, np.nan * curve
-    steps = np.copysign(STEP * np.sqrt(np.abs(pcov.diagonal())) + LEAST_STEP * np.abs(p), p)
+    steps = np.copysign(BAND_STEP * np.sqrt(np.abs(pcov.diagonal())) + LEAST_STEP * np.abs(p), p)
     slopes = np.zeros((len(p), len(curve)))
     for j in np.flatnonzero(pcov.diagonal()):
         moved = p + steps * (np.arange(len(p)) == j)

@@ -160,7 +160,7 @@ def _row(solution: Solution, names: "_Names", k: int) -> tuple[Any, ...]:
 
 
 class _Names:
-    """Made on demand, since only a few of many constraints are shown."""
+    """Names are made on demand, since only a few of many constraints are shown."""
 
     def __init__(self, solution: Solution, variables: Any, constraints: Any) -> None:
         n, blocks, self._sizes = len(solution.x), len(solution.sizes), solution.sizes
@@ -205,7 +205,7 @@ def _listed(names: Any) -> list[Any]:
 
 
 def _leading(chosen: Array, importance: Array) -> tuple[list[int], int]:
-    """All the chosen indices if they are few, else the most important; and how many are left."""
+    """Pick the most important of the chosen indices, and count those that are left out."""
     if len(chosen) > LISTED_AT_MOST:
         chosen = chosen[np.argsort(-importance[chosen], kind="stable")]
     return chosen[:LISTED_AT_MOST].tolist(), max(len(chosen) - LISTED_AT_MOST, 0)

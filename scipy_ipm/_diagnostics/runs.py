@@ -23,7 +23,7 @@ UNKNOWN = "-"
 
 
 def run_names(results: Sequence[OptimizeResult]) -> list[str]:
-    """By the methods that ran. They are numbered if any two would be the same."""
+    """Name each run by its methods, and number them if any two names would be the same."""
     names = list(map(_name, results))
     return names if len(set(names)) == len(names) else [f"{k}: {n}" for k, n in enumerate(names, 1)]
 

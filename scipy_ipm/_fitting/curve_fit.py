@@ -139,9 +139,8 @@ def curve_fit(
         many = fit_many(curve, data, start, axis)
         if doubt := describe_failures(many):
             warnings.warn(doubt, OptimizeWarning, stacklevel=2)
-        return (many.x, many.pcov, {"result": many}, many.message, many.status)[
-            : 5 if full_output else 2
-        ]
+        answer = many.x, many.pcov, {"result": many}, many.message, many.status
+        return answer if full_output else answer[:2]
     start = _read_start(start)
     fitted = curve.fit(Data.read(**data), start, full_output)
     if fitted.status <= 0:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._batch.driver import Batch
-from .._interface.constraints import listed
+from .._interface.constraints import as_objects
 from .._interface.functions import as_numbers
 from .._numbers import Array
 from .._statuses import Status
@@ -42,7 +42,7 @@ def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: Any) -> Optim
     box = read_sides(curve.keywords["bounds"], n)
     flat = starts.reshape(-1, n) if starts.size else np.clip(np.ones((1, n)), box.lb, box.ub)
     rank = np.isfinite(flat).all(1) * (1 + ((flat < box.lb) | (flat > box.ub)).any(1))
-    curve.keywords["constraints"] = listed(curve.keywords["constraints"])
+    curve.keywords["constraints"] = as_objects(curve.keywords["constraints"])
     with curve.posed(curve.f, flat[rank.argmax()]) as (task, sample):
         job = Fits(curve, task, sample, shared)
     task = task.changed(
@@ -53,17 +53,11 @@ def fit_many(curve: Curve, data: dict[str, Any], start: Any, axis: Any) -> Optim
 
     def view(result: OptimizeResult, is_interrupted: Any) -> OptimizeResult:
         result.status[is_interrupted] = STATUSES[Status.CALLBACK]
-        return Result(
-            {
-                name: part if shape else part[0, ...]
-                for name, part in result.items()
-                if name != "nit"
-            }
-        )
+        del result["nit"]
+        return result if shape else Result({name: part[0, ...] for name, part in result.items()})
 
-    return Batch(
-        job, task, shape or (1,), inputs if shape else [part[None] for part in inputs]
-    ).run(blank, view)
+    inputs = inputs if shape else [part[None] for part in inputs]
+    return Batch(job, task, shape or (1,), inputs).run(blank, view)
 
 
 def _spread(array: Array, shape: tuple[int, ...], name: str) -> Array:
@@ -74,7 +68,7 @@ def _spread(array: Array, shape: tuple[int, ...], name: str) -> Array:
 
 
 def describe_failures(result: OptimizeResult) -> str:
-    """The one warning of a batch, with its counts and the first member's reason."""
+    """Word the one warning of a batch, with its counts and the first member's reason."""
     kinds = {"failed, and are NaN": ~result.success, "have a doubtful `pcov`": result.is_doubted}
     sentences = []
     for what, marks in kinds.items():

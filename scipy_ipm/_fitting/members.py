@@ -9,9 +9,9 @@ import numpy as np
 from .._autodiff.arguments import differentiated
 from .._autodiff.source import Call, InDouble
 from .._batch.broadcasting import Broadcast
-from .._batch.functions import Layout, mapped, smooth, traced_functions, value_functions
+from .._batch.functions import SharedLayout, mapped, smooth, traced_functions, value_functions
 from .._batch.squares import Squares
-from .._batch.verdict import Minima
+from .._batch.verdict import Finished
 from .._batch.work import Answer, stage_entries
 from .._interface.arguments import Arguments, Translation
 from .._interface.functions import as_numbers
@@ -38,7 +38,7 @@ class Fits:
         self._misfit(self._shared, given.x0)  # It refuses a model whose values have another shape.
         with np.errstate(all="ignore"):
             model = Translation(self._given, task.extra, copy_context(), Budget(Options())).model()
-        self.layout, sigma, keywords = Layout.of(model), self._shared.whitener, curve.keywords
+        self.layout, sigma, keywords = SharedLayout.of(model), self._shared.whitener, curve.keywords
         is_plain = keywords.get("loss", "linear") == "linear" and keywords.get("diff_step") is None
         is_plain &= sigma is None or sigma.ndim < 2
         self.entries = is_plain * stage_entries(task, model, len(self._shared.y))
@@ -60,7 +60,7 @@ class Fits:
             ).calls
         return Squares(constraints, curve, y, sigma, is_used)
 
-    def together(self, problem: Squares, found: Minima) -> Answer:
+    def together(self, problem: Squares, found: Finished) -> Answer:
         """A member whose covariance is in doubt is left to the ordinary solver, which says why."""
         pcov, is_sound = problem.covariances(found, self._curve.is_absolute)
         whole = self.layout.whole
@@ -102,7 +102,7 @@ class Fits:
 
     @cached_property
     def _mapped(self) -> list[Any]:
-        """The constraints and the model."""
+        """JAX maps the constraints and the model apart."""
         model = self._given._replace(
             fun=lambda p: self._curve.f(self._shared.x, *p), constraints=[]
         )

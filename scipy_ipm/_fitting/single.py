@@ -57,7 +57,7 @@ class Curve(NamedTuple):
     jac: Any
     is_absolute: bool
     keywords: dict[str, Any]
-    """For `least_squares`."""
+    """These are passed on to `least_squares`."""
 
     def for_member(self) -> "Curve":
         """The workers, the bar and the time belong to the whole batch."""
@@ -127,5 +127,5 @@ class Curve(NamedTuple):
 
 
 def _renamed(text: str) -> str:
-    """With the names that `curve_fit` gives to the arguments of `least_squares`."""
+    """Put in the names that `curve_fit` gives to the arguments of `least_squares`."""
     return text.replace("`x0`", "`p0`").replace("`fun`", "`f`")

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._batch.driver import Batch
-from .._batch.functions import Layout, mapped, smooth
+from .._batch.functions import SharedLayout, mapped, smooth
 from .._batch.smooth import Smooth
-from .._batch.verdict import Minima
+from .._batch.verdict import Finished
 from .._batch.work import Answer, stage_entries
 from .._interface.functions import as_numbers
 from .._numbers import Array
@@ -31,7 +31,7 @@ class Members:
 
     def __init__(self, problem: ParametricProblem, parameters: Parameters, task: Task) -> None:
         self._problem, self._parameters, model = problem, parameters, problem.model(task.extra)
-        self._task, self.layout = task.changed(workers=None, progress=False), Layout.of(model)
+        self._task, self.layout = task.changed(workers=None, progress=False), SharedLayout.of(model)
         self.entries = stage_entries(task, model, parameters.size)
 
     def solve(self, task: Task, leaves: list[Array], x0: Any, has_bounds: bool) -> OptimizeResult:
@@ -59,7 +59,7 @@ class Members:
         return Batch(self, task, (count,), inputs).run(blank, view)
 
     def solutions(self, task: Task, leaves: list[Array], x0: Any) -> Iterator[Solution]:
-        """Each member's, with what its derivatives need."""
+        """Yield each member's solution, with what its derivatives need."""
         found, limits = self.solve(task, leaves, x0, has_bounds=True), self.layout.limits
         lower, upper = (
             np.append(side[: limits.m], self.layout.whole(side[limits.m :, 0]))
@@ -85,7 +85,7 @@ class Members:
         problem.counts = np.zeros(len(inputs[0]), int)
         return problem
 
-    def together(self, problem: Any, found: Minima) -> Answer:
+    def together(self, problem: Any, found: Finished) -> Answer:
         """The gradient is measured once more, at the end of the last step."""
         members, x, values, v, lengths = found
         whole, limits, m = self.layout.whole, self.layout.limits, self.layout.limits.m
@@ -129,9 +129,9 @@ class Members:
 
     def _p(self, leaves: list[Any]) -> tuple[Any]:
         """A leaf that is no array is the same object for all the members."""
-        is_boxed = [isinstance(leaf, np.ndarray) and leaf.dtype == object for leaf in leaves]
         parts = [
-            leaf.flat[0] if boxed else leaf for leaf, boxed in zip(leaves, is_boxed, strict=True)
+            leaf.flat[0] if isinstance(leaf, np.ndarray) and leaf.dtype == object else leaf
+            for leaf in leaves
         ]
         return (self._parameters.joined(parts),)
 

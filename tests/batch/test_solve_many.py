@@ -311,3 +311,22 @@ def test_solution_under_vmap_is_one_batch_and_the_same_function():
     slopes = jax.vmap(jax.jacfwd(solver.solution))(shifts[:5])[:, 0]
     bends = -9 * np.sin(3 * mapped[:5, 0] + shifts[:5])
     np.testing.assert_allclose(slopes, -bends / 3 / (bends + 2 / 9), rtol=1e-4)
+
+
+def test_a_large_problem_forms_no_square_matrix_of_its_bounds():
+    n = 5000
+    solver = Solver(
+        lambda x, p: np.sum((x - p) ** 2),
+        np.ones(n),
+        1.0,
+        jac=lambda x, p: 2 * (x - p),
+        bounds=[(0, 2)] * n,
+    )
+    tracemalloc.start()
+    try:
+        result = solver.solve_many([0.5])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert np.allclose(result.x, 0.5)
+    assert peak < 8 * n * n / 4
