@@ -57,7 +57,7 @@ def _product(multiply: Callable[[Array], Any], vector: Array) -> Array:
         raise UserStop(stop) from None
 
 
-class Factor(NamedTuple):
+class GaussNewtonFactor(NamedTuple):
     """R'R / scale², as a part of the Hessian that the KKT matrix takes in augmented form."""
 
     rows: Matrix
@@ -182,14 +182,14 @@ class Linearised:
             # With rows this small, pivoting does not form J'J after all.
             scale = (EPS * largest(diagonal)) ** 0.5 or 1.0
             rows: Matrix = np.asarray(np.linalg.qr(weighted[:, free] * factors, "r")) * scale
-            factor = Factor(rows, scale, diagonal)
+            factor = GaussNewtonFactor(rows, scale, diagonal)
             return Hessian(matrix, None, operator, factor, FACTOR_ERROR * diagonal)
         damping = secant + (FACTOR_ERROR if self._shared.is_exact else FORMED_ERROR) * diagonal
         if isinstance(weighted, Operator):
             return Hessian(matrix, None, partial(self._times, factors, operator), None, damping)
         rows = weighted if isinstance(free, slice) else from_scipy(weighted.to_scipy()[:, free])
         rows = scale_columns(rows, factors)
-        factor = Factor(rows, 1.0, diagonal)
+        factor = GaussNewtonFactor(rows, 1.0, diagonal)
         return Hessian(matrix, None, operator, factor, damping)
 
     def _times(

@@ -14,9 +14,9 @@ from .._numbers import EPS, Array
 MULTIPLES = (1.0, 0.3, 3.0, 0.1, 10.0, -0.1, -1.0)
 MOST_PARAMETERS = 30
 IDLE = 1e-4  # Of the cost: what a parameter changes it by over its own size, if the others adapt.
-WORTHWHILE = 0.5  # Of the cost: the most that a new start may promise to end at.
-STEP = 1e-6  # The relative step of the rough differences that make such a promise.
-ROUNDED = 1e-8  # Of the residuals: a change over such a step that is too small to rely on.
+PROMISED_COST = 0.5  # Of the cost: the most that a new start may promise to end at.
+ROUGH_STEP = 1e-6  # The relative step of the rough differences that make such a promise.
+UNSEEN_CHANGE = 1e-8  # Of the residuals: a change over such a step that is too small to rely on.
 
 
 def better_start(
@@ -31,13 +31,13 @@ def better_start(
     idle = free[(values**2 + EPS * least) ** -1 @ vectors**2 * IDLE * least > 1]
 
     def promise(trial: Array) -> float:
-        steps = box.fitted(trial, STEP * np.maximum(np.abs(trial), box.guess.least) / 2)
+        steps = box.fitted(trial, ROUGH_STEP * np.maximum(np.abs(trial), box.guess.least) / 2)
         here = residuals_at(trial)
         changes = np.array([residuals_at(trial + move) - here for move in np.diag(steps)[free]])
-        changes /= np.abs(changes).max(axis=1, keepdims=True) + ROUNDED * np.abs(here).max()
+        changes /= np.abs(changes).max(axis=1, keepdims=True) + UNSEEN_CHANGE * np.abs(here).max()
         if not np.isfinite(changes).all():
             return np.inf
-        left = here - np.linalg.lstsq(changes.T, here, STEP)[0] @ changes
+        left = here - np.linalg.lstsq(changes.T, here, ROUGH_STEP)[0] @ changes
         return float(left.dot(left))
 
     base, trials = x.copy(), {}
@@ -49,4 +49,4 @@ def better_start(
                 trials[trial.tobytes()] = trial
     promises = [(promise(trial), trial) for trial in trials.values()]
     cost, best = min(promises, key=lambda pair: pair[0], default=(np.inf, x))
-    return best if cost < WORTHWHILE * least else None
+    return best if cost < PROMISED_COST * least else None

@@ -12,7 +12,7 @@ from .functions import as_numbers
 
 INFINITE_BOUND = 1e19  # As in most modelling systems, a bound this large means none.
 SAME_ORDER = 1e-6
-ROUNDED = 1e-14  # Bounds with a smaller relative difference are equal but for rounding.
+EQUAL_BOUNDS = 1e-14  # Bounds with a smaller relative difference are equal but for rounding.
 
 
 def read_start(x0: Any) -> Array:
@@ -76,7 +76,9 @@ def read_lb_ub(lb: Any, ub: Any, size: int, name: str, item: str) -> GivenBounds
     lower, upper = np.fmax(given[0], -np.inf), np.fmin(given[1], np.inf)  # NaN too is no bound.
     # A variable keeps to its bounds exactly, so only a row's may cross by rounding.
     with np.errstate(all="ignore"):
-        is_point = np.abs(upper - lower) < ROUNDED * np.minimum(abs(lower), abs(upper)) + NEGLIGIBLE
+        is_point = (
+            np.abs(upper - lower) < EQUAL_BOUNDS * np.minimum(abs(lower), abs(upper)) + NEGLIGIBLE
+        )
     upper = np.where(is_point & ((item == "row") | (lower < upper)), lower, upper)
     impossible = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if np.count_nonzero(impossible):

@@ -20,13 +20,13 @@ from .._problem.slack_form import SlackProblem
 PAIRS = 20
 PROJECTED_STEPS = 200
 INSIDE = 1e-14  # How far the bounds are moved in, relative to the variable's size.
-TOUCHING = 1e-9
+ON_BOUND = 1e-9
 
 
 def with_bound_multipliers(problem: SlackProblem, point: Point) -> Iterate:
     """The iterate in which the multiplier of each active bound balances the gradient."""
     bounds = problem.bounds
-    z = np.maximum(bounds.change(point.gradient), 0.0) * (point.distance <= TOUCHING)
+    z = np.maximum(bounds.change(point.gradient), 0.0) * (point.distance <= ON_BOUND)
     iterate = Iterate(problem, point, point.residual, z, 0.0)
     iterate.step_kind = StepKind.PROJECTED
     return iterate
@@ -36,7 +36,7 @@ def projected_lbfgs(iterate: Iterate, work: Workspace) -> Iterator[Iterate]:
     problem, point, bounds = iterate.problem, iterate.point, iterate.problem.bounds
     margin = INSIDE * np.minimum(problem.scales.least, bounds.upper - bounds.lower)
     lower, upper = bounds.clip(bounds.lower + margin), bounds.clip(bounds.upper - margin)
-    near_lower, near_upper = lower + TOUCHING / 2, upper - TOUCHING / 2
+    near_lower, near_upper = lower + ON_BOUND / 2, upper - ON_BOUND / 2
     inverse = work.curvature.inverse = InverseBFGS(problem.n, work.options.maxcor or PAIRS)
     first_length = 1 / (max(point.slope, work.curvature.first_size) or 1.0)
     yield iterate

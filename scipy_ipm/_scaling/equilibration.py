@@ -11,7 +11,7 @@ PLAIN_SWEEPS = 4
 MISFIT = 2.0  # Decades, beyond which a term loses most of its weight.
 # Decades below its function's greatest, at which a trusted term is taken for zero. A product with
 # a variable that was moved just off its bound is that small.
-NEGLIGIBLE = 9.5
+NEGLIGIBLE_DECADES = 9.5
 UNTRUSTED = 1e-6
 LEAST_WEIGHT = 1e-2  # Of all the terms of a variable, for it to pass on its scale.
 
@@ -47,7 +47,7 @@ def equilibrate(kinds: list[Terms], first: Array, is_open: Array, is_trusted: Ar
     terms, greatest = logs + powers * scales[columns], np.full(rows.max() + 1, -np.inf)
     is_entry = (rows > 0) & (columns > 0)
     np.maximum.at(greatest, rows[is_entry], terms[is_entry])
-    is_negligible = is_entry & (trust[columns] == 1) & (terms < greatest[rows] - NEGLIGIBLE)
+    is_negligible = is_entry & (trust[columns] == 1) & (terms < greatest[rows] - NEGLIGIBLE_DECADES)
     weights = given = given * ~is_negligible
     for sweep in range(SWEEPS):
         terms, trusted = logs + powers * scales[columns], weights * trust[columns]

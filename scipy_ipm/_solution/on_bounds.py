@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._differences.box import TypicalScales
-from .._methods.projected import TOUCHING
+from .._methods.projected import ON_BOUND
 from .._numbers import largest
 from .._problem.model import Model
 from .record import Solution
@@ -19,8 +19,8 @@ def move_onto_bounds(solution: Solution, model: Model, tolerance: float) -> None
     scales = TypicalScales.around(x, np.asarray(solution.scales)).at(x)
     slope = largest(np.nan_to_num(solution.gradient) * scales) or 1.0
     nearer = np.where(box.upper - x < x - box.lower, box.upper, box.lower)
-    farthest = FARTHEST if solution.success else TOUCHING
-    reach = np.fmin(np.fmax(np.abs(v) * scales / slope, TOUCHING), farthest) * scales
+    farthest = FARTHEST if solution.success else ON_BOUND
+    reach = np.fmin(np.fmax(np.abs(v) * scales / slope, ON_BOUND), farthest) * scales
     moved = np.where(np.abs(x - nearer) <= reach, nearer, x)
     if largest(moved - x) and model.is_inside(moved):
         with suppress(ArithmeticError, ValueError, RuntimeWarning):  # As from log(0).
