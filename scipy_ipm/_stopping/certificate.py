@@ -110,6 +110,11 @@ class Certificate:
             ROUNDING_MARGIN * self.model.noise, has_own_error * ERROR_MARGIN * self.hidden_reduction
         )
 
+    @property
+    def _has_sound_multipliers(self) -> bool:
+        iterate = self.model.iterate
+        return largest(iterate.y) <= SOUND_MULTIPLIERS * max(1.0, iterate.point.slope)
+
     def _is_complementary(self) -> bool:
         """Huge multipliers magnify a violation that is only rounding, which no step can mend."""
         model = self.model
@@ -133,8 +138,9 @@ class Certificate:
             variation = problem.scaling.objective(problem.calibration.variation)
             return not 0 < VISIBLE_SHARE * variation < max(error, self.hidden_reduction)
         own = problem.scaling.objective(problem.errors(point.user).item(0))
-        is_sound = model.noise - own <= MAGNIFIED * max(model.size, abs(point.objective))
-        return is_sound and not 0 < VISIBLE_SHARE * model.size < error
+        noise = own if self._has_sound_multipliers else model.noise
+        is_slight = noise - own <= MAGNIFIED * max(model.size, abs(point.objective))
+        return is_slight and not 0 < VISIBLE_SHARE * model.size < ROUNDING_MARGIN * noise
 
     def _has_small_decrement(self) -> bool:
         allowed = self.model.work.tolerances.allowed(self.model.iterate, self.level)
@@ -197,10 +203,7 @@ class Certificate:
         if problem.is_noisy or problem.model.has_given_steps:
             return True
         slope = max(1.0, iterate.point.slope)
-        is_sound = (
-            largest(error) <= COARSE_SLOPE * slope
-            or largest(iterate.y) <= SOUND_MULTIPLIERS * slope
-        )
+        is_sound = largest(error) <= COARSE_SLOPE * slope or self._has_sound_multipliers
         unexplained = np.maximum(residual - EXPLAINED * error, 0.0)
         return (
             is_sound

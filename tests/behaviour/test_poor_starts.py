@@ -161,3 +161,15 @@ def test_a_weakly_active_constraint_at_a_minimum_of_zero_is_accepted():
     )
     assert result.success
     assert_allclose(result.x, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 1e6, 1e8])
+def test_an_exact_minimax_fit_succeeds_in_large_units(unit):
+    powers, ones = np.vander(np.linspace(0, 1, 9), 3), np.ones((9, 1))
+    truth = unit * np.array([1.3, -2.1, 0.7])
+    rows = LinearConstraint(
+        np.block([[powers, ones], [-powers, ones]]), np.r_[powers @ truth, -powers @ truth]
+    )
+    result = minimize(lambda x: x[3], np.ones(4), jac=lambda x: np.eye(4)[3], constraints=rows)
+    assert result.success
+    assert_allclose(result.x[:3], truth, 1e-8)
