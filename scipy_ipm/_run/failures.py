@@ -4,7 +4,8 @@ from .._interior.iterate import Iterate
 from .._problem.roughness import Cause
 from .._statuses import Status
 from .._stopping.certify import unmet_condition
-from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Condition, Outcome
+from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Outcome
+from .progress import has_huge_multipliers
 from .state import Next, RunState
 
 
@@ -25,11 +26,10 @@ def give_up(run: RunState, iterate: Iterate) -> Outcome:
         return Outcome(Status.STALLED, iterate, Cause.NOISE)
     if iterate.problem.model.has_undefined_derivative:
         return Outcome(Status.STALLED, iterate, UNDEFINED_DERIVATIVE)
+    # The steps may end before the multipliers have diverged for long enough to be noticed.
+    if run.gives_way and has_huge_multipliers(iterate):
+        return Outcome(Status.STALLED, iterate, DEGENERATE)
     found = run.certificate
     if found is not None and found.model.iterate.point is iterate.point:
-        cause: str = found.unmet or ""
-    else:
-        cause = unmet_condition(iterate, run.work)
-    # Diverging multipliers also show as failed complementarity, so the same method takes over.
-    is_degenerate = run.gives_way and cause == Condition.COMPLEMENTARITY
-    return Outcome(Status.STALLED, iterate, DEGENERATE if is_degenerate else cause)
+        return Outcome(Status.STALLED, iterate, found.unmet or "")
+    return Outcome(Status.STALLED, iterate, unmet_condition(iterate, run.work))
