@@ -5,7 +5,6 @@ from .._problem.roughness import Cause
 from .._statuses import Status
 from .._stopping.certify import unmet_condition
 from .._stopping.outcome import DEGENERATE, UNDEFINED_DERIVATIVE, Outcome
-from .progress import has_huge_multipliers
 from .state import Next, RunState
 
 
@@ -26,9 +25,6 @@ def give_up(run: RunState, iterate: Iterate) -> Outcome:
         return Outcome(Status.STALLED, iterate, Cause.NOISE)
     if iterate.problem.model.has_undefined_derivative:
         return Outcome(Status.STALLED, iterate, UNDEFINED_DERIVATIVE)
-    # The steps may end before the multipliers have diverged for long enough to be noticed.
-    if run.gives_way and has_huge_multipliers(iterate):
-        return Outcome(Status.STALLED, iterate, DEGENERATE)
     found = run.certificate
     if found is not None and found.model.iterate.point is iterate.point:
         return Outcome(Status.STALLED, iterate, found.unmet or "")

@@ -92,7 +92,9 @@ class Progress:
 
     def _count(self, iterate: Iterate, error: float, is_infeasible: bool) -> None:
         point = iterate.point
-        self._diverging_steps = self._diverging_steps + 1 if has_huge_multipliers(iterate) else 0
+        large = DIVERGING * max(point.slope, 1.0)
+        is_diverging = iterate.dual_error > large and iterate.primal_error < NEARLY_FEASIBLE
+        self._diverging_steps = self._diverging_steps + 1 if is_diverging else 0
         self._since_error_fell += 1
         self._since_any_fell += 1
         if error < 0.5 * self._least_error:
@@ -129,12 +131,6 @@ class Progress:
             objective <= ROUNDING_MARGIN * noise
             and infeasibility <= iterate.problem.noise(point)[1]
         )
-
-
-def has_huge_multipliers(iterate: Iterate) -> bool:
-    """They show as a dual residual far above the slope, at a nearly feasible point."""
-    large = DIVERGING * max(iterate.point.slope, 1.0)
-    return iterate.dual_error > large and iterate.primal_error < NEARLY_FEASIBLE
 
 
 def _is_tiny(before: Iterate, iterate: Iterate) -> bool:
